@@ -1,0 +1,74 @@
+"""Small Array API helpers that the whole core shares."""
+
+from typing import Any, TypeAlias
+
+import array_api_compat
+import numpy as np
+from numpy.typing import NDArray
+
+#: An array of any Array API library. The standard ships no static type for one.
+Array: TypeAlias = Any
+#: A small NumPy array on the host: parameters, or one number per image.
+Host: TypeAlias = NDArray[Any]
+
+
+def namespace(*arrays: Array) -> Any:
+    """Return the Array API namespace that the arrays share."""
+    # NumPy 2 follows the standard by itself, and importing its wrapper takes 0.1 s.
+    if all(isinstance(array, np.ndarray) for array in arrays):
+        return np
+    return array_api_compat.array_namespace(*arrays)
+
+
+def like(values: Any, reference: Array, dtype: Any = None) -> Array:
+    """Put host `values` on the device of `reference`, by default in its dtype."""
+    return namespace(reference).asarray(
+        values,
+        dtype=reference.dtype if dtype is None else dtype,
+        device=array_api_compat.device(reference),
+    )
+
+
+def to_host(numbers: Array) -> Host:
+    """Fetch a few real numbers, never an image, as float64, with one synchronisation."""
+    if isinstance(numbers, np.ndarray):
+        return numbers.astype(np.float64, copy=False)
+    if array_api_compat.is_cupy_array(numbers):
+        return np.asarray(numbers.get(), dtype=np.float64)
+    flat = namespace(numbers).reshape(numbers, (-1,))
+    return np.array([float(flat[i]) for i in range(flat.shape[0])]).reshape(numbers.shape)
+
+
+def is_complex(x: Array) -> bool:
+    """Tell whether `x` holds complex numbers."""
+    return bool(namespace(x).isdtype(x.dtype, "complex floating"))
+
+
+def mirror_indices(length: int, before: int, after: int) -> Host:
+    """Return the source index of each sample of an axis padded like NumPy's ``symmetric``."""
+    return np.pad(np.arange(length), (before, after), mode="symmetric")
+
+
+def mirror(x: Array, axis: int, before: int, after: int) -> Array:
+    """Pad one axis by mirroring, with the edge sample repeated."""
+    xp = namespace(x)
+    indices = like(mirror_indices(x.shape[axis], before, after), x, xp.int64)
+    return xp.take(x, indices, axis=axis % x.ndim)
+
+
+def fold(x: Array, axis: int, before: int, after: int) -> Array:
+    """Apply the adjoint of `mirror`: add each padded sample back to its source."""
+    xp = namespace(x)
+    x = xp.moveaxis(x, axis, -1)
+    length = x.shape[-1] - before - after
+    sources = mirror_indices(length, before, after)
+    folded = xp.asarray(x[..., before : before + length], copy=True)
+    # A margin wider than the axis is mirrored repeatedly, one whole axis at a time.
+    runs = [(max(stop - length, 0), stop) for stop in range(before, 0, -length)]
+    total = x.shape[-1]
+    runs += [(start, min(start + length, total)) for start in range(total - after, total, length)]
+    for start, stop in runs:
+        first, last = int(sources[start]), int(sources[stop - 1])
+        run = x[..., start:stop] if first <= last else xp.flip(x[..., start:stop], axis=-1)
+        folded[..., min(first, last) : max(first, last) + 1] += run
+    return xp.moveaxis(folded, -1, axis)

@@ -1,0 +1,36 @@
+// A parallel loop whose threads live for one call. With no pool, nothing has to be repaired after
+// fork, no lock is shared between callers, and no idle thread spins against BLAS's or torch's.
+#pragma once
+
+#include <algorithm>
+#include <atomic>
+#include <cstddef>
+#include <system_error>
+#include <thread>
+#include <vector>
+
+namespace mfoe {
+
+using Index = std::ptrdiff_t;
+
+// Calls body(job, worker) for each job in [0, jobs), with worker in [0, threads). Jobs go to
+// whichever worker is free, so a result must not depend on `worker`. The body must not throw.
+template <class Body>
+void parallel_for(Index jobs, int threads, const Body& body) {
+    std::atomic<Index> next{0};
+    const auto work = [&](int worker) {
+        for (Index job = next++; job < jobs; job = next++) body(job, worker);
+    };
+    std::vector<std::thread> others;
+    others.reserve(threads);
+    try {
+        for (int worker = 1; worker < std::min<Index>(threads, jobs); ++worker)
+            others.emplace_back(work, worker);
+    } catch (const std::system_error&) {
+        // The system has no more threads to give; those that started do all the jobs.
+    }
+    work(0);
+    for (auto& other : others) other.join();
+}
+
+}  // namespace mfoe

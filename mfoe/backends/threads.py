@@ -1,0 +1,36 @@
+"""How many threads the native kernels use."""
+
+import operator
+import os
+
+_chosen: int | None = None
+
+
+def set_num_threads(count: int | None) -> None:
+    """Set the number of threads of the native kernels, for the whole process.
+
+    Parameters
+    ----------
+    count : int or None
+        A positive number, or None to return to the default of `get_num_threads`.
+    """
+    global _chosen
+    if count is not None and operator.index(count) < 1:
+        raise ValueError(f"count is {count}; pass at least 1 thread, or None for the default")
+    _chosen = None if count is None else operator.index(count)
+
+
+def get_num_threads() -> int:
+    """Return the number of threads of the native kernels.
+
+    Unless `set_num_threads` chose it, this is the number of CPUs that the process may run on,
+    or ``OMP_NUM_THREADS`` where that is smaller.
+    """
+    if _chosen is not None:
+        return _chosen
+    affinity = getattr(os, "sched_getaffinity", None)
+    available = len(affinity(0)) if affinity else os.cpu_count() or 1
+    outermost = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if outermost.isdecimal() and int(outermost) > 0:
+        return min(int(outermost), available)
+    return available
