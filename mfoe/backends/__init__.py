@@ -1,0 +1,75 @@
+"""The only place that knows a device. `select` finds the back end for an array."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from functools import cache
+from importlib.util import find_spec
+from typing import Protocol
+
+import numpy as np
+
+from mfoe.arrays import Array, Host
+from mfoe.backends.portable import Portable
+from mfoe.weights import Weights
+
+
+class Backend(Protocol):
+    """The regularizer, and the vector work of the solvers, on one kind of array.
+
+    Images have shape (batch, channels, height, width). `mu` has shape (batch, K), and `scales`
+    (batch,) multiplies each image's result. Vectors have shape (batch, length).
+    """
+
+    @property
+    def name(self) -> str:
+        """What to call it in reports."""
+
+    def value_and_grad(
+        self, weights: Weights, mu: Host, scales: Host, x: Array
+    ) -> tuple[Array, Array]:
+        """Return R(x) for each image, summed in float64, and its gradient, as new arrays."""
+
+    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array) -> Array:
+        """Return the Hessian of R at `x`, times `v`."""
+
+    def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
+        """Return all <left[i], right[j]> as a float64 array of shape (batch, i, j)."""
+
+    def combine(self, factors: Host, vectors: Sequence[Array]) -> Array:
+        """Return the sum over i of ``factors[:, i, None] * vectors[i]``."""
+
+
+def select(x: Array) -> Backend:
+    """Return the fastest back end for `x`, or the one that ``MFOE_BACKEND`` names."""
+    forced = os.environ.get("MFOE_BACKEND", "")
+    if forced == "portable" or not isinstance(x, np.ndarray):
+        return Portable()
+    return _for_numpy(forced)
+
+
+def numpy_backends() -> list[str]:
+    """Return the values that ``MFOE_BACKEND`` can take on this machine, fastest first."""
+    if find_spec("mfoe.backends.cpu._native") is None:
+        return ["portable"]
+    from mfoe.backends.cpu.native import instruction_sets
+
+    return [*instruction_sets(), "portable"]
+
+
+@cache
+def _for_numpy(forced: str) -> Backend:
+    names = numpy_backends()
+    if forced and forced not in names:
+        raise ValueError(f"MFOE_BACKEND is '{forced}'; unset it, or use one of {', '.join(names)}")
+    if names == ["portable"]:
+        warnings.warn(
+            "mfoe's compiled kernel is missing, so it runs the slow portable path. Install mfoe "
+            "again with a C++17 compiler at hand, and start Python outside mfoe's source folder.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return Portable()
+    from mfoe.backends.cpu.native import Native
+
+    return Native(forced or names[0])

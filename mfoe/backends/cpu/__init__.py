@@ -1,0 +1,1 @@
+"""The fused C++ kernels, and their Python side."""

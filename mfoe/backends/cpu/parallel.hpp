@@ -4,14 +4,16 @@
 
 #include <algorithm>
 #include <atomic>
-#include <cstddef>
 #include <system_error>
 #include <thread>
 #include <vector>
 
+#include "kernel.hpp"
+
 namespace mfoe {
 
-using Index = std::ptrdiff_t;
+// For passes that only stream through memory: about as long as a thread takes to start.
+constexpr Index pixels_per_job = 1 << 16;
 
 // Calls body(job, worker) for each job in [0, jobs), with worker in [0, threads). Jobs go to
 // whichever worker is free, so a result must not depend on `worker`. The body must not throw.

@@ -1,0 +1,54 @@
+// What the baseline code needs to know of the kernels that are compiled per instruction set.
+#pragma once
+
+#include <cstddef>
+
+namespace mfoe {
+
+using Index = std::ptrdiff_t;
+
+constexpr int tile = 32;                   // the side of a tile, which is the length of the FFT
+constexpr int max_filter_size = tile - 7;  // leaves 8x8 responses in a tile
+
+enum class Kind { linf, l2, spline };
+
+// One evaluation of the regularizer on a batch of images. All arrays are contiguous.
+template <class Real>
+struct Task {
+    Kind kind;
+    int groups, members, channels, filter_size;
+    const Real* spectra;     // (pairs of filters, channels, tile, tile, 2): see tiles.hpp
+    const Real* parameters;  // (groups, parameter_count): see potential.hpp
+    Index parameter_count;
+
+    const Real* x;   // (images, channels, height, width)
+    const Real* v;   // like x, for a Hessian product; null for the value and gradient
+    const Real* mu;  // (images, groups)
+    Index height, width;
+    const Index *source_rows, *source_columns;  // of the image, for each of the mirrored image
+
+    int span;  // the side of the square of responses in a tile
+    Index tiles_down, tiles_across, tiles;
+    Real* tile_results;   // (tiles, channels, tile, tile): each tile's share of the result
+    double* tile_values;  // (tiles)
+};
+
+template <class Real>
+struct Kernels {
+    int lanes;
+    Index (*scratch_bytes)(const Task<Real>&);
+    // Evaluates `lanes` tiles from `first` on. The scratch is aligned to 64 bytes.
+    void (*evaluate_tiles)(const Task<Real>&, Index first, void* scratch);
+    double (*dot)(const Real* a, const Real* b, Index count);
+    void (*add_multiple)(Real factor, const Real* from, Real* to, Index count);
+};
+
+struct InstructionSet {
+    const char* name;
+    Kernels<float> for_float;
+    Kernels<double> for_double;
+};
+
+extern const InstructionSet baseline, avx2, avx512;
+
+}  // namespace mfoe

@@ -1,0 +1,146 @@
+// The Python bindings. Every call checks the shapes it relies on, and releases the GIL.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include <stdexcept>
+
+#include "dispatch.hpp"
+#include "regularizer.hpp"
+#include "vectors.hpp"
+
+namespace nb = nanobind;
+
+namespace mfoe {
+namespace {
+
+template <class Real, int rank>
+using Array = nb::ndarray<Real, nb::ndim<rank>, nb::c_contig, nb::device::cpu>;
+
+void require(bool condition, const char* message) {
+    if (!condition) throw std::invalid_argument(message);
+}
+
+template <class A>
+bool has_shape(const A& array, std::initializer_list<std::size_t> shape) {
+    return std::equal(shape.begin(), shape.end(), array.shape_ptr(),
+                      [](std::size_t wanted, std::int64_t found) { return wanted == std::size_t(found); });
+}
+
+template <class A, class B>
+bool same_shape(const A& a, const B& b) {
+    return std::equal(a.shape_ptr(), a.shape_ptr() + a.ndim(), b.shape_ptr());
+}
+
+template <class Real>
+const Kernels<Real>& find_kernels(const std::string& name) {
+    for (const InstructionSet* set : supported_instruction_sets())
+        if (name == set->name) return kernels_of<Real>(*set);
+    throw std::invalid_argument("this processor cannot run the instruction set " + name);
+}
+
+template <class Real>
+void regularizer(const std::string& instruction_set, int threads, Kind kind, int members,
+                 int filter_size, Array<const Real, 5> spectra, Array<const Real, 2> parameters,
+                 Array<const Real, 2> mu, Array<const double, 1> scales, Array<const Real, 4> x,
+                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values) {
+    const std::size_t images = x.shape(0), channels = x.shape(1), groups = parameters.shape(0);
+    require(threads > 0 && x.size() > 0 && groups > 0, "there is nothing to do, or no thread");
+    require(members > 0 && members <= 64 && filter_size % 2 == 1 && filter_size <= max_filter_size,
+            "the groups or the filters are too large");
+    const std::size_t pairs = (groups + groups % 2 * (members % 2)) * members / 2;
+    require(has_shape(spectra, {pairs, channels, tile, tile, 2}), "the spectra do not fit");
+    require(kind == Kind::spline
+                ? members == 1 && parameters.shape(1) >= 8 &&
+                      parameters(0, 1) == Real(parameters.shape(1) / 4 - 2)
+                : parameters.shape(1) == std::size_t(2 * members * members + 1),
+            "the potential's parameters do not fit");
+    require(has_shape(mu, {images, groups}) && scales.size() == images && values.size() == images &&
+                same_shape(x, out) && (!v || same_shape(x, *v)),
+            "the arrays do not fit the images");
+
+    Task<Real> task{};
+    task.kind = kind;
+    task.groups = int(groups);
+    task.members = members;
+    task.channels = int(channels);
+    task.filter_size = filter_size;
+    task.spectra = spectra.data();
+    task.parameters = parameters.data();
+    task.parameter_count = parameters.shape(1);
+    task.x = x.data();
+    task.v = v ? v->data() : nullptr;
+    task.mu = mu.data();
+    task.height = x.shape(2);
+    task.width = x.shape(3);
+    const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
+    const nb::gil_scoped_release unlocked;
+    evaluate(kernels, task, images, scales.data(), threads, out.data(), values.data());
+}
+
+template <class Real>
+using Vectors = std::vector<Array<const Real, 2>>;
+
+template <class Real>
+std::vector<const Real*> addresses(const Vectors<Real>& vectors, Pieces pieces) {
+    std::vector<const Real*> found;
+    for (const auto& vector : vectors) {
+        require(has_shape(vector, {std::size_t(pieces.images), std::size_t(pieces.length)}),
+                "the vectors differ in shape");
+        found.push_back(vector.data());
+    }
+    return found;
+}
+
+template <class Real>
+void bind(nb::module_& module) {
+    module.def("regularizer", regularizer<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
+               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert().none(),
+               nb::arg().noconvert(), nb::arg().noconvert());
+    module.def(
+        "inner_products",
+        [](const std::string& set, int threads, Vectors<Real> left, Vectors<Real> right,
+           Array<double, 3> out) {
+            const Pieces pieces{Index(left.at(0).shape(0)), Index(left[0].shape(1))};
+            require(threads > 0 && has_shape(out, {left[0].shape(0), left.size(), right.size()}),
+                    "the output does not fit");
+            const auto a = addresses(left, pieces), b = addresses(right, pieces);
+            const nb::gil_scoped_release unlocked;
+            inner_products(find_kernels<Real>(set), a, b, pieces, threads, out.data());
+        },
+        nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert());
+    module.def(
+        "combine",
+        [](const std::string& set, int threads, Array<const double, 2> factors,
+           Vectors<Real> vectors, Array<Real, 2> out) {
+            const Pieces pieces{Index(out.shape(0)), Index(out.shape(1))};
+            require(threads > 0 && has_shape(factors, {out.shape(0), vectors.size()}),
+                    "the factors do not fit");
+            const auto terms = addresses(vectors, pieces);
+            const nb::gil_scoped_release unlocked;
+            combine(find_kernels<Real>(set), factors.data(), terms, pieces, threads, out.data());
+        },
+        nb::arg(), nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert());
+}
+
+}  // namespace
+}  // namespace mfoe
+
+NB_MODULE(_native, module) {
+    using namespace mfoe;
+    nb::enum_<Kind>(module, "Kind")
+        .value("linf", Kind::linf)
+        .value("l2", Kind::l2)
+        .value("spline", Kind::spline);
+    module.attr("TILE") = tile;
+    module.def("instruction_sets", [] {
+        std::vector<std::string> names;
+        for (const InstructionSet* set : supported_instruction_sets()) names.push_back(set->name);
+        return names;
+    });
+    bind<float>(module);
+    bind<double>(module);
+}

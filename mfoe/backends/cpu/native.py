@@ -1,0 +1,80 @@
+"""The back end for NumPy arrays: hands them to the compiled module."""
+
+import importlib
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mfoe.arrays import Host
+from mfoe.backends.threads import get_num_threads
+from mfoe.weights import Weights
+
+_native = importlib.import_module("mfoe.backends.cpu._native")
+
+
+def instruction_sets() -> list[str]:
+    """Return the instruction sets that this processor runs, fastest first."""
+    return list(_native.instruction_sets())
+
+
+@dataclass(frozen=True)
+class Native:
+    """The C++ kernels of one instruction set. See `mfoe.backends.Backend` for the methods."""
+
+    name: str
+
+    def value_and_grad(
+        self, weights: Weights, mu: Host, scales: Host, x: Host
+    ) -> tuple[Host, Host]:
+        return self._evaluate(weights, mu, scales, x, None)
+
+    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host) -> Host:
+        return self._evaluate(weights, mu, scales, x, _packed(v))[1]
+
+    def inner_products(self, left: Sequence[Host], right: Sequence[Host]) -> Host:
+        out = np.empty((len(left[0]), len(left), len(right)))
+        operands = [*map(_packed, left)], [*map(_packed, right)]
+        _native.inner_products(self.name, get_num_threads(), *operands, out)
+        return out
+
+    def combine(self, factors: Host, vectors: Sequence[Host]) -> Host:
+        out = np.empty(vectors[0].shape, vectors[0].dtype)
+        operands = _packed(factors, np.float64), [*map(_packed, vectors)]
+        _native.combine(self.name, get_num_threads(), *operands, out)
+        return out
+
+    def _evaluate(
+        self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host | None
+    ) -> tuple[Host, Host]:
+        out, values = np.empty(x.shape, x.dtype), np.empty(len(x))
+        model = _prepare(weights, x.dtype)
+        inputs = _packed(mu, x.dtype), _packed(scales, np.float64), _packed(x), v
+        _native.regularizer(self.name, get_num_threads(), *model, *inputs, out, values)
+        return values, out
+
+
+def _packed(array: Host, dtype: Any = None) -> Host:
+    array = np.ascontiguousarray(array, dtype)
+    return array if array.flags.aligned else array.copy()
+
+
+@lru_cache(maxsize=8)
+def _prepare(weights: Weights, dtype: np.dtype[Any]) -> tuple[Any, ...]:
+    """Return the model as the kernel takes it, with the filters paired up and transformed."""
+    groups, members, channels, size, _ = weights.filters.shape
+    filters = weights.filters
+    if groups * members % 2:
+        filters = np.concatenate([filters, np.zeros_like(filters[:1])])
+    pairs = filters.reshape(-1, 2, channels, size, size)
+    # The inverse transform has the conjugate that makes a correlation, and the 1 / tile^2.
+    spectra = np.fft.ifft2(pairs[:, 0] + 1j * pairs[:, 1], (_native.TILE, _native.TILE)).mT
+    return (
+        _native.Kind[weights.potential.kind],
+        members,
+        size,
+        _packed(np.stack([spectra.real, spectra.imag], axis=-1), dtype),
+        _packed(weights.potential.packed(groups), dtype),
+    )

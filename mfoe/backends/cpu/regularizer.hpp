@@ -1,0 +1,101 @@
+// Spreads a Task's tiles over the threads, and adds their overlapping results into images.
+//
+// Each tile's result is kept apart and summed in a fixed order, so the outcome depends neither on
+// the number of threads nor on the other images of the batch.
+#pragma once
+
+#include <cstdint>
+#include <memory>
+#include <vector>
+
+#include "parallel.hpp"
+
+namespace mfoe {
+
+// The image's index at each position of an axis mirrored like NumPy's `symmetric`.
+inline std::vector<Index> mirror_indices(Index length, Index before, Index count) {
+    std::vector<Index> sources(count);
+    for (Index i = 0; i < count; ++i) {
+        const Index phase = ((i - before) % (2 * length) + 2 * length) % (2 * length);
+        sources[i] = phase < length ? phase : 2 * length - 1 - phase;
+    }
+    return sources;
+}
+
+// Adds to `line` every tile's share of one row of the mirrored image.
+template <class Real>
+void add_tile_rows(const Task<Real>& task, Index image, int channel, Index row, Real* line) {
+    const Index lowest = std::min(row / task.span, task.tiles_down - 1);
+    for (Index down = lowest; down >= 0 && row - down * task.span < tile; --down)
+        for (Index across = 0; across < task.tiles_across; ++across) {
+            const Index index = (image * task.tiles_down + down) * task.tiles_across + across;
+            const Real* from = task.tile_results +
+                               ((index * task.channels + channel) * tile + row - down * task.span) * tile;
+            for (int i = 0; i < tile; ++i) line[across * task.span + i] += from[i];
+        }
+}
+
+// Writes one row of the result: the adjoint of cutting the mirrored image into tiles.
+template <class Real>
+void assemble_row(const Task<Real>& task, Index image, int channel, Index row, Real scale,
+                  Real* line, Real* out) {
+    const Index margin = task.filter_size / 2;
+    std::fill_n(line, task.tiles_across * task.span + tile, Real(0));
+    add_tile_rows(task, image, channel, row + margin, line);
+    for (Index i = 0; i < margin; ++i)
+        for (const Index outside : {i, margin + task.height + i})
+            if (task.source_rows[outside] == row) add_tile_rows(task, image, channel, outside, line);
+    for (Index i = 0; i < margin; ++i)
+        for (const Index outside : {i, margin + task.width + i})
+            line[margin + task.source_columns[outside]] += line[outside];
+    for (Index column = 0; column < task.width; ++column) out[column] = scale * line[margin + column];
+}
+
+// Writes scales[image] times the gradient (or Hessian product) to `out`, and times the value to
+// `values`. The caller fills the task down to `width`.
+template <class Real>
+void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const double* scales,
+              int threads, Real* out, double* values) {
+    task.span = tile + 1 - task.filter_size;
+    task.tiles_down = (task.height + task.span - 1) / task.span;
+    task.tiles_across = (task.width + task.span - 1) / task.span;
+    const Index tiles_per_image = task.tiles_down * task.tiles_across;
+    task.tiles = images * tiles_per_image;
+    const Index margin = task.filter_size / 2, line_length = task.tiles_across * task.span + tile;
+    const auto rows = mirror_indices(task.height, margin, task.tiles_down * task.span + tile);
+    const auto columns = mirror_indices(task.width, margin, line_length);
+    task.source_rows = rows.data();
+    task.source_columns = columns.data();
+
+    // One allocation, which malloc hands back warm from call to call.
+    const Index jobs = (task.tiles + kernels.lanes - 1) / kernels.lanes;
+    threads = int(std::min<Index>(threads, jobs));
+    const Index scratch_bytes = kernels.scratch_bytes(task);
+    const Index results = task.tiles * task.channels * tile * tile;
+    const std::unique_ptr<char[]> memory(
+        new char[64 + threads * scratch_bytes + (results + threads * line_length) * sizeof(Real)]);
+    char* const scratch = memory.get() + (-reinterpret_cast<std::uintptr_t>(memory.get()) & 63);
+    task.tile_results = reinterpret_cast<Real*>(scratch + threads * scratch_bytes);
+    Real* const lines = task.tile_results + results;
+    std::vector<double> tile_values(task.tiles);
+    task.tile_values = tile_values.data();
+
+    parallel_for(jobs, threads, [&](Index job, int worker) {
+        kernels.evaluate_tiles(task, job * kernels.lanes, scratch + worker * scratch_bytes);
+    });
+
+    const Index all_rows = images * task.channels * task.height;
+    const Index rows_per_job = 1 + pixels_per_job / task.width;
+    parallel_for((all_rows + rows_per_job - 1) / rows_per_job, threads, [&](Index job, int worker) {
+        for (Index i = job * rows_per_job; i < std::min(all_rows, (job + 1) * rows_per_job); ++i) {
+            const Index image = i / (task.channels * task.height);
+            assemble_row(task, image, int(i / task.height % task.channels), i % task.height,
+                         Real(scales[image]), lines + worker * line_length, out + i * task.width);
+        }
+    });
+    std::fill_n(values, images, 0.0);
+    for (Index i = 0; i < task.tiles; ++i) values[i / tiles_per_image] += tile_values[i];
+    for (Index image = 0; image < images; ++image) values[image] *= scales[image];
+}
+
+}  // namespace mfoe

@@ -1,0 +1,283 @@
+// The fused regularizer: filters, potential and adjoint filters, on tiles that stay in the cache.
+//
+// The mirrored image is cut into overlapping 32x32 tiles. A circular correlation of a tile is right
+// on its first `span` = 33 - filter_size rows and columns, and those squares cover the image. Each
+// SIMD lane takes a tile of its own, so the code below reads as if it worked on one. Two real
+// filters ride in one complex transform, as its real and imaginary parts. For each group:
+//
+//   1. filter_columns    multiply the tile's spectrum by a pair's, and invert down the columns;
+//   2. per row           invert along the row, apply the potential, and transform the row again;
+//   3. adjoint_columns   transform the columns, multiply by the conjugate, add to the result.
+//
+// That takes about 50 operations a filter and pixel, where direct 11x11 convolutions take 242.
+// Spectra are stored as [column frequency][row frequency], in the order steps 1 and 3 read them.
+#pragma once
+
+#include "fft.hpp"
+#include "kernel.hpp"
+// The potentials need the functions of simd.hpp, so they come last.
+#include "../potential.hpp"
+
+namespace mfoe {
+namespace {
+
+constexpr int area = tile * tile;
+constexpr int pitch = tile + 1;  // a power of two would put a whole column in two cache sets
+constexpr int plane = pitch * tile + 4;
+
+template <Direction direction, class Real>
+__attribute__((noinline, flatten)) void transform_row(Complex<Real>* row, int inputs) {
+    fft32<direction, Real>([&](int i) { return i < 8 || i < inputs ? row[i] : Complex<Real>{}; },
+                           [&](int k, Complex<Real> value) { row[k] = value; });
+}
+
+// Transforms a whole plane, and transposes it.
+template <Direction direction, class Real>
+void transform_plane(Complex<Real>* values) {
+    for (int row = 0; row < tile; ++row) transform_row<direction>(values + row * pitch, tile);
+    for (int row = 0; row < tile; ++row)
+        for (int column = 0; column < row; ++column) {
+            const Complex<Real> kept = values[row * pitch + column];
+            values[row * pitch + column] = values[column * pitch + row];
+            values[column * pitch + row] = kept;
+        }
+    for (int row = 0; row < tile; ++row) transform_row<direction>(values + row * pitch, tile);
+}
+
+// Makes a plane real, with zero mean. The filters ignore a constant, but the FFT's rounding would
+// grow with it. Counting from the first pixel makes a constant tile exactly zero.
+template <class Real>
+void remove_mean(Complex<Real>* values) {
+    Vector<Real> sum{};
+    for (int row = 0; row < tile; ++row)
+        for (int column = 0; column < tile; ++column) sum += values[row * pitch + column].re - values[0].re;
+    const Vector<Real> mean = values[0].re + sum * (Real(1) / area);
+    for (int row = 0; row < tile; ++row)
+        for (int column = 0; column < tile; ++column)
+            values[row * pitch + column] = {values[row * pitch + column].re - mean, Vector<Real>{}};
+}
+
+template <class Real>
+MFOE_INLINE Complex<Real> times(Complex<Real> a, const Real* b) {
+    return {a.re * b[0] - a.im * b[1], a.im * b[0] + a.re * b[1]};
+}
+
+template <class Real>
+MFOE_INLINE void add_times(Complex<Real>& sum, Complex<Real> a, Real re, Real im) {
+    sum = {sum.re + a.re * re - a.im * im, sum.im + a.im * re + a.re * im};
+}
+
+// Steps 1 and 3 on one column. C is the number of channels, or 0 to take it from `channels`.
+template <int C, class Real>
+__attribute__((noinline, flatten)) void filter_column(const Complex<Real>* image, const Real* filter,
+                                                      int channels, int span,
+                                                      Complex<Real>* responses) {
+    fft32<inverse, Real>(
+        [&](int i) {
+            Complex<Real> sum = times(image[i], filter + 2 * i);
+            for (int c = 1; c < (C ? C : channels); ++c) {
+                const Real* entry = filter + 2 * (c * area + i);
+                add_times(sum, image[c * plane + i], entry[0], entry[1]);
+            }
+            return sum;
+        },
+        [&](int k, Complex<Real> value) {
+            if (k < 8 || k < span) responses[k * pitch] = value;
+        });
+}
+
+template <int C, class Real>
+__attribute__((noinline, flatten)) void adjoint_column(const Complex<Real>* responses,
+                                                       const Real* filter, int channels, int span,
+                                                       Complex<Real>* result) {
+    fft32<forward, Real>(
+        [&](int i) { return i < 8 || i < span ? responses[i * pitch] : Complex<Real>{}; },
+        [&](int k, Complex<Real> value) {
+            for (int c = 0; c < (C ? C : channels); ++c) {
+                const Real* entry = filter + 2 * (c * area + k);
+                add_times(result[c * plane + k], value, entry[0], -entry[1]);
+            }
+        });
+}
+
+// Step 2's potential, for one group on one row. `first` is the group's first filter among the
+// planes. Responses of x are replaced by the gradient, or those of v by the Hessian product.
+// `inside` is 1 where a response belongs to the image, and 0 where the tile overhangs it.
+template <class Potential, bool hessian, class Real>
+__attribute__((noinline, flatten)) Vector<Real> apply_potential(
+    const Task<Real>& task, const Real* __restrict parameters, Vector<Real> mu, int first,
+    Complex<Real>* of_x, Complex<Real>* of_v, const Vector<Real>* inside) {
+    constexpr int D = Potential::members;
+    const int d = D ? D : task.members, span = task.span;
+    if (D && D % 2 == 0) first = 0;  // as it is; said so that the addresses become constants
+    const auto member = [&](Complex<Real>* pairs, int i) -> Vector<Real>& {
+        Complex<Real>& pair = pairs[(first + i) / 2 * plane];
+        return (first + i) % 2 ? pair.im : pair.re;
+    };
+    Vector<Real> value{}, z[capacity<D>], u[capacity<D>], out[capacity<D>];
+    for (int column = 0; column < span; ++column) {
+        Complex<Real>* replaced = (hessian ? of_v : of_x) + column;
+        for (int i = 0; i < d; ++i) u[i] = member(replaced, i) * inside[column];
+        if constexpr (hessian) {
+            for (int i = 0; i < d; ++i) z[i] = member(of_x + column, i);
+            Potential::hessian_product(parameters, d, mu, z, u, out);
+        } else {
+            value += Potential::value_and_gradient(parameters, d, mu, u, out);
+        }
+        for (int i = 0; i < d; ++i) member(replaced, i) = out[i];
+    }
+    return value;
+}
+
+template <bool hessian, class Real, int D = 6>
+auto choose_potential(const Task<Real>& task) {
+    using V = Vector<Real>;
+    if (task.kind == Kind::spline) return apply_potential<Spline<V, Real>, hessian, Real>;
+    if constexpr (D > 0)
+        if (task.members != D) return choose_potential<hessian, Real, D - 1>(task);
+    return task.kind == Kind::linf
+               ? apply_potential<MoreauDifference<L1Ball, V, Real, D>, hessian, Real>
+               : apply_potential<MoreauDifference<L2Ball, V, Real, D>, hessian, Real>;
+}
+
+// The tiles in the lanes of one vector.
+template <class Real>
+class Tiles {
+  public:
+    static Index scratch_bytes(const Task<Real>& task) {
+        const int inputs = task.v ? 2 : 1;
+        return (task.channels + inputs * (task.channels + pairs_at_once(task))) * plane *
+               sizeof(Complex<Real>);
+    }
+
+    static void evaluate(const Task<Real>& task, Index first, void* scratch) {
+        Tiles tiles(task, first, static_cast<Complex<Real>*>(scratch));
+        tiles.read(task.x, tiles.x_spectrum);
+        if (task.v) tiles.read(task.v, tiles.v_spectrum);
+        for (int group = 0; group < task.groups; group += groups_at_once(task)) tiles.add(group);
+        tiles.write();
+    }
+
+  private:
+    using V = Vector<Real>;
+
+    // Groups of an odd size go two at a time, to fill whole pairs.
+    static int groups_at_once(const Task<Real>& task) { return 1 + task.members % 2; }
+    static int pairs_at_once(const Task<Real>& task) {
+        return groups_at_once(task) * task.members / 2;
+    }
+
+    Tiles(const Task<Real>& task, Index first, Complex<Real>* scratch)
+        : task(task), first(first), pairs(pairs_at_once(task)), result(scratch),
+          x_spectrum(result + task.channels * plane), of_x(x_spectrum + task.channels * plane),
+          v_spectrum(task.v ? of_x + pairs * plane : nullptr),
+          of_v(task.v ? v_spectrum + task.channels * plane : of_x) {
+        for (int i = 0; i < task.channels * plane; ++i) result[i] = Complex<Real>{};
+        for (int lane = 0; lane < lanes<Real>; ++lane) {
+            // Spare lanes repeat the last tile, and are not written.
+            const Index index = first + lane < task.tiles ? first + lane : task.tiles - 1;
+            image[lane] = index / (task.tiles_down * task.tiles_across);
+            top[lane] = index / task.tiles_across % task.tiles_down * task.span;
+            left[lane] = index % task.tiles_across * task.span;
+            for (int i = 0; i < task.span; ++i) {
+                row_inside[i][lane] = top[lane] + i < task.height;
+                column_inside[i][lane] = left[lane] + i < task.width;
+            }
+        }
+    }
+
+    void read(const Real* images, Complex<Real>* spectrum) const {
+        for (int c = 0; c < task.channels; ++c, spectrum += plane) {
+            for (int lane = 0; lane < lanes<Real>; ++lane) {
+                const Real* pixels = images + (image[lane] * task.channels + c) * task.height * task.width;
+                const Index *rows = task.source_rows + top[lane], *columns = task.source_columns + left[lane];
+                for (int row = 0; row < tile; ++row) {
+                    const Real* line = pixels + rows[row] * task.width;
+                    for (int column = 0; column < tile; ++column)
+                        spectrum[row * pitch + column].re[lane] = line[columns[column]];
+                }
+            }
+            remove_mean(spectrum);
+            transform_plane<forward>(spectrum);
+        }
+    }
+
+    void write() const {
+        const int used = first + lanes<Real> <= task.tiles ? lanes<Real> : int(task.tiles - first);
+        for (int c = 0; c < task.channels; ++c) {
+            Complex<Real>* pixels = result + c * plane;
+            transform_plane<inverse>(pixels);
+            for (int row = 0; row < tile; ++row)
+                for (int lane = 0; lane < used; ++lane) {
+                    Real* line = task.tile_results + ((first + lane) * task.channels + c) * area + row * tile;
+                    for (int column = 0; column < tile; ++column)
+                        line[column] = pixels[row * pitch + column].re[lane];
+                }
+        }
+        for (int lane = 0; lane < used; ++lane) task.tile_values[first + lane] = values[lane];
+    }
+
+    // Adds the share of the groups from `group` on that go together.
+    void add(int group) {
+        const Real* spectra = task.spectra + Index(group) * task.members * task.channels * area;
+        filter_columns(x_spectrum, spectra, of_x);
+        if (task.v) filter_columns(v_spectrum, spectra, of_v);
+        transform_and_apply_rows(group);
+        adjoint_columns(spectra);
+    }
+
+    void filter_columns(const Complex<Real>* spectrum, const Real* spectra,
+                        Complex<Real>* responses) const {
+        const auto filter = task.channels == 1 ? filter_column<1, Real> : filter_column<0, Real>;
+        for (int column = 0; column < tile; ++column)
+            for (int pair = 0; pair < pairs; ++pair)
+                filter(spectrum + column * pitch,
+                       spectra + 2 * (pair * task.channels * area + column * tile), task.channels,
+                       task.span, responses + pair * plane + column);
+    }
+
+    void adjoint_columns(const Real* spectra) const {
+        const auto adjoint = task.channels == 1 ? adjoint_column<1, Real> : adjoint_column<0, Real>;
+        for (int column = 0; column < tile; ++column)
+            for (int pair = 0; pair < pairs; ++pair)
+                adjoint(of_v + pair * plane + column,
+                        spectra + 2 * (pair * task.channels * area + column * tile), task.channels,
+                        task.span, result + column * pitch);
+    }
+
+    void transform_and_apply_rows(int group) {
+        const auto apply = task.v ? choose_potential<true>(task) : choose_potential<false>(task);
+        const int count = group + 1 < task.groups ? groups_at_once(task) : 1;
+        V mu[2]{}, inside[tile], value{};
+        for (int g = 0; g < count; ++g)
+            for (int lane = 0; lane < lanes<Real>; ++lane)
+                mu[g][lane] = task.mu[image[lane] * task.groups + group + g];
+
+        for (int row = 0; row < task.span; ++row) {
+            Complex<Real>*x_row = of_x + row * pitch, *v_row = of_v + row * pitch;
+            for (int pair = 0; pair < pairs; ++pair) {
+                transform_row<inverse>(x_row + pair * plane, tile);
+                if (task.v) transform_row<inverse>(v_row + pair * plane, tile);
+            }
+            for (int i = 0; i < task.span; ++i) inside[i] = row_inside[row] * column_inside[i];
+            for (int g = 0; g < count; ++g)
+                value += apply(task, task.parameters + (group + g) * task.parameter_count, mu[g],
+                               g * task.members, x_row, v_row, inside);
+            for (int pair = 0; pair < pairs; ++pair)
+                transform_row<forward>(v_row + pair * plane, task.span);
+        }
+        for (int lane = 0; lane < lanes<Real>; ++lane) values[lane] += value[lane];
+    }
+
+    const Task<Real>& task;
+    const Index first;
+    const int pairs;
+    // Without a v, `of_v` is `of_x`: either way it holds what goes back through the adjoint.
+    Complex<Real>*const result, *const x_spectrum, *const of_x, *const v_spectrum, *const of_v;
+    Index image[lanes<Real>], top[lanes<Real>], left[lanes<Real>];
+    V row_inside[tile]{}, column_inside[tile]{};
+    double values[lanes<Real>]{};
+};
+
+}  // namespace
+}  // namespace mfoe

@@ -1,0 +1,77 @@
+"""The loop that every solver runs in: stopping rule, history and retiring finished rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mfoe.arrays import Array, Host, namespace
+from mfoe.solvers.objective import Objective
+
+# One step says little: the one after a restart or a failed trial is tiny.
+WINDOW = 5
+
+
+class Solver(Protocol):
+    """A descent method. It makes one evaluation on creation, and one in each step."""
+
+    x: Array
+    value: Host
+
+    def __init__(self, objective: Objective, x: Array) -> None: ...
+
+    def step(self) -> tuple[Host, Host]:
+        """Try a point for each row. Return whether the row moved, and the trial step's length."""
+
+    def keep(self, rows: Host) -> None:
+        """Forget all but these rows."""
+
+
+@dataclass(frozen=True)
+class Descent:
+    """Where each row ended, and how."""
+
+    x: Array
+    converged: Host
+    evaluations: Host
+    history: list[list[float]]  #: the value at the start, and after each iteration
+
+
+def descend(
+    solver: Solver,
+    tol: float | Host,
+    max_iter: int,
+    on_step: Callable[[Array, Host], None] | None = None,
+) -> Descent:
+    """Step until the last few steps change the entries by less than `tol`, root mean square.
+
+    `on_step` gets the unfinished rows and that measure of their change, whenever one has moved.
+    """
+    xp = namespace(solver.x)
+    batch, length = solver.x.shape
+    # Steps below the rounding of entries of order 1 change nothing.
+    tol = np.maximum(np.broadcast_to(tol, batch), float(xp.finfo(solver.x.dtype).eps) / 16)
+    history = [[float(value)] for value in solver.value]
+    converged, evaluations = np.zeros(batch, bool), np.ones(batch, int)
+    iterations = np.zeros(batch, int)
+    recent = np.full((batch, WINDOW), np.inf)
+    active, results = np.arange(batch), {}
+    while active.size:
+        moved, distance = solver.step()
+        evaluations[active] += 1
+        iterations[active] += moved
+        for row, value in zip(active[moved], solver.value[moved], strict=True):
+            history[row].append(float(value))
+        recent = np.column_stack([recent[:, 1:], distance / np.sqrt(length)])
+        change = np.where(distance == 0, 0, recent.mean(axis=1))
+        if on_step is not None and moved.any():
+            on_step(solver.x, change)
+        converged[active] = change <= tol[active]
+        done = converged[active] | (iterations[active] >= max_iter) | ~np.isfinite(distance)
+        for i in map(int, np.flatnonzero(done)):
+            results[active[i]] = solver.x[i, :]
+        active, recent = active[~done], recent[~done]
+        if done.any() and active.size:
+            solver.keep(np.flatnonzero(~done))
+    return Descent(xp.stack([results[row] for row in range(batch)]), converged, evaluations, history)

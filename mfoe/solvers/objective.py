@@ -1,0 +1,96 @@
+"""What a solver minimises, on flat real vectors of shape (batch, length)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+from mfoe import backends
+from mfoe.arrays import Array, Host, like, namespace, to_host
+from mfoe.prior import Prior
+
+
+class Objective(Protocol):
+    """A smooth function of each row of a batch, on a box."""
+
+    @property
+    def bounds(self) -> "Box | None":
+        """Where the solution must lie."""
+
+    def value_and_grad(self, x: Array) -> tuple[Host, Array]:
+        """Return each row's value, and the gradient."""
+
+    def lipschitz(self) -> Host:
+        """Return a Lipschitz constant of each row's gradient."""
+
+    def first_step(self) -> Host:
+        """Return a cheap guess at a good step along each row's preconditioned gradient."""
+
+    def precondition(self, gradient: Array) -> Array:
+        """Apply a fixed positive definite guess at the inverse Hessian, up to a factor."""
+
+    def take(self, rows: Host) -> "Objective":
+        """Return the objective of some of the rows."""
+
+
+@dataclass(frozen=True)
+class Box:
+    """Bounds that every entry shares. Either may be infinite."""
+
+    lower: float
+    upper: float
+
+    def clip(self, x: Array) -> Array:
+        """Return the nearest point inside."""
+        return namespace(x).clip(x, self.lower, self.upper)
+
+    def free_part(self, x: Array, gradient: Array) -> Array:
+        """Return the gradient, zeroed where a bound stops the descent along it."""
+        xp = namespace(x)
+        held = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
+        return xp.where(held, xp.zeros_like(gradient), gradient)
+
+
+@dataclass(frozen=True)
+class Energy:
+    """Equation (1): |H x - y|^2 / 2 + lambda R(x), for an H of norm at most 1."""
+
+    y: Array
+    prior: Prior
+    forward: Callable[[Array], Array] = lambda x: x  # noqa: E731
+    adjoint: Callable[[Array], Array] = lambda y: y  # noqa: E731
+    precondition: Callable[[Array], Array] = lambda gradient: gradient  # noqa: E731
+    bounds: Box | None = None
+
+    def value_and_grad(self, x: Array) -> tuple[Host, Array]:
+        value, gradient = self.prior.value_and_grad(x)
+        residual = self.forward(x) - self.y
+        gradient += self.adjoint(residual)
+        return to_host(value + squared_norms(residual) / 2), gradient
+
+    def lipschitz(self) -> Host:
+        return 1 + self.prior.lipschitz()
+
+    def first_step(self) -> Host:
+        return 1 / (1 + self.prior.lam * self.prior.weights.potential.lipschitz)
+
+    def take(self, rows: Host) -> "Energy":
+        return replace(self, y=take_rows(self.y, rows), prior=self.prior.take(rows))
+
+
+def squared_norms(vectors: Array) -> Array:
+    """Return each row's squared norm, in float64."""
+    return backends.select(vectors).inner_products([vectors], [vectors])[:, 0, 0]
+
+
+def take_rows(vectors: Array, rows: Host) -> Array:
+    """Return the rows with the given indices."""
+    xp = namespace(vectors)
+    return xp.take(vectors, like(rows, vectors, xp.int64), axis=0)
+
+
+def choose_rows(condition: Host, if_true: Array, if_false: Array) -> Array:
+    """Return each row from one array or the other, without a copy where all agree."""
+    if condition.all() or not condition.any():
+        return if_true if condition[0] else if_false
+    xp = namespace(if_true)
+    return xp.where(like(condition[:, None], if_true, xp.bool), if_true, if_false)

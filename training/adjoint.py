@@ -1,0 +1,56 @@
+"""Solvers of (Hessian + damping) v = g, the adjoint equation of implicit differentiation.
+
+Both work on the core's flat vectors, with the core's Hessian products, and treat each row apart.
+"""
+
+import numpy as np
+import torch
+
+from mfoe import backends
+from mfoe.arrays import Array, namespace, to_host
+from mfoe.extras import require
+from mfoe.prior import Prior
+from mfoe.solvers.objective import squared_norms
+from training.bridge import from_core, to_core
+
+
+def conjugate_gradients(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:
+    """Run conjugate gradients. A row stops where it meets curvature that is not positive."""
+    backend, one = backends.select(x), np.ones(x.shape[0])
+    v, residual, direction = namespace(g).zeros_like(g), g, g
+    squared = to_host(squared_norms(residual))
+    negligible = squared * float(namespace(g).finfo(g.dtype).eps) ** 2
+    going = squared > 0
+    for _ in range(steps):
+        product = prior.hvp(x, direction) + (1 + damping) * direction
+        curvature = to_host(backend.inner_products([direction], [product]))[:, 0, 0]
+        going &= (curvature > 0) & (squared > negligible)
+        if not going.any():
+            break
+        alpha = np.divide(squared, curvature, np.zeros_like(one), where=going)
+        v = backend.combine(np.column_stack([one, alpha]), [v, direction])
+        residual = backend.combine(np.column_stack([one, -alpha]), [residual, product])
+        previous, squared = squared, to_host(squared_norms(residual))
+        beta = np.divide(squared, previous, np.zeros_like(one), where=going)
+        direction = backend.combine(np.column_stack([one, beta]), [residual, direction])
+    return v
+
+
+def broyden(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:
+    """Run torchdeq's Broyden method on the gradient step's fixed point, as the paper does."""
+    solve = require("torchdeq.solver", "train").get_solver("broyden")
+    target = from_core(g, torch.Size(g.shape))
+    # torchdeq's guards against division by zero are absolute, so each row is scaled to norm 1.
+    norms = target.norm(dim=1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
+    alpha = torch.tensor(1 / (1 + damping + prior.lam[:, None])).to(target)
+
+    def gradient_step(u: torch.Tensor) -> torch.Tensor:
+        product = from_core(prior.hvp(x, to_core(u)), u.shape) + (1 + damping) * u
+        return u - alpha * product + target / norms
+
+    tol = 100 * torch.finfo(target.dtype).eps
+    u = solve(gradient_step, torch.zeros_like(target), max_iter=steps, tol=tol, stop_mode="abs")[0]
+    return to_core(alpha * norms * u)
+
+
+ADJOINT_SOLVERS = {"cg": conjugate_gradients, "broyden": broyden}

@@ -1,0 +1,35 @@
+"""The state of a run on disk: tensors and plain data, written whole or not at all."""
+
+import pickle
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from mfoe.atomic import atomic_path
+
+FORMAT_VERSION = 1
+
+
+def save(path: Path, state: dict[str, Any]) -> None:
+    """Write a checkpoint."""
+    with atomic_path(path) as temporary:
+        torch.save({"format_version": FORMAT_VERSION, **state}, temporary)
+
+
+def load(path: Path) -> dict[str, Any]:
+    """Read a checkpoint, without running any code from it."""
+    if not path.is_file():
+        raise FileNotFoundError(f"there is no checkpoint {path} to resume; leave out --resume")
+    try:
+        state = torch.load(path, map_location="cpu", weights_only=True)
+        version = state["format_version"]
+    except (pickle.UnpicklingError, RuntimeError, EOFError, LookupError, TypeError) as error:
+        raise ValueError(
+            f"{path} is damaged, or not from training.fit; start from the weights with --init"
+        ) from error
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this mfoe reads {FORMAT_VERSION}; upgrade mfoe"
+        )
+    return dict(state)

@@ -1,0 +1,130 @@
+"""The denoiser as a torch layer, differentiated through its optimality condition."""
+
+import os
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mfoe.arrays import Host, mirror
+from mfoe.prior import Prior
+from mfoe.solvers import SOLVERS
+from mfoe.solvers.loop import descend
+from mfoe.solvers.objective import Energy
+from mfoe.start import first_guess
+from mfoe.weights import Weights, interpolation
+from training.adjoint import ADJOINT_SOLVERS
+from training.bridge import from_core, to_core, to_numpy
+from training.model import Model, Parameters
+from training.recipe import Recipe
+
+
+class ImplicitDenoiser(nn.Module):
+    """x* = argmin |x - y|^2 / 2 + lambda R_sigma(x), with gradients for y and the parameters.
+
+    Parameters
+    ----------
+    weights : str, path or mfoe.Weights, optional
+        Where the parameters start. By default they are drawn at random, as `recipe` describes.
+    recipe : Recipe, optional
+        Also sets how far the two passes are solved. The default cuts them short and damps the
+        backward one, which suits training; exact gradients need ``damping=0`` and more steps.
+
+    Notes
+    -----
+    The gradient of the energy f vanishes at x*. So with H its Hessian there and v the solution of
+    H v = dL/dx*, dL/dy is v, and dL/dtheta is -d/dtheta of lambda <W v, phi(W x*)>. The core finds
+    x* and v, and autograd only sees that last product.
+    """
+
+    def __init__(
+        self, weights: str | os.PathLike[str] | Weights | None = None, recipe: Recipe | None = None
+    ) -> None:
+        super().__init__()
+        recipe = recipe or Recipe()
+        self.model = (
+            Model(recipe) if weights is None else Model.from_weights(Weights.load(weights), recipe)
+        )
+
+    def forward(self, y: Tensor, sigma: float | Tensor) -> Tensor:
+        """Denoise `y`, of shape (batch, channels, height, width) and on the unit scale.
+
+        `sigma` is the noise level: one number, or one for each image. It gets no gradient.
+        """
+        channels = self.model.recipe.channels
+        if y.ndim != 4 or y.shape[1] != channels or y.dtype not in (torch.float32, torch.float64):
+            raise ValueError(
+                f"y is {y.dtype} of shape {tuple(y.shape)}; "
+                f"pass float32 or float64 of shape (batch, {channels}, height, width)"
+            )
+        levels = to_numpy(torch.as_tensor(sigma, dtype=torch.float64)).ravel()
+        if levels.size not in (1, len(y)) or not np.all((levels > 0) & np.isfinite(levels)):
+            raise ValueError(f"sigma is {levels}; pass a positive number, or one for each image")
+        parameters = self.model()
+        tensors = parameters.filters, parameters.lam, parameters.knot_mus, *parameters.potential
+        return _Denoise.apply(self.model, parameters, np.broadcast_to(levels, len(y)), y, *tensors)
+
+    def export(self) -> Weights:
+        """Return the current parameters, for `mfoe.solve` or `mfoe.Weights.save`."""
+        return self.model.export()
+
+
+class _Denoise(torch.autograd.Function):
+    @staticmethod
+    def forward(
+        ctx: Any, model: Model, parameters: Parameters, sigma: Host, y: Tensor, *tensors: Tensor
+    ) -> Tensor:
+        recipe = model.recipe
+        prior = Prior.at(model.export(parameters), tuple(y.shape[1:]), sigma)
+        noisy = to_core(y)
+        start = first_guess(noisy.reshape(y.shape), sigma).reshape(noisy.shape)
+        solver = SOLVERS[recipe.solver](Energy(noisy, prior), start)
+        x = from_core(descend(solver, recipe.tol, recipe.max_iter).x, y.shape)
+        ctx.model, ctx.prior = model, prior
+        ctx.shares = interpolation(sigma, parameters.knot_sigmas)
+        ctx.save_for_backward(x, *tensors)
+        return x
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
+        x, *tensors = (tensor.detach() for tensor in ctx.saved_tensors)
+        recipe = ctx.model.recipe
+        solution = ADJOINT_SOLVERS[recipe.backward](
+            ctx.prior, to_core(x), to_core(upstream), recipe.damping, recipe.backward_steps
+        )
+        v = from_core(solution, x.shape)
+        if not any(ctx.needs_input_grad[4:]):
+            return None, None, None, v, *(None for _ in tensors)
+        leaves = [tensor.to(x).requires_grad_() for tensor in tensors]
+        shares = torch.tensor(ctx.shares).to(x)
+        # On a CPU, an image at a time keeps the responses in the cache.
+        size = 1 if x.is_cpu else len(x)
+        with torch.enable_grad():
+            for part in zip(x.split(size), v.split(size), shares.split(size), strict=True):
+                _coupling(ctx.model, *part, *leaves).neg().backward()
+        return None, None, None, v, *(leaf.grad for leaf in leaves)
+
+
+def _coupling(
+    model: Model,
+    x: Tensor,
+    v: Tensor,
+    shares: Tensor,
+    filters: Tensor,
+    lam: Tensor,
+    knot_mus: Tensor,
+    *potential: Tensor,
+) -> Tensor:
+    """Return lambda <W v, phi(W x)>, which is <v, the gradient of lambda R at x>."""
+    size = filters.shape[-1]
+
+    def responses(images: Tensor) -> Tensor:
+        padded = mirror(mirror(images, -2, size // 2, size // 2), -1, size // 2, size // 2)
+        planes = functional.conv2d(padded, filters.flatten(0, 1))
+        return planes.reshape(len(images), *filters.shape[:2], -1)
+
+    phi = model.potential.gradient(responses(x), (shares @ knot_mus)[..., None, None], *potential)
+    return lam * (responses(v) * phi).sum()

@@ -1,0 +1,130 @@
+"""Everything that decides a training run, and its TOML form."""
+
+import difflib
+import tomllib
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, fields
+from pathlib import Path
+from typing import Any
+
+from mfoe.solvers import SOLVERS
+
+PRESETS = Path(__file__).parent / "presets"
+
+_CHOICES = {
+    "potential": ("linf", "l2", "wcrr", "wcrr-free"),
+    "normalization": ("mean", "peak"),
+    "noise_model": ("polynomial", "network"),
+    "loss": ("l2", "l1"),
+    "solver": tuple(SOLVERS),
+    "backward": ("cg", "broyden"),
+    "optimizer": ("soap", "adam"),
+    "schedule": ("linear", "steps"),
+    "channels": (1, 3),
+}
+_MAY_BE_ZERO = {"window", "damping", "seed"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The model and how to train it. ``docs/training.md`` explains each setting."""
+
+    # The model
+    potential: str = "linf"
+    groups: int = 15
+    members: int = 4
+    channels: int = 1
+    factor_sizes: tuple[int, ...] = (3, 5, 5)
+    factor_widths: tuple[int, ...] = (4, 8)
+    orbits: tuple[int, ...] = ()
+    window: float = 0.8
+    normalization: str = "mean"
+    noise_model: str = "polynomial"
+    initial_lam: float = 81.0
+    # The examples
+    batch: int = 16
+    patch: int = 44  # two of the CPU kernel's 22-pixel squares a side
+    max_sigma: float = 0.2
+    loss: str = "l2"
+    # The inner problem and its adjoint
+    solver: str = "lbfgs"
+    tol: float = 1e-4
+    max_iter: int = 25
+    backward: str = "cg"
+    backward_steps: int = 12
+    damping: float = 0.3
+    # The outer problem
+    steps: int = 2000
+    optimizer: str = "soap"
+    filter_rate: float = 0.005
+    noise_rate: float = 0.02
+    rate: float = 0.05
+    schedule: str = "linear"
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            _check_setting(field.name, getattr(self, field.name), field.default)
+        if len(self.factor_widths) != len(self.factor_sizes) - 1:
+            raise ValueError("factor_widths must have one entry fewer than factor_sizes")
+        if any(size % 2 == 0 for size in self.factor_sizes):
+            raise ValueError(f"factor_sizes is {self.factor_sizes}; use odd sizes")
+        if self.orbits and (sum(self.orbits) != self.groups or set(self.orbits) - {1, 2, 4, 8}):
+            raise ValueError(f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups")
+        if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):
+            raise ValueError("the WCRR needs members = 1 and normalization = 'peak'")
+
+    @classmethod
+    def load(cls, source: str | Path = "default", **changes: Any) -> "Recipe":
+        """Read a preset by its name, or a TOML file, whose ``preset`` key names its base."""
+        return cls.from_settings({**_read(source), **changes})
+
+    @classmethod
+    def from_settings(cls, settings: Mapping[str, Any]) -> "Recipe":
+        """Make a recipe from what `settings` returned, or from a part of it."""
+        names = [field.name for field in fields(cls)]
+        for name in settings.keys() - names:
+            near = difflib.get_close_matches(name, names) or names
+            raise ValueError(f"'{name}' is not a setting; use one of {', '.join(near)}")
+        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
+
+    def settings(self) -> dict[str, Any]:
+        """Return the recipe as plain numbers, strings and lists."""
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in asdict(self).items()}
+
+
+def preset_names() -> list[str]:
+    """Return the names of the recipes that come with the package."""
+    return sorted(path.stem for path in PRESETS.glob("*.toml"))
+
+
+def _check_setting(name: str, value: Any, default: Any) -> None:
+    kinds = (int, float) if isinstance(default, float) else (type(default),)
+    if type(value) not in kinds:
+        raise ValueError(f"{name} is {value!r}; give something like {default!r}")
+    if name in _CHOICES:
+        if value not in _CHOICES[name]:
+            raise ValueError(f"{name} is {value!r}; use one of {_CHOICES[name]}")
+    elif isinstance(value, tuple):
+        if not all(type(entry) is int and entry > 0 for entry in value):
+            raise ValueError(f"{name} is {value!r}; give a list of positive integers")
+    elif not (0 < value < float("inf") or (value == 0 and name in _MAY_BE_ZERO)):
+        raise ValueError(f"{name} is {value!r}; give a positive number")
+
+
+def _read(source: str | Path) -> dict[str, Any]:
+    path = Path(source) if Path(source).is_file() else _preset_path(source)
+    try:
+        settings = tomllib.loads(path.read_text(encoding="utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise ValueError(f"{path} is not valid TOML in UTF-8: {error}") from None
+    base = _read(_preset_path(settings.pop("preset"))) if "preset" in settings else {}
+    return {**base, **settings}
+
+
+def _preset_path(name: str | Path) -> Path:
+    if str(name) not in preset_names():
+        raise FileNotFoundError(
+            f"there is no recipe '{name}'; give a TOML file, or one of {', '.join(preset_names())}"
+        )
+    return PRESETS / f"{name}.toml"
