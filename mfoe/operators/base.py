@@ -1,0 +1,198 @@
+"""What every operator offers, with defaults that need only `forward` and `adjoint`."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import array_api_compat
+import numpy as np
+
+from mfoe.arrays import Array, Host, is_complex, like, namespace
+from mfoe.operators.inputs import floating, require_shape
+
+T = TypeVar("T")
+
+_LANCZOS_STEPS = 24
+_NORM_SLACK = 1.02
+_START_STEPS = 8
+
+
+class Operator(ABC):
+    """A linear map H from images to measurements.
+
+    A subclass sets `shape` and `measurement_shape`, and defines `forward` and `adjoint`. Both
+    treat leading axes as a batch, and keep their input's library, device and precision.
+    ``outer @ inner`` is the operator that applies `inner` and then `outer`.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The (height, width) of an image x.
+    measurement_shape : tuple of int
+        The shape of its measurements y.
+    complex_image, complex_measurements : bool
+        Whether x and y are complex.
+
+    Notes
+    -----
+    H need only be linear over the reals. Its adjoint satisfies Re<H x, y> = Re<x, H^T y>.
+    """
+
+    shape: tuple[int, int]
+    measurement_shape: tuple[int, ...]
+    complex_image: bool = False
+    complex_measurements: bool = False
+
+    @abstractmethod
+    def forward(self, x: Array) -> Array:
+        """Return H x."""
+
+    @abstractmethod
+    def adjoint(self, y: Array) -> Array:
+        """Return H^T y."""
+
+    def norm(self) -> float:
+        """Return an upper bound on the largest singular value, within a few per cent of it."""
+        return self._cached("norm", self._lanczos_norm)
+
+    def start(self, y: Array) -> Array:
+        """Return an image to start a solve from, in the units of x."""
+        y = self._measurements(y)
+        xp, norm = namespace(y), self.norm()
+        batch = y.shape[: y.ndim - len(self.measurement_shape)]
+
+        def energy(v: Array) -> Array:
+            squares = xp.reshape(xp.abs(v) ** 2, (*batch, 1, 1, -1))
+            return xp.sum(squares, axis=-1) + 1e-30
+
+        # Conjugate gradients on the normal equations, scaled so that no square leaves float32.
+        residual = self.adjoint(y / norm) / norm
+        scale = xp.max(xp.abs(residual), axis=(-2, -1), keepdims=True)
+        residual = residual / xp.where(scale > 0, scale, xp.ones_like(scale))
+        x, direction, size = xp.zeros_like(residual), residual, energy(residual)
+        solved = 1e-8 * size
+        for _ in range(_START_STEPS):
+            measured = self.forward(direction) / norm
+            # Once solved, what is left is rounding, which a step would magnify.
+            step = xp.where(size > solved, size / energy(measured), xp.zeros_like(size))
+            x = x + step * direction
+            residual = residual - step * (self.adjoint(measured) / norm)
+            size, previous = energy(residual), size
+            direction = residual + size / previous * direction
+        return x * scale
+
+    def check(self, y: Array) -> None:
+        """Raise or warn if `y`, with any batch axes, does not look like this operator's output."""
+        self._measurements(y)
+
+    def with_margin(self) -> tuple["Operator", tuple[slice, slice]]:
+        """Return the operator that a solve inverts, and the slices of its unknown that are x."""
+        return self, (slice(None), slice(None))
+
+    def normal_spectrum(self) -> Host | None:
+        """Return H^T H, approximated as a convolution, on the unshifted FFT grid; or None."""
+        return None
+
+    def estimate_noise(self, y: Array) -> float | None:
+        """Return the standard deviation of white noise in one measurement; or None.
+
+        For complex `y` it is that of the real part, and of the imaginary part.
+        """
+        return None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_cache"}
+
+    @property
+    def _name(self) -> str:
+        return type(self).__name__
+
+    def _parts(self) -> tuple["Operator", ...]:
+        """Return the operators that this one is a product of."""
+        return (self,)
+
+    def _set(self, **fields: Any) -> None:
+        """Fill in the fields of a frozen dataclass as it is built."""
+        vars(self).update(fields)
+
+    def _cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        cache = vars(self).setdefault("_cache", {})
+        if key not in cache:
+            cache[key] = make()
+        return cache[key]
+
+    def _constant(self, name: Hashable, make: Callable[[], Host], reference: Array) -> Array:
+        """Return a host array on the device of `reference`, and in its precision if inexact."""
+
+        def send() -> Array:
+            values, xp = make(), namespace(reference)
+            if values.dtype.kind in "biu":
+                return like(values, reference, xp.bool if values.dtype.kind == "b" else xp.int64)
+            dtype = floating(like(0, reference), values.dtype.kind == "c").dtype
+            return like(values, reference, dtype)
+
+        place = type(reference), str(array_api_compat.device(reference)), str(reference.dtype)
+        return self._cached((name, *place), send)
+
+    def _image(self, x: Array) -> Array:
+        return self._accept(x, "x", self.shape, self.complex_image)
+
+    def _measurements(self, y: Array) -> Array:
+        return self._accept(y, "y", self.measurement_shape, self.complex_measurements)
+
+    def _accept(self, a: Array, name: str, shape: tuple[int, ...], complex_valued: bool) -> Array:
+        a = a if array_api_compat.is_array_api_obj(a) else np.asarray(a)
+        require_shape(a.shape, tuple(shape), name, self._name)
+        if is_complex(a) and not complex_valued:
+            raise TypeError(
+                f"{name} is complex but {self._name} needs it real; "
+                "pass its real and imaginary parts as a batch of two"
+            )
+        return floating(a, complex_valued)
+
+    def _probe(self, values: Host) -> Array:
+        """Return host values as an array that this operator can take."""
+        return values
+
+    def _norm_ceiling(self) -> float:
+        """Return a cheap upper bound on the norm, however loose."""
+        return math.inf
+
+    def _lanczos_norm(self) -> float:
+        """Raise a lower bound on the norm until it settles, or comes close to the ceiling."""
+        ceiling = self._norm_ceiling()
+        # The constant finds the peak of a low-pass operator at once, and the noise any other.
+        values = 1 + 0.1 * random_array(np.random.default_rng(0), self.shape, self.complex_image)
+        v = self._probe(values / math.sqrt(inner(values, values)))
+        previous, beta, alphas, betas = v, 0.0, [], [0.0]
+        for _ in range(_LANCZOS_STEPS):
+            measured = self.forward(v)
+            alphas.append(inner(measured, measured))
+            tridiagonal = np.diag(alphas) + np.diag(betas[1:], -1)
+            largest = max(float(np.linalg.eigvalsh(tridiagonal)[-1]), 0.0)
+            if _NORM_SLACK * math.sqrt(largest) >= ceiling:
+                return ceiling
+            w = self.adjoint(measured) - alphas[-1] * v - beta * previous
+            beta = math.sqrt(inner(w, w))
+            if beta <= 1e-7 * largest:
+                break
+            betas.append(beta)
+            previous, v = v, w / beta
+        if largest == 0:
+            raise ValueError(f"{self._name} maps every image to zero, so nothing is measured")
+        return _NORM_SLACK * math.sqrt(largest)
+
+
+def inner(a: Array, b: Array) -> float:
+    """Return Re<a, b> in double precision, without BLAS."""
+    xp = namespace(a, b)
+    if is_complex(a):
+        return inner(xp.real(a), xp.real(b)) + inner(xp.imag(a), xp.imag(b))
+    return float(xp.sum(xp.astype(a, xp.float64, copy=False) * b))
+
+
+def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_valued: bool) -> Host:
+    """Return white Gaussian noise of zero mean."""
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if complex_valued else values

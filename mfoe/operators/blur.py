@@ -1,0 +1,97 @@
+"""Blur by a point spread function."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from mfoe.arrays import Array, Host, fold, mirror
+from mfoe.operators.base import Operator
+from mfoe.operators.convolution import Convolution
+from mfoe.operators.inputs import host_copy, image_shape
+
+
+@dataclass(frozen=True, eq=False)
+class Blur(Operator):
+    """Convolution with a point spread function. The image and its measurement have one shape.
+
+    Parameters
+    ----------
+    psf : array
+        The 2-D image of a point at index ``(psf.shape[0] // 2, psf.shape[1] // 2)``, for odd
+        and even sizes alike. It is neither normalised nor re-centred.
+    shape : tuple of int
+        The (height, width) of the image.
+    boundary : {"unknown", "periodic", "mirror"}
+        What lies beyond the frame. With "unknown", right for photographs, a solve estimates the
+        margin too and then cuts it off, while `forward` and `adjoint` mirror the image.
+        "periodic" is the paper's.
+
+    Notes
+    -----
+    With c the centre above, y[i] = sum_k psf[k] x[i + c - k], as in `scipy.ndimage.convolve`.
+    """
+
+    psf: Array = field(repr=False)
+    shape: tuple[int, int]
+    boundary: Literal["unknown", "periodic", "mirror"] = "unknown"
+    _convolution: Convolution = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        psf, shape = host_copy(self.psf, "psf"), image_shape(self.shape)
+        if psf.ndim != 2:
+            raise ValueError(f"psf has shape {psf.shape}; pass a 2-D array, as in psf[None, :]")
+        if not psf.any():
+            raise ValueError("psf is all zero, so nothing is measured; pass the image of a point")
+        if self.boundary not in ("unknown", "periodic", "mirror"):
+            raise ValueError(
+                f"boundary is {self.boundary!r}; pass 'unknown', 'periodic' or 'mirror'"
+            )
+        convolution = Convolution(*_trim(psf), shape, self.boundary == "periodic")
+        self._set(psf=psf, shape=shape, measurement_shape=shape, _convolution=convolution)
+
+    def forward(self, x: Array) -> Array:
+        x = self._image(x)
+        if self.boundary != "periodic":
+            rows, columns = self._convolution.margins
+            x = mirror(mirror(x, -2, *rows), -1, *columns)
+        return self._convolution.forward(x)
+
+    def adjoint(self, y: Array) -> Array:
+        x = self._convolution.adjoint(y)
+        if self.boundary == "periodic":
+            return x
+        rows, columns = self._convolution.margins
+        return fold(fold(x, -2, *rows), -1, *columns)
+
+    def start(self, y: Array) -> Array:
+        return self._convolution.start(y)[..., *self._convolution.interior]
+
+    def with_margin(self) -> tuple[Operator, tuple[slice, slice]]:
+        if self.boundary == "unknown":
+            return self._convolution, self._convolution.interior
+        return super().with_margin()
+
+    def normal_spectrum(self) -> Host:
+        return self._convolution.power(self.shape)
+
+    def estimate_noise(self, y: Array) -> float:
+        return self._convolution.estimate_noise(y)
+
+    def _norm_ceiling(self) -> float:
+        taps = self._convolution.taps
+        ceiling = self._convolution._norm_ceiling()
+        balanced = all(before == after for before, after in self._convolution.margins)
+        symmetric = balanced and (taps == taps[::-1]).all() and (taps == taps[:, ::-1]).all()
+        if self.boundary == "periodic" or (symmetric and taps.min() >= 0):
+            return ceiling
+        return super()._norm_ceiling()
+
+
+def _trim(psf: Host) -> tuple[Host, tuple[int, int]]:
+    """Cut off a border of zeros, which would widen the margin. Return the taps and their centre."""
+    centre = np.array(psf.shape) // 2
+    used = np.vstack([np.argwhere(psf), centre])
+    (top, left), (bottom, right) = used.min(axis=0), used.max(axis=0) + 1
+    taps = psf[top:bottom, left:right].astype(np.float64)
+    return taps, (int(centre[0] - top), int(centre[1] - left))

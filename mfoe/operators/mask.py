@@ -1,0 +1,105 @@
+"""Missing pixels."""
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from mfoe.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe.operators.base import Operator
+from mfoe.operators.floor import noise_floor, spread
+from mfoe.operators.inputs import binary_mask
+
+
+@dataclass(frozen=True, eq=False)
+class Mask(Operator):
+    """Keeps some pixels and zeroes the others, for inpainting.
+
+    Parameters
+    ----------
+    mask : array of bool
+        True where a pixel is measured. It has the shape of the image, and so has y, whose
+        values in the holes are ignored.
+    """
+
+    mask: Array = field(repr=False)
+    shape: tuple[int, int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        mask = binary_mask(self.mask)
+        self._set(mask=mask, shape=mask.shape, measurement_shape=mask.shape)
+
+    def forward(self, x: Array) -> Array:
+        return self._keep(self._image(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self._keep(self._measurements(y))
+
+    def norm(self) -> float:
+        return 1.0
+
+    def start(self, y: Array) -> Array:
+        y = self.adjoint(y)
+        return _fill(y, self.mask.astype(np.float64))
+
+    def normal_spectrum(self) -> Host:
+        return np.full(self.shape, self.mask.mean())
+
+    def estimate_noise(self, y: Array) -> float | None:
+        """Fit a cubic surface to the measured pixels of each block, and weigh what is left."""
+        y = self.adjoint(y)
+        xp, terms = namespace(y), 10
+        side = math.ceil(math.sqrt(36 / self.mask.mean()))
+        down, across = (length // side for length in self.shape)
+        row, column = np.divmod(spread(down * across), max(across, 1))
+        i, j = np.divmod(np.arange(side * side), side)
+        pixels = (side * row[:, None] + i) * self.shape[1] + side * column[:, None] + j
+        pixels = pixels[self.mask.ravel()[pixels].sum(axis=1) >= 2 * terms]
+        if len(pixels) == 0:
+            return None
+        # Measured pixels go first, so that a sparse mask's large blocks can be cut short.
+        order = np.argsort(~self.mask.ravel()[pixels], axis=1, kind="stable")[:, :64]
+        pixels = np.take_along_axis(pixels, order, axis=1)
+        known = self.mask.ravel()[pixels]
+        u, v = i[order] / side - 0.5, j[order] / side - 0.5
+        cubics = np.stack([known * u**a * v**b for a in range(4) for b in range(4 - a)], axis=-1)
+        vectors, strengths, _ = np.linalg.svd(cubics, full_matrices=False)
+        spanned = strengths > 1e-9
+        freedom = known.sum(axis=1) - spanned.sum(axis=1)
+
+        values = xp.take(xp.reshape(y, (-1,)), like(pixels.ravel(), y, xp.int64))
+        values = xp.reshape(xp.astype(values, xp.float64), (*pixels.shape, 1))
+        basis = like(vectors * spanned[:, None], values)
+        fitted = xp.sum(basis * xp.sum(basis * values, axis=1, keepdims=True), axis=2)
+        residuals = to_host(xp.sum((values[..., 0] - fitted) ** 2, axis=1))
+        return noise_floor(residuals / freedom, freedom)
+
+    def _keep(self, x: Array) -> Array:
+        mask = self._constant("mask", lambda: self.mask, x)
+        return namespace(x).where(mask, x, like(0, x))
+
+
+def _fill(sums: Array, weights: Host) -> Array:
+    """Return sums / weights, with the gaps filled in from the same problem at half the size."""
+    known = np.minimum(weights, 1)
+    image = sums * like(known / np.maximum(weights, 1e-30), sums)
+    if known.min() == 1 or weights.size == 1:
+        return image
+    coarse = _fill(_halve(_halve(image, -2), -1), _halve(_halve(known, -2), -1))
+    smooth = _double(_double(coarse, -2), -1)[..., : weights.shape[0], : weights.shape[1]]
+    return image + like(1 - known, sums) * smooth
+
+
+def _halve(x: Array, axis: int) -> Array:
+    """Add up pairs of samples."""
+    xp = namespace(x)
+    x = xp.moveaxis(mirror(x, axis, 0, x.shape[axis] % 2), axis, -1)
+    return xp.moveaxis(x[..., ::2] + x[..., 1::2], -1, axis)
+
+
+def _double(x: Array, axis: int) -> Array:
+    """Interpolate linearly to twice as many samples."""
+    xp = namespace(x)
+    x = xp.moveaxis(mirror(x, axis, 1, 1), axis, -1)
+    halves = [0.75 * x[..., 1:-1] + 0.25 * side for side in (x[..., :-2], x[..., 2:])]
+    return xp.moveaxis(xp.reshape(xp.stack(halves, axis=-1), (*x.shape[:-1], -1)), -1, axis)
