@@ -1,0 +1,102 @@
+"""Fitting values into the types that a format has, with a note for each thing that is lost."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mfoe.arrays import Array, Host
+from mfoe.files import formats
+from mfoe.files.image import Image, full_scale
+
+
+def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]) -> Image:
+    """Return `image` in `dtype`, or in the nearest type that the format has."""
+    if kind in (formats.PNG, formats.JPEG):
+        return _for_display(image, dtype, kind, notes)
+    pixels, native = image.pixels, image.metadata.native
+    if kind is formats.BART:
+        if dtype != np.complex64:
+            notes.append(f"BART holds only complex64, not {dtype}")
+        dtype = np.dtype(np.complex64)
+    elif kind in (formats.NIFTI, formats.MATLAB) and dtype == np.float16:
+        notes.append(f"{kind.name} has no float16, so float32 was written")
+        dtype = np.dtype(np.float32)
+    elif kind is formats.NIFTI and dtype.kind == "b":
+        notes.append("NIfTI has no 1-bit type, so 8 bits were written")
+        pixels, dtype = cast(pixels, dtype, 1, notes), np.dtype(np.uint8)
+    elif kind is formats.NIFTI and native.get("scaling"):
+        slope, intercept = native["scaling"]
+        pixels, dtype = (pixels - intercept) / slope, native["header"].get_data_dtype()
+    top = full_scale(dtype)
+    if top and image.full_scale:
+        top = min(top, image.full_scale)
+    alpha = None if image.alpha is None else cast(image.alpha, dtype, top, [])
+    return replace(image, pixels=cast(pixels, dtype, top, notes), alpha=alpha, full_scale=top)
+
+
+def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str]) -> Array:
+    """Round and clip to an integer type, up to `top` where that is given."""
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        notes.append("the magnitude of the complex values was written")
+        values = abs(values)
+    if dtype.kind in "fc" or (values.dtype == dtype and top == full_scale(dtype)):
+        return values.astype(dtype, copy=False)
+    low, high = (0, top) if top else (np.iinfo(dtype).min, np.iinfo(dtype).max)
+    values = np.rint(values.astype(np.float32 if dtype.itemsize < 4 else np.float64))
+    if not isinstance(values, np.ndarray):  # counting would compute a lazy array twice
+        notes.append(f"any values outside {low:.0f} to {high:.0f} were clipped")
+    elif count := np.count_nonzero((values < low) | (values > high)):
+        notes.append(
+            f"{count} of {values.size} values were clipped to the range {low:.0f} to {high:.0f}"
+        )
+    # The largest 64-bit integers round up as floats, and would wrap around.
+    high = np.nextafter(float(high), 0) if high > 2**53 else high
+    return np.clip(values, low, high).astype(dtype)
+
+
+def _for_display(
+    image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]
+) -> Image:
+    """Fit into the unsigned types of PNG and JPEG."""
+    values, png = image.planes, kind is formats.PNG
+    if values.dtype.kind == "c":
+        values = cast(values, np.dtype(np.float64), None, notes)
+    if png and dtype.kind == "b" and image.channel_axis is None and image.alpha is None:
+        target = dtype
+    else:
+        target = np.dtype(np.uint16 if png and dtype.itemsize > 1 else np.uint8)
+    top = full_scale(target) or 1.0
+    low, high = _shown_range(values, dtype, image.full_scale, top)
+    if (low, high) != (0, top):
+        notes.append(
+            f"{kind.name} cannot keep the type and units: {low:.6g} to {high:.6g} became 0 to "
+            f"{top:.0f}; write a .tif to keep them"
+        )
+        values = (values.astype(np.float64) - low) * (top / (high - low))
+    elif target != dtype:
+        notes.append(f"{kind.name} has no {dtype}, so {target} was written")
+    if image.metadata.inverted:
+        notes.append(f"the values were inverted, because {kind.name} shows the least as black")
+        values = top - values
+    alpha = image.alpha
+    if alpha is not None:
+        alpha = cast(alpha * (top / (image.full_scale or 1)), target, top, [])
+    metadata = replace(image.metadata, inverted=False)
+    colour = None if image.channel_axis is None else -1
+    return Image(cast(values, target, top, notes), colour, alpha, top, metadata=metadata)
+
+
+def _shown_range(
+    values: Host, dtype: np.dtype[Any], scale: float | None, top: float
+) -> tuple[float, float]:
+    """Return the values that become black and white."""
+    if scale and scale < 2**16:
+        return 0, scale
+    low, high = float(values.min()), float(values.max())
+    if dtype.kind in "iu" and low > -0.5 and high < top + 0.5:
+        return 0, top
+    # Floats on the unit scale overshoot it a little.
+    if dtype.kind == "f" and low > -0.25 and 0.5 < high < 1.25:
+        return 0, 1
+    return low, high if high > low else low + 1

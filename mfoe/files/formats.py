@@ -1,0 +1,68 @@
+"""The table of formats: each one's endings, reader and writer, and what it can hold."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+from mfoe.files import containers, medical, pictures, stores, text, tiff
+from mfoe.files.image import Image
+
+
+@dataclass(frozen=True)
+class Format:
+    """A kind of file."""
+
+    name: str
+    endings: tuple[str, ...]
+    read: Callable[[Path, str | None], Image]
+    write: Callable[..., None] | None = None
+    #: Those of "stack", "alpha", "spacing", "affine", "inverted" and "profile" that it stores.
+    holds: str = "stack alpha"
+
+
+PNG = Format("PNG", (".png",), pictures.read, pictures.write_png, "alpha spacing profile")
+JPEG = Format("JPEG", (".jpg", ".jpeg"), pictures.read, pictures.write_jpeg, "spacing profile")
+TIFF = Format(
+    "TIFF", (".tif", ".tiff"), tiff.read, tiff.write, "stack alpha spacing inverted profile"
+)
+NIFTI = Format(
+    "NIfTI", (".nii", ".nii.gz"), medical.read_nifti, medical.write_nifti, "stack spacing affine"
+)
+HDF5 = Format(
+    "HDF5",
+    (".h5", ".hdf5", ".hdf", ".nxs"),
+    containers.read_hdf5,
+    containers.write_hdf5,
+    "stack alpha spacing",
+)
+MATLAB = Format("MATLAB", (".mat",), containers.read_mat, containers.write_mat)
+BART = Format("BART", (".cfl",), containers.read_cfl, containers.write_cfl)
+ZARR = Format("Zarr", (".zarr",), stores.read, stores.write)
+DICOM = Format("DICOM", (".dcm", ".dicom", ".ima"), medical.read_dicom)
+TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
+FORMATS = (
+    *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, BART, ZARR, DICOM, TEXT),
+    Format("NumPy", (".npy",), containers.read_npy, containers.write_npy),
+    Format("NumPy", (".npz",), containers.read_npz, containers.write_npz),
+    Format("BMP", (".bmp",), pictures.read),
+)
+
+
+def ending(path: Path) -> str:
+    """Return the known ending of a name as it is spelled there, or an empty string."""
+    name = path.name.lower()
+    known = [end for kind in FORMATS for end in kind.endings if name.endswith(end)]
+    return path.name[-len(known[0]) :] if known else ""
+
+
+def by_name(path: Path) -> Format | None:
+    """Return the format that a name's ending stands for."""
+    end = ending(path).lower()
+    return next((kind for kind in FORMATS if end in kind.endings), None)
+
+
+def of_existing(path: Path) -> Format | None:
+    """Return the format of a file or a store, by its ending or else by its content."""
+    if path.is_dir():
+        return ZARR if stores.is_store(path) else None
+    return by_name(path) or (DICOM if path.is_file() and medical.is_dicom(path) else None)

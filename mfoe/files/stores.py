@@ -1,0 +1,64 @@
+"""Zarr: folders that are read and written a chunk at a time."""
+
+import secrets
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from mfoe.extras import require
+from mfoe.files.checks import check_size, choose
+from mfoe.files.image import Image, Metadata, from_array, with_alpha
+
+
+def is_store(path: Path) -> bool:
+    """Tell a Zarr store from any other folder."""
+    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
+
+
+def read(path: Path, variable: str | None) -> Image:
+    """Open an array, or one array of a group, as a Dask array."""
+    zarr, name = require("zarr", "dask"), None
+    # Workers do not share this process's working directory.
+    node = zarr.open(path.resolve(), mode="r")
+    if isinstance(node, zarr.Group):
+        members = node.members(max_depth=None)
+        name = choose({k: v.shape for k, v in members if isinstance(v, zarr.Array)}, variable)
+        node = node[name]
+    check_size(node.chunks, node.dtype.itemsize)
+    # Dask keeps about a kilobyte for each chunk.
+    check_size([-(-side // step) for side, step in zip(node.shape, node.chunks, strict=True)], 1024)
+    pixels = require("dask.array", "dask").from_zarr(node)
+    return from_array(pixels, Metadata("Zarr", name, native=dict(node.attrs)))
+
+
+def write(path: Path, image: Image) -> None:
+    """Write an array, computing it on the way if it is lazy."""
+    dask_array = require("dask.array", "dask")
+    pixels = dask_array.asarray(image.pixels if image.alpha is None else with_alpha(image))
+    # Each task must own whole chunks, or two would write to the same file.
+    pixels = pixels.rechunk(pixels.chunksize)
+    target = require("zarr", "dask").create_array(
+        path.resolve(),
+        shape=pixels.shape,
+        chunks=pixels.chunksize,
+        dtype=pixels.dtype,
+        attributes=dict(image.metadata.native),
+    )
+    dask_array.store(pixels, target, lock=False)
+
+
+@contextmanager
+def atomic_store(path: Path) -> Iterator[Path]:
+    """Yield a temporary folder beside `path` that replaces it on success."""
+    new, old = (path.with_name(f".{secrets.token_hex(4)}.{path.name}") for _ in range(2))
+    try:
+        yield new
+        if path.exists():
+            path.rename(old)
+        new.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        for folder in new, old:
+            shutil.rmtree(folder, ignore_errors=True)

@@ -1,0 +1,151 @@
+"""TIFF, with the stacks and pixel sizes of ImageJ and OME."""
+
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfoe.arrays import Host
+from mfoe.extras import require
+from mfoe.files.checks import Refusal, check_size, choose
+from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
+
+MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
+ORIENTATION, X_RESOLUTION = 274, 282
+MILLIMETRES = {"nm": 1e-6, "mm": 1, "cm": 10, "m": 1e3, "inch": 25.4}
+MILLIMETRES |= dict.fromkeys(["um", "micron", "microns", "\xb5m", "\u03bcm", "\\u00B5m"], 1e-3)
+RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
+# ImageJ's entries that tifffile derives from the array.
+DERIVED = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
+
+
+def read(path: Path, variable: str | None) -> Image:
+    """Read the pages as one stack, or the series that `variable` numbers."""
+    with _complaints_raised(), require("tifffile", "io").TiffFile(path) as file:
+        series = [one for one in file.series if not one.keyframe.is_reduced] or file.series
+        # A stack that was saved a page at a time has a series for each page.
+        if variable is not None or len({(one.shape, one.dtype) for one in series}) != 1:
+            shapes = {str(index): one.shape for index, one in enumerate(series)}
+            series = [series[int(choose(shapes, variable))]]
+        first, page = series[0], series[0].keyframe
+        check_size((len(series), *first.shape), first.dtype.itemsize)
+        if len(series) == 1:
+            pixels, axes = first.asarray(), first.axes
+        else:
+            pixels, axes = np.stack([one.asarray() for one in series]), "I" + first.axes
+        if "S" in axes and page.samplesperpixel > 1:
+            pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
+        image = _interpret(pixels, page, _metadata(file, page, axes))
+        return upright(image, page.tags.valueof(ORIENTATION, 1))
+
+
+def write(path: Path, image: Image) -> None:
+    """Write one page for each plane, in the dialect that was read."""
+    pixels, metadata = with_alpha(image), image.metadata
+    native, colour = metadata.native, image.channel_axis is not None
+    options: dict[str, Any] = {
+        "photometric": RGB if colour else MIN_IS_WHITE if metadata.inverted else MIN_IS_BLACK,
+        "iccprofile": metadata.profile,
+    }
+    if image.alpha is not None:
+        options |= {"extrasamples": [native.get("alpha", 2)], "planarconfig": "contig"}
+    if image.full_scale and pixels.dtype.kind == "u" and _bits(image) < 8 * pixels.itemsize:
+        options["bitspersample"] = _bits(image)
+    if "resolution" in native:
+        options["resolution"], options["resolutionunit"] = native["resolution"]
+    elif metadata.spacing:
+        options["resolution"] = [10 / side for side in metadata.spacing[::-1]]
+        options["resolutionunit"] = "centimeter"
+    plain = len(native.get("axes", "")) != pixels.ndim
+    if "imagej" in native and not plain and pixels.dtype.char in ("B" if colour else "BHhf"):
+        options |= {"imagej": True, "metadata": {**native["imagej"], "axes": native["axes"]}}
+        if pixels.dtype == np.uint8 and native["colormap"] is not None:
+            options |= {"photometric": PALETTE, "colormap": native["colormap"]}
+    elif "ome" in native and not plain:
+        options |= {"ome": True, "metadata": {**native["ome"], "axes": native["axes"]}}
+    elif "imagej" in native and metadata.spacing:  # the unit was in ImageJ's description
+        return write(path, replace(image, metadata=replace(metadata, native={})))
+    require("tifffile", "io").imwrite(path, pixels, **options)
+
+
+def _bits(image: Image) -> int:
+    return int(image.full_scale or 0).bit_length()
+
+
+def _interpret(pixels: Host, page: Any, metadata: Metadata) -> Image:
+    """Tell colour, alpha and further samples apart."""
+    top = 2.0**page.bitspersample - 1 if pixels.dtype.kind == "u" else full_scale(pixels.dtype)
+    kind, samples, alpha = page.photometric, page.samplesperpixel, None
+    if kind == PALETTE and "imagej" not in metadata.native:  # ImageJ's palettes only tint values
+        colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
+        pixels = colours.astype(np.uint8)[pixels.astype(np.intp)]
+        return Image(pixels, -1, full_scale=255.0, metadata=metadata)
+    if len(page.extrasamples) == 1 and (page.extrasamples[0] or kind == RGB):
+        pixels, alpha = pixels[..., 0] if samples == 2 else pixels[..., :-1], pixels[..., -1]
+        samples -= 1
+    if kind == CMYK and samples == 4 and top:
+        pixels = np.rint((top - pixels[..., :3]) * (1 - pixels[..., 3:] / top)).astype(pixels.dtype)
+        metadata = replace(metadata, profile=None, notes=("CMYK was converted to RGB",))
+        kind, samples = RGB, 3
+    if kind == YCBCR and page.compression in (6, 7):  # JPEG's decoder gives RGB
+        kind = RGB
+    if kind not in (MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE):
+        raise Refusal(f"has the colour space {getattr(kind, 'name', kind)}; save it as grey or RGB")
+    if samples == 1 or (kind == RGB and samples == 3):
+        return Image(pixels, -1 if samples == 3 else None, alpha, top, metadata=metadata)
+    # Other samples, such as a satellite's bands, are a stack.
+    pixels = np.moveaxis(pixels if alpha is None else np.dstack([pixels, alpha]), -1, -3)
+    native = {key: value for key, value in metadata.native.items() if key != "axes"}
+    return Image(pixels, full_scale=top, metadata=replace(metadata, native=native))
+
+
+def _metadata(file: Any, page: Any, axes: str) -> Metadata:
+    native: dict[str, Any] = {"axes": axes}
+    unit, spacing = RESOLUTION_UNITS.get(page.resolutionunit), None
+    if page.extrasamples:
+        native["alpha"] = page.extrasamples[0]
+    if file.is_imagej and not set(axes) - set("TZCYXS"):
+        entries = file.imagej_metadata
+        native["imagej"] = {key: entries[key] for key in entries if key not in DERIVED}
+        native["colormap"] = page.colormap
+        unit = entries.get("unit", unit)
+    if X_RESOLUTION in page.tags and min(page.resolution) > 0:
+        across, down = page.resolution
+        turned = page.tags.valueof(ORIENTATION, 1) > 4
+        native["resolution"] = (down, across) if turned else (across, down), page.resolutionunit
+        if unit in MILLIMETRES:
+            spacing = MILLIMETRES[unit] / down, MILLIMETRES[unit] / across
+    if file.is_ome and not set(axes) - set("TZCYXS"):
+        tag = re.search(r"<(?:\w+:)?Pixels\s[^>]*>", file.ome_metadata)
+        pattern = r'((?:PhysicalSize|TimeIncrement)\w*)="([^"]*)"'
+        native["ome"] = sizes = dict(re.findall(pattern, tag[0] if tag else ""))
+        scale = MILLIMETRES.get(sizes.get("PhysicalSizeXUnit", "um"))
+        if scale and {"PhysicalSizeX", "PhysicalSizeY"} <= sizes.keys():
+            spacing = float(sizes["PhysicalSizeY"]) * scale, float(sizes["PhysicalSizeX"]) * scale
+    inverted = page.photometric == MIN_IS_WHITE
+    return Metadata("TIFF", None, spacing, None, inverted, page.iccprofile, native)
+
+
+@contextmanager
+def _complaints_raised() -> Iterator[None]:
+    """Fail where tifffile logs that pages are lost, and would go on with the rest."""
+    complaints = []
+
+    def collect(record: logging.LogRecord) -> bool:
+        if re.search("page offset|first page|corrupt|missing|failed to re", record.getMessage()):
+            complaints.append(record.getMessage())
+        return False
+
+    logger = logging.getLogger("tifffile")
+    logger.addFilter(collect)
+    try:
+        yield
+    finally:
+        logger.removeFilter(collect)
+    if complaints:
+        raise EOFError(complaints[0])

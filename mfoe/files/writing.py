@@ -1,0 +1,147 @@
+"""Writing an image whole or not at all, and saying what its format could not keep."""
+
+import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from mfoe.atomic import atomic_path
+from mfoe.files import containers, depth, formats, stores
+from mfoe.files.checks import check_size, describe
+from mfoe.files.image import Image
+
+LOSSES = {
+    "alpha": "the alpha channel",
+    "spacing": "the pixel size",
+    "affine": "the position and orientation in the scanner",
+    "inverted": "the mark that the least value is white",
+    "profile": "the colour profile",
+}
+
+
+def write(
+    path: str | os.PathLike[str],
+    image: Image,
+    *,
+    dtype: DTypeLike | None = None,
+    force: bool = False,
+) -> list[str]:
+    """Write an image in the format of the path's ending, whole or not at all.
+
+    Parameters
+    ----------
+    dtype : dtype, optional
+        The type to store, by default that of the pixels. Values are rounded and clipped to it.
+    force : bool
+        Replace an existing file.
+
+    Returns
+    -------
+    list of str
+        A sentence for each thing that was clipped, converted or dropped.
+    """
+    path = Path(path)
+    kind = check_destination(path, force)
+    check_fits(path, image)
+    assert kind.write is not None
+    if kind is not formats.ZARR and not isinstance(image.pixels, np.ndarray):
+        image = replace(image, pixels=image.pixels.compute())
+    notes: list[str] = []
+    image = _without_foreign_metadata(image, kind)
+    image = depth.fit(image, np.dtype(dtype or image.pixels.dtype), kind, notes)
+    image = _without_losses(image, kind, notes)
+    if kind is formats.JPEG:
+        notes.append("JPEG is lossy; write a .png to keep every value")
+    try:
+        if kind is formats.BART:
+            with atomic_path(containers.bart_header(path)) as header, atomic_path(path) as values:
+                kind.write(values, image, header)
+        else:
+            with (stores.atomic_store if kind is formats.ZARR else atomic_path)(path) as temporary:
+                kind.write(temporary, image)
+    except OSError as error:
+        raise unwritable(path, error) from error
+    return notes
+
+
+def check_destination(path: Path, force: bool) -> formats.Format:
+    """Return the format of an output, or fail now where writing it would fail later."""
+    kind = formats.by_name(path)
+    if kind is None or kind.write is None:
+        known = " ".join(end for kind in formats.FORMATS if kind.write for end in kind.endings)
+        raise ValueError(f"cannot write {path}; end its name in one of {known}")
+    if path.is_dir() and not (kind is formats.ZARR and stores.is_store(path)):
+        raise IsADirectoryError(f"{path} is a folder, and is never replaced; choose another name")
+    if kind is formats.BART:
+        check_free(containers.bart_header(path), force)
+    check_free(path, force)
+    return kind
+
+
+def check_free(path: Path, force: bool) -> None:
+    """Fail if a file is in the way, or its folder takes no new one."""
+    if os.path.lexists(path) and not force:
+        raise FileExistsError(f"{path} exists; choose another name, or replace it with --force")
+    try:
+        tempfile.TemporaryFile(dir=path.parent).close()
+    except OSError as error:
+        raise unwritable(path, error) from None
+
+
+def check_fits(path: Path, image: Image) -> None:
+    """Fail if the format of `path` cannot hold an image of this shape."""
+    kind, shape = formats.by_name(path), image.pixels.shape
+    assert kind is not None
+    too_large = (kind is formats.JPEG and max(shape) > 65500) or (
+        kind is formats.MATLAB and image.pixels.nbytes >= 2**31
+    )
+    if too_large or ("stack" not in kind.holds and np.prod(image.stack_shape) > 1):
+        what = "so large an image" if too_large else "a stack"
+        raise ValueError(f"{kind.name} cannot hold {what} ({describe(shape)}); write a .tif")
+    if kind is not formats.ZARR:
+        try:
+            check_size(shape, image.pixels.dtype.itemsize)
+        except ValueError:
+            raise ValueError(
+                f"{describe(shape)} values are too many for {path}; write a .zarr"
+            ) from None
+
+
+def unwritable(path: Path, error: OSError) -> OSError:
+    """Reword an error of the system, which would name a temporary file."""
+    cause = error.strerror or f"the disk may be full ({error})"
+    return type(error)(f"cannot write {path}: {cause}; choose another place, or make room there")
+
+
+def _without_foreign_metadata(image: Image, kind: formats.Format) -> Image:
+    if "stack" not in kind.holds and image.stack_shape:  # a stack of one
+        first = (0,) * len(image.stack_shape)
+        image = replace(
+            image,
+            pixels=image.planes[first],
+            channel_axis=None if image.channel_axis is None else -1,
+            alpha=None if image.alpha is None else image.alpha[first],
+            image_axes=None,
+        )
+    if image.metadata.format == kind.name:
+        return image
+    return replace(image, metadata=replace(image.metadata, native={}))
+
+
+def _without_losses(image: Image, kind: formats.Format, notes: list[str]) -> Image:
+    metadata, holds = image.metadata, kind.holds.split()
+    if kind is formats.JPEG and not all(0.001 < side < 1 for side in metadata.spacing or ()):
+        holds.remove("spacing")  # JPEG counts whole dots per inch, in 16 bits
+    for name, description in LOSSES.items():
+        owner = image if name == "alpha" else metadata
+        value = getattr(owner, name)
+        if name not in holds and value is not None and value is not False:
+            notes.append(f"{kind.name} cannot keep {description}")
+            if name == "alpha":
+                image = replace(image, alpha=None)
+            else:
+                metadata = replace(metadata, **{name: None})  # type: ignore[arg-type]
+    return replace(image, metadata=metadata)
