@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Protocol
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from mfoe.arrays import Array, Host
 from mfoe.backends.portable import Portable
@@ -41,11 +42,20 @@ class Backend(Protocol):
 
 
 def select(x: Array) -> Backend:
-    """Return the fastest back end for `x`, or the one that ``MFOE_BACKEND`` names."""
+    """Return the fastest back end for `x`, or the one that ``MFOE_BACKEND`` names.
+
+    An instruction set named there applies to NumPy arrays alone.
+    """
     forced = os.environ.get("MFOE_BACKEND", "")
-    if forced == "portable" or not isinstance(x, np.ndarray):
+    if forced == "portable":
         return Portable()
-    return _for_numpy(forced)
+    if isinstance(x, np.ndarray):
+        return _for_numpy(forced)
+    if is_cupy_array(x):
+        from mfoe.backends.cuda.fused import Fused
+
+        return Fused()
+    return Portable()
 
 
 def numpy_backends() -> list[str]:

@@ -1,25 +1,121 @@
-"""Lends other libraries' arrays to the back end that is fast on their device."""
+"""Lends other libraries' arrays to the back end that is fast on their device.
 
-from collections.abc import Callable
+torch, JAX and CuPy are imported only once one of their arrays has arrived.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 
-import array_api_compat
 import numpy as np
+from array_api_compat import is_array_api_obj, is_cupy_array, is_jax_array, is_torch_array
 
 from mfoe.arrays import Array
-
-_CPU = 1  # DLPack's code for the device
+from mfoe.extras import require
 
 
 def adopt(x: Any) -> tuple[Array, Callable[[Array], Array]]:
-    """Return `x` as an array that a back end takes, and the function that gives results back."""
-    if isinstance(x, np.ndarray | np.generic) or not array_api_compat.is_array_api_obj(x):
+    """Return `x` as an array that a back end takes, and the function that gives results back.
+
+    torch tensors and JAX arrays become NumPy or CuPy arrays that share their memory. Only what
+    those cannot describe is copied: narrow floats such as bfloat16, and lazily conjugated views.
+    """
+    if isinstance(x, np.ndarray | np.generic) or not is_array_api_obj(x):
         return np.asarray(x), _unchanged
-    borrowed = array_api_compat.is_torch_array(x) or array_api_compat.is_jax_array(x)
-    if borrowed and x.__dlpack_device__()[0] == _CPU:
-        return np.from_dlpack(x), array_api_compat.array_namespace(x).from_dlpack
+    if is_torch_array(x):
+        return _from_torch(x)
+    if is_jax_array(x):
+        return _from_jax(x)
     return x, _unchanged
+
+
+@contextmanager
+def on_device_of(x: Any) -> Iterator[None]:
+    """Make CuPy work on the GPU that holds `x` and, for a torch tensor, on torch's current stream.
+
+    CuPy's own functions run on the current device, wherever their arguments are. And each library
+    reuses freed memory in the order of its own stream, so the two must share one. For an array
+    that is not on a GPU, this does nothing.
+    """
+    with ExitStack() as stack:
+        if is_cupy_array(x):
+            stack.enter_context(x.device)
+        elif is_torch_array(x) and x.is_cuda:
+            import torch
+
+            cuda = require("cupy", "cuda").cuda
+            handle = torch.cuda.current_stream(x.device).cuda_stream
+            # Only recent versions of torch describe their streams by this protocol themselves.
+            stream = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
+            stack.enter_context(cuda.Device(x.device.index))
+            stack.enter_context(cuda.Stream.from_external(stream))
+        yield
 
 
 def _unchanged(x: Array) -> Array:
     return x
+
+
+def _from_torch(x: Any) -> tuple[Array, Callable[[Array], Array]]:
+    import torch
+
+    if x.requires_grad and torch.is_grad_enabled():
+        raise ValueError(
+            "the tensor requires a gradient, which mfoe would silently lose; pass tensor.detach(), "
+            "or use training.ImplicitDenoiser for a denoiser that torch can differentiate"
+        )
+    if x.layout != torch.strided or x.is_quantized or x.is_nested:
+        raise TypeError(
+            "the tensor is sparse, quantized or nested; pass a plain one, "
+            "such as tensor.to_dense() or tensor.dequantize()"
+        )
+    if not (x.is_cpu or x.is_cuda):
+        raise TypeError(
+            f"the tensor is on '{x.device}', where mfoe cannot run; move it to the CPU or to CUDA"
+        )
+    # DLPack would drop the flag of a lazily negated view, such as z.conj().imag, without a word.
+    x = x.detach().resolve_conj().resolve_neg()
+    if x.is_complex() or x.is_floating_point():
+        narrowest = torch.complex64 if x.is_complex() else torch.float32
+        x = x.to(narrowest) if x.itemsize < narrowest.itemsize else x
+    if x.is_cpu:
+        # torch takes neither NumPy's scalars, nor read-only memory, nor negative strides.
+        return np.from_dlpack(x), lambda result: torch.from_dlpack(_plain(result))
+    cupy, device = require("cupy", "cuda"), x.device
+
+    def restore(result: Array) -> Array:
+        with result.device, torch.cuda.device(device):
+            forward = min(result.strides, default=0) >= 0
+            return torch.from_dlpack(result if forward else result.copy())
+
+    # torch exports only from its current device. Both handovers order the two libraries' streams.
+    with torch.cuda.device(device):
+        return cupy.from_dlpack(x), restore
+
+
+def _plain(result: Array) -> Array:
+    result = np.asarray(result)
+    shareable = result.flags.writeable and min(result.strides, default=0) >= 0
+    return result if shareable else result.copy()
+
+
+def _from_jax(x: Any) -> tuple[Array, Callable[[Array], Array]]:
+    import jax
+    import jax.numpy as jnp
+
+    if isinstance(x, jax.core.Tracer):
+        raise TypeError(
+            "JAX cannot trace mfoe; call it outside jit, grad and vmap, or in jax.pure_callback"
+        )
+    device, *others = sorted(x.devices(), key=lambda device: device.id)
+    if device.platform != "cpu":
+        raise TypeError(
+            f"the JAX array is on '{device}'; pass cupy.from_dlpack(array) to stay on a CUDA "
+            "device, or numpy.asarray(array) to use the CPU"
+        )
+    if jnp.issubdtype(x.dtype, jnp.floating) and x.dtype.itemsize < 4:
+        x = x.astype(jnp.float32)
+    # Without jax_enable_x64, device_put rounds a float64 result, such as R's value, to float32.
+    shared = np.asarray(x) if others else np.from_dlpack(x)
+    return shared, lambda result: jax.device_put(np.asarray(result), device)

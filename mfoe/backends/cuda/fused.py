@@ -1,0 +1,135 @@
+"""The back end for CuPy arrays. No method waits for the device, but to upload a new model."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from mfoe.arrays import Array, Host
+from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy
+from mfoe.backends.cuda.tiling import Tiling, plan
+from mfoe.backends.portable import Portable
+from mfoe.weights import Weights
+
+MAX_VECTORS = 32  # in one launch; L-BFGS has 13
+PIECE_SIZE = 8192  # a thread adds 32 products in the vectors' precision, and the rest is float64
+
+
+def vector_program(dtype: np.dtype[Any]) -> Program:
+    """Return the program of the solvers' vector work."""
+    return Program("vectors.cu", dtype, (("max_vectors", MAX_VECTORS), ("piece_size", PIECE_SIZE)))
+
+
+@dataclass(frozen=True)
+class Fused:
+    """The CUDA kernels, on the arrays' device and its current stream.
+
+    See `mfoe.backends.Backend` for the methods.
+    """
+
+    name: str = "cuda"
+
+    def value_and_grad(
+        self, weights: Weights, mu: Host, scales: Host, x: Array
+    ) -> tuple[Array, Array]:
+        with x.device:
+            return _evaluate(weights, mu, scales, x, None)
+
+    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array) -> Array:
+        with x.device:
+            return _evaluate(weights, mu, scales, x, v)[1]
+
+    def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
+        first = left[0]
+        with first.device:
+            if max(len(left), len(right)) > MAX_VECTORS:
+                return Portable().inner_products(left, right)
+            left, right = _packed(left, first), _packed(right, first)
+            images, length = first.shape
+            pieces, program = blocks_for(length, PIECE_SIZE), vector_program(first.dtype)
+            out = cupy().empty((images, len(left), len(right)), np.float64)
+            terms = cupy().empty((out.size, pieces), np.float64)
+            operands = _addresses(left), len(left), _addresses(right), len(right)
+            program.launch("inner_products", terms.size, *operands, length, pieces, terms)
+            program.launch("sum_rows", out.size, terms, pieces, out)
+            return out
+
+    def combine(self, factors: Host, vectors: Sequence[Array]) -> Array:
+        first = vectors[0]
+        with first.device:
+            if len(vectors) > MAX_VECTORS:
+                return Portable().combine(factors, vectors)
+            vectors = _packed(vectors, first)
+            images, length = first.shape
+            blocks, out = blocks_for(length), cupy().empty(first.shape, first.dtype)
+            operands = _upload(factors, first.dtype), _addresses(vectors), len(vectors)
+            vector_program(first.dtype).launch(
+                "combine", images * blocks, *operands, length, blocks, out
+            )
+            return out
+
+
+def _evaluate(
+    weights: Weights, mu: Host, scales: Host, x: Array, v: Array | None
+) -> tuple[Array, Array]:
+    cp = cupy()
+    groups, members, channels, size, _ = weights.filters.shape
+    tiling, program = plan(weights.potential.kind, members, channels, size, x.dtype)
+    stream = cp.cuda.get_current_stream().ptr
+    model = _prepare(weights, tiling, x.dtype, x.device.id, stream)
+
+    images, _, height, width = x.shape
+    down, across = tiling.tiles(height, width)
+    tiles, shape = images * down * across, by_value((height, width, down, across), np.int32)
+    table = _upload(np.column_stack([mu, scales]), np.float64)
+    windows = cp.empty((tiles, channels, *tiling.window), x.dtype)
+    values = None
+    if v is None:
+        terms, values = cp.empty((tiles,), np.float64), cp.empty((images,), np.float64)
+        inputs = _packed([x], x)
+        program.launch("gradient_tiles", tiles, *model, shape, table, *inputs, windows, terms)
+        program.launch("sum_rows", images, terms, down * across, values)
+    else:
+        program.launch("hessian_tiles", tiles, *model, shape, table, *_packed([x, v], x), windows)
+    out = cp.empty(x.shape, x.dtype)
+    program.launch("assemble", blocks_for(out.size), groups, shape, table, windows, out.size, out)
+    return values, out
+
+
+@lru_cache(maxsize=8)
+def _prepare(
+    weights: Weights, tiling: Tiling, dtype: np.dtype[Any], device: int, stream: int
+) -> tuple[Any, ...]:
+    """Return the model as the kernels take it, on the current device.
+
+    Each stream gets its own copy, because CuPy reuses freed memory in the order of one stream.
+    """
+    groups, members = weights.filters.shape[:2]
+    parameters = weights.potential.packed(groups)
+    # Threads may share a stream's handle and not the stream, so these copies must have ended.
+    arrays = (
+        _upload(a, dtype, blocking=True) for a in (tiling.packed(weights.filters), parameters)
+    )
+    return (*arrays, groups, members, parameters.shape[1])
+
+
+def _upload(numbers: Host, dtype: Any, blocking: bool = False) -> Array:
+    return cupy().asarray(np.ascontiguousarray(numbers, dtype), blocking=blocking)
+
+
+def _packed(arrays: Sequence[Array], first: Array) -> list[Array]:
+    """Return the arrays contiguous, and safe to read by address as if each were `first`."""
+    for array in arrays:
+        if array.shape != first.shape or array.device.id != first.device.id:
+            raise ValueError(
+                f"an array of shape {array.shape} on GPU {array.device.id} meets one of shape "
+                f"{first.shape} on GPU {first.device.id}; give them one shape and one device"
+            )
+    return [cupy().ascontiguousarray(array, first.dtype) for array in arrays]
+
+
+def _addresses(vectors: Sequence[Array]) -> Host:
+    unused = [0] * (MAX_VECTORS - len(vectors))
+    return by_value([vector.data.ptr for vector in vectors] + unused, np.uint64)

@@ -1,0 +1,65 @@
+"""Compiles the CUDA sources through CuPy, and launches their kernels."""
+
+import re
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfoe.extras import require
+
+THREADS = 256
+OPTIONS = ("--std=c++17",)
+C_TYPES = {np.dtype(np.float32): "float", np.dtype(np.float64): "double"}
+
+
+def cupy() -> Any:
+    """Return the CuPy module."""
+    return require("cupy", "cuda")
+
+
+def blocks_for(count: int, size: int = THREADS) -> int:
+    """Return how many blocks of `size` cover `count` things."""
+    return -(-count // size)
+
+
+@dataclass(frozen=True)
+class Program:
+    """A ``.cu`` file of this folder, with the precision and the constants to compile it for."""
+
+    file: str
+    dtype: np.dtype[Any]
+    constants: tuple[tuple[str, int], ...] = ()
+
+    def source(self) -> str:
+        """Return the whole text to compile."""
+        lines = [f"using Real = {C_TYPES[self.dtype]};", f"constexpr int threads = {THREADS};"]
+        lines += [f"constexpr int {name} = {value};" for name, value in self.constants]
+        body = _with_includes(Path(__file__).parent / self.file)
+        return "\n".join(["namespace mfoe {", *lines, "}", body])
+
+    def launch(self, kernel: str, blocks: int, *arguments: Any) -> None:
+        """Queue a kernel on the current device and stream. It must take each int as an Index."""
+        # CuPy would launch one block for none.
+        if blocks:
+            typed = tuple(np.int64(a) if isinstance(a, int) else a for a in arguments)
+            _kernel(cupy(), self, kernel)((blocks,), (THREADS,), typed)
+
+
+def by_value(values: Any, dtype: Any) -> Any:
+    """Return numbers as a kernel's struct argument, which CuPy takes as an array of one record."""
+    return np.array([(values,)], dtype=[("fields", dtype, (len(values),))])
+
+
+@cache
+def _kernel(library: Any, program: Program, name: str) -> Any:
+    # CuPy compiles a source once for each device, and keeps the result on disk.
+    return library.RawModule(code=program.source(), options=OPTIONS).get_function(name)
+
+
+def _with_includes(path: Path) -> str:
+    """Paste the headers in: CuPy's disk cache would not notice a change in an included file."""
+    text = path.read_text(encoding="utf-8").replace("#pragma once\n", "")
+    return re.sub(r'#include "(.+)"', lambda found: _with_includes(path.parent / found[1]), text)
