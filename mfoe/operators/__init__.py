@@ -2,8 +2,22 @@
 
 from mfoe.operators.base import Operator
 from mfoe.operators.blur import Blur
+from mfoe.operators.downsample import Downsample
+from mfoe.operators.fan_beam import FanBeam
 from mfoe.operators.foreign import as_operator as as_operator
 from mfoe.operators.foreign import dot_test
 from mfoe.operators.mask import Mask
+from mfoe.operators.mri import MRI, column_mask
+from mfoe.operators.parallel_beam import ParallelBeam
 
-__all__ = ["Blur", "Mask", "Operator", "dot_test"]
+__all__ = [
+    "MRI",
+    "Blur",
+    "Downsample",
+    "FanBeam",
+    "Mask",
+    "Operator",
+    "ParallelBeam",
+    "column_mask",
+    "dot_test",
+]

@@ -101,6 +101,16 @@ class Operator(ABC):
         """
         return None
 
+    def __matmul__(self, inner: "Operator") -> "Operator":
+        from mfoe.operators.composition import Composition
+
+        if not isinstance(inner, Operator):
+            raise TypeError(
+                f"@ composes two mfoe operators, but got {type(inner).__name__}; "
+                "to apply an operator to an image, call its forward"
+            )
+        return Composition(self, inner)
+
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_cache"}
 
@@ -111,6 +121,10 @@ class Operator(ABC):
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
         return (self,)
+
+    def _keeps_grid(self) -> bool:
+        """Tell whether y is an image with the same pixels as x."""
+        return False
 
     def _set(self, **fields: Any) -> None:
         """Fill in the fields of a frozen dataclass as it is built."""
@@ -132,8 +146,11 @@ class Operator(ABC):
             dtype = floating(like(0, reference), values.dtype.kind == "c").dtype
             return like(values, reference, dtype)
 
-        place = type(reference), str(array_api_compat.device(reference)), str(reference.dtype)
-        return self._cached((name, *place), send)
+        return self._cached((name, *self._place(reference)), send)
+
+    @staticmethod
+    def _place(array: Array) -> tuple[Hashable, ...]:
+        return type(array), str(array_api_compat.device(array)), str(array.dtype)
 
     def _image(self, x: Array) -> Array:
         return self._accept(x, "x", self.shape, self.complex_image)

@@ -78,6 +78,9 @@ class Blur(Operator):
     def estimate_noise(self, y: Array) -> float:
         return self._convolution.estimate_noise(y)
 
+    def _keeps_grid(self) -> bool:
+        return True
+
     def _norm_ceiling(self) -> float:
         taps = self._convolution.taps
         ceiling = self._convolution._norm_ceiling()

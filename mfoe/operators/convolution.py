@@ -137,6 +137,9 @@ class Convolution(Operator):
         height, width = self.shape
         return self.shape if self.periodic else (fast_length(height), fast_length(width))
 
+    def _keeps_grid(self) -> bool:
+        return True
+
     def _norm_ceiling(self) -> float:
         if self.taps.min() >= 0:
             return float(self.taps.sum())

@@ -74,6 +74,9 @@ class Mask(Operator):
         residuals = to_host(xp.sum((values[..., 0] - fitted) ** 2, axis=1))
         return noise_floor(residuals / freedom, freedom)
 
+    def _keeps_grid(self) -> bool:
+        return True
+
     def _keep(self, x: Array) -> Array:
         mask = self._constant("mask", lambda: self.mask, x)
         return namespace(x).where(mask, x, like(0, x))

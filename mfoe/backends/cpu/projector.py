@@ -1,0 +1,26 @@
+"""The projector for NumPy arrays: hands them to the compiled module."""
+
+import numpy as np
+
+from mfoe.arrays import Host
+from mfoe.backends.cpu.native import _native
+from mfoe.backends.rays import Rays
+from mfoe.backends.threads import get_num_threads
+
+
+class NativeProjector:
+    """The C++ projector. See `mfoe.backends.projector.Projector` for the methods."""
+
+    def __init__(self, rays: Rays, reference: Host) -> None:
+        self.image_shape, self.sinogram_shape = rays.shape, rays.weight.shape
+        self.rays = rays.table(), rays.weight.astype(reference.dtype).ravel()
+
+    def forward(self, x: Host) -> Host:
+        y = np.empty((len(x), *self.sinogram_shape), x.dtype)
+        _native.project(get_num_threads(), *self.rays, False, np.require(x, None, "CA"), y)
+        return y
+
+    def adjoint(self, y: Host) -> Host:
+        x = np.empty((len(y), *self.image_shape), y.dtype)
+        _native.project(get_num_threads(), *self.rays, True, np.require(y, None, "CA"), x)
+        return x

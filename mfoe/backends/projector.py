@@ -1,0 +1,28 @@
+"""Chooses the CT projector for an array's device."""
+
+from typing import Protocol
+
+import numpy as np
+
+from mfoe import backends
+from mfoe.arrays import Array
+from mfoe.backends.rays import PortableProjector, Rays
+
+
+class Projector(Protocol):
+    """Line integrals along fixed rays, for real arrays of one device and precision."""
+
+    def forward(self, x: Array) -> Array:
+        """Take images (batch, height, width) to sinograms (batch, views, detectors)."""
+
+    def adjoint(self, y: Array) -> Array:
+        """Apply the exact adjoint."""
+
+
+def select_projector(rays: Rays, reference: Array) -> Projector:
+    """Return the fastest projector for arrays like `reference`. The caller keeps it."""
+    if isinstance(reference, np.ndarray) and backends.select(reference).name != "portable":
+        from mfoe.backends.cpu.projector import NativeProjector
+
+        return NativeProjector(rays, reference)
+    return PortableProjector(rays, reference)

@@ -1,0 +1,130 @@
+"""Joseph's projector, in Array API code. The compiled ones are tested against it.
+
+A ray that is closer to vertical than to horizontal crosses each row of the image once, and takes
+the value there by linear interpolation. Any other ray does the same on the transposed image.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfoe.arrays import Array, Host, like, namespace
+
+#: Positions are multiples of 2 ** -FRACTION_BITS pixels, so that every back end agrees on them.
+FRACTION_BITS = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Rays:
+    """Lines through an image. Arrays have the sinogram's shape, (views, detectors)."""
+
+    shape: tuple[int, int]  #: of the image
+    transposed: Host  #: whether the ray steps through columns, not rows
+    start: Host  #: where it crosses row 0, in columns
+    slope: Host  #: in columns a row, from -1 to 1
+    weight: Host  #: its length from one row to the next
+    cameras: Host  #: (views, 2, 3): takes (row, column, 1) to (detector * depth, depth)
+
+    @classmethod
+    def seen_by(
+        cls, cameras: Host, detectors: int, shape: tuple[int, int], pixel_size: float
+    ) -> "Rays":
+        """Return the lines that each camera maps to its detectors 0, 1, 2 and so on."""
+        lines = cameras[:, None, 0] - np.arange(detectors)[:, None] * cameras[:, None, 1]
+        per_row, per_column, constant = np.moveaxis(lines, -1, 0)
+        transposed = np.abs(per_row) > np.abs(per_column) * (1 + 1e-9)
+        along = np.where(transposed, per_column, per_row)
+        across = np.where(transposed, per_row, per_column)
+        # Rays far outside the image stay outside, and within the range of fixed-point numbers.
+        start = np.clip(-constant / across, -4 * max(shape), 4 * max(shape))
+        start, slope = (
+            np.ldexp(np.round(np.ldexp(values, FRACTION_BITS)), -FRACTION_BITS)
+            for values in (start, -along / across)
+        )
+        return cls(shape, transposed, start, slope, pixel_size * np.hypot(1, slope), cameras)
+
+    def corners(self) -> tuple[Host, Host]:
+        """Return each view's detector index and depth, at four points that enclose the image."""
+        points = [(row, column, 1) for row in (-1, self.shape[0]) for column in (-1, self.shape[1])]
+        scaled, depth = np.einsum("vab,pb->avp", self.cameras, points)
+        return scaled / depth, depth
+
+    def reach(self) -> int:
+        """Return how many detectors, either side of its own, can have rays that touch a pixel."""
+        index, depth = self.corners()
+        rates = self.cameras[:, None, 0, :2] - index[..., None] * self.cameras[:, None, 1, :2]
+        return math.ceil(np.max(np.abs(rates).max(axis=(1, 2)) / depth.min(axis=1)))
+
+    def locate(self, view: int, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Return the detector index and the depth of the given points."""
+        scaled, depth = (a * rows + c + b * columns for a, b, c in self.cameras[view].tolist())
+        return scaled / depth, depth
+
+    def table(self) -> Host:
+        """Return the rays as rows of int64, laid out as `Ray` in ray.hpp."""
+        lines, width = (np.where(self.transposed, *pair) for pair in (self.shape[::-1], self.shape))
+        position = np.ldexp(self.start + 1, FRACTION_BITS).astype(np.int64)
+        step = np.ldexp(self.slope, FRACTION_BITS).astype(np.int64)
+        last = ((width.astype(np.int64) + 1) << FRACTION_BITS) - 1
+        # The rows i on which 0 <= position + i * step <= last.
+        behind = np.where(step < 0, last - position, position)
+        pace = np.maximum(np.abs(step), 1)
+        first = np.clip(-(behind // pace), 0, lines)
+        stop = np.clip((last - behind) // pace + 1, first, lines)
+        inside = (position >= 0) & (position <= last)
+        first, stop = np.where(step == 0, 0, first), np.where(step == 0, inside * lines, stop)
+        return np.stack([position, step, first, stop, self.transposed], axis=-1).reshape(-1, 5)
+
+
+class PortableProjector:
+    """Runs on any Array API library. See `mfoe.backends.projector.Projector` for the methods."""
+
+    def __init__(self, rays: Rays, reference: Array) -> None:
+        xp = namespace(reference)
+        self.rays = rays
+        self.transposed = like(rays.transposed, reference, xp.bool)
+        self.start = like(rays.start, reference, xp.float64)
+        self.slope = like(rays.slope, reference, xp.float64)
+        self.weight = like(rays.weight, reference)
+
+    def forward(self, x: Array) -> Array:
+        xp, (batch, height, width) = namespace(x), x.shape
+        side = max(height, width)
+        planes = xp.zeros((batch, 2, side, side + 3), dtype=x.dtype, device=x.device)
+        planes[:, 0, :height, 1 : width + 1] = x
+        planes[:, 1, :width, 1 : height + 1] = xp.matrix_transpose(x)
+        planes = xp.reshape(planes, (batch, -1))
+        rows, views = like(np.arange(side), self.start), []
+        for view in range(self.start.shape[0]):
+            position = self.start[view, :, None] + 1 + self.slope[view, :, None] * rows
+            position = xp.clip(position, 0.0, side + 1.0)
+            left = xp.floor(position)
+            row = rows + side * xp.astype(self.transposed[view, :, None], xp.float64)
+            index = xp.reshape(xp.astype(row * (side + 3) + left, xp.int64), (-1,))
+            a, b = (
+                xp.reshape(xp.take(planes, index + k, axis=1), (batch, -1, side)) for k in (0, 1)
+            )
+            views.append(xp.sum(a + xp.astype(position - left, x.dtype) * (b - a), axis=-1))
+        return xp.stack(views, axis=1) * self.weight
+
+    def adjoint(self, y: Array) -> Array:
+        # The standard has no scatter, so each pixel gathers from the rays that pass near it.
+        xp, (batch, views, detectors) = namespace(y), y.shape
+        rows, columns = (like(index.ravel(), self.start) for index in np.indices(self.rays.shape))
+        y, reach = y * self.weight, self.rays.reach()
+        x = xp.zeros((batch, rows.shape[0]), dtype=y.dtype, device=y.device)
+        for view in range(views):
+            nearest = xp.astype(xp.floor(self.rays.locate(view, rows, columns)[0]), xp.int64)
+            for k in range(1 - reach, reach + 1):
+                ray = xp.clip(nearest + k, 0, detectors - 1)
+                transposed, start, slope = (
+                    xp.take(table[view, :], ray)
+                    for table in (self.transposed, self.start, self.slope)
+                )
+                miss = start + xp.where(transposed, slope * columns - rows, slope * rows - columns)
+                share = xp.clip(1 - xp.abs(miss), min=0.0) * xp.astype(
+                    ray == nearest + k, xp.float64
+                )
+                x += xp.astype(share, y.dtype) * xp.take(y[:, view, :], ray, axis=1)
+        return xp.reshape(x, (batch, *self.rays.shape))
