@@ -5,7 +5,9 @@ import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
+from mfoe.arrays import Host
 from mfoe.extras import require
 from mfoe.files.checks import check_size, choose
 from mfoe.files.image import Image, Metadata, from_array, with_alpha
@@ -45,7 +47,23 @@ def write(path: Path, image: Image) -> None:
         dtype=pixels.dtype,
         attributes=dict(image.metadata.native),
     )
-    dask_array.store(pixels, target, lock=False)
+    dask_array.store(pixels, _Guarded(target, path.resolve()), lock=False)
+
+
+class _Guarded:
+    """An array whose folder is not made anew by a task that outlives an interrupted run."""
+
+    def __init__(self, array: Any, path: Path) -> None:
+        self.array, self.path = array, path
+
+    def __setitem__(self, region: Any, values: Host) -> None:
+        if is_store(self.path):
+            self.array[region] = values
+        if not is_store(self.path):
+            shutil.rmtree(self.path, ignore_errors=True)
+            raise ValueError(
+                f"a worker does not see {self.path.parent}; write to a folder that all share"
+            )
 
 
 @contextmanager
@@ -60,5 +78,6 @@ def atomic_store(path: Path) -> Iterator[Path]:
     finally:
         if old.exists() and not path.exists():
             old.rename(path)
+        (new / "zarr.json").unlink(missing_ok=True)  # first, to stop tasks that still write
         for folder in new, old:
             shutil.rmtree(folder, ignore_errors=True)

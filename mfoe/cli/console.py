@@ -1,0 +1,91 @@
+"""What the commands say, and how they stop."""
+
+import re
+import signal
+import sys
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+from tqdm import tqdm
+
+T = TypeVar("T")
+
+#: Errors that come from the user's files, options or machine. Any other is a bug.
+EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
+# The library's messages name keywords, which are options here.
+KEYWORD = re.compile(r"(?<![\w/.-])(max_iter|data_range|channel_axis)(?![\w/.])")
+
+
+def say(line: str) -> None:
+    """Print a result, above any progress bar."""
+    _write(line, sys.stdout)
+
+
+def complain(kind: str, message: object) -> None:
+    """Print a note, a warning or an error."""
+    text = KEYWORD.sub(lambda name: option(name[0]), str(message))
+    _write(f"mfoe: {kind}: {text}", sys.stderr)
+
+
+def explain(error: BaseException) -> str:
+    """Return an error as one sentence."""
+    if isinstance(error, MemoryError):
+        return "the memory ran out; restore large images in pieces, as with --tile 1024"
+    if isinstance(error, OSError) and error.filename:
+        return f"{error.filename}: {error.strerror}"
+    return str(error)
+
+
+def option(name: str) -> str:
+    """Return the option that sets a keyword."""
+    return "--" + name.replace("_", "-")
+
+
+def as_options(values: dict[str, Any]) -> str:
+    """Spell values as the options that set them."""
+    spelled = {
+        name: ",".join(map(str, value)) if isinstance(value, tuple) else value
+        for name, value in values.items()
+    }
+    return " ".join(f"{option(name)} {value}" for name, value in spelled.items())
+
+
+def shows_progress() -> bool:
+    """Tell whether someone is watching."""
+    return sys.stderr.isatty()
+
+
+def counted(items: Iterable[T], unit: str) -> Iterable[T]:
+    """Go through `items` under a progress bar."""
+    items = list(items)
+    return tqdm(items, unit=unit, leave=False, disable=len(items) < 2 or not shows_progress())
+
+
+@contextmanager
+def signals_as_interrupts() -> Iterator[list[int]]:
+    """Make Ctrl-C and a batch system's SIGTERM unwind the stack, once. Yield the signals seen."""
+    received: list[int] = []
+
+    def interrupt(number: int, frame: object) -> None:
+        received.append(number)
+        # A second one must not cut short the removal of unfinished files.
+        if not isinstance(sys.exception(), KeyboardInterrupt):
+            raise KeyboardInterrupt
+
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    before = {number: signal.signal(number, interrupt) for number in numbers}
+    try:
+        yield received
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def _write(line: str, stream: Any) -> None:
+    # A file's name need not fit the terminal's encoding.
+    encoding = stream.encoding or "utf-8"
+    tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)

@@ -1,0 +1,108 @@
+"""``demo`` and ``info``: the commands that need no input."""
+
+import time
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+import mfoe
+from mfoe import backends, files
+from mfoe.arrays import Host
+from mfoe.cli import console
+from mfoe.cli.quality import psnr
+from mfoe.extras import require
+from mfoe.files.writing import check_destination
+from mfoe.operators import Blur
+from mfoe.weights import shipped_names
+
+DEFAULT = Path("mfoe-demo.png")
+CAPTION = 30  # the height of the strip above each picture, in pixels
+
+
+def demo(args: Namespace) -> int:
+    """Denoise and deblur a photograph, and draw it before and after."""
+    from scipy.ndimage import convolve
+
+    # A second demo must not fail on the first one's picture, nor replace it.
+    output = args.output or (DEFAULT if args.force else _unused(DEFAULT))
+    check_destination(output, args.force)
+    weights = mfoe.Weights.load(args.weights)
+    photograph = require("skimage.data", "io").camera() / np.float32(255)
+    # Blurring before cropping lets light in from beyond the frame, as in a real camera.
+    psf, frame = _camera_shake(), np.s_[40:424, 80:464]
+    truth, blurred = photograph[frame], convolve(photograph, psf)[frame]
+    rng, rows = np.random.default_rng(0), []
+    for name, clean, op, noise in (
+        ("denoise", truth, None, 0.1),
+        ("deblur", blurred, Blur(psf, truth.shape), 0.01),
+    ):
+        y = clean + noise * rng.standard_normal(truth.shape, np.float32)
+        started = time.perf_counter()
+        x = mfoe.solve(y, op, weights, progress=console.shows_progress())
+        seconds = time.perf_counter() - started
+        before, after = psnr(y, truth, 1), psnr(x, truth, 1)
+        console.say(f"{name}: PSNR {before:.2f} dB -> {after:.2f} dB in {seconds:.1f} s")
+        rows.append([
+            _captioned(y, f"{'noisy' if op is None else 'blurred'}, {before:.2f} dB"),
+            _captioned(x, f"mfoe {name}, {after:.2f} dB"),
+            _captioned(truth, "original"),
+        ])  # fmt: skip
+    files.write(output, files.Image(np.block(rows), full_scale=255), force=args.force)
+    console.say(f"before and after: {output}")
+    return 0
+
+
+def add_demo_options(parser: ArgumentParser) -> None:
+    """Add the options of ``demo``."""
+    parser.add_argument("output", nargs="?", type=Path, help=f"the picture (default: {DEFAULT})")
+    parser.add_argument("--weights", default="bsd.npz", help="a shipped name or a file")
+    parser.add_argument("--force", action="store_true", help="replace an existing picture")
+
+
+def info(args: Namespace) -> int:
+    """Show the version, the back end and the weights."""
+    name = backends.select(np.zeros(1, np.float32)).name
+    native = name != "portable"
+    console.say(f"version: {mfoe.__version__}")
+    console.say(f"back end: {'compiled CPU kernel' if native else 'portable (slow)'}")
+    if native:
+        others = ", ".join(backends.numpy_backends()[:-1])
+        console.say(f"instruction set: {name} (this processor runs {others})")
+        console.say(f"threads: {mfoe.get_num_threads()}")
+    for source in args.weights or shipped_names():
+        weights = mfoe.Weights.load(source)
+        console.say(f"weights {source}: {repr(weights).strip('<>').removeprefix('Weights: ')}")
+        if args.weights:
+            for key, value in weights.training.items():
+                console.say(f"  {key}: {value}")
+    return 0
+
+
+def add_info_options(parser: ArgumentParser) -> None:
+    """Add the options of ``info``."""
+    parser.add_argument("weights", nargs="*", help="show how these weights were trained")
+
+
+def _camera_shake(side: int = 15) -> Host:
+    """Return the trace of a point that wanders along a curve."""
+    t = np.linspace(-1, 1, 2000)
+    edges = np.arange(side + 1) - side / 2
+    psf = np.histogram2d(4 * np.sin(2.5 * t) * t - 2 + 2 * t, 6 * t, (edges, edges))[0]
+    return psf / psf.sum()
+
+
+def _captioned(image: Host, caption: str) -> Host:
+    pixels = np.rint(255 * np.clip(image, 0, 1)).astype(np.uint8)
+    padded = np.pad(pixels, ((CAPTION, 4), (4, 4)), constant_values=255)
+    picture = require("PIL.Image", "io").fromarray(padded).copy()
+    require("PIL.ImageDraw", "io").Draw(picture).text((6, 5), caption, fill=0, font_size=18)
+    return np.asarray(picture)
+
+
+def _unused(path: Path) -> Path:
+    number, candidate = 1, path
+    while candidate.exists():
+        number += 1
+        candidate = path.with_stem(f"{path.stem}-{number}")
+    return candidate

@@ -1,0 +1,109 @@
+"""The options that several commands share, and the types of their values."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from pathlib import Path
+from typing import Any
+
+from mfoe.solvers import SOLVERS
+
+
+def finite(text: str) -> float:
+    """Parse a number."""
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"'{text}' is not a number such as 0.5")
+
+
+def positive(text: str) -> float:
+    """Parse a number above zero."""
+    if (value := finite(text)) <= 0:
+        raise ArgumentTypeError(f"{text} is not positive")
+    return value
+
+
+def count(text: str) -> int:
+    """Parse a whole number above zero."""
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"'{text}' is not a whole number above zero")
+    return int(text)
+
+
+def noise(text: str) -> float | str | tuple[float, float]:
+    """Parse a standard deviation, a gain and an offset, or the kind of noise to estimate."""
+    if text == "poisson-gaussian":
+        return text
+    if "," in text:
+        gain, _, offset = text.partition(",")
+        if gain.isdecimal() and offset.isdecimal():
+            raise ArgumentTypeError(
+                f"'{text}' is ambiguous; write {gain}.{offset} for a standard deviation, "
+                f"or {gain}.0,{offset}.0 for a gain and an offset"
+            )
+        return finite(gain), finite(offset)
+    if (value := finite(text)) < 0:
+        raise ArgumentTypeError(f"{text} is negative; give the noise's standard deviation")
+    return value
+
+
+def add_model(parser: ArgumentParser) -> Any:
+    """Add the options of `mfoe.solve`, but for the two that tuning finds. Return their group."""
+    group = parser.add_argument_group("model (what is not given is chosen, and printed)")
+    add = group.add_argument
+    add("--weights", default="bsd.npz", help="a shipped name or a file (default: %(default)s)")
+    add(
+        "--noise",
+        type=noise,
+        help="standard deviation, in the input's units; for denoising also 'poisson-gaussian', "
+        "or GAIN,OFFSET for a variance of GAIN x signal + OFFSET",
+    )
+    add("--data-range", type=positive, help="the span of the result's values")
+    add("--min", type=finite, help="least value of the result")
+    add("--max", type=finite, help="greatest value of the result")
+    add("--solver", choices=list(SOLVERS), default="lbfgs")
+    add("--tol", type=positive, help="stop at steps below this share of the range")
+    add("--max-iter", type=count, help="most iterations for each image")
+    return group
+
+
+def add_input(parser: ArgumentParser) -> None:
+    """Add the input, and the options that say how to read it."""
+    parser.add_argument("input", help="a file, FILE:ARRAY, a Zarr store or a folder")
+    add = parser.add_argument_group("reading").add_argument
+    add("--variable", metavar="ARRAY", help="which array, in files that hold several")
+    add("--image-axes", type=int, nargs=2, metavar="AXIS", help="the axes of rows and columns")
+    add("--channel-axis", type=int, metavar="AXIS", help="the axis of red, green and blue")
+
+
+def add_restoring(parser: ArgumentParser) -> None:
+    """Add what every command takes that turns an input into an output."""
+    add_input(parser)
+    parser.add_argument("output", type=Path, help="a file, a Zarr store or a folder")
+    add = add_model(parser).add_argument
+    add("--lam", type=positive, help="strength of the prior")
+    add("--sigma", type=positive, help="noise level of the prior, on the unit scale")
+    add("--per-slice", action="store_true", help="choose for each slice, not once for the stack")
+
+    add = parser.add_argument_group("writing").add_argument
+    types = ["uint8", "uint16", "int16", "float32", "float64"]
+    add("--dtype", choices=types, help="type of the output, in the same units (default: input's)")
+    add("--format", metavar="ENDING", help="format of a folder's outputs, such as tif")
+    add("--force", action="store_true", help="replace existing outputs")
+    add("--reference", metavar="FILE", help="print PSNR and SSIM against this file or folder")
+    add("--plot", type=Path, metavar="FILE", help="draw a comparison into this file or folder")
+
+    add = parser.add_argument_group("large data").add_argument
+    add("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
+    add("--tile", type=count, metavar="PIXELS", help="cut images into tiles of this side")
+
+
+def solve_options(args: Namespace) -> dict[str, Any]:
+    """Return the keywords of `mfoe.solve` that the options set."""
+    names = "noise", "lam", "sigma", "data_range", "solver", "tol", "max_iter"
+    options = {name: getattr(args, name) for name in names if name in args}
+    if args.min is not None or args.max is not None:
+        options["bounds"] = args.min, args.max
+    return options

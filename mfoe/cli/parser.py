@@ -1,0 +1,40 @@
+"""The table of commands. Each one's help is the docstring of its function."""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+from typing import Any
+
+import mfoe
+from mfoe.cli import demo, images, options, restoring
+
+AddOptions = Callable[[ArgumentParser], None]
+
+#: For each problem: what turns the options into a reader of its files, and those options.
+PROBLEMS: dict[str, tuple[Callable[..., Any], AddOptions]] = {
+    "denoise": (images.denoise, lambda parser: None),
+    "deblur": (images.deblur, images.add_deblur_options),
+    "inpaint": (images.inpaint, images.add_inpaint_options),
+}
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser of the whole command line."""
+    parser = ArgumentParser("mfoe", description="Restore and reconstruct images.")
+    parser.add_argument("--version", action="version", version=f"mfoe {mfoe.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+    for name, (reader, add_own) in PROBLEMS.items():
+        command = _add(commands, name, reader, add_own, options.add_restoring)
+        command.set_defaults(run=restoring.run, reader=reader)
+    _add(commands, "demo", demo.demo, demo.add_demo_options).set_defaults(run=demo.demo)
+    _add(commands, "info", demo.info, demo.add_info_options).set_defaults(run=demo.info)
+    return parser
+
+
+def _add(commands: Any, name: str, function: Any, *adders: AddOptions) -> ArgumentParser:
+    # Abbreviations would break users' scripts whenever an option is added.
+    parser = commands.add_parser(
+        name, help=function.__doc__, description=function.__doc__, allow_abbrev=False
+    )
+    for add in adders:
+        add(parser)
+    return parser

@@ -1,0 +1,100 @@
+"""``--reference`` and ``--plot``: comparing a result with the truth and with its input."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+
+from mfoe import files
+from mfoe.arrays import Array, Host
+from mfoe.atomic import atomic_path
+from mfoe.cli.task import Task, check_finite
+from mfoe.extras import require
+from mfoe.files.checks import describe
+from mfoe.files.writing import check_free, unwritable
+from mfoe.lazy_parameters import spread
+
+PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
+PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image
+
+
+def read_reference(source: str, task: Task) -> tuple[Host, float]:
+    """Return the true planes in the result's units, and the peak that PSNR refers to."""
+    require("skimage.metrics", "io")
+    image, model = files.read(source), task.model
+    truth, shape = np.asarray(image.planes), model.planes.shape
+    if truth.squeeze().shape != tuple(side for side in shape if side > 1):
+        raise ValueError(
+            f"{source} is {describe(truth.shape)}, but the result is {describe(shape)}; "
+            "give a reference of that shape"
+        )
+    check_finite(truth, source, "a reference must have none")
+    truth = _real(truth.reshape(shape))
+    peak = image.full_scale or (1.0 if truth.min() >= 0 and 0.5 < truth.max() <= 1 else None)
+    # An 8-bit reference is often held against 16 bits, or against floats from 0 to 1.
+    wanted = model.full_scale
+    if not wanted and model.pixels.dtype.kind == "f" and 0 < np.nanmax(model.pixels) < 2:
+        wanted = 1.0
+    if peak and wanted:
+        return truth * (wanted / peak), wanted
+    return truth, peak or float(np.ptp(truth)) or 1.0
+
+
+def scores(x: Array, truth: Host, peak: float, task: Task) -> str:
+    """Return PSNR and SSIM, as the means over the slices."""
+    ssim = require("skimage.metrics", "io").structural_similarity
+    psnrs, ssims = [], []
+    for index in np.ndindex(task.stack):
+        found = _real(np.asarray(x[index]))
+        if task.model.full_scale:
+            found = np.clip(found, 0, task.model.full_scale)
+        psnrs.append(psnr(found, truth[index], peak))
+        if min(found.shape[:2]) >= 7:  # SSIM's window
+            ssims.append(ssim(truth[index], found, data_range=peak, channel_axis=task.channel_axis))
+    similarity = f", SSIM {np.mean(ssims):.4f}" if ssims else ""
+    return f"PSNR {np.mean(psnrs):.2f} dB{similarity} (peak {peak:g})"
+
+
+def psnr(x: Host, truth: Host, peak: float) -> float:
+    """Return the peak signal-to-noise ratio, in dB."""
+    with np.errstate(divide="ignore"):
+        return float(-10 * np.log10(np.mean(((x - truth) / peak) ** 2)))
+
+
+def check_plot(path: Path, force: bool) -> None:
+    """Fail now where drawing would fail later."""
+    require("matplotlib", "plot")
+    if path.suffix.lower() not in PLOT_ENDINGS:
+        raise ValueError(f"cannot draw {path}; end its name in one of {' '.join(PLOT_ENDINGS)}")
+    check_free(path, force)
+
+
+def plot(path: Path, x: Array, truth: Host | None, task: Task) -> None:
+    """Draw the middle slice before and after."""
+    (index,) = spread(task.stack, 1)
+    y, op = task.problem(index)
+    if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
+        images = {"direct reconstruction": task.finish(op.start(y), op)}
+    else:
+        images = {"input": y}
+    middle = tuple(
+        slice(max(side - PLOT_SIDE, 0) // 2, (side + PLOT_SIDE) // 2) for side in x[index].shape[:2]
+    )
+    scale = (task.model.full_scale or 1) if task.channel_axis else 1
+
+    def shown(image: Array) -> Host:
+        return _real(np.asarray(image[middle])) / scale
+
+    figure = importlib.import_module("mfoe.plot").compare(
+        {name: shown(image) for name, image in (images | {"mfoe": x[index]}).items()},
+        reference=None if truth is None else shown(truth[index]),
+    )
+    try:
+        with atomic_path(path) as temporary:
+            figure.savefig(temporary)
+    except OSError as error:
+        raise unwritable(path, error) from error
+
+
+def _real(values: Host) -> Host:
+    return (np.abs(values) if values.dtype.kind == "c" else values).astype(np.float64)

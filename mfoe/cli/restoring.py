@@ -1,0 +1,152 @@
+"""From an input to an output, for one file or for each file of a folder."""
+
+import time
+from argparse import Namespace
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+import mfoe
+from mfoe import files
+from mfoe.cli import console, quality, solving
+from mfoe.cli.images import Reader
+from mfoe.files import formats
+from mfoe.files.reading import split_variable
+from mfoe.files.writing import check_destination, check_fits
+
+
+@dataclass(frozen=True)
+class Job:
+    """The names of the files that go with one input."""
+
+    source: str
+    output: Path
+    reference: str | None
+    plot: Path | None
+
+
+def run(args: Namespace) -> int:
+    """Run ``denoise``, ``deblur``, ``inpaint``, ``mri`` or ``ct``."""
+    weights, reader = mfoe.Weights.load(args.weights), args.reader(args)
+    with solving.scheduler(args.scheduler):
+        if is_folder(Path(args.input)):
+            return _restore_folder(Path(args.input), reader, weights, args)
+        source, output = split_variable(args.input)[0], args.output
+        if is_folder(output) and not formats.by_name(output):
+            output /= _output_name(source, args)
+        elif args.format:
+            raise ValueError("--format is for folders; a file's format is that of its ending")
+        _restore(Job(args.input, output, args.reference, args.plot), reader, weights, args)
+    return 0
+
+
+def is_folder(path: Path) -> bool:
+    """Tell a folder of files from a file or a Zarr store."""
+    return path.is_dir() and formats.of_existing(path) is None
+
+
+def list_inputs(folder: Path) -> list[Path]:
+    """Return the images of a folder, which must have some."""
+    if not (sources := files.list_images(folder)):
+        raise ValueError(f"{folder} holds no image file; folders within it are not searched")
+    return sources
+
+
+def find_reference(source: Path, folder: str) -> str:
+    """Return the file in `folder` that is named like `source`, whatever its ending."""
+    if not is_folder(Path(folder)):
+        raise ValueError(f"{folder} is no folder; a folder of inputs needs one of references")
+    namesakes = [path for path in files.list_images(folder) if _stem(path) == _stem(source)]
+    if not namesakes:
+        raise ValueError(f"{folder} has no reference named like {source.name}")
+    return str(min(namesakes, key=lambda path: path.name != source.name))
+
+
+def _restore(job: Job, reader: Reader, weights: mfoe.Weights, args: Namespace) -> None:
+    started = time.perf_counter()
+    _check_names(job)
+    kind = check_destination(job.output, args.force)
+    if job.plot:
+        quality.check_plot(job.plot, args.force)
+    task = reader(job.source)
+    check_fits(job.output, task.model)
+    truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
+
+    console.say(f"{job.source} -> {job.output}")
+    x = solving.solve(task, weights, args)
+    with solving.local_progress(x):
+        if kind is not formats.ZARR:
+            x = np.asarray(x)
+        dtype = args.dtype or task.model.pixels.dtype
+        notes = files.write(job.output, task.model.with_planes(x), dtype=dtype, force=args.force)
+    for note in *task.model.metadata.notes, *notes:
+        console.complain("note", f"{job.output.name}: {note}")
+    console.say(f"  written after {time.perf_counter() - started:.1f} s")
+
+    if not isinstance(x, np.ndarray):  # reading it back is cheaper than solving again
+        x = replace(task.model, pixels=files.read(job.output).pixels).planes
+    if truth is not None:
+        console.say(f"  {quality.scores(x, truth, peak, task)}")
+    if job.plot:
+        quality.plot(job.plot, x, truth, task)
+
+
+def _check_names(job: Job) -> None:
+    """Refuse to write over what is being read, which --force does not allow either."""
+    read = [split_variable(name)[0] for name in (job.source, job.reference) if name]
+    for path in read:
+        if not path.exists():
+            raise FileNotFoundError(f"there is no file or folder '{path}'")
+    for output in filter(None, (job.output, job.plot)):
+        if any(output.exists() and output.samefile(path) for path in read):
+            raise ValueError(f"{output} is also an input, which is never replaced; rename it")
+    if job.plot and job.plot.resolve() == job.output.resolve():
+        raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
+
+
+def _restore_folder(folder: Path, reader: Reader, weights: mfoe.Weights, args: Namespace) -> int:
+    sources = list_inputs(folder)
+    outputs = [args.output / _output_name(source, args) for source in sources]
+    for destination in filter(None, (args.output, args.plot)):
+        if destination.resolve() == folder.resolve():
+            raise ValueError(f"{destination} is the input folder; write to another")
+        if not is_folder(destination) and (destination.exists() or formats.by_name(destination)):
+            raise ValueError(f"{folder} is a folder, so {destination} must be one, not a file")
+        destination.mkdir(parents=True, exist_ok=True)
+    # Names that differ only in case are one file on macOS and Windows.
+    uses = Counter(output.name.lower() for output in outputs)
+    tally = Counter({"written": 0, "already there": 0, "failed": 0})
+    for source, output in console.counted(zip(sources, outputs, strict=True), "file"):
+        try:
+            if uses[output.name.lower()] > 1:
+                raise ValueError(f"another input would be written to {output} too; rename one")
+            if output.exists() and not args.force:
+                tally["already there"] += 1
+                continue
+            reference = args.reference and find_reference(source, args.reference)
+            plot = args.plot and args.plot / f"{output.name}.png"
+            _restore(Job(str(source), output, reference, plot), reader, weights, args)
+            tally["written"] += 1
+        except Exception as error:  # whatever is wrong with one file, the rest are wanted
+            message = console.explain(error)
+            console.complain("error", message if str(source) in message else f"{source}: {message}")
+            tally["failed"] += 1
+    console.say(", ".join(f"{count} {outcome}" for outcome, count in tally.items()))
+    return int(tally["failed"] > 0)
+
+
+def _output_name(source: Path, args: Namespace) -> str:
+    if args.format:
+        name = f"{_stem(source)}.{args.format.lstrip('.')}"
+        kind = formats.by_name(Path(name))
+        if kind is None or kind.write is None:
+            raise ValueError(f"--format {args.format} cannot be written; use tif, png, npy or such")
+        return name
+    kind = formats.by_name(source)
+    return source.name if kind and kind.write else f"{_stem(source)}.tif"
+
+
+def _stem(path: Path) -> str:
+    return path.name.removesuffix(formats.ending(path))

@@ -1,0 +1,93 @@
+"""One input file, made ready to solve."""
+
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from mfoe import files
+from mfoe.arrays import Array, Host
+from mfoe.files.checks import describe
+from mfoe.operators import Operator
+
+
+@dataclass(frozen=True)
+class Task:
+    """Measurements with the axes (*stack, *measurement), and then any colour axis."""
+
+    y: Array
+    #: One operator for all slices, or a function from a slice's y to its own y and operator.
+    op: Operator | Callable[[Host], tuple[Host, Operator]] | None
+    #: Has the result's shape, type and metadata.
+    model: files.Image
+    #: Turns a slice of x into a slice of the output.
+    finish: Callable[[Array, Any], Array] = lambda x, op: x
+    #: The options that were settled on the way, to be printed.
+    chosen: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        """The leading axes of y and of the result."""
+        return self.model.stack_shape
+
+    @property
+    def channel_axis(self) -> int | None:
+        """The keyword of `mfoe.solve`."""
+        return None if self.model.channel_axis is None else -1
+
+    def problem(self, index: tuple[int, ...]) -> tuple[Host, Operator | None]:
+        """Return the measurements and the operator of one slice."""
+        y = np.asarray(self.y[index])
+        return self.op(y) if callable(self.op) else (y, self.op)
+
+
+def read_input(source: str, args: Namespace) -> files.Image:
+    """Read a file, with the axes that the options name."""
+    image = files.read(source, args.variable)
+    rank = image.pixels.ndim
+    named = [*(args.image_axes or []), *([] if args.channel_axis is None else [args.channel_axis])]
+    if not named:
+        return image
+    axes = [axis % rank for axis in named if -rank <= axis < rank]
+    if len(set(axes)) < len(named) or rank < 2 + (args.channel_axis is not None):
+        raise ValueError(
+            f"{source} has shape {describe(image.pixels.shape)}; name different axes of it, from "
+            f"0 to {rank - 1}, with two left for rows and columns"
+        )
+    if image.alpha is not None:
+        raise ValueError(f"{source} names its own axes; leave out --image-axes and --channel-axis")
+    return replace(
+        image,
+        image_axes=(axes[0], axes[1]) if args.image_axes else None,
+        channel_axis=None if args.channel_axis is None else axes[-1],
+    )
+
+
+def read_plane(source: str, what: str) -> Host:
+    """Read a file that holds one grey image, such as a PSF or a mask, as it is shown."""
+    image = files.read(source)
+    planes = np.asarray(image.planes)
+    if np.prod(image.stack_shape) > 1 or planes.dtype.kind == "c":
+        raise ValueError(
+            f"{source} holds {describe(planes.shape)} values of {planes.dtype}, but {what} is "
+            "one real image; save that alone"
+        )
+    plane = planes[(0,) * len(image.stack_shape)].astype(np.float64)
+    check_finite(plane, source, "replace them")
+    if image.metadata.inverted and image.full_scale:
+        plane = image.full_scale - plane
+    return plane if image.channel_axis is None else plane.mean(axis=-1)
+
+
+def check_finite(values: Array, source: str, remedy: str) -> None:
+    """Refuse NaN and infinity, in an array that is in memory."""
+    if isinstance(values, np.ndarray) and (count := np.count_nonzero(~np.isfinite(values))):
+        raise ValueError(f"{source} holds NaN or infinity in {count} entries; {remedy}")
+
+
+def blank(shape: tuple[int, ...], dtype: Any, **metadata: Any) -> files.Image:
+    """Return the model of a result that is unlike its input. It takes no memory."""
+    pixels = np.broadcast_to(np.zeros((), dtype), shape)
+    return files.Image(pixels, metadata=files.Metadata(**metadata))
