@@ -106,24 +106,29 @@ class Plan:
     def _by_tiles(self, y: Array, depth: int, parameters: Any, meta: Host) -> Array:
         dask_array, op = require("dask.array", "dask"), self.op
         blur = (op.psf, op.boundary) if isinstance(op, Blur) else None
-        wraps = blur is not None and blur[1] == "periodic"
-        # An axis that is not cut needs no overlap, unless the blur wraps around it.
-        depths = [min(depth, sum(sides)) * (wraps or len(sides) > 1) for sides in y.chunks[-2:]]
+        depths = [depth * (count > 1) for count in y.numblocks[-2:]]
 
         def widened(array: Array) -> Array:
             by_axis = {array.ndim - 2: depths[0], array.ndim - 1: depths[1]}
-            return dask_array.overlap.overlap(array, by_axis, "periodic" if wraps else "none")
+            return dask_array.overlap.overlap(array, by_axis, "none")
 
         mask = None
         if isinstance(op, Mask):
             mask = widened(dask_array.from_array(op.mask, y.chunks[-2:]))
         margins = [
-            [(d * (wraps or i > 0), d * (wraps or i < count - 1)) for i in range(count)]
+            [(d * (i > 0), d * (i < count - 1)) for i in range(count)]
             for d, count in zip(depths, y.numblocks[-2:], strict=True)
         ]
         task = partial(_solve_tile, blur, margins, self.weights, self.options)
         return dask_array.map_blocks(
-            _with_position, task, widened(y), mask, parameters, chunks=y.chunks, meta=meta
+            _with_position,
+            task,
+            widened(y),
+            mask,
+            parameters,
+            chunks=y.chunks,
+            meta=meta,
+            token="mfoe-tile",
         )
 
     def _samples(self) -> list[tuple[Array, Operator | None]]:

@@ -8,7 +8,7 @@ import numpy as np
 from mfoe.arrays import Array, Host, like
 from mfoe.operators import Blur, Mask, Operator
 
-OVERLAP = 32
+OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
 # A solve holds about 25 images, so 0.5 GB for a grey tile of this side.
 LARGEST_TILE = 2048
 
@@ -18,7 +18,8 @@ Margins = tuple[tuple[int, int], ...]
 
 def is_local(op: Operator | None) -> bool:
     """Tell whether each measurement depends only on the pixels near it."""
-    return op is None or type(op) in (Blur, Mask)
+    # Tiles that wrap around would put the prior across the frame, which cost 0.5 dB on 64 x 256.
+    return op is None or type(op) is Mask or (type(op) is Blur and op.boundary != "periodic")
 
 
 def overlap(op: Operator | None) -> int:

@@ -57,10 +57,10 @@ def shows_progress() -> bool:
     return sys.stderr.isatty()
 
 
-def counted(items: Iterable[T], unit: str) -> Iterable[T]:
+def counted(items: Iterable[T], unit: str, total: int) -> Iterable[T]:
     """Go through `items` under a progress bar."""
-    items = list(items)
-    return tqdm(items, unit=unit, leave=False, disable=len(items) < 2 or not shows_progress())
+    hidden = total < 2 or not shows_progress()
+    return tqdm(items, total=total, unit=unit, leave=False, disable=hidden)
 
 
 @contextmanager

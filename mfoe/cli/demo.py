@@ -30,7 +30,7 @@ def demo(args: Namespace) -> int:
     weights = mfoe.Weights.load(args.weights)
     photograph = require("skimage.data", "io").camera() / np.float32(255)
     # Blurring before cropping lets light in from beyond the frame, as in a real camera.
-    psf, frame = _camera_shake(), np.s_[40:424, 80:464]
+    psf, frame = _camera_shake(), np.s_[56:312, 120:376]
     truth, blurred = photograph[frame], convolve(photograph, psf)[frame]
     rng, rows = np.random.default_rng(0), []
     for name, clean, op, noise in (

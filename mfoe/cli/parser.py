@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import mfoe
-from mfoe.cli import demo, images, options, restoring
+from mfoe.cli import ct, demo, images, mri, options, restoring
 
 AddOptions = Callable[[ArgumentParser], None]
 
@@ -14,6 +14,8 @@ PROBLEMS: dict[str, tuple[Callable[..., Any], AddOptions]] = {
     "denoise": (images.denoise, lambda parser: None),
     "deblur": (images.deblur, images.add_deblur_options),
     "inpaint": (images.inpaint, images.add_inpaint_options),
+    "mri": (mri.mri, mri.add_options),
+    "ct": (ct.ct, ct.add_options),
 }
 
 

@@ -118,7 +118,7 @@ def _restore_folder(folder: Path, reader: Reader, weights: mfoe.Weights, args: N
     # Names that differ only in case are one file on macOS and Windows.
     uses = Counter(output.name.lower() for output in outputs)
     tally = Counter({"written": 0, "already there": 0, "failed": 0})
-    for source, output in console.counted(zip(sources, outputs, strict=True), "file"):
+    for source, output in console.counted(zip(sources, outputs, strict=True), "file", len(sources)):
         try:
             if uses[output.name.lower()] > 1:
                 raise ValueError(f"another input would be written to {output} too; rename one")

@@ -49,7 +49,7 @@ def solve(task: Task, weights: mfoe.Weights, args: Namespace) -> Array:
         arrays = [dask_array.from_delayed(piece, shape, dtype) for piece in slices]
         return dask_array.stack(arrays).reshape(model.shape)
     result = np.empty(model.shape, dtype)
-    for index in console.counted(indices, "slice"):
+    for index in console.counted(indices, "slice", len(indices)):
         result[index] = one(shared or parameters([index], _label(index)), task.y[index])
     return result
 
@@ -68,18 +68,7 @@ def scheduler(address: str | None) -> Iterator[None]:
             f"no Dask scheduler answers at {address} ({error}); start one with `dask scheduler`"
         ) from None
 
-    def get(graph: Any, keys: Any, **options: Any) -> Any:
-        futures = client.get(graph, keys, sync=False, **options)
-        if console.shows_progress():
-            distributed.progress(futures, notebook=False)
-        try:
-            return client.gather(futures)
-        except distributed.KilledWorker:
-            raise OSError("workers keep dying; give them more memory, or lower --tile") from None
-        except distributed.CancelledError:
-            raise OSError(f"the scheduler at {address} went away; run this again") from None
-
-    with client, require("dask", "dask").config.set(scheduler=get):
+    with client, require("dask", "dask").config.set(scheduler=partial(_compute_on, client)):
         if not client.nthreads():
             console.complain("note", f"waiting for workers; start `dask worker {address}`")
         yield
@@ -93,6 +82,26 @@ def local_progress(x: Array) -> Iterator[None]:
         return
     with require("tqdm.dask", "dask").TqdmCallback(leave=False):
         yield
+
+
+def _compute_on(client: Any, graph: Any, keys: Any, **options: Any) -> Any:
+    """Fetch each result as it comes and let it go, so that a lost worker does not undo it."""
+    distributed = require("distributed", "dask")
+    futures = distributed.futures_of(client.get(graph, keys, sync=False, **options))
+    results = {}
+    try:
+        for future in console.counted(distributed.as_completed(futures), "task", len(futures)):
+            results[future.key] = future.result()
+            future.release()
+    except distributed.KilledWorker:
+        raise OSError("workers keep dying; give them more memory, or lower --tile") from None
+    except distributed.CancelledError:
+        raise OSError("the scheduler went away; start it, and run this again") from None
+
+    def nested(key: Any) -> Any:
+        return [nested(inner) for inner in key] if isinstance(key, list) else results[key]
+
+    return nested(keys)
 
 
 def _solve_slice(

@@ -10,6 +10,7 @@ import numpy as np
 from mfoe import files
 from mfoe.arrays import Array, Host
 from mfoe.files.checks import describe
+from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator
 
 
@@ -43,9 +44,11 @@ class Task:
         return self.op(y) if callable(self.op) else (y, self.op)
 
 
-def read_input(source: str, args: Namespace) -> files.Image:
-    """Read a file, with the axes that the options name."""
-    image = files.read(source, args.variable)
+def read_input(source: str, args: Namespace, usual: str | None = None) -> files.Image:
+    """Read a file, with the axes that the options name. `usual` is the array to prefer."""
+    unnamed = args.variable is None and split_variable(source)[1] is None
+    image = read_if_there(source, usual) if usual and unnamed else None
+    image = image or files.read(source, args.variable)
     rank = image.pixels.ndim
     named = [*(args.image_axes or []), *([] if args.channel_axis is None else [args.channel_axis])]
     if not named:

@@ -12,6 +12,10 @@ class Refusal(ValueError):
     """Why a file cannot be used, worded to follow the file's name."""
 
 
+class NoSuchArray(Refusal):
+    """The file is sound, but the choice among its arrays is not."""
+
+
 def check_size(shape: Sequence[int], itemsize: int) -> None:
     """Refuse an array that exceeds the limit, or this machine's memory."""
     declared = abs(math.prod(map(int, shape))) * itemsize
@@ -37,7 +41,7 @@ def choose(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:
     choices = ", ".join(f"{name} ({describe(shapes[name])})" for name in names[:30])
     more = f" and {len(names) - 30} more" if len(names) > 30 else ""
     problem = f"has no array '{variable}'" if variable else "holds several arrays"
-    raise Refusal(f"{problem}; name one, as in FILE:{names[0]}. The choices: {choices}{more}")
+    raise NoSuchArray(f"{problem}; name one, as in FILE:{names[0]}. The choices: {choices}{more}")
 
 
 def describe(shape: Sequence[int]) -> str:

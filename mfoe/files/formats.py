@@ -36,14 +36,14 @@ HDF5 = Format(
     "stack alpha spacing",
 )
 MATLAB = Format("MATLAB", (".mat",), containers.read_mat, containers.write_mat)
+NPZ = Format("NumPy", (".npz",), containers.read_npz, containers.write_npz)
 BART = Format("BART", (".cfl",), containers.read_cfl, containers.write_cfl)
 ZARR = Format("Zarr", (".zarr",), stores.read, stores.write)
 DICOM = Format("DICOM", (".dcm", ".dicom", ".ima"), medical.read_dicom)
 TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
 FORMATS = (
-    *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, BART, ZARR, DICOM, TEXT),
+    *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, NPZ, BART, ZARR, DICOM, TEXT),
     Format("NumPy", (".npy",), containers.read_npy, containers.write_npy),
-    Format("NumPy", (".npz",), containers.read_npz, containers.write_npz),
     Format("BMP", (".bmp",), pictures.read),
 )
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from mfoe.files import formats
-from mfoe.files.checks import Refusal, describe
+from mfoe.files.checks import NoSuchArray, Refusal, describe
 from mfoe.files.image import Image
 
 
@@ -39,7 +39,7 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
         with warnings.catch_warnings(action="ignore"):  # remarks on tags that we do not use
             image = kind.read(path, named or variable)
     except Refusal as refusal:
-        raise ValueError(f"{path} {refusal}") from None
+        raise ValueError(f"{path} {refusal}") from refusal
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:  # each library fails in its own ways on a damaged file
@@ -51,6 +51,19 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
         raise ValueError(f"{path} holds no image, but {describe(pixels.shape)} of {pixels.dtype}")
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
     return replace(image, pixels=np.atleast_2d(pixels) if pixels.ndim < 2 else pixels)
+
+
+def read_if_there(path: str, variable: str) -> Image | None:
+    """Read the array of this name, if the file has one."""
+    file = split_variable(path)[0]
+    if formats.of_existing(file) not in (formats.HDF5, formats.MATLAB, formats.ZARR, formats.NPZ):
+        return None
+    try:
+        return read(file, variable)
+    except ValueError as error:
+        if isinstance(error.__cause__, NoSuchArray):
+            return None
+        raise
 
 
 def list_images(folder: str | os.PathLike[str]) -> list[Path]:

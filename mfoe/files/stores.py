@@ -4,6 +4,7 @@ import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -47,23 +48,20 @@ def write(path: Path, image: Image) -> None:
         dtype=pixels.dtype,
         attributes=dict(image.metadata.native),
     )
-    dask_array.store(pixels, _Guarded(target, path.resolve()), lock=False)
+    # Unlike dask.array.store, this has a result for each chunk, which a caller can tick off.
+    dask, store = require("dask", "dask"), partial(_store_chunk, target, path.resolve())
+    regions = dask_array.core.slices_from_chunks(pixels.chunks)
+    chunks = zip(pixels.to_delayed().flat, regions, strict=True)
+    dask.compute(*(dask.delayed(store)(chunk, region) for chunk, region in chunks))
 
 
-class _Guarded:
-    """An array whose folder is not made anew by a task that outlives an interrupted run."""
-
-    def __init__(self, array: Any, path: Path) -> None:
-        self.array, self.path = array, path
-
-    def __setitem__(self, region: Any, values: Host) -> None:
-        if is_store(self.path):
-            self.array[region] = values
-        if not is_store(self.path):
-            shutil.rmtree(self.path, ignore_errors=True)
-            raise ValueError(
-                f"a worker does not see {self.path.parent}; write to a folder that all share"
-            )
+def _store_chunk(target: Any, path: Path, values: Host, region: tuple[slice, ...]) -> None:
+    # A task that outlives an interrupted run must not make the folder anew.
+    if is_store(path):
+        target[region] = values
+    if not is_store(path):
+        shutil.rmtree(path, ignore_errors=True)
+        raise ValueError(f"a worker does not see {path.parent}; write to a folder that all share")
 
 
 @contextmanager
