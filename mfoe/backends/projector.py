@@ -25,4 +25,8 @@ def select_projector(rays: Rays, reference: Array) -> Projector:
         from mfoe.backends.cpu.projector import NativeProjector
 
         return NativeProjector(rays, reference)
+    if backends.select(reference).name == "cuda":
+        from mfoe.backends.cuda.projector import CudaProjector
+
+        return CudaProjector(rays, reference)
     return PortableProjector(rays, reference)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfoe.arrays import Array, Host
-from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy
+from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
 from mfoe.backends.cuda.tiling import Tiling, plan
 from mfoe.backends.portable import Portable
 from mfoe.weights import Weights
@@ -64,7 +64,7 @@ class Fused:
             vectors = _packed(vectors, first)
             images, length = first.shape
             blocks, out = blocks_for(length), cupy().empty(first.shape, first.dtype)
-            operands = _upload(factors, first.dtype), _addresses(vectors), len(vectors)
+            operands = upload(factors, first.dtype), _addresses(vectors), len(vectors)
             vector_program(first.dtype).launch(
                 "combine", images * blocks, *operands, length, blocks, out
             )
@@ -83,7 +83,7 @@ def _evaluate(
     images, _, height, width = x.shape
     down, across = tiling.tiles(height, width)
     tiles, shape = images * down * across, by_value((height, width, down, across), np.int32)
-    table = _upload(np.column_stack([mu, scales]), np.float64)
+    table = upload(np.column_stack([mu, scales]), np.float64)
     windows = cp.empty((tiles, channels, *tiling.window), x.dtype)
     values = None
     if v is None:
@@ -109,14 +109,8 @@ def _prepare(
     groups, members = weights.filters.shape[:2]
     parameters = weights.potential.packed(groups)
     # Threads may share a stream's handle and not the stream, so these copies must have ended.
-    arrays = (
-        _upload(a, dtype, blocking=True) for a in (tiling.packed(weights.filters), parameters)
-    )
+    arrays = (upload(a, dtype, blocking=True) for a in (tiling.packed(weights.filters), parameters))
     return (*arrays, groups, members, parameters.shape[1])
-
-
-def _upload(numbers: Host, dtype: Any, blocking: bool = False) -> Array:
-    return cupy().asarray(np.ascontiguousarray(numbers, dtype), blocking=blocking)
 
 
 def _packed(arrays: Sequence[Array], first: Array) -> list[Array]:

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from mfoe.arrays import Array, Host
 from mfoe.extras import require
 
 THREADS = 256
@@ -48,7 +49,12 @@ class Program:
             _kernel(cupy(), self, kernel)((blocks,), (THREADS,), typed)
 
 
-def by_value(values: Any, dtype: Any) -> Any:
+def upload(numbers: Host, dtype: Any, blocking: bool = False) -> Array:
+    """Copy numbers to the current device, in the order of its current stream."""
+    return cupy().asarray(np.ascontiguousarray(numbers, dtype), blocking=blocking)
+
+
+def by_value(values: Any, dtype: Any) -> Host:
     """Return numbers as a kernel's struct argument, which CuPy takes as an array of one record."""
     return np.array([(values,)], dtype=[("fields", dtype, (len(values),))])
 

@@ -12,8 +12,9 @@ from mfoe.backends.cuda.launch import THREADS, Program, blocks_for
 SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block
 TILE_WIDTH = 32  # a warp, so that its loads from shared memory fall in different banks
 KINDS = ("linf", "l2", "spline")  # in the order of PotentialOf
-# Larger groups are indexed at run time, in local memory.
-MAX_FIXED_MEMBERS = 6
+# The largest groups to keep in registers, by item size; 6 in float64 spill. Larger ones are indexed
+# at run time, in local memory.
+MAX_FIXED_MEMBERS = {4: 6, 8: 4}
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ def plan(
     """Return the tallest tiling that fits in registers and shared memory, and its program."""
     # The widest load moves 16 bytes. A group is split evenly, to waste the fewest lanes.
     lanes = 16 // dtype.itemsize
-    fixed_members = members if members <= MAX_FIXED_MEMBERS else 0
+    fixed_members = members if members <= MAX_FIXED_MEMBERS[dtype.itemsize] else 0
     if fixed_members:
         lanes = blocks_for(members, blocks_for(members, lanes))
     strips = THREADS // (TILE_WIDTH + size - 1)

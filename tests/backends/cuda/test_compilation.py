@@ -5,7 +5,7 @@ import sys
 import pytest
 
 from mfoe.backends.cuda.fused import vector_program
-from mfoe.backends.cuda.launch import THREADS
+from mfoe.backends.cuda.launch import THREADS, Program
 from mfoe.backends.cuda.tiling import SHARED_BYTES, plan
 from mfoe.weights import MAX_FILTER_SIZE, MAX_MEMBERS
 
@@ -44,6 +44,15 @@ def test_regularizer_compiles_without_spills(model, architecture):
 def test_vector_kernels_compile_without_spills(dtype, architecture):
     kernels = nvrtc.compile_for(vector_program(dtype).source(), architecture)
     assert set(kernels) == {"inner_products", "combine", "sum_rows"}
+    assert all(usage.spilled == usage.stack == 0 for usage in kernels.values())
+
+
+@needs_nvrtc
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)
+def test_projector_compiles_without_spills(dtype, architecture):
+    kernels = nvrtc.compile_for(Program("projector.cu", dtype).source(), architecture)
+    assert {"fill_planes", "project", "back_project"} <= set(kernels)
     assert all(usage.spilled == usage.stack == 0 for usage in kernels.values())
 
 

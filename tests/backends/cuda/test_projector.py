@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+
+from mfoe.backends.cuda.projector import CudaProjector
+from mfoe.backends.projector import select_projector
+from mfoe.backends.rays import PortableProjector
+from mfoe.operators import FanBeam, ParallelBeam
+
+ANGLES = np.append(np.arange(8) * np.pi / 4, [0.3, 1.9, 4.4])
+GEOMETRIES = {
+    "parallel": lambda: ParallelBeam((13, 22), ANGLES),
+    "fine detectors off centre": lambda: ParallelBeam((17, 9), ANGLES, 31, spacing=0.3, offset=4.2),
+    "coarse detectors": lambda: ParallelBeam((1, 19), ANGLES, 7, spacing=2.5),
+    "wide fan": lambda: FanBeam((15, 12), ANGLES, source_to_axis=14, source_to_detector=30),
+}
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 1e-5), (np.float64, 1e-12)])
+@pytest.mark.parametrize("geometry", GEOMETRIES)
+def test_both_directions_match_the_portable_projector(cupy, geometry, dtype, tolerance, rng):
+    rays = GEOMETRIES[geometry]()._rays()
+    x = rng.standard_normal((3, *rays.shape)).astype(dtype)
+    y = rng.standard_normal((3, *rays.weight.shape)).astype(dtype)
+    projector, portable = CudaProjector(rays, cupy.asarray(x)), PortableProjector(rays, x)
+    for direction, given in ("forward", x), ("adjoint", y):
+        result = getattr(projector, direction)(cupy.asarray(given)[::-1]).get()
+        expected = getattr(portable, direction)(given[::-1])
+        assert result.dtype == dtype
+        np.testing.assert_allclose(
+            result, expected, atol=tolerance * np.abs(expected).max(), rtol=0
+        )
+
+
+def test_cupy_arrays_select_the_cuda_projector(cupy, monkeypatch):
+    monkeypatch.delenv("MFOE_BACKEND", raising=False)
+    projector = select_projector(GEOMETRIES["parallel"]()._rays(), cupy.asarray(np.ones(1)))
+    assert isinstance(projector, CudaProjector)
