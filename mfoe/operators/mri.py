@@ -135,19 +135,23 @@ class MRI(Operator):
         y = self._unshifted(xp.astype(y, xp.complex128))
         mask = self._unshifted(self.mask)
         paired = mask & _reflect(mask)
-        if self.real and self.maps is None and paired.sum() >= 128:
+        levels = []
+        if self.maps is None and paired.sum() >= 128:
             # A real image's spectrum is Hermitian, so the rest is noise alone.
             rest = xp.abs(y - xp.conj(_reflect(y)))[like(paired, y, xp.bool)]
-            return math.sqrt(float(xp.mean(rest**2)) / 4)
-        # Zeros are padding, not quiet samples.
+            levels.append(math.sqrt(float(xp.mean(rest**2)) / 4))
+            if self.real:
+                return levels[0]
         coils = xp.reshape(y, (-1, *self.shape))
-        distance = radii(self.shape)
+        # Zeros are padding, not quiet samples.
         taken = like(mask, y, xp.bool) & xp.any(coils != 0, axis=0)
-        distances = xp.sort(like(distance, y, xp.float64)[taken])
-        if distances.shape[0] < 64:
-            return None
-        outer = taken & (like(distance, y, xp.float64) >= distances[distances.shape[0] * 2 // 3])
-        return _noise_between_edges(coils, outer)
+        distance = like(radii(self.shape), y, xp.float64)
+        ordered = xp.sort(distance[taken])
+        if ordered.shape[0] >= 64 and ordered[-1] > ordered[ordered.shape[0] * 2 // 3]:
+            # A sharp cut would make edges ring across the background.
+            beyond = xp.clip(distance - ordered[ordered.shape[0] * 2 // 3], min=0.0)
+            levels.append(_noise_between_edges(coils, beyond * xp.astype(taken, xp.float64)))
+        return min(levels, default=None)
 
     def _norm_ceiling(self) -> float:
         peak = self.normal_spectrum().max() if self.maps is None else self._coil_power().max()
@@ -231,12 +235,13 @@ def _reflect(k: Array) -> Array:
     return xp.roll(xp.flip(k, axis=(-2, -1)), (1, 1), axis=(-2, -1))
 
 
-def _noise_between_edges(coils: Array, outer: Array) -> float:
-    """Return the noise in the `outer` samples, from the blocks where their image is quiet."""
+def _noise_between_edges(coils: Array, window: Array) -> float:
+    """Return the noise in k-space under `window`, from where the image of that part is quiet."""
     xp, (count, height, width) = namespace(coils), coils.shape
-    share = float(xp.mean(xp.astype(outer, xp.float64)))
-    images = transform("ifftn", xp.where(outer, coils, xp.zeros_like(coils)), norm="ortho")
-    power = xp.mean(xp.abs(images) ** 2, axis=0) / (2 * share)
+    gain = float(xp.mean(window**2))
+    share = gain**2 / float(xp.mean(window**4))  # of the pixels, as if these were independent
+    images = transform("ifftn", coils * window, norm="ortho")
+    power = xp.mean(xp.abs(images) ** 2, axis=0) / (2 * gain)
     # Aliases spread along whole rows or columns, so thin strips each way find what they spare.
     levels = []
     for plane in (power, power.T):

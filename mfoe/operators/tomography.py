@@ -132,6 +132,10 @@ class Tomography(Operator):
         if detectors < run:
             return None
         y = xp.astype(y, xp.float64)
+        # Detectors that never change are padding, and say nothing of the noise.
+        live = to_host(xp.max(y, axis=0) - xp.min(y, axis=0)) > 0
+        if _shadow_is_clean(y, live):
+            return 0.0
         view, block = np.divmod(spread(views * (detectors // run)), detectors // run)
         columns = run * block[:, None] + np.arange(run)
         index = like((view[:, None] * detectors + columns).ravel(), y, xp.int64)
@@ -139,8 +143,7 @@ class Tomography(Operator):
         basis = np.linalg.qr(np.vander(np.linspace(-1, 1, run), run, increasing=True))[0]
         fine = xp.sum(runs * like(basis[:, coarse:], y), axis=1)
         variances = to_host(xp.mean(fine**2, axis=1))
-        # Detectors that never change are padding, and say nothing of the noise.
-        live = to_host(xp.max(y, axis=0) - xp.min(y, axis=0))[columns].min(axis=1) > 0
+        live = live[columns].all(axis=1)
         return noise_floor(variances[live] if live.any() else variances, run - coarse)
 
     @property
@@ -213,6 +216,17 @@ def angular_steps(angles: Host, period: float) -> tuple[Host, Host | None]:
     steps = np.empty(len(angles))
     steps[order] = (gaps + np.roll(gaps, 1)) / 2
     return steps, positions
+
+
+def _shadow_is_clean(y: Array, live: Host) -> bool:
+    """Tell whether exact zeros surround a shadow that moves, as in a noise-free simulation."""
+    xp, zero = namespace(y), y == 0
+    uncovered, edges = (
+        int(xp.sum(xp.astype(where, xp.int64)))
+        for where in (zero & like(live, y, xp.bool), zero[:, 1:] != zero[:, :-1])
+    )
+    # Noise that was clipped at zero leaves zeros too, but scattered ones.
+    return uncovered >= edges > 0 and edges <= 4 * y.shape[0]
 
 
 def _radians(values: Any) -> Host:

@@ -1,0 +1,205 @@
+"""Reconstruct measured MRI and CT data with no parameter given, against tuned baselines.
+
+Each baseline's weight is tuned on the very reference that it is scored against.
+"""
+
+import math
+import tempfile
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mfoe
+from benchmarks.common import parser, write_results
+from benchmarks.tv import solve_tv
+from mfoe.arrays import Host
+from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
+
+#: Takes a weight and an image to start from, or None.
+Method = Callable[[float, Host | None], Host]
+
+
+@dataclass(frozen=True)
+class Case:
+    """Undersampled measurements, the reconstruction from all of them, and the rivals."""
+
+    y: Host
+    op: Operator
+    reference: Host
+    region: Host  #: the pixels that are scored
+    direct: str  #: the name of `op.start`
+    rivals: dict[str, tuple[Method, float]]  #: each with the weight that its search starts from
+
+    def psnr(self, x: Host) -> float:
+        """Return the PSNR against the reference's peak; of the magnitude, for complex images."""
+        error = ((np.abs(x) if np.iscomplexobj(x) else x) - self.reference)[self.region]
+        peak = float(self.reference[self.region].max())
+        return 10 * math.log10(peak**2 / np.mean(error**2, dtype=np.float64))
+
+
+@dataclass(frozen=True)
+class Cache:
+    """Arrays that take long to make. Delete the folder to make them again."""
+
+    folder: Path
+
+    def __call__(self, name: str, make: Callable[[], Host]) -> Host:
+        path = self.folder / f"{name}.npy"
+        if not path.exists():
+            self.folder.mkdir(parents=True, exist_ok=True)
+            np.save(path, make())
+        return np.load(path)
+
+
+def brain(data: Path, cache: Cache) -> Case:
+    """Eight coils, and a quarter of the columns by the paper's rule."""
+    from sigpy.mri import app
+
+    samples = np.fromfile(data / "mri/kspace/espirit_full.cfl", np.complex64)
+    full = np.ascontiguousarray(samples.reshape(8, 180, 230).mT)
+    # From the central 24x24 samples, as a calibration scan would give them.
+    maps = cache("maps", lambda: app.EspiritCalib(full, show_pbar=False).run())
+    mask = column_mask(full.shape[1:], 4, 0.08)
+    y, op = full * mask, MRI(mask, maps)
+    reference = np.abs(MRI(np.ones_like(mask), maps).adjoint(full))
+
+    def sigpy(recon: Any, iterations: int, weight: float, x0: Host | None) -> Host:
+        x = (op.start(y) if x0 is None else x0).copy()
+        return recon(y, maps, weight, x=x, max_iter=iterations, show_pbar=False).run()
+
+    rivals: dict[str, tuple[Method, float]] = {
+        "SigPy l1-wavelet": (partial(sigpy, app.L1WaveletRecon, 200), 0.5),
+        "SigPy TV": (partial(sigpy, app.TotalVariationRecon, 600), 0.25),
+    }
+    return Case(y, op, reference, np.ones_like(mask), "zero-filled", rivals)
+
+
+def tooth(data: Path, cache: Cache) -> Case:
+    """Parallel beam, first detector row: 46 of 181 angles."""
+    import h5py
+
+    with h5py.File(data / "ct/sinograms/tooth.h5") as file:
+        counts, white, dark = (
+            file[f"exchange/{name}"][:, 0] for name in ("data", "data_white", "data_dark")
+        )
+        angles = np.deg2rad(file["exchange/theta"][:])
+    sinogram = -np.log((counts - dark.mean(0)) / (white.mean(0) - dark.mean(0)))
+    # The views' centres of mass swing about detector 296.2.
+    geometry = partial(ParallelBeam, (400, 400), detectors=640, offset=296.2 - 319.5)
+    return _sparse_views(sinogram, angles, 4, geometry, cache, 0.25)
+
+
+def disc(data: Path, cache: Cache) -> Case:
+    """Fan beam: 60 of 720 angles, over the whole turn."""
+    from scipy.io import loadmat
+
+    scan = loadmat(data / "ct/sinograms/htc2022_ta_full.mat", simplify_cells=True)["CtDataFull"]
+    setup = scan["parameters"]
+    geometry = partial(
+        FanBeam,
+        (512, 512),
+        detectors=560,
+        spacing=setup["pixelSizePost"],
+        pixel_size=setup["effectivePixelSizePost"],
+        source_to_axis=setup["distanceSourceOrigin"],
+        source_to_detector=setup["distanceSourceDetector"],
+    )
+    angles = np.deg2rad(setup["angles"][:720])
+    return _sparse_views(scan["sinogram"][:720], angles, 12, geometry, cache, 0.03125)
+
+
+def _sparse_views(
+    sinogram: Host, angles: Host, every: int, geometry: Any, cache: Cache, weight: float
+) -> Case:
+    sinogram = sinogram.astype(np.float32)
+    reference = cache("reference", lambda: geometry(angles).fbp(sinogram))
+    y, op = sinogram[::every], geometry(angles[::every])
+    radius = (len(reference) - 1) / 2
+    region = np.hypot(*(np.indices(reference.shape) - radius)) <= radius
+
+    def tv(nonnegative: bool, weight: float, x0: Host | None) -> Host:
+        return solve_tv(y, op, weight, nonnegative=nonnegative, x0=x0, tol=1e-3)
+
+    rivals: dict[str, tuple[Method, float]] = {
+        "TV": (partial(tv, False), weight),
+        "TV, non-negative": (partial(tv, True), weight),
+    }
+    return Case(y, op, reference, region, "FBP (Hann)", rivals)
+
+
+def tune(case: Case, name: str, cache: Cache) -> tuple[float, Host]:
+    """Return a rival's best weight, to a factor of the root of 2, and its image."""
+    method, first = case.rivals[name]
+    images: dict[int, Host] = {}
+
+    def score(k: int) -> float:
+        weight = first * 2 ** (k / 2)
+        nearest = images[min(images, key=lambda other: abs(other - k))] if images else None
+        images[k] = cache(f"{name} {weight:.4g}", lambda: method(weight, nearest))
+        return case.psnr(images[k])
+
+    best = 0
+    for stride in 2, 1:
+        for step in stride, -stride:
+            while score(best) < score(best + step):
+                best += step
+    return first * 2 ** (best / 2), images[best]
+
+
+def draw(case: Case, images: dict[str, Host], path: Path) -> None:
+    """Save each image above its error, which is magnified 5 times."""
+    from matplotlib.figure import Figure
+
+    images = {"all the data": case.reference, **images}
+    figure = Figure(figsize=(4 * len(images), 9), layout="constrained")
+    low, high = np.quantile(case.reference, [0.001, 0.999])
+    for (name, x), (top, bottom) in zip(
+        images.items(), figure.subplots(2, len(images)).T, strict=True
+    ):
+        x = np.abs(x) if np.iscomplexobj(x) else x
+        top.imshow(x, cmap="gray", vmin=low, vmax=high)
+        bottom.imshow(np.abs(x - case.reference), cmap="gray", vmin=0, vmax=(high - low) / 5)
+        top.set_title(name)
+        top.set_axis_off()
+        bottom.set_axis_off()
+    figure.savefig(path)
+
+
+CASES = {"espirit_full": brain, "tooth": tooth, "htc2022_ta": disc}
+
+
+def main() -> None:
+    arguments = parser(__doc__)
+    folder = Path(tempfile.gettempdir()) / "mfoe-measured"
+    arguments.add_argument("--cache", type=Path, default=folder, help="for baselines and pictures")
+    arguments.add_argument("--baselines", action="store_true", help="only fill the cache")
+    options = arguments.parse_args()
+    results = {}
+    for title, load in CASES.items():
+        cache = Cache(options.cache / title)
+        case = load(options.data, cache)
+        images = {case.direct: case.op.start(case.y)}
+        rows: dict[str, dict[str, Any]] = {}
+        for name in case.rivals:
+            weight, images[name] = tune(case, name, cache)
+            rows[name] = {"weight": weight}
+        if not options.baselines:
+            result = mfoe.minimize(case.y, case.op, options.weights)
+            images["mfoe"] = result.x
+            reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
+            rows["mfoe"] = {name: getattr(result, name) for name in reported}
+        results[title] = {
+            name: {"psnr": case.psnr(x), **rows.get(name, {})} for name, x in images.items()
+        }
+        print(title, results[title], flush=True)
+        draw(case, images, options.cache / f"{title}.png")
+    if not options.baselines:
+        write_results("measured", results, options)
+
+
+if __name__ == "__main__":
+    main()
