@@ -1,0 +1,25 @@
+"""Image reconstruction with Multivariate Fields of Experts.
+
+The public interface is the names below, and those of `mfoe.operators` and `mfoe.plot`.
+"""
+
+from mfoe import operators
+from mfoe.backends.threads import get_num_threads, set_num_threads
+from mfoe.reconstruct import ConvergenceWarning, Result, minimize, solve
+from mfoe.regularizer import Regularizer
+from mfoe.tuning import tune
+from mfoe.weights import Weights
+
+__version__ = "0.1.0"
+__all__ = [
+    "ConvergenceWarning",
+    "Regularizer",
+    "Result",
+    "Weights",
+    "get_num_threads",
+    "minimize",
+    "operators",
+    "set_num_threads",
+    "solve",
+    "tune",
+]

@@ -80,5 +80,5 @@ def _mirrored_squared_norm(weights: Weights, height: int, width: int) -> float:
         )
         start = np.random.default_rng(0).standard_normal(size)
         largest = eigsh(normal, 1, v0=start, tol=1e-3, return_eigenvectors=False)[0]
-    # The 2% cover Lanczos's tolerance, and the 1% by which a file's |W| may miss 1 in larger images.
+    # The margin covers Lanczos's tolerance, and the 1% by which a file's |W| may miss 1.
     return 1.021 * max(float(largest), 1.0)

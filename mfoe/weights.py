@@ -67,7 +67,9 @@ class Weights:
     def __repr__(self) -> str:
         groups, members, channels, size, _ = self.filters.shape
         colour = f" across {channels} channels" if channels > 1 else ""
-        return f"<Weights: {groups}x{members} filters of {size}x{size}{colour}, {self.potential.kind}>"
+        return (
+            f"<Weights: {groups}x{members} filters of {size}x{size}{colour}, {self.potential.kind}>"
+        )
 
     @property
     def channels(self) -> int:

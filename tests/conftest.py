@@ -3,6 +3,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import skimage.data
+
+import mfoe
+from mfoe import backends
+from mfoe.filters import squared_norm
+from mfoe.potentials import MoreauDifference, Spline
+
+
+def pytest_sessionstart(session):
+    if backends.numpy_backends() == ["portable"]:
+        pytest.exit("the compiled kernel is missing; use `./run test`, or `pip install -e .`", 1)
 
 
 @pytest.fixture(scope="session")
@@ -16,3 +27,48 @@ def data():
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture(params=backends.numpy_backends())
+def backend(request, monkeypatch):
+    """Forces each back end for NumPy arrays in turn."""
+    monkeypatch.setenv("MFOE_BACKEND", request.param)
+    return request.param
+
+
+@pytest.fixture
+def photo():
+    """A small piece of a photograph, on the unit scale."""
+    return skimage.data.camera()[100:228:2, 180:340:2] / np.float32(255)
+
+
+@pytest.fixture(scope="session")
+def psnr():
+    return lambda x, reference: -10 * np.log10(np.mean(np.abs(x - reference) ** 2, dtype=float))
+
+
+@pytest.fixture(scope="session")
+def random_weights():
+    """Makes untrained weights of any build."""
+
+    def make(kind="linf", groups=3, members=4, channels=1, size=5):
+        rng = np.random.default_rng([groups, members, channels, size])
+        filters = rng.standard_normal((groups * members, channels, size, size))
+        filters -= filters.mean(axis=(2, 3), keepdims=True)
+        filters /= np.sqrt(squared_norm(filters))
+        Q = np.eye(members) + 0.3 * rng.standard_normal((groups, members, members))
+        Q /= np.abs(Q).sum(axis=2, keepdims=True)
+        if kind == "l2":
+            Q /= np.linalg.norm(Q, 2, axis=(1, 2), keepdims=True)
+        tau = np.linalg.norm(Q, 2, axis=(1, 2)) ** 2 * rng.uniform(1.01, 6, groups)
+        spline = Spline(np.array([0, 0.2, 0.25, 0.1, 0.05, 0.02]))
+        sigmas = np.array([0.05, 0.2])
+        return mfoe.Weights(
+            filters.reshape(groups, members, channels, size, size),
+            spline if kind == "spline" else MoreauDifference(kind, Q, tau),
+            5.0,
+            sigmas,
+            np.outer(sigmas, rng.uniform(0.2, 0.8, groups)),
+        )
+
+    return make

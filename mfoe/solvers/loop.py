@@ -74,4 +74,6 @@ def descend(
         active, recent = active[~done], recent[~done]
         if done.any() and active.size:
             solver.keep(np.flatnonzero(~done))
-    return Descent(xp.stack([results[row] for row in range(batch)]), converged, evaluations, history)
+    return Descent(
+        xp.stack([results[row] for row in range(batch)]), converged, evaluations, history
+    )

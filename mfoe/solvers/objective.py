@@ -41,7 +41,11 @@ class Box:
 
     def clip(self, x: Array) -> Array:
         """Return the nearest point inside."""
-        return namespace(x).clip(x, self.lower, self.upper)
+        # On CuPy, the standard's clip makes the host wait for the device.
+        xp, corner = namespace(x), x[:1, :1]
+        return xp.minimum(
+            xp.maximum(x, xp.full_like(corner, self.lower)), xp.full_like(corner, self.upper)
+        )
 
     def free_part(self, x: Array, gradient: Array) -> Array:
         """Return the gradient, zeroed where a bound stops the descent along it."""
@@ -56,9 +60,9 @@ class Energy:
 
     y: Array
     prior: Prior
-    forward: Callable[[Array], Array] = lambda x: x  # noqa: E731
-    adjoint: Callable[[Array], Array] = lambda y: y  # noqa: E731
-    precondition: Callable[[Array], Array] = lambda gradient: gradient  # noqa: E731
+    forward: Callable[[Array], Array] = lambda x: x
+    adjoint: Callable[[Array], Array] = lambda y: y
+    precondition: Callable[[Array], Array] = lambda gradient: gradient
     bounds: Box | None = None
 
     def value_and_grad(self, x: Array) -> tuple[Host, Array]:

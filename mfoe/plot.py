@@ -1,0 +1,161 @@
+"""Pictures of weights and of results. They need the ``plot`` extra.
+
+Each function returns a Matplotlib figure, to save with ``savefig`` or to show in a notebook.
+"""
+
+import math
+import os
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from mfoe.arrays import Host
+from mfoe.extras import require
+from mfoe.reconstruct import Result
+from mfoe.weights import Weights
+
+__all__ = ["compare", "convergence", "filters", "potential", "response"]
+
+
+def compare(
+    images: Mapping[str, Any], reference: Any = None, zoom: tuple[slice, slice] | None = None
+) -> Any:
+    """Show images side by side, on one scale.
+
+    Parameters
+    ----------
+    images : dict
+        Titles, and grey or RGB (height, width, 3) images. Complex ones show their magnitude.
+    reference : array, optional
+        Shown last. It sets the scale, and each title gains a PSNR over its range of values.
+    zoom : (slice, slice), optional
+        Rows and columns to enlarge in a second row, such as ``np.s_[40:104, 80:144]``.
+    """
+    panels = {title: _real(image) for title, image in images.items()}
+    if reference is not None:
+        truth = _real(reference)
+        panels = {_with_psnr(title, image, truth): image for title, image in panels.items()}
+        panels["reference"] = truth
+    if not panels:
+        raise ValueError("images is empty; pass a dict of titles and images")
+    last = list(panels.values())[-1]
+    low, high = np.quantile(last, [0.001, 0.999])
+    rows, aspect = 1 + (zoom is not None), min(max(last.shape[0] / last.shape[1], 0.3), 2)
+    figure, axes = _figure(rows, len(panels), 3.4, 3.4 * aspect + 0.2)
+    for column, (title, image) in zip(axes.T, panels.items(), strict=True):
+        shown = np.clip((image - low) / (high - low or 1), 0, 1)
+        _show(column[0], shown, title, vmin=0, vmax=1)
+        if zoom is not None:
+            down, across = (
+                range(side)[part] for side, part in zip(image.shape, zoom, strict=False)
+            )
+            corner = across.start - 0.5, down.start - 0.5
+            frame = require("matplotlib.patches", "plot").Rectangle
+            column[0].add_patch(frame(corner, len(across), len(down), fill=False, color="orange"))
+            _show(column[1], shown[zoom], "", vmin=0, vmax=1, interpolation="nearest")
+    return figure
+
+
+def filters(weights: str | os.PathLike[str] | Weights = "bsd.npz") -> Any:
+    """Show the filters, a group to a column and each on its own scale, above their spectra."""
+    taps = np.moveaxis(Weights.load(weights).filters, 2, -1)
+    spectra = np.abs(np.fft.fftshift(np.fft.fft2(taps, (32, 32), axes=(2, 3)), axes=(2, 3)))
+    groups, members = taps.shape[:2]
+    figure, axes = _figure(2, 1, max(0.6 * groups, 3), 0.6 * members + 0.3)
+    _show(axes[0, 0], _mosaic(0.5 + _unit_peak(taps) / 2), "filters", interpolation="nearest")
+    _show(axes[1, 0], _mosaic(_unit_peak(spectra)), "magnitudes of their spectra")
+    return figure
+
+
+def potential(
+    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    group: int = 0,
+    members: tuple[int, int] = (0, 1),
+    sigma: float = 0.1,
+) -> Any:
+    """Show a group's potential over two of its responses, or over its only one."""
+    weights = Weights.load(weights)
+    groups, size = weights.filters.shape[:2]
+    if not 0 <= group < groups or (size > 1 and len(set(members) & set(range(size))) != 2):
+        raise ValueError(f"{weights} has no group {group} with members {members}; count from 0")
+    line = np.linspace(-sigma / 3, sigma / 3, 201)
+    z = np.zeros((size, line.size**2 if size > 1 else line.size))
+    z[list(members) if size > 1 else [0]] = np.reshape(
+        np.meshgrid(*[line] * min(size, 2)), (-1, z.shape[1])
+    )
+    mu = weights.mu(sigma)[group].reshape(1, 1, 1)
+    values = weights.lam * weights.potential.group(group).value_and_gradient(z[None], mu)[0].ravel()
+    figure, axes = _figure(1, 1, 4.8, 4)
+    plot, label = axes[0, 0], r"$\lambda\,\psi$"
+    if size == 1:
+        plot.plot(line, values)
+        plot.set(xlabel="response", ylabel=label)
+    else:
+        figure.colorbar(plot.contourf(line, line, values.reshape(line.size, -1), 20), label=label)
+        plot.set(xlabel=f"response {members[0]}", ylabel=f"response {members[1]}", aspect=1)
+    plot.set_title(f"group {group}, sigma = {sigma:g}")
+    return figure
+
+
+def response(weights: str | os.PathLike[str] | Weights = "bsd.npz") -> Any:
+    """Show the impulse and frequency response of W^T W, averaged over any channels."""
+    taps = Weights.load(weights).filters
+    power = np.sum(np.abs(np.fft.fft2(taps, (128, 128))) ** 2, axis=(0, 1)).mean(axis=0)
+    near = slice(65 - taps.shape[-1], 64 + taps.shape[-1])
+    impulse = np.fft.fftshift(np.fft.ifft2(power).real)[near, near]
+    figure, axes = _figure(1, 2, 4.2, 3.6)
+    figure.colorbar(_show(axes[0, 0], impulse, "impulse response", interpolation="nearest"))
+    figure.colorbar(_show(axes[0, 1], np.fft.fftshift(power), "frequency response"))
+    return figure
+
+
+def convergence(results: Mapping[str, Result]) -> Any:
+    """Plot how far above the lowest of them each named solve of one image is, by iteration."""
+    if not results or any(np.ndim(result.converged) for result in results.values()):
+        raise ValueError("pass a dict of names and results of mfoe.minimize, each for one image")
+    lowest = min(result.history.min() for result in results.values())
+    figure, axes = _figure(1, 1, 5.5, 3.6)
+    for name, result in results.items():
+        excess = result.history - lowest
+        axes[0, 0].semilogy(np.where(excess > 0, excess, np.nan), label=name)
+    axes[0, 0].set(xlabel="iteration", ylabel="objective above the lowest")
+    axes[0, 0].legend()
+    return figure
+
+
+def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+    size = columns * width, rows * height
+    figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def _show(axes: Any, image: Host, title: str, **options: Any) -> Any:
+    axes.set(title=title, xticks=[], yticks=[])
+    return axes.imshow(image, cmap="gray", **options)
+
+
+def _real(image: Any) -> Host:
+    image = np.asarray(image)
+    if image.ndim < 2 or image.shape[2:] not in ((), (3,)):
+        raise ValueError(
+            f"an image has shape {image.shape}; pass (height, width), or with 3 colours"
+        )
+    return np.asarray(np.abs(image) if np.iscomplexobj(image) else image, np.float64)
+
+
+def _with_psnr(title: str, image: Host, truth: Host) -> str:
+    error = math.sqrt(np.mean((image - truth) ** 2)) if image.shape == truth.shape else 0
+    span = np.ptp(truth)
+    return f"{title}, {20 * math.log10(span / error):.2f} dB" if error and span else title
+
+
+def _unit_peak(tiles: Host) -> Host:
+    return tiles / np.maximum(np.abs(tiles).max(axis=(2, 3, 4), keepdims=True), 1e-30)
+
+
+def _mosaic(tiles: Host) -> Host:
+    """Lay (groups, members, side, side, channels) out with a white line between tiles."""
+    framed = np.pad(tiles, ((0, 0), (0, 0), (1, 0), (1, 0), (0, 0)), constant_values=1)
+    picture = np.hstack([np.vstack(group) for group in framed])[1:, 1:]
+    return picture if picture.shape[2] == 3 else picture.mean(axis=2)

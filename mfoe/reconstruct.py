@@ -1,0 +1,224 @@
+"""The entry points: `solve` and `minimize`."""
+
+import math
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from array_api_compat import is_dask_array
+
+from mfoe import automatic, checks
+from mfoe.arrays import Array
+from mfoe.backends.dlpack import on_device_of
+from mfoe.measurements import Measurements
+from mfoe.progress import progress_bar
+from mfoe.weights import Weights
+
+
+class ConvergenceWarning(RuntimeWarning):
+    """A solve reached `max_iter` before it settled."""
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """What `minimize` found, and how.
+
+    For a batch, everything but `x` is a NumPy array of the batch's shape.
+
+    Attributes
+    ----------
+    x : array
+        The image.
+    converged : bool
+        Whether the steps fell below `tol`.
+    iterations, evaluations : int
+        The number of accepted steps, and of evaluations of the regularizer.
+    history : ndarray
+        The objective at the start and after each iteration.
+    noise, lam, sigma, data_range : float
+        The parameters that were used. Passing them back repeats the solve.
+    """
+
+    x: Array
+    converged: Any
+    iterations: Any
+    evaluations: Any
+    history: Any
+    noise: Any
+    lam: Any
+    sigma: Any
+    data_range: Any
+
+
+def solve(
+    y: Array,
+    op: Any = None,
+    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    *,
+    noise: Any = None,
+    lam: float | None = None,
+    sigma: float | None = None,
+    data_range: float | None = None,
+    shape: Sequence[int] | None = None,
+    channel_axis: int | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    x0: Array | None = None,
+    solver: str = "lbfgs",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    callback: Callable[[Array], Any] | None = None,
+    progress: bool = False,
+) -> Array:
+    r"""Recover an image from the measurements ``y = op(x) + noise``.
+
+    Parameters
+    ----------
+    y : array
+        The measurements, in any units. Leading axes are a batch of independent images.
+    op : operator, optional
+        One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
+        pair of functions ``(forward, adjoint)``. None denoises.
+    weights : str, path or Weights
+        A shipped name, a file, or loaded weights.
+    noise : float, optional
+        The standard deviation of the noise in y's units, for each part of a complex y. It is
+        estimated by default. For denoising, ``"poisson-gaussian"`` estimates noise that grows
+        with the signal, and a pair ``(gain, offset)`` states its variance, gain x + offset.
+    lam : float, optional
+        Multiplies the trained lambda. Chosen by default; 1 for denoising.
+    sigma : float, optional
+        The prior's noise level, on the unit scale. Chosen by default; ``noise / data_range`` for
+        denoising.
+    data_range : float, optional
+        The span of x that maps to 1. Estimated by default.
+    shape : (int, int), optional
+        The shape of x, for an operator that acts on flat vectors.
+    channel_axis : int, optional
+        The axis of y that holds colour channels.
+    bounds : (float or None, float or None), optional
+        Limits on x, such as ``(0, None)``.
+    x0 : array, optional
+        Where to start, shaped like the result.
+    solver : {"lbfgs", "heavy-ball"}
+        Both descend at every iteration. "heavy-ball" is the paper's Algorithm 1, and slower.
+    tol : float, optional
+        Stop when the last five steps change a pixel by less than this share of `data_range` each,
+        root mean square. The default stops within about 0.02 dB of the converged result.
+    max_iter : int, optional
+        The most iterations for each image, 1000 by default.
+    callback : callable, optional
+        Called with the current image after each iteration.
+    progress : bool
+        Show a progress bar.
+
+    Returns
+    -------
+    array
+        x, as the same kind of array as y, on its device and in its units. float32 and float64 are
+        kept, and other types give float32. A Dask array gives a lazy one.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If `max_iter` is reached.
+
+    Notes
+    -----
+    With r the `data_range`, x is a stationary point of
+
+    .. math:: \tfrac12 \|H x - y\|^2 + \mathrm{lam}\, \lambda\, r^2 R_\sigma(x / r).
+    """
+    arguments = dict(locals())
+    if is_dask_array(y):
+        from mfoe.lazy import solve_lazily
+
+        return solve_lazily(**arguments)
+    with on_device_of(y):
+        return _minimize(**arguments).x
+
+
+def minimize(
+    y: Array,
+    op: Any = None,
+    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    *,
+    noise: Any = None,
+    lam: float | None = None,
+    sigma: float | None = None,
+    data_range: float | None = None,
+    shape: Sequence[int] | None = None,
+    channel_axis: int | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    x0: Array | None = None,
+    solver: str = "lbfgs",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    callback: Callable[[Array], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Do what `solve` does, with the same arguments, and return a `Result`."""
+    if is_dask_array(y):
+        raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")
+    with on_device_of(y):
+        return _minimize(**locals())
+
+
+def choose_parameters(
+    y: Array, op: Any = None, weights: str | os.PathLike[str] | Weights = "bsd.npz", **options: Any
+) -> dict[str, Any]:
+    """Return the noise, lam, sigma and data_range that `solve` would use for y's first image."""
+    data = Measurements.check(y, op, weights, options.get("shape"), options.get("channel_axis"))
+    problem = next(data.problems(options.get("bounds"), options.get("solver", "lbfgs")))
+    return asdict(automatic.choose(problem, **checks.parameters(**options)))
+
+
+def _minimize(
+    y: Array, op: Any, weights: Any, x0: Array | None, callback: Any, **options: Any
+) -> Result:
+    given = checks.parameters(**options)
+    tol = checks.number(options["tol"], "tol", zero=True)
+    max_iter = checks.count(options["max_iter"], "max_iter")
+    if callback is not None and not callable(callback):
+        raise TypeError(f"callback is {callback!r}; pass a function of the current image")
+    data = Measurements.check(y, op, weights, options["shape"], options["channel_axis"])
+    problems = data.problems(options["bounds"], options["solver"])
+    count = math.prod(data.batch)
+    starts = [None] * count if x0 is None else data.split(x0, "x0")
+
+    images, reports = [], []
+    with progress_bar(count, options["progress"]) as show:
+
+        def on_step(index: int, current: Callable[[], Array], excess: float) -> None:
+            show(index, excess)
+            if callback is not None:
+                callback(data.one(current()))
+
+        for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
+            parameters = automatic.choose(problem, **given)
+            solution = problem.solve(parameters, start, tol, max_iter, partial(on_step, index))
+            images.append(solution.x)
+            reports.append(
+                {
+                    "converged": solution.converged,
+                    "iterations": len(solution.history) - 1,
+                    "evaluations": solution.evaluations,
+                    "history": solution.history,
+                    **asdict(parameters),
+                }
+            )
+    if unsettled := sum(not report["converged"] for report in reports):
+        which = "the solve" if count == 1 else f"{unsettled} of {count} images"
+        message = f"{which} did not converge within max_iter iterations; raise max_iter, or tol"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    columns = {name: _shaped([r[name] for r in reports], data.batch) for name in reports[0]}
+    return Result(data.join(images), **columns)
+
+
+def _shaped(values: list[Any], batch: tuple[int, ...]) -> Any:
+    if not batch:
+        return values[0]
+    return np.fromiter(values, type(values[0]) if np.isscalar(values[0]) else object).reshape(batch)

@@ -1,0 +1,120 @@
+"""The paper's search for lam and sigma, for those who have reference images."""
+
+import itertools
+import math
+import os
+import statistics
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, astuple, replace
+from typing import Any
+
+from mfoe import automatic, checks
+from mfoe.arrays import Array, namespace
+from mfoe.backends.dlpack import on_device_of
+from mfoe.measurements import Measurements
+from mfoe.problem import Parameters
+from mfoe.progress import progress_bar
+from mfoe.weights import Weights
+
+FIRST_RATIO, LAST_RATIO = 4.0, 1.05
+# A gain below this, in dB, may come from the warm start alone, and is not followed.
+LEAST_GAIN = 0.003
+
+
+def tune(
+    y: Array,
+    reference: Array,
+    op: Any = None,
+    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    *,
+    noise: Any = None,
+    lam: float | None = None,
+    sigma: float | None = None,
+    data_range: float | None = None,
+    shape: Sequence[int] | None = None,
+    channel_axis: int | None = None,
+    bounds: tuple[float | None, float | None] | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    progress: bool = False,
+) -> dict[str, Any]:
+    """Find the lam and sigma that give the best mean PSNR against reference images.
+
+    Parameters
+    ----------
+    y : array
+        Measurements of one image, or of a batch that will share the parameters.
+    reference : array
+        The true images, shaped like the result of `solve`.
+    lam, sigma : float, optional
+        Where the search starts. By default, at the automatic choice.
+    op, weights, noise, data_range, shape, channel_axis, bounds, tol, max_iter, progress
+        As for `solve`.
+
+    Returns
+    -------
+    dict
+        ``noise``, ``lam``, ``sigma`` and ``data_range``, to use as ``solve(y, op, **found)`` on
+        other measurements of the same kind.
+
+    Notes
+    -----
+    A 3x3 grid with a ratio of 4 moves to its best point. When that is its centre, the ratio becomes
+    its square root, until it is under 1.05. This takes about 50 solves of each image, each of
+    which starts from the best result so far.
+    """
+    given = checks.parameters(noise=noise, lam=lam, sigma=sigma, data_range=data_range)
+    tol, max_iter = checks.number(tol, "tol", zero=True), checks.count(max_iter, "max_iter")
+    with on_device_of(y), progress_bar(1, progress) as show:
+        data = Measurements.check(y, op, weights, shape, channel_axis)
+        problems, truths = list(data.problems(bounds, "lbfgs")), data.split(reference, "reference")
+        choices = [astuple(automatic.choose(problem, **given)) for problem in problems]
+        start = Parameters(*map(statistics.median_low, zip(*choices, strict=True)))
+        best_score, best_images = -math.inf, [None] * len(problems)
+
+        def score(lam: float, sigma: float, ratio: float) -> float:
+            nonlocal best_score, best_images
+            show(0, 300 ** (math.log(ratio) / math.log(FIRST_RATIO)) ** 0.5)
+            parameters = replace(start, lam=lam, sigma=sigma)
+            images = [
+                problem.solve(parameters, x0, tol, max_iter).x
+                for problem, x0 in zip(problems, best_images, strict=True)
+            ]
+            errors = [
+                (x - truth)[(..., *data.crop)] for x, truth in zip(images, truths, strict=True)
+            ]
+            mean = statistics.fmean(_psnr(error / start.data_range) for error in errors)
+            if mean > best_score:
+                best_score, best_images = mean, images
+            return mean
+
+        lam, sigma = coarse_to_fine(score, start.lam, start.sigma)
+    return asdict(replace(start, lam=lam, sigma=sigma))
+
+
+def coarse_to_fine(
+    score: Callable[[float, float, float], float], lam: float, sigma: float
+) -> tuple[float, float]:
+    """Maximise score(lam, sigma, the current ratio), from the given point."""
+
+    def point(node: tuple[float, float]) -> tuple[float, float]:
+        return lam * FIRST_RATIO ** node[0], sigma * FIRST_RATIO ** node[1]
+
+    centre, step = (0.0, 0.0), 1.0
+    scores = {centre: score(lam, sigma, FIRST_RATIO)}
+    while (ratio := FIRST_RATIO**step) >= LAST_RATIO:
+        grid = list(itertools.product(*([at - step, at, at + step] for at in centre)))
+        for node in grid:
+            if node not in scores:
+                scores[node] = score(*point(node), ratio)
+        best = max(grid, key=scores.__getitem__)
+        if scores[best] > scores[centre] + LEAST_GAIN:
+            centre = best
+        else:
+            step /= 2
+    return point(centre)
+
+
+def _psnr(error: Array) -> float:
+    xp = namespace(error)
+    return -10 * math.log10(float(xp.mean(xp.abs(error) ** 2)) + 1e-20)

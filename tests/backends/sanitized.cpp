@@ -1,0 +1,60 @@
+// Runs the kernels on arrays of exactly the right size, for test_sanitizers.py.
+#include <cmath>
+#include <cstdio>
+#include <random>
+
+#include "dispatch.hpp"
+#include "regularizer.hpp"
+#include "vectors.hpp"
+
+using namespace mfoe;
+
+template <class Real>
+std::vector<Real> numbers(Index count) {
+    std::minstd_rand random(count);
+    std::vector<Real> values(count);
+    for (Real& value : values) value = std::uniform_real_distribution<Real>(0.01, 0.3)(random);
+    return values;
+}
+
+struct Case {
+    Kind kind;
+    int groups, members, channels, filter_size;
+    Index height, width;
+};
+
+template <class Real>
+bool runs(const Kernels<Real>& kernels, Case c) {
+    const Index images = 2, length = c.channels * c.height * c.width;
+    const Index pairs = (c.groups + c.groups % 2 * (c.members % 2)) * c.members / 2;
+    const Index count = c.kind == Kind::spline ? 4 + 4 * 3 : 2 * c.members * c.members + 1;
+    const auto spectra = numbers<Real>(pairs * c.channels * tile * tile * 2);
+    const auto x = numbers<Real>(images * length), mu = numbers<Real>(images * c.groups);
+    auto parameters = numbers<Real>(c.groups * count), out = x;
+    if (c.kind == Kind::spline)
+        for (int group = 0; group < c.groups; ++group)
+            parameters[group * count] = parameters[group * count + 1] = 2;
+    std::vector<double> scales(images, 1.0), values(images);
+    for (const Real* v : {static_cast<const Real*>(nullptr), x.data()}) {
+        const Task<Real> task{c.kind, c.groups, c.members, c.channels, c.filter_size, spectra.data(),
+                              parameters.data(), count, x.data(), v, mu.data(), c.height, c.width};
+        evaluate(kernels, task, images, scales.data(), 3, out.data(), values.data());
+    }
+    inner_products<Real>(kernels, {x.data()}, {out.data()}, {images, length}, 3, values.data());
+    combine<Real>(kernels, scales.data(), {x.data()}, {images, length}, 3, out.data());
+    return std::isfinite(values[0]) && out == x;
+}
+
+int main() {
+    const Case cases[] = {{Kind::linf, 2, 4, 1, 11, 1, 1},  {Kind::linf, 2, 4, 1, 11, 67, 89},
+                          {Kind::linf, 3, 3, 3, 25, 3, 17}, {Kind::linf, 1, 64, 1, 3, 30, 2},
+                          {Kind::l2, 1, 7, 1, 5, 29, 28},   {Kind::spline, 3, 1, 1, 11, 22, 45}};
+    for (const InstructionSet* set : supported_instruction_sets()) {
+        std::atomic<bool> good{true};
+        // Two callers at once, each with threads of its own.
+        parallel_for(std::size(cases), 2, [&](Index i, int) {
+            if (!runs(set->for_float, cases[i]) || !runs(set->for_double, cases[i])) good = false;
+        });
+        std::printf("%s %s\n", set->name, good ? "clean" : "wrong");
+    }
+}
