@@ -29,7 +29,5 @@ def load(path: Path) -> dict[str, Any]:
             f"{path} is damaged, or not from training.fit; start from the weights with --init"
         ) from error
     if version != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, and this mfoe reads {FORMAT_VERSION}; upgrade mfoe"
-        )
+        raise ValueError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade mfoe")
     return dict(state)

@@ -43,7 +43,9 @@ def _from_state(state: dict[str, torch.Tensor], name: str) -> Weights:
     filters /= math.sqrt(squared_norm(filters))
     Q = state["Q_param"] / state["Q_param"].abs().sum(dim=2, keepdim=True).clamp(min=1)
     tau = torch.linalg.matrix_norm(Q, 2) ** 2 * state["taus"].flatten().relu().exp()
-    knots, mus = tabulate_network([(state[f"mu.{i}.weight"], state[f"mu.{i}.bias"]) for i in (0, 2, 4)])
+    knots, mus = tabulate_network(
+        [(state[f"mu.{i}.weight"], state[f"mu.{i}.bias"]) for i in (0, 2, 4)]
+    )
     return Weights(
         # Their channel c is member c // K of group c % K.
         filters.reshape(-1, len(Q), *filters.shape[1:]).swapaxes(0, 1),

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 
 from mfoe.arrays import Host, mirror
+from mfoe.backends.dlpack import on_device_of
 from mfoe.prior import Prior
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.loop import descend
@@ -78,10 +78,11 @@ class _Denoise(torch.autograd.Function):
     ) -> Tensor:
         recipe = model.recipe
         prior = Prior.at(model.export(parameters), tuple(y.shape[1:]), sigma)
-        noisy = to_core(y)
-        start = first_guess(noisy.reshape(y.shape), sigma).reshape(noisy.shape)
-        solver = SOLVERS[recipe.solver](Energy(noisy, prior), start)
-        x = from_core(descend(solver, recipe.tol, recipe.max_iter).x, y.shape)
+        with on_device_of(y):
+            noisy = to_core(y)
+            start = first_guess(noisy.reshape(y.shape), sigma).reshape(noisy.shape)
+            solver = SOLVERS[recipe.solver](Energy(noisy, prior), start)
+            x = from_core(descend(solver, recipe.tol, recipe.max_iter).x, y.shape)
         ctx.model, ctx.prior = model, prior
         ctx.shares = interpolation(sigma, parameters.knot_sigmas)
         ctx.save_for_backward(x, *tensors)
@@ -92,10 +93,11 @@ class _Denoise(torch.autograd.Function):
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
         x, *tensors = (tensor.detach() for tensor in ctx.saved_tensors)
         recipe = ctx.model.recipe
-        solution = ADJOINT_SOLVERS[recipe.backward](
-            ctx.prior, to_core(x), to_core(upstream), recipe.damping, recipe.backward_steps
-        )
-        v = from_core(solution, x.shape)
+        with on_device_of(x):
+            solution = ADJOINT_SOLVERS[recipe.backward](
+                ctx.prior, to_core(x), to_core(upstream), recipe.damping, recipe.backward_steps
+            )
+            v = from_core(solution, x.shape)
         if not any(ctx.needs_input_grad[4:]):
             return None, None, None, v, *(None for _ in tensors)
         leaves = [tensor.to(x).requires_grad_() for tensor in tensors]
@@ -105,7 +107,9 @@ class _Denoise(torch.autograd.Function):
         with torch.enable_grad():
             for part in zip(x.split(size), v.split(size), shares.split(size), strict=True):
                 _coupling(ctx.model, *part, *leaves).neg().backward()
-        return None, None, None, v, *(leaf.grad for leaf in leaves)
+        # The parameters may be on the CPU while the images are on a GPU.
+        pairs = zip(leaves, tensors, strict=True)
+        return None, None, None, v, *(leaf.grad.to(tensor) for leaf, tensor in pairs)
 
 
 def _coupling(
@@ -123,8 +127,10 @@ def _coupling(
 
     def responses(images: Tensor) -> Tensor:
         padded = mirror(mirror(images, -2, size // 2, size // 2), -1, size // 2, size // 2)
-        planes = functional.conv2d(padded, filters.flatten(0, 1))
-        return planes.reshape(len(images), *filters.shape[:2], -1)
+        # On a CPU, this matrix product and its backward pass are faster than conv2d's.
+        shifted = padded.unfold(2, images.shape[2], 1).unfold(3, images.shape[3], 1)
+        flat = filters.flatten(2).flatten(0, 1) @ shifted.flatten(4).flatten(1, 3)
+        return flat.unflatten(1, filters.shape[:2])
 
     phi = model.potential.gradient(responses(x), (shares @ knot_mus)[..., None, None], *potential)
     return lam * (responses(v) * phi).sum()

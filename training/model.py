@@ -58,7 +58,7 @@ class Model(nn.Module):
 
     @classmethod
     def from_weights(cls, weights: Weights, recipe: Recipe) -> "Model":
-        """Return a model that starts as `weights`. They override what the recipe says of a model."""
+        """Return a model that starts as `weights`. They override the recipe's model."""
         groups, members, channels, size, _ = weights.filters.shape
         potential, normalization = weights.potential.kind, "mean"
         if potential == "spline":

@@ -1,7 +1,7 @@
 """Trainable potentials: unconstrained parameters, mapped to ones that keep the guarantees.
 
-Each module gives the core's potential for solving, and its gradient phi with autograd. `tied` names,
-for each group, the row of the parameters that it uses.
+Each module gives the core's potential for solving, and its gradient phi with autograd. `tied`
+names, for each group, the row of the parameters that it uses.
 """
 
 import math

@@ -54,9 +54,9 @@ class Recipe:
     backward_steps: int = 12
     damping: float = 0.3
     # The outer problem
-    steps: int = 2000
+    steps: int = 3500
     optimizer: str = "soap"
-    filter_rate: float = 0.005
+    filter_rate: float = 0.012
     noise_rate: float = 0.02
     rate: float = 0.05
     schedule: str = "linear"
@@ -70,7 +70,9 @@ class Recipe:
         if any(size % 2 == 0 for size in self.factor_sizes):
             raise ValueError(f"factor_sizes is {self.factor_sizes}; use odd sizes")
         if self.orbits and (sum(self.orbits) != self.groups or set(self.orbits) - {1, 2, 4, 8}):
-            raise ValueError(f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups")
+            raise ValueError(
+                f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups"
+            )
         if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):
             raise ValueError("the WCRR needs members = 1 and normalization = 'peak'")
 

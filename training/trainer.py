@@ -26,7 +26,9 @@ class Trainer:
             {"params": list(model.mu.parameters())},
             {"params": [model.log_lam, *model.potential.parameters()]},
         ]
-        self.optimizer = Soap(groups) if self.recipe.optimizer == "soap" else torch.optim.Adam(groups)
+        self.optimizer = (
+            Soap(groups) if self.recipe.optimizer == "soap" else torch.optim.Adam(groups)
+        )
         self.steps = 0
         self.typical_norm = math.inf
 
@@ -39,7 +41,11 @@ class Trainer:
         clean, noisy, sigma = (torch.tensor(part[share], device=self.device) for part in batch)
         self.optimizer.zero_grad()
         error = (self.denoiser(noisy, sigma) - clean).flatten(1)
-        sizes = error.abs().mean(dim=1) if self.recipe.loss == "l1" else error.square().mean(dim=1).sqrt()
+        sizes = (
+            error.abs().mean(dim=1)
+            if self.recipe.loss == "l1"
+            else error.square().mean(dim=1).sqrt()
+        )
         loss = (sizes / sigma.sqrt()).sum() / self.recipe.batch
         loss.backward()
         loss = loss.detach()
@@ -74,7 +80,9 @@ class Trainer:
 
     def restore(self, state: dict[str, Any]) -> None:
         """Go back to a `state`."""
-        self.denoiser.model.load_state_dict(state["model"])
+        # Not load_state_dict: a fine-tuned model's tables have the sizes of its weights file.
+        for name, tensor in self.denoiser.model.state_dict(keep_vars=True).items():
+            tensor.data = state["model"][name]
         self.optimizer.load_state_dict(state["optimizer"])
         self.steps, self.typical_norm = state["steps"], state["typical_norm"]
 

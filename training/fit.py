@@ -1,0 +1,125 @@
+"""``python -m training.fit --data FOLDER --out weights.npz``: train on your own images."""
+
+import argparse
+import os
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import distributed
+
+import mfoe
+from training import checkpoint
+from training.examples import read_folder
+from training.implicit import ImplicitDenoiser
+from training.recipe import Recipe, preset_names
+from training.run import VALIDATION_IMAGES, Run, checkpoint_path
+from training.trainer import Trainer
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m training.fit",
+        description="Train mfoe's regularizer to denoise a folder of clean images. Beside OUT, "
+        "which holds the best weights so far, it keeps a log (.log.csv) and a checkpoint.",
+    )
+    add = parser.add_argument
+    add("--data", type=Path, required=True, metavar="FOLDER", help="clean images to train on")
+    add("--out", type=Path, required=True, help="the .npz file to write")
+    add(
+        "--validation", type=Path, metavar="FOLDER", help="default: a few images held out of --data"
+    )
+    add("--recipe", help=f"a TOML file, or one of {', '.join(preset_names())}")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="change one setting")
+    add("--init", metavar="WEIGHTS", help="fine-tune these weights, by default with 'finetune'")
+    add("--resume", action="store_true", help="go on from OUT's checkpoint, with its recipe")
+    add("--force", action="store_true", help="replace the files of an earlier run")
+    add("--every", type=int, default=100, metavar="N", help="validate and save every N steps")
+    add("--device", default="cpu", choices=["cpu", "cuda"])
+    return parser
+
+
+def _setting(text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        return name.strip(), tomllib.loads(f"value = {value}")["value"]
+    except tomllib.TOMLDecodeError:
+        return name.strip(), value.strip()
+
+
+def _device(kind: str) -> str:
+    """Join the other processes under torchrun, and return this one's device."""
+    if kind == "cuda":
+        if not torch.cuda.is_available():
+            raise ValueError("torch finds no CUDA device; leave out --device")
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", 0)))
+    if "WORLD_SIZE" in os.environ:
+        distributed.init_process_group("gloo")
+    return kind
+
+
+def _prepare(options: argparse.Namespace) -> Run:
+    out = options.out
+    if out.suffix != ".npz" or not os.access(out.parent, os.W_OK):
+        raise ValueError(f"--out is {out}; name an .npz file in a folder that you can write to")
+    if options.every < 1:
+        raise ValueError(f"--every is {options.every}; give a positive number of steps")
+    saved = None
+    if options.resume:
+        saved = checkpoint.load(checkpoint_path(out))
+        origin = dict(saved["settings"])
+        denoiser = ImplicitDenoiser(recipe=Recipe.from_settings(origin.pop("recipe")))
+        _check_unchanged(denoiser.model.recipe, dict(map(_setting, options.set)))
+    else:
+        if not options.force and (out.exists() or checkpoint_path(out).exists()):
+            raise FileExistsError(f"{out} or its checkpoint exists; pass --resume or --force")
+        preset = options.recipe or ("finetune" if options.init else "default")
+        denoiser = ImplicitDenoiser(
+            options.init, Recipe.load(preset, **dict(map(_setting, options.set)))
+        )
+        origin = {"data": options.data.resolve().name, "version": mfoe.__version__}
+        origin["start"] = Path(options.init).name if options.init else "scratch"
+
+    recipe = denoiser.model.recipe
+    images = read_folder(options.data, recipe.channels, recipe.patch)
+    if options.validation:
+        validation = read_folder(options.validation, recipe.channels, 1)
+    else:
+        # Below ten images none can be spared, and the score only shows progress.
+        held = min(len(images) // 10, VALIDATION_IMAGES)
+        validation, images = images[:held] or images, images[held:]
+    trainer = Trainer(denoiser, images, _device(options.device))
+    if distributed.is_initialized() and distributed.get_world_size() > recipe.batch:
+        raise ValueError(f"a batch of {recipe.batch} is too few for the processes; raise batch")
+    leader = not distributed.is_initialized() or distributed.get_rank() == 0
+    run = Run(trainer, validation, out, origin, options.every, leader)
+    if saved:
+        trainer.restore(saved["trainer"])
+        run.log = saved["log"]
+    return run
+
+
+def _check_unchanged(recipe: Recipe, changes: dict[str, Any]) -> None:
+    if Recipe.from_settings({**recipe.settings(), **changes}) != recipe:
+        raise ValueError("--resume keeps the run's recipe; to change it, start anew with --init")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command."""
+    parser = _parser()
+    options = parser.parse_args(arguments)
+    try:
+        _prepare(options).finish()
+    except (OSError, ValueError, ModuleNotFoundError) as error:
+        parser.exit(1, f"error: {error}\n")
+    except KeyboardInterrupt:
+        parser.exit(130, "stopped; --resume goes on from the last checkpoint\n")
+    finally:
+        if distributed.is_initialized():
+            distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,92 @@
+"""A whole run: steps, validation, the log, checkpoints and the best weights."""
+
+import csv
+import math
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+import mfoe
+from mfoe.arrays import Host
+from mfoe.atomic import atomic_path
+from training import checkpoint
+from training.trainer import Trainer
+
+VALIDATION_IMAGES, VALIDATION_SIDE = 6, 256
+COLUMNS = "step", "seconds", "loss", "skipped", "validation_psnr"
+
+
+def checkpoint_path(out: Path) -> Path:
+    """Return where the run that writes `out` keeps its checkpoint."""
+    return out.with_suffix(".checkpoint.pt")
+
+
+def validation_psnr(weights: mfoe.Weights, images: Sequence[Host], sigma: float) -> float:
+    """Return the mean PSNR of `mfoe.solve` on the middles of a few images, with fixed noise."""
+    rng, scores = np.random.default_rng(0), []
+    for image in images[:VALIDATION_IMAGES]:
+        top, left = (max(side - VALIDATION_SIDE, 0) // 2 for side in image.shape[1:])
+        clean = image[:, top : top + VALIDATION_SIDE, left : left + VALIDATION_SIDE]
+        noisy = clean + sigma * rng.standard_normal(clean.shape, dtype=np.float32)
+        x = mfoe.solve(noisy, weights=weights, noise=sigma, data_range=1, channel_axis=0)
+        scores.append(-10 * math.log10(np.mean((x.clip(0, 1) - clean) ** 2) + 1e-20))
+    return float(np.mean(scores))
+
+
+@dataclass
+class Run:
+    """Drives a trainer. Of several processes, only the `leader` validates, prints and writes."""
+
+    trainer: Trainer
+    validation: Sequence[Host]
+    out: Path
+    origin: dict[str, Any]  #: what the weights file says of the data and the start
+    every: int
+    leader: bool
+    log: list[dict[str, float]] = field(default_factory=list)
+
+    def finish(self) -> None:
+        """Train up to the recipe's last step."""
+        trainer, total = self.trainer, self.trainer.recipe.steps
+        losses, started = [], time.perf_counter()
+        hidden = None if self.leader else True  # None hides it where there is no terminal
+        with tqdm(total=total, initial=trainer.steps, disable=hidden, unit="step") as bar:
+            while trainer.steps < total:
+                losses.append(trainer.step())
+                bar.update()
+                if self.leader and math.isnan(losses[-1]):
+                    bar.write(f"step {trainer.steps}: skipped, as its gradient was not finite")
+                if self.leader and (trainer.steps % self.every == 0 or trainer.steps == total):
+                    bar.write(self._record(losses, time.perf_counter() - started))
+                    losses, started = [], time.perf_counter()
+
+    def _record(self, losses: list[float], seconds: float) -> str:
+        """Validate and write all files, the checkpoint last. Return a line that reports it."""
+        trainer, model = self.trainer, self.trainer.denoiser.model
+        finite = [loss for loss in losses if math.isfinite(loss)]
+        psnr = validation_psnr(model.export(), self.validation, trainer.recipe.max_sigma / 2)
+        best = all(psnr > row["validation_psnr"] for row in self.log)
+        seconds = round(seconds + (self.log[-1]["seconds"] if self.log else 0), 1)
+        loss = sum(finite) / len(finite) if finite else math.nan
+        numbers = trainer.steps, seconds, loss, len(losses) - len(finite), psnr
+        self.log.append(dict(zip(COLUMNS, numbers, strict=True)))
+        settings = {"recipe": trainer.recipe.settings(), **self.origin}
+        if best:
+            outcome = {"step": trainer.steps, "seconds": seconds, "validation_psnr": round(psnr, 3)}
+            model.export(training={**settings, **outcome}).save(self.out)
+        with (
+            atomic_path(self.out.with_suffix(".log.csv")) as path,
+            open(path, "w", newline="") as file,
+        ):
+            writer = csv.DictWriter(file, COLUMNS)
+            writer.writeheader()
+            writer.writerows(self.log)
+        state = {"settings": settings, "trainer": trainer.state(), "log": self.log}
+        checkpoint.save(checkpoint_path(self.out), state)
+        kept = f", saved to {self.out}" if best else ""
+        return f"step {trainer.steps}: loss {loss:.5f}, validation {psnr:.3f} dB{kept}"
