@@ -1,0 +1,88 @@
+"""What the benchmarks share: options, images, scores, clocks and result files."""
+
+import argparse
+import json
+import math
+import os
+import platform
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from PIL import Image
+
+import mfoe
+from mfoe import backends
+from mfoe.arrays import Host
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
+    """Return a parser with ``--weights``, ``--out`` and, with `data`, ``--data``."""
+    if backends.select(np.zeros(1)).name == "portable":
+        raise SystemExit("the compiled kernel is not in use; install mfoe with `pip install -e .`")
+    options = argparse.ArgumentParser(description=description)
+    options.add_argument("--weights", default="bsd.npz")
+    options.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
+    if data:
+        folder = os.environ.get("MFOE_DATA")
+        options.add_argument("--data", type=Path, default=folder, required=not folder)
+    return options
+
+
+def read_images(folder: Path, mode: str = "L") -> list[Host]:
+    """Return a folder's ``.npy`` arrays and 8-bit pictures, as float32 on the unit scale."""
+
+    def read(path: Path) -> Host:
+        if path.suffix == ".npy":
+            return np.asarray(np.load(path), np.float32)
+        with Image.open(path) as picture:
+            return np.asarray(picture.convert(mode), np.float32) / 255
+
+    return [read(path) for path in sorted(folder.iterdir())]
+
+
+def add_noise(y: Host, noise: float, seed: Any) -> Host:
+    """Return y plus white noise, on each part of a complex y."""
+    parts = noise * np.random.default_rng(seed).standard_normal((2, *y.shape), dtype=np.float32)
+    return y + (parts[0] + 1j * parts[1] if np.iscomplexobj(y) else parts[0])
+
+
+def psnr(x: Host, reference: Host) -> float:
+    """Return the PSNR on the unit scale, after clipping x to it as the paper does."""
+    return -10 * math.log10(np.mean((x.clip(0, 1) - reference) ** 2, dtype=np.float64))
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+    """Return the shortest time of some calls, and what the last one returned."""
+    best = math.inf
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        best = min(best, time.perf_counter() - started)
+    return best, result
+
+
+def write_results(name: str, results: dict[str, Any], options: argparse.Namespace) -> None:
+    """Print the results, and write them with the machine and the weights that gave them."""
+    weights = mfoe.Weights.load(options.weights)
+    setting = {
+        "machine": f"{platform.machine()}, {mfoe.get_num_threads()} threads",
+        "backend": backends.select(np.zeros(1)).name,
+        "weights": Path(options.weights).name,
+        "weights_step": weights.training.get("step"),
+    }
+    text = json.dumps(_rounded({**setting, **results}), indent=1)
+    print(text)
+    (options.out or RESULTS / f"{name}.json").write_text(text + "\n")
+
+
+def _rounded(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(entry) for key, entry in value.items()}
+    if isinstance(value, list | tuple):
+        return [_rounded(entry) for entry in value]
+    return float(f"{value:.5g}") if isinstance(value, float | np.floating) else value

@@ -1,0 +1,39 @@
+"""The paper's inverse problems, as functions from an image's shape to an operator."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from mfoe.arrays import Host
+from mfoe.operators import MRI, Blur, Mask, Operator, ParallelBeam, column_mask
+
+Shape = tuple[int, int]
+Build = Callable[[Shape], Operator]
+
+
+def blur(data: Path, kernel: int) -> Build:
+    """Periodic blur with the paper's kernel 1, 2 or 3."""
+    return lambda shape: Blur(np.load(data / "kernels" / f"kernel{kernel}.npy"), shape, "periodic")
+
+
+def mri(acceleration: int) -> Build:
+    """Random columns of a real image's k-space."""
+    return lambda shape: MRI(column_mask(shape, acceleration, 0.32 / acceleration), real=True)
+
+
+def ct(views: int) -> Build:
+    """Parallel beams on 256 detectors, for images of 362x362."""
+    angles = (np.arange(views) + 0.5) * np.pi / views
+    return lambda shape: ParallelBeam(shape, angles, detectors=256, spacing=1, pixel_size=0.5)
+
+
+def random_mask(share: float) -> Build:
+    """A share of the pixels, drawn at random."""
+    return lambda shape: Mask(np.random.default_rng(0).random(shape) < share)
+
+
+def middle(image: Host, side: int) -> Host:
+    """Return the central square of an image."""
+    top, left = ((length - side) // 2 for length in image.shape)
+    return image[top : top + side, left : left + side]
