@@ -1,7 +1,6 @@
 """The ``mfoe`` command (see ``docs/command-line.md``)."""
 
 import signal
-import sys
 import warnings
 from collections.abc import Sequence
 
@@ -26,7 +25,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             console.complain("error", console.explain(error))
             return 1
     # Dying of the signal stops a shell's loop too, and waits for no thread that still computes.
-    sys.stdout.flush()
     for number in received[:1]:
         signal.signal(number, signal.SIG_DFL)
         signal.raise_signal(number)

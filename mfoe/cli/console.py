@@ -89,3 +89,4 @@ def _write(line: str, stream: Any) -> None:
     # A file's name need not fit the terminal's encoding.
     encoding = stream.encoding or "utf-8"
     tqdm.write(line.encode(encoding, "backslashreplace").decode(encoding), stream)
+    stream.flush()  # for logs that are read while the run goes on

@@ -108,7 +108,7 @@ def _radians(table: Host | None, views: int, args: Namespace) -> Host:
 
 
 def _line_integrals(views: Array, flats: Host | None, darks: Host | None, args: Namespace) -> Array:
-    """Return the chosen rows' sinograms, with the axes (rows, angles, detectors) or the last two."""
+    """Return the chosen rows' sinograms, as (rows, angles, detectors) if there are several."""
     frame = views.shape[1:]
     rows = (args.rows or slice(None),) if len(frame) == 2 else ()
     y = views[:, *rows].astype(np.float32)

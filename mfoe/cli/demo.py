@@ -17,6 +17,7 @@ from mfoe.operators import Blur
 from mfoe.weights import shipped_names
 
 DEFAULT = Path("mfoe-demo.png")
+FRAME = np.s_[56:312, 120:376]  # the photographer's head and camera
 CAPTION = 30  # the height of the strip above each picture, in pixels
 
 
@@ -30,8 +31,8 @@ def demo(args: Namespace) -> int:
     weights = mfoe.Weights.load(args.weights)
     photograph = require("skimage.data", "io").camera() / np.float32(255)
     # Blurring before cropping lets light in from beyond the frame, as in a real camera.
-    psf, frame = _camera_shake(), np.s_[56:312, 120:376]
-    truth, blurred = photograph[frame], convolve(photograph, psf)[frame]
+    psf = _camera_shake()
+    truth, blurred = photograph[FRAME], convolve(photograph, psf)[FRAME]
     rng, rows = np.random.default_rng(0), []
     for name, clean, op, noise in (
         ("denoise", truth, None, 0.1),

@@ -49,10 +49,9 @@ def noise(text: str) -> float | str | tuple[float, float]:
     return value
 
 
-def add_model(parser: ArgumentParser) -> Any:
-    """Add the options of `mfoe.solve`, but for the two that tuning finds. Return their group."""
-    group = parser.add_argument_group("model (what is not given is chosen, and printed)")
-    add = group.add_argument
+def add_model(parser: ArgumentParser) -> None:
+    """Add the options of `mfoe.solve`."""
+    add = parser.add_argument_group("model (what is not given is chosen, and printed)").add_argument
     add("--weights", default="bsd.npz", help="a shipped name or a file (default: %(default)s)")
     add(
         "--noise",
@@ -60,13 +59,14 @@ def add_model(parser: ArgumentParser) -> Any:
         help="standard deviation, in the input's units; for denoising also 'poisson-gaussian', "
         "or GAIN,OFFSET for a variance of GAIN x signal + OFFSET",
     )
+    add("--lam", type=positive, help="strength of the prior")
+    add("--sigma", type=positive, help="noise level of the prior, on the unit scale")
     add("--data-range", type=positive, help="the span of the result's values")
     add("--min", type=finite, help="least value of the result")
     add("--max", type=finite, help="greatest value of the result")
     add("--solver", choices=list(SOLVERS), default="lbfgs")
     add("--tol", type=positive, help="stop at steps below this share of the range")
     add("--max-iter", type=count, help="most iterations for each image")
-    return group
 
 
 def add_input(parser: ArgumentParser) -> None:
@@ -82,10 +82,7 @@ def add_restoring(parser: ArgumentParser) -> None:
     """Add what every command takes that turns an input into an output."""
     add_input(parser)
     parser.add_argument("output", type=Path, help="a file, a Zarr store or a folder")
-    add = add_model(parser).add_argument
-    add("--lam", type=positive, help="strength of the prior")
-    add("--sigma", type=positive, help="noise level of the prior, on the unit scale")
-    add("--per-slice", action="store_true", help="choose for each slice, not once for the stack")
+    add_model(parser)
 
     add = parser.add_argument_group("writing").add_argument
     types = ["uint8", "uint16", "int16", "float32", "float64"]
@@ -95,7 +92,8 @@ def add_restoring(parser: ArgumentParser) -> None:
     add("--reference", metavar="FILE", help="print PSNR and SSIM against this file or folder")
     add("--plot", type=Path, metavar="FILE", help="draw a comparison into this file or folder")
 
-    add = parser.add_argument_group("large data").add_argument
+    add = parser.add_argument_group("stacks and large data").add_argument
+    add("--per-slice", action="store_true", help="choose parameters for each slice, not once")
     add("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
     add("--tile", type=count, metavar="PIXELS", help="cut images into tiles of this side")
 
@@ -103,7 +101,7 @@ def add_restoring(parser: ArgumentParser) -> None:
 def solve_options(args: Namespace) -> dict[str, Any]:
     """Return the keywords of `mfoe.solve` that the options set."""
     names = "noise", "lam", "sigma", "data_range", "solver", "tol", "max_iter"
-    options = {name: getattr(args, name) for name in names if name in args}
+    options = {name: getattr(args, name) for name in names}
     if args.min is not None or args.max is not None:
         options["bounds"] = args.min, args.max
     return options

@@ -1,6 +1,5 @@
 """``--reference`` and ``--plot``: comparing a result with the truth and with its input."""
 
-import importlib
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +12,7 @@ from mfoe.extras import require
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.lazy_parameters import spread
+from mfoe.plot import compare
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image
@@ -45,14 +45,18 @@ def scores(x: Array, truth: Host, peak: float, task: Task) -> str:
     ssim = require("skimage.metrics", "io").structural_similarity
     psnrs, ssims = [], []
     for index in np.ndindex(task.stack):
-        found = _real(np.asarray(x[index]))
-        if task.model.full_scale:
-            found = np.clip(found, 0, task.model.full_scale)
+        found = as_scored(np.asarray(x[index]), task)
         psnrs.append(psnr(found, truth[index], peak))
         if min(found.shape[:2]) >= 7:  # SSIM's window
             ssims.append(ssim(truth[index], found, data_range=peak, channel_axis=task.channel_axis))
     similarity = f", SSIM {np.mean(ssims):.4f}" if ssims else ""
     return f"PSNR {np.mean(psnrs):.2f} dB{similarity} (peak {peak:g})"
+
+
+def as_scored(x: Host, task: Task) -> Host:
+    """Return a result's magnitude, clipped to what the input's type can hold."""
+    top = task.model.full_scale
+    return np.clip(_real(x), 0, top) if top else _real(x)
 
 
 def psnr(x: Host, truth: Host, peak: float) -> float:
@@ -80,12 +84,11 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task) -> None:
     middle = tuple(
         slice(max(side - PLOT_SIDE, 0) // 2, (side + PLOT_SIDE) // 2) for side in x[index].shape[:2]
     )
-    scale = (task.model.full_scale or 1) if task.channel_axis else 1
 
     def shown(image: Array) -> Host:
-        return _real(np.asarray(image[middle])) / scale
+        return _real(np.asarray(image[middle]))
 
-    figure = importlib.import_module("mfoe.plot").compare(
+    figure = compare(
         {name: shown(image) for name, image in (images | {"mfoe": x[index]}).items()},
         reference=None if truth is None else shown(truth[index]),
     )

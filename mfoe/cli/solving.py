@@ -1,6 +1,5 @@
 """Solving a task, in this process or through Dask."""
 
-import math
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -139,17 +138,18 @@ def _announce(
 ) -> dict[str, Any]:
     """Round what was chosen before it is used, so that the printed numbers repeat the run."""
     parameters = {
-        name: _rounded(value) if isinstance(options.get(name), str | None) else value
+        name: rounded(value) if isinstance(options.get(name), str | None) else value
         for name, value in parameters.items()
     }
     console.say(f"  {label}: {console.as_options(task.chosen | parameters)}")
     return parameters
 
 
-def _rounded(value: Any) -> Any:
+def rounded(value: Any) -> Any:
+    """Return a parameter to four significant digits."""
     if np.ndim(value):
-        return tuple(map(_rounded, value))
-    return round(float(value), 3 - math.floor(math.log10(abs(value) or 1)))
+        return tuple(map(rounded, value))
+    return float(f"{value:.4g}")
 
 
 def _label(index: tuple[int, ...]) -> str:

@@ -12,6 +12,7 @@ from mfoe.arrays import Host
 from mfoe.extras import require
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, from_array, stack_last, with_alpha
+from mfoe.files.output import CheckedFile
 
 NUMBERS = "biufc"
 # The attribute in which Fiji and ilastik keep (slice, row, column) distances.
@@ -26,7 +27,7 @@ def read_npy(path: Path, variable: str | None) -> Image:
 
 def write_npy(path: Path, image: Image) -> None:
     """Write one array."""
-    with open(path, "wb") as file:
+    with CheckedFile(path) as file:
         np.save(file, _as_read(image))
 
 

@@ -14,6 +14,7 @@ from mfoe.arrays import Host
 from mfoe.extras import require
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
+from mfoe.files.output import CheckedFile
 
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
 ORIENTATION, X_RESOLUTION = 274, 282
@@ -70,7 +71,8 @@ def write(path: Path, image: Image) -> None:
         options |= {"ome": True, "metadata": {**native["ome"], "axes": native["axes"]}}
     elif "imagej" in native and metadata.spacing:  # the unit was in ImageJ's description
         return write(path, replace(image, metadata=replace(metadata, native={})))
-    require("tifffile", "io").imwrite(path, pixels, **options)
+    with CheckedFile(path) as file:
+        require("tifffile", "io").imwrite(file, pixels, **options)
 
 
 def _bits(image: Image) -> int:
