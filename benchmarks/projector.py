@@ -46,6 +46,29 @@ def astra_seconds(op: Tomography, x: Host) -> float:
         astra.projector.delete(handle)
 
 
+def strip_differences(op: FanBeam, x: Host) -> dict[str, float]:
+    """Compare with "strip_fanflat", which has not the moire of "line_fanflat" but is slower."""
+    assert op.spacing is not None
+    lengths = op.spacing, op.source_to_axis, op.source_to_detector - op.source_to_axis
+    spacing, near, far = (length / op.pixel_size for length in lengths)
+    views = astra.create_proj_geom("fanflat", spacing, op.detectors, op.angles.copy(), near, far)
+    handle = astra.create_projector("strip_fanflat", views, astra.create_vol_geom(*op.shape))
+    y = op.forward(x)
+    try:
+        forward = astra.projector.direct_FP(handle, x, out=np.zeros_like(y))
+        adjoint = astra.projector.direct_BP(handle, y, out=np.zeros_like(x))
+    finally:
+        astra.projector.delete(handle)
+    return {
+        "strip_forward_difference": difference(y, op.pixel_size * forward),
+        "strip_adjoint_difference": difference(op.adjoint(y), op.pixel_size * adjoint),
+    }
+
+
+def difference(ours: Host, theirs: Host) -> float:
+    return float(np.sqrt(np.sum((ours - theirs) ** 2) / np.sum(theirs**2)))
+
+
 def there_and_back(op: Tomography, x: Host) -> Host:
     return op.adjoint(op.forward(x))
 
@@ -53,10 +76,10 @@ def there_and_back(op: Tomography, x: Host) -> Host:
 def compare(op: Tomography) -> dict[str, float]:
     x = transform.resize(data.shepp_logan_phantom(), op.shape).astype(np.float32)
     other, y = replace(op, astra=True), op.forward(x)
-    pairs = {"forward": (y, other.forward(x)), "adjoint": (op.adjoint(y), other.adjoint(y))}
     row = {
-        f"{name}_difference": float(np.sqrt(np.sum((ours - theirs) ** 2) / np.sum(theirs**2)))
-        for name, (ours, theirs) in pairs.items()
+        "forward_difference": difference(y, other.forward(x)),
+        "adjoint_difference": difference(op.adjoint(y), other.adjoint(y)),
+        **(strip_differences(op, x) if isinstance(op, FanBeam) else {}),
     }
     row["astra_seconds"] = astra_seconds(op, x)
     for name, threads in ("one_thread", 1), ("all_threads", None):

@@ -149,7 +149,7 @@ class Operator(ABC):
         return self._cached((name, *self._place(reference)), send)
 
     @staticmethod
-    def _place(array: Array) -> tuple[Hashable, ...]:
+    def _place(array: Array) -> tuple[Any, ...]:
         return type(array), str(array_api_compat.device(array)), str(array.dtype)
 
     def _image(self, x: Array) -> Array:

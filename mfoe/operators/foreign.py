@@ -13,6 +13,7 @@ from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.inputs import floating, host_copy, image_shape, require_shape
 
 Function = Callable[[Array], Array]
+Shape = tuple[int, ...] | None
 
 # Rounding in single precision gives up to 1e-5; a wrong boundary rule, 1e-2 and more.
 _TOLERANCE = 1e-3
@@ -166,7 +167,8 @@ def _test_adjoint(op: Operator, reference: Array, rtol: float) -> float:
 def _label(op: Any) -> str:
     if isinstance(op, tuple | list) and all(map(callable, op)):
         return f"({', '.join(getattr(f, '__name__', type(f).__name__) for f in op)})"
-    return f"{type(op).__module__.partition('.')[0]}'s {type(op).__name__.lstrip('_')}"
+    library, name = type(op).__module__.partition(".")[0], type(op).__name__.lstrip("_")
+    return f"a {name}" if library in ("builtins", "__main__") else f"{library}'s {name}"
 
 
 def _wrap(op: Any, y: Array, shape: Any) -> Operator:
@@ -177,8 +179,7 @@ def _wrap(op: Any, y: Array, shape: Any) -> Operator:
         return op
     y, label = floating(y, is_complex(y)), _label(op)
     forward, adjoint, takes, gives = _functions(op, y, label)
-    flat = takes is not None and not hasattr(op, "ishape")
-    sample = like(0, y)
+    flat, sample = takes is not None, like(0, y)
     if takes is None or gives is None:
         shape = shape or _shape_from_adjoint(adjoint, y, label)
         gives = tuple(np.shape(forward(like(np.zeros(shape), y, floating(sample, False).dtype))))
@@ -186,8 +187,6 @@ def _wrap(op: Any, y: Array, shape: Any) -> Operator:
             raise ValueError(f"the forward of {label} returns no array; it must return H x")
         require_shape(y.shape, gives, "y", label)
     else:
-        if hasattr(op, "ishape"):
-            forward, adjoint, flat = _Reshaped(forward, takes), _Reshaped(adjoint, gives), True
         gives = _measurement_shape(y, gives, label)
         shape = _unknown_shape(shape, takes, gives, label)
     operator = Foreign(label, forward, adjoint, flat, sample, shape, gives)
@@ -196,7 +195,7 @@ def _wrap(op: Any, y: Array, shape: Any) -> Operator:
 
 @dataclass(frozen=True, eq=False)
 class _Reshaped:
-    """Gives a function its input in the shape that it expects."""
+    """Makes a function of arrays of one shape into a function of vectors."""
 
     function: Function
     shape: tuple[int, ...]
@@ -205,15 +204,15 @@ class _Reshaped:
         return namespace(v).reshape(self.function(namespace(v).reshape(v, self.shape)), (-1,))
 
 
-Shape = tuple[int, ...] | None
-
-
 def _functions(op: Any, y: Array, label: str) -> tuple[Function, Function, Shape, Shape]:
     """Return the forward and the adjoint, and the shapes of x and y where `op` states them."""
+    if isinstance(op, type):
+        raise TypeError(f"op is the class {op.__name__}; pass an instance, {op.__name__}(...)")
     if isinstance(op, tuple | list) and len(op) == 2 and all(map(callable, op)):
         return op[0], op[1], None, None
     if hasattr(op, "ishape") and hasattr(op, "oshape"):  # SigPy
-        return op, op.H, tuple(map(int, op.ishape)), tuple(map(int, op.oshape))
+        takes, gives = tuple(map(int, op.ishape)), tuple(map(int, op.oshape))
+        return _Reshaped(op, takes), _Reshaped(op.H, gives), takes, gives
     if hasattr(op, "matvec") and hasattr(op, "rmatvec"):  # SciPy, CuPy and PyLops
         takes, gives = getattr(op, "dims", op.shape[1:]), getattr(op, "dimsd", op.shape[:1])
         return op.matvec, op.rmatvec, tuple(map(int, takes)), tuple(map(int, gives))

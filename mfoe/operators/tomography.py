@@ -143,8 +143,8 @@ class Tomography(Operator):
         basis = np.linalg.qr(np.vander(np.linspace(-1, 1, run), run, increasing=True))[0]
         fine = xp.sum(runs * like(basis[:, coarse:], y), axis=1)
         variances = to_host(xp.mean(fine**2, axis=1))
-        live = live[columns].all(axis=1)
-        return noise_floor(variances[live] if live.any() else variances, run - coarse)
+        usable = live[columns].all(axis=1)
+        return noise_floor(variances[usable] if usable.any() else variances, run - coarse)
 
     @property
     def _pitch(self) -> float:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
+import mfoe
 from mfoe.operators import Blur
 
 MOTION = np.eye(9)[::-1] / 9
@@ -29,6 +30,14 @@ def test_margin_explains_a_crop_of_a_larger_scene(rng, size):
     x = scene[10 - rows.start :, 10 - columns.start :][: op.shape[0], : op.shape[1]]
     np.testing.assert_array_equal(x[rows, columns], scene[10:25, 10:30])
     np.testing.assert_allclose(op.forward(x), ndimage.convolve(scene, psf)[10:25, 10:30])
+
+
+def test_crop_of_a_blurred_scene_does_not_ring(rng, photograph):
+    crop = np.s_[40:80, 90:130]
+    y = ndimage.convolve(photograph, MOTION)[crop] + 0.01 * rng.standard_normal((40, 40), "f")
+    error = mfoe.solve(y, Blur(MOTION, y.shape), tol=1e-4) - photograph[crop]
+    frame = np.pad(np.zeros((32, 32), bool), 4, constant_values=True)
+    assert np.std(error[frame]) < 0.6 * np.std((y - photograph[crop])[frame])
 
 
 def test_border_of_zeros_adds_no_margin():

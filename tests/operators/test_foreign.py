@@ -133,3 +133,8 @@ def test_missing_adjoint_is_reported():
         as_operator(LinearOperator((48, 48), np.cumsum), np.zeros(SHAPE))
     with pytest.raises(TypeError, match=r"pair of functions \(forward, adjoint\)"):
         as_operator(smear, np.zeros(SHAPE))
+
+
+def test_class_in_place_of_an_instance_is_reported():
+    with pytest.raises(TypeError, match="op is the class Mask"):
+        as_operator(Mask, np.zeros(SHAPE))

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfoe.arrays import Host
-from mfoe.backends.cpu.native import _native
+from mfoe.backends.cpu.native import _native, _packed
 from mfoe.backends.rays import Rays
 from mfoe.backends.threads import get_num_threads
 
@@ -17,10 +17,10 @@ class NativeProjector:
 
     def forward(self, x: Host) -> Host:
         y = np.empty((len(x), *self.sinogram_shape), x.dtype)
-        _native.project(get_num_threads(), *self.rays, False, np.require(x, None, "CA"), y)
+        _native.project(get_num_threads(), *self.rays, False, _packed(x), y)
         return y
 
     def adjoint(self, y: Host) -> Host:
         x = np.empty((len(y), *self.image_shape), y.dtype)
-        _native.project(get_num_threads(), *self.rays, True, np.require(y, None, "CA"), x)
+        _native.project(get_num_threads(), *self.rays, True, _packed(y), x)
         return x
