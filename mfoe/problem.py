@@ -1,5 +1,6 @@
 """One image's problem, and its translation to the unit scale that the solvers work on."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfoe.arrays import Array, Host, is_complex, like, namespace
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.fourier import transform
 from mfoe.poisson import Stabiliser
 from mfoe.prior import Prior
@@ -67,6 +68,18 @@ class Problem:
         return self.y if self.op is None else self.op.start(self.y)
 
     @cached_property
+    def response(self) -> Array:
+        """H applied to one fixed image of white noise, of norm 1."""
+        assert self.op is not None
+        white = random_array(np.random.default_rng(0), self.op.shape, self.op.complex_image)
+        return self.op.forward(like(white / math.sqrt(inner(white, white)), self.start))
+
+    @cached_property
+    def gain(self) -> float:
+        """The root mean square of H's singular values, over all of x's dimensions."""
+        return math.sqrt(inner(self.response, self.response))
+
+    @cached_property
     def spectrum(self) -> Host | None:
         """H^T H / |H|^2 as a convolution, if the operator can tell."""
         spectrum = None if self.op is None else self.op.normal_spectrum()
@@ -74,7 +87,7 @@ class Problem:
 
     def default_tol(self, parameters: Parameters) -> float:
         """Return a tolerance that leaves the result within 0.02 dB of the converged one."""
-        return parameters.sigma * (1e-3 if self.op is None else 3e-4)
+        return parameters.sigma * (1e-3 if self.op is None else 5e-4)
 
     def solve(
         self,

@@ -15,7 +15,7 @@ from mfoe import automatic, checks
 from mfoe.arrays import Array
 from mfoe.backends.dlpack import on_device_of
 from mfoe.measurements import Measurements
-from mfoe.progress import progress_bar
+from mfoe.progress import progress_bar, share_done
 from mfoe.weights import Weights
 
 
@@ -193,7 +193,7 @@ def _minimize(
     with progress_bar(count, options["progress"]) as show:
 
         def on_step(index: int, current: Callable[[], Array], excess: float) -> None:
-            show(index, excess)
+            show(index, share_done(excess))
             if callback is not None:
                 callback(data.one(current()))
 

@@ -34,6 +34,7 @@ def tune(
     shape: Sequence[int] | None = None,
     channel_axis: int | None = None,
     bounds: tuple[float | None, float | None] | None = None,
+    x0: Array | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool = False,
@@ -48,7 +49,7 @@ def tune(
         The true images, shaped like the result of `solve`.
     lam, sigma : float, optional
         Where the search starts. By default, at the automatic choice.
-    op, weights, noise, data_range, shape, channel_axis, bounds, tol, max_iter, progress
+    op, weights, noise, data_range, shape, channel_axis, bounds, x0, tol, max_iter, progress
         As for `solve`.
 
     Returns
@@ -70,15 +71,16 @@ def tune(
         problems, truths = list(data.problems(bounds, "lbfgs")), data.split(reference, "reference")
         choices = [astuple(automatic.choose(problem, **given)) for problem in problems]
         start = Parameters(*map(statistics.median_low, zip(*choices, strict=True)))
-        best_score, best_images = -math.inf, [None] * len(problems)
+        best_score = -math.inf
+        best_images = [None] * len(problems) if x0 is None else data.split(x0, "x0")
 
         def score(lam: float, sigma: float, ratio: float) -> float:
             nonlocal best_score, best_images
-            show(0, 300 ** (math.log(ratio) / math.log(FIRST_RATIO)) ** 0.5)
+            show(0, 1 - math.log(ratio, FIRST_RATIO) ** 0.3)
             parameters = replace(start, lam=lam, sigma=sigma)
             images = [
-                problem.solve(parameters, x0, tol, max_iter).x
-                for problem, x0 in zip(problems, best_images, strict=True)
+                problem.solve(parameters, x, tol, max_iter).x
+                for problem, x in zip(problems, best_images, strict=True)
             ]
             errors = [
                 (x - truth)[(..., *data.crop)] for x, truth in zip(images, truths, strict=True)

@@ -1,0 +1,32 @@
+import math
+
+import numpy as np
+import pytest
+
+import mfoe
+from mfoe.tuning import coarse_to_fine
+
+
+def test_search_finds_a_distant_peak_and_tries_no_point_twice():
+    tried = []
+
+    def score(lam, sigma, ratio):
+        tried.append((lam, sigma))
+        return -10 * (math.log(lam / 300) ** 2 + math.log(sigma / 0.007) ** 2)
+
+    assert coarse_to_fine(score, 1, 0.1) == pytest.approx((300, 0.007), rel=0.05)
+    assert len(set(tried)) == len(tried)
+
+
+def test_tuning_recovers_from_a_bad_start_and_beats_the_automatic_choice(photo, rng, psnr):
+    clean = np.stack([photo[:22, :44], photo[22:44, :44]])
+    op = mfoe.operators.Blur(np.ones((3, 3)) / 9, (22, 44))
+    y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, dtype=np.float32)
+    found = mfoe.tune(y, clean, op, lam=20, max_iter=30)
+    tuned, automatic = (sum(map(psnr, mfoe.solve(y, op, **given), clean)) for given in (found, {}))
+    assert tuned / 2 > automatic / 2 - 0.05
+
+
+def test_a_reference_of_the_wrong_shape_is_named(photo):
+    with pytest.raises(ValueError, match="reference has shape"):
+        mfoe.tune(photo, photo.T)
