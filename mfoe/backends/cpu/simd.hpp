@@ -5,9 +5,6 @@
 #pragma once
 
 #include <cstddef>
-#if defined(__SSE2__)
-#include <immintrin.h>
-#endif
 
 #define MFOE_INLINE inline __attribute__((always_inline))
 
@@ -36,15 +33,6 @@ template <class V>
 MFOE_INLINE V smaller(V a, V b) { return a < b ? a : b; }
 template <class V>
 MFOE_INLINE V larger(V a, V b) { return a > b ? a : b; }
-
-// GCC makes a compare and a blend of the above. One instruction saves a fifth of the kernel's time.
-#if defined(__AVX2__) && !defined(__AVX512F__)
-MFOE_INLINE Vector<float> smaller(Vector<float> a, Vector<float> b) { return _mm256_min_ps(a, b); }
-MFOE_INLINE Vector<float> larger(Vector<float> a, Vector<float> b) { return _mm256_max_ps(a, b); }
-#elif defined(__SSE2__) && !defined(__AVX2__)
-MFOE_INLINE Vector<float> smaller(Vector<float> a, Vector<float> b) { return _mm_min_ps(a, b); }
-MFOE_INLINE Vector<float> larger(Vector<float> a, Vector<float> b) { return _mm_max_ps(a, b); }
-#endif
 
 template <class V>
 MFOE_INLINE V magnitude(V a) {
