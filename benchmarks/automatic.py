@@ -42,7 +42,7 @@ def paper_cases(data: Path, photos: list[Host], split: str) -> dict[str, Case]:
 
 
 def validation_cases(data: Path) -> dict[str, Case]:
-    """Return the kinds of problem that the rule in mfoe/automatic.py is read off."""
+    """Return the kinds of problem on which to choose the constants of mfoe/automatic.py."""
     photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "set12")[::4]]
     return paper_cases(data, photos, "val") | {
         "blur 1, noise 0.002": Case(settings.blur(data, 1), 0.002, photos),

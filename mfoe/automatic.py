@@ -14,12 +14,12 @@ from mfoe.start import smooth
 # Noise-free data still needs a prior. At this level it changes a denoised image by about 1e-6.
 LEAST_SIGMA = 1e-6
 
-# The rule for operators, read off the searches of `python -m benchmarks.automatic --validation`.
+# The rule for operators, read off searches on validation images (see docs/parameters.md).
 # There, the best lam sigma (data_range / noise)^2 is close to STRENGTH at SIGMA and at a relative
 # noise of 0.04, whatever the operator. It falls slowly as either of the two grows.
 SIGMA, STRENGTH = 0.045, 14.0
 SIGMA_POWER, NOISE_POWER = -0.4, -0.3
-CT_SIGMA = 0.02  # 0.2 dB better on CT slices
+CT_SIGMA = 0.02  # 0.2 dB better on a validation slice
 LEAST_NOISE = 0.004  # relative; less gains nothing where data is missing, and converges slowly
 
 

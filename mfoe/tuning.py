@@ -19,6 +19,8 @@ from mfoe.weights import Weights
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 # A gain below this, in dB, may come from the warm start alone, and is not followed.
 LEAST_GAIN = 0.003
+# Below this, only lam times sigma matters, and solves take several times as many iterations.
+LEAST_SIGMA = 0.01
 
 
 def tune(
@@ -76,6 +78,8 @@ def tune(
 
         def score(lam: float, sigma: float, ratio: float) -> float:
             nonlocal best_score, best_images
+            if sigma < min(LEAST_SIGMA, start.sigma / FIRST_RATIO):
+                return -math.inf
             show(0, 1 - math.log(ratio, FIRST_RATIO) ** 0.3)
             parameters = replace(start, lam=lam, sigma=sigma)
             images = [

@@ -150,9 +150,20 @@ def test_stopping_early_warns_and_the_callback_sees_each_iterate(noisy, capsys):
     assert "%" in capsys.readouterr().err
 
 
-def test_ctrl_c_stops_a_solve(noisy):
-    with pytest.raises(KeyboardInterrupt):
-        mfoe.solve(noisy, callback=lambda x: signal.raise_signal(signal.SIGINT))
+def test_ctrl_c_stops_a_long_solve():
+    code = (
+        "import signal, numpy, mfoe\n"
+        "signal.signal(signal.SIGINT, signal.default_int_handler)\n"  # background jobs ignore it
+        "y = numpy.random.default_rng(0).random((500, 500))\n"
+        "mfoe.solve(y, tol=0, callback=lambda x: print(flush=True))"
+    )
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", code], **pipes) as process:
+        process.stdout.readline()
+        process.send_signal(signal.SIGINT)
+        further_iterations, messages = process.communicate()
+    assert b"KeyboardInterrupt" in messages
+    assert len(further_iterations) < 20
 
 
 @pytest.mark.parametrize("solver", ["lbfgs", "heavy-ball"])

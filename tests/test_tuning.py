@@ -20,9 +20,10 @@ def test_search_finds_a_distant_peak_and_tries_no_point_twice():
 
 def test_tuning_recovers_from_a_bad_start_and_beats_the_automatic_choice(photo, rng, psnr):
     clean = np.stack([photo[:22, :44], photo[22:44, :44]])
-    op = mfoe.operators.Blur(np.ones((3, 3)) / 9, (22, 44))
+    op = mfoe.operators.Blur(np.ones((3, 3)) / 9, (22, 44), "periodic")
     y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, dtype=np.float32)
     found = mfoe.tune(y, clean, op, lam=20, max_iter=30)
+    assert found["sigma"] >= 0.01  # where solves stay quick
     tuned, automatic = (sum(map(psnr, mfoe.solve(y, op, **given), clean)) for given in (found, {}))
     assert tuned / 2 > automatic / 2 - 0.05
 
