@@ -37,7 +37,7 @@ class Measurements:
         y: Any,
         op: Any,
         weights: str | os.PathLike[str] | Weights,
-        shape: Sequence[int] | None,
+        shape: Any,
         channel_axis: int | None,
     ) -> "Measurements":
         """Check everything about the user's data, and bring it to the working form."""

@@ -1,6 +1,5 @@
 """The paper's search for lam and sigma, for those who have reference images."""
 
-import itertools
 import math
 import os
 import statistics
@@ -109,7 +108,9 @@ def coarse_to_fine(
     centre, step = (0.0, 0.0), 1.0
     scores = {centre: score(lam, sigma, FIRST_RATIO)}
     while (ratio := FIRST_RATIO**step) >= LAST_RATIO:
-        grid = list(itertools.product(*([at - step, at, at + step] for at in centre)))
+        grid = [
+            (centre[0] + i * step, centre[1] + j * step) for i in (-1, 0, 1) for j in (-1, 0, 1)
+        ]
         for node in grid:
             if node not in scores:
                 scores[node] = score(*point(node), ratio)

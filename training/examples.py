@@ -55,7 +55,9 @@ def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host,
         image = images[index]
         top, left = (rng.integers(side - recipe.patch + 1) for side in image.shape[1:])
         patch = image[:, top : top + recipe.patch, left : left + recipe.patch]
-        patches.append(np.rot90(patch[..., :: rng.choice([1, -1])], rng.integers(4), axes=(1, 2)))
+        patches.append(
+            np.rot90(patch[..., :: rng.choice([1, -1])], int(rng.integers(4)), axes=(1, 2))
+        )
     clean = np.stack(patches)
     # One level from each of `batch` equal parts of the range steadies the gradient.
     sigma = (

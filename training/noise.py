@@ -38,7 +38,8 @@ class Network(nn.Module):
         self.layers = nn.ModuleList(nn.Linear(n, groups) for n in (1, groups, groups))
 
     def forward(self) -> tuple[Host, Tensor]:
-        return tabulate_network([(layer.weight, layer.bias) for layer in self.layers])
+        tensors = list(self.layers.parameters())
+        return tabulate_network(list(zip(tensors[::2], tensors[1::2], strict=True)))
 
 
 def tabulate_network(layers: Sequence[tuple[Tensor, Tensor]]) -> tuple[Host, Tensor]:

@@ -88,7 +88,8 @@ class Recipe:
         for name in settings.keys() - names:
             near = difflib.get_close_matches(name, names) or names
             raise ValueError(f"'{name}' is not a setting; use one of {', '.join(near)}")
-        return cls(**{k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()})
+        frozen: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in settings.items()}
+        return cls(**frozen)
 
     def settings(self) -> dict[str, Any]:
         """Return the recipe as plain numbers, strings and lists."""

@@ -51,7 +51,7 @@ def descend(
     xp = namespace(solver.x)
     batch, length = solver.x.shape
     # Steps below the rounding of entries of order 1 change nothing.
-    tol = np.maximum(np.broadcast_to(tol, batch), float(xp.finfo(solver.x.dtype).eps) / 16)
+    limit = np.maximum(np.broadcast_to(tol, batch), float(xp.finfo(solver.x.dtype).eps) / 16)
     history = [[float(value)] for value in solver.value]
     converged, evaluations = np.zeros(batch, bool), np.ones(batch, int)
     iterations = np.zeros(batch, int)
@@ -67,7 +67,7 @@ def descend(
         change = np.where(distance == 0, 0, recent.mean(axis=1))
         if on_step is not None and moved.any():
             on_step(solver.x, change)
-        converged[active] = change <= tol[active]
+        converged[active] = change <= limit[active]
         done = converged[active] | (iterations[active] >= max_iter) | ~np.isfinite(distance)
         for i in map(int, np.flatnonzero(done)):
             results[active[i]] = solver.x[i, :]
