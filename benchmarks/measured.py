@@ -3,6 +3,7 @@
 Each baseline's weight is tuned on the very reference that it is scored against.
 """
 
+import json
 import math
 import tempfile
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from typing import Any
 import numpy as np
 
 import mfoe
-from benchmarks.common import parser, write_results
+from benchmarks.common import RESULTS, parser, write_results
 from benchmarks.tv import solve_tv
 from mfoe.arrays import Host
 from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
@@ -75,7 +76,8 @@ def brain(data: Path, cache: Cache) -> Case:
         "SigPy l1-wavelet": (partial(sigpy, app.L1WaveletRecon, 200), 0.5),
         "SigPy TV": (partial(sigpy, app.TotalVariationRecon, 600), 0.25),
     }
-    return Case(y, op, reference, np.ones_like(mask), "zero-filled", rivals)
+    # Where no coil sees, anyone can set the result to zero.
+    return Case(y, op, reference, maps.any(axis=0), "zero-filled", rivals)
 
 
 def tooth(data: Path, cache: Cache) -> Case:
@@ -177,11 +179,14 @@ def main() -> None:
     folder = Path(tempfile.gettempdir()) / "mfoe-measured"
     arguments.add_argument("--cache", type=Path, default=folder, help="for baselines and pictures")
     arguments.add_argument("--baselines", action="store_true", help="only fill the cache")
+    arguments.add_argument("--only", choices=CASES, help="keep the other cases' saved results")
     options = arguments.parse_args()
-    results = {}
-    for title, load in CASES.items():
+    saved = options.out or RESULTS / "measured.json"
+    kept = json.loads(saved.read_text()) if options.only and saved.exists() else {}
+    results = {title: kept[title] for title in CASES if title in kept}
+    for title in [options.only] if options.only else CASES:
         cache = Cache(options.cache / title)
-        case = load(options.data, cache)
+        case = CASES[title](options.data, cache)
         images = {case.direct: case.op.start(case.y)}
         rows: dict[str, dict[str, Any]] = {}
         for name in case.rivals:

@@ -1,4 +1,4 @@
-"""What parallel-beam and fan-beam CT share: projection, FBP and the noise in a sinogram."""
+"""What parallel-beam and fan-beam CT share: geometry, projection and FBP."""
 
 import math
 from abc import abstractmethod
@@ -7,14 +7,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, like, namespace, to_host
+from mfoe.arrays import Array, Host, like, namespace
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.backends.rays import Rays
 from mfoe.operators.astra import AstraProjector
 from mfoe.operators.base import Operator
-from mfoe.operators.floor import noise_floor, spread
 from mfoe.operators.fourier import fast_length, radii, transform
 from mfoe.operators.inputs import count, host_copy, image_shape, length
+from mfoe.operators.sinogram_noise import sinogram_noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,26 +125,7 @@ class Tomography(Operator):
         return self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
 
     def estimate_noise(self, y: Array) -> float | None:
-        """Weigh the fine detail along the detector, in its quietest runs."""
-        y = self._measurements(y)
-        xp, run, coarse = namespace(y), 16, 6
-        views, detectors = self.measurement_shape
-        if detectors < run:
-            return None
-        y = xp.astype(y, xp.float64)
-        # Detectors that never change are padding, and say nothing of the noise.
-        live = to_host(xp.max(y, axis=0) - xp.min(y, axis=0)) > 0
-        if _shadow_is_clean(y, live):
-            return 0.0
-        view, block = np.divmod(spread(views * (detectors // run)), detectors // run)
-        columns = run * block[:, None] + np.arange(run)
-        index = like((view[:, None] * detectors + columns).ravel(), y, xp.int64)
-        runs = xp.reshape(xp.take(xp.reshape(y, (-1,)), index), (-1, run, 1))
-        basis = np.linalg.qr(np.vander(np.linspace(-1, 1, run), run, increasing=True))[0]
-        fine = xp.sum(runs * like(basis[:, coarse:], y), axis=1)
-        variances = to_host(xp.mean(fine**2, axis=1))
-        usable = live[columns].all(axis=1)
-        return noise_floor(variances[usable] if usable.any() else variances, run - coarse)
+        return sinogram_noise(self._measurements(y))
 
     @property
     def _pitch(self) -> float:
@@ -216,17 +197,6 @@ def angular_steps(angles: Host, period: float) -> tuple[Host, Host | None]:
     steps = np.empty(len(angles))
     steps[order] = (gaps + np.roll(gaps, 1)) / 2
     return steps, positions
-
-
-def _shadow_is_clean(y: Array, live: Host) -> bool:
-    """Tell whether exact zeros surround a shadow that moves, as in a noise-free simulation."""
-    xp, zero = namespace(y), y == 0
-    uncovered, edges = (
-        int(xp.sum(xp.astype(where, xp.int64)))
-        for where in (zero & like(live, y, xp.bool), zero[:, 1:] != zero[:, :-1])
-    )
-    # Noise that was clipped at zero leaves zeros too, but scattered ones.
-    return uncovered >= edges > 0 and edges <= 4 * y.shape[0]
 
 
 def _radians(values: Any) -> Host:

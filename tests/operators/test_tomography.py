@@ -138,6 +138,16 @@ def test_noise_is_estimated(rng, phantom, noise):
     assert op.estimate_noise(y) == pytest.approx(noise, rel=0.1, abs=1e-3)
 
 
+def test_photon_noise_is_estimated_behind_the_object(rng):
+    clean = np.tile(2 * np.exp(-(np.linspace(-2, 2, 256) ** 4)), (90, 1))
+    y = -np.log(rng.poisson(1e4 * np.exp(-clean)) / 1e4)
+    expected = np.std((y - clean)[clean > clean.max() / 4])
+    assert expected > 0.02  # twice that in air
+    op = ParallelBeam(SHAPE, HALF_TURN, 256)
+    assert op.estimate_noise(y) == pytest.approx(expected, rel=0.15)
+    assert op.estimate_noise(1e6 * y) == pytest.approx(1e6 * op.estimate_noise(y))
+
+
 def test_padding_is_not_taken_for_quiet_detectors(rng):
     y = np.pad(rng.normal(size=(90, 64)), ((0, 0), (40, 40)))
     assert ParallelBeam(SHAPE, HALF_TURN, 144).estimate_noise(y) == pytest.approx(1, rel=0.1)
