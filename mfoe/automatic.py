@@ -7,7 +7,6 @@ from typing import Any
 from mfoe import holdout, poisson
 from mfoe.arrays import Array, is_complex, namespace
 from mfoe.noise import correlated_noise, estimate_noise
-from mfoe.operators.tomography import Tomography
 from mfoe.problem import Parameters, Problem
 from mfoe.start import smooth
 
@@ -19,7 +18,6 @@ LEAST_SIGMA = 1e-6
 # noise of 0.04, whatever the operator. It falls slowly as either of the two grows.
 SIGMA, STRENGTH = 0.045, 14.0
 SIGMA_POWER, NOISE_POWER = -0.4, -0.3
-CT_SIGMA = 0.02  # 0.2 dB better on a validation slice
 LEAST_NOISE = 0.004  # relative; less gains nothing where data is missing, and converges slowly
 
 
@@ -51,7 +49,7 @@ def span(image: Array) -> float:
 
 def _rule(problem: Problem, noise: float, sigma: float | None, data_range: float) -> Parameters:
     """Weigh the prior by the noise's variance, as a posterior does, with a slow correction."""
-    sigma = sigma or (CT_SIGMA if isinstance(problem.op, Tomography) else SIGMA)
+    sigma = sigma or SIGMA
     relative = math.hypot(noise / (problem.gain * data_range), LEAST_NOISE)
     strength = STRENGTH * (sigma / SIGMA) ** SIGMA_POWER * (relative / 0.04) ** NOISE_POWER
     return Parameters(noise, strength * (relative * problem.gain) ** 2 / sigma, sigma, data_range)
