@@ -101,7 +101,7 @@ def run_and_kill(source: Path, target: Path, tiles: int, options: argparse.Names
         victim, held, peak, seconds = next(iter(pids)), [], 0, {}
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             while process.poll() is None:
-                time.sleep(0.1)
+                time.sleep(1)
                 for child in psutil.Process().children():
                     try:
                         if child.pid != process.pid:
@@ -172,7 +172,7 @@ def main() -> None:
     parser.add_argument("--side", type=int, default=12_000, help="a multiple of --tile")
     parser.add_argument("--tile", type=int, default=1500)
     parser.add_argument("--noise", type=float, default=0.02)
-    parser.add_argument("--tol", type=float, default=1e-3, help="loose, to save time")
+    parser.add_argument("--tol", type=float, default=3e-3, help="loose, to save time")
     options = parser.parse_args()
     part = seams if options.part == "seams" else cluster
     common.write_results(f"large_{options.part}", part(options), options)

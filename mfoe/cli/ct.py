@@ -19,6 +19,8 @@ from mfoe.operators import FanBeam, ParallelBeam
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
 LEAST_TRANSMISSION = 1e-5  # below one count of a 16-bit detector
+STRIPE_WIDTH = 3.0  # in detectors
+LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
 
 def ct(args: Namespace) -> Reader:
@@ -72,6 +74,7 @@ def add_options(parser: ArgumentParser) -> None:
         type=options.finite,
         help="the rotation axis's detector, from 0 (default: found)",
     )
+    add("--keep-stripes", action="store_true", help="do not even out the detectors of raw counts")
     add("--rows", type=_rows, metavar="START:STOP", help="the detector rows to reconstruct")
     add("--size", type=options.count, help="pixels across the field of view (default: detectors)")
     add("--pitch", type=options.positive, metavar="MM", help="between detectors; x is then per mm")
@@ -125,9 +128,24 @@ def _line_integrals(views: Array, flats: Host | None, darks: Host | None, args: 
         if view.min() > 0 and view[..., [0, -1]].min() > view.mean():
             message = "the input is brightest at its edges, like raw counts; those need --flats"
             console.complain("warning", message)
-    if y.ndim == 2:
+    if y.ndim == 3:
+        y = y[:, 0] if y.shape[1] == 1 else np.moveaxis(y, 1, 0)
+    if flats is None or args.keep_stripes or y.shape[-2] < LEAST_VIEWS:
         return y
-    return y[:, 0] if y.shape[1] == 1 else np.moveaxis(y, 1, 0)
+    if isinstance(y, np.ndarray):
+        return without_stripes(y)
+    return y.rechunk((1, -1, -1)[-y.ndim :]).map_blocks(without_stripes, dtype=y.dtype)
+
+
+def without_stripes(sinograms: Host) -> Host:
+    """Take off the small offset that flats leave in each detector, which would become a ring."""
+    from scipy.ndimage import gaussian_filter1d
+
+    detail = sinograms - gaussian_filter1d(sinograms, STRIPE_WIDTH, axis=-1)
+    offsets = np.median(detail, axis=-2, keepdims=True)
+    # The wall of a centred tube also stays on its detectors, but is far stronger than their errors.
+    limit = 6 * np.median(np.abs(offsets), axis=-1, keepdims=True)
+    return sinograms - np.clip(offsets, -limit, limit)
 
 
 def _mean_frame(frames: Host, frame: tuple[int, ...], name: str) -> Host:

@@ -146,9 +146,9 @@ def _announce(
 
 
 def rounded(value: Any) -> Any:
-    """Return a parameter to four significant digits."""
-    if np.ndim(value):
-        return tuple(map(rounded, value))
+    """Return a parameter with few digits."""
+    if np.ndim(value):  # a camera's baseline makes gain x + offset a small difference
+        return tuple(float(f"{part:.7g}") for part in value)
     return float(f"{value:.4g}")
 
 

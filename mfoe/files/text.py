@@ -14,6 +14,8 @@ from mfoe.files.image import Image, Metadata
 
 MAX_BYTES = 2**28  # a 3,000 x 3,000 table at full precision
 NUMBER = re.compile(r"[+-]?((\d+[.,]?\d*|[.,]\d+)(e[+-]?\d+)?|nan|inf)", re.IGNORECASE | re.ASCII)
+#: What stands for a number, and must not pass for a heading: (1.5), 1.5-, n/a and #DIV/0!.
+SPOILT = re.compile(r"[\W_]*\d[\W\d_]*|n/?a|#.*", re.IGNORECASE)
 MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -31,7 +33,7 @@ def read(path: Path, variable: str | None) -> Image:
     if path.stat().st_size > MAX_BYTES:
         raise Refusal(f"is larger than the limit of {MAX_BYTES >> 20} MiB for text; save a .npy")
     lines = _decode(path.read_bytes()).splitlines()
-    lines = [re.split(r"#(?![A-Z])|^\s*%", line)[0].strip(" ") for line in lines]
+    lines = [re.split(r"#(?!N/A|NAME\?|[A-Z/0]+!)|^\s*%", line)[0].strip(" ") for line in lines]
     numbered = {n: line for n, line in enumerate(lines, 1) if line.strip(' \t,;|"')}
     numeric = [line for line in numbered.values() if re.match(r"""[\s"']*[-+.,]*\d""", line)]
     if not numeric:
@@ -84,6 +86,8 @@ def _pop_headings(rows: Rows, separator: str) -> list[str]:
         numbers = [bool(NUMBER.fullmatch(cell)) for cell in cells]
         # A first row with one slip of the finger is an error, not a heading.
         if any(numbers) and (numbers[0] or len(cells) == width or separator != " "):
+            break
+        if all(SPOILT.fullmatch(cell) for cell in cells):
             break
         headings = rows.pop(number)
     if not rows:

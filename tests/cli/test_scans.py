@@ -9,6 +9,7 @@ import skimage.transform
 from mfoe import files
 from mfoe.cli.axis import find_axis
 from mfoe.cli.coils import estimate_maps
+from mfoe.cli.ct import without_stripes
 
 SIDE = 40
 
@@ -91,6 +92,14 @@ def test_the_axis_is_found(rng, views, span):
 def test_the_axis_is_found_when_the_object_overhangs():
     angles = np.deg2rad(np.arange(180))
     assert find_axis(discs(angles, 400, 205.5)[:, 110:290], angles) == pytest.approx(95.5, abs=0.3)
+
+
+def test_stripes_go_and_the_wall_of_a_centred_object_stays(rng):
+    sinogram = discs(np.deg2rad(np.arange(180)), 400, 200)
+    stripes = rng.normal(0, 0.005, 400)
+    left = without_stripes(sinogram + stripes) - sinogram
+    assert np.median(np.abs(left)) < 0.5 * np.median(np.abs(stripes))
+    assert np.abs(without_stripes(sinogram) - sinogram).max() < 0.002
 
 
 def test_ct_reads_raw_counts_in_either_layout(run, rng):

@@ -60,6 +60,8 @@ def test_commas_between_whole_numbers(tmp_path, text, expected):
         ("0.1,,0.2\n", "an empty cell in line 1"),
         ("0.1,nan\n", "'nan' in line 1"),
         ("0,1,2\n0.1,0.2,0.1\n", "number its columns"),
+        ("angle\n(1.5)\n3\n", r"'\(1.5\)' in line 2"),
+        ("angle\n#DIV/0!\n3\n", "'#DIV/0!' in line 2"),
         ("", "no line that starts with a number"),
     ],
 )
