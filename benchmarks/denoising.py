@@ -27,18 +27,17 @@ def score(folder: Path, weights: mfoe.Weights, level: int, blind: bool) -> dict[
 def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
-    arguments.add_argument(
-        "cases",
-        nargs="*",
-        default=["bsd68:15", "bsd68:25", "bsd68:50", "mcmaster:25", "set14:25", "bsd68:25:blind"],
-        help="SET:LEVEL, or SET:LEVEL:blind to have the noise and the range estimated",
-    )
+    arguments.add_argument("set", help="a folder of natural/, such as bsd68")
+    arguments.add_argument("--levels", type=int, nargs="+", default=[25], help="out of 255")
+    arguments.add_argument("--blind", action="store_true", help="also with no parameter given")
     options = arguments.parse_args()
-    weights, results = mfoe.Weights.load(options.weights), {}
-    for case in options.cases:
-        name, level, *blind = case.split(":")
-        results[case] = score(options.data / "natural" / name, weights, int(level), bool(blind))
-    write_results(f"denoising-{Path(options.weights).stem}", results, options)
+    weights, folder = mfoe.Weights.load(options.weights), options.data / "natural" / options.set
+    results = {
+        f"{options.set}:{level}{':blind' if blind else ''}": score(folder, weights, level, blind)
+        for level in options.levels
+        for blind in [False, True][: 1 + options.blind]
+    }
+    write_results(f"denoising-{Path(options.weights).stem}-{options.set}", results, options)
 
 
 if __name__ == "__main__":

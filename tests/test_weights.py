@@ -36,9 +36,11 @@ def test_a_file_of_format_1_still_gives_its_numbers():
 @pytest.mark.parametrize("name", shipped_names())
 def test_shipped_weights_say_how_they_were_trained_and_have_a_tame_mu(name):
     weights = mfoe.Weights.load(name)
-    assert weights.training["start"] == "scratch"
-    assert weights.training["data"] in ("bsd400", "cbsd400")
-    assert "seed" in weights.training["recipe"]
+    stage = weights.training
+    while stage != "scratch":
+        assert stage["data"] in ("bsd400", "cbsd400")
+        assert "seed" in stage["recipe"]
+        stage = stage["start"]
     sigma = np.geomspace(1e-5, 5, 200)
     ratio = weights.mu(sigma) / sigma[:, None]
     assert np.all(ratio.max(axis=0) < 20 * ratio.min(axis=0))

@@ -80,7 +80,9 @@ def _prepare(options: argparse.Namespace) -> Run:
             options.init, Recipe.load(preset, **dict(map(_setting, options.set)))
         )
         origin = {"data": options.data.resolve().name, "version": mfoe.__version__}
-        origin["start"] = Path(options.init).name if options.init else "scratch"
+        origin["start"] = (
+            dict(mfoe.Weights.load(options.init).training) if options.init else "scratch"
+        )
 
     recipe = denoiser.model.recipe
     images = read_folder(options.data, recipe.channels, recipe.patch)

@@ -49,9 +49,9 @@ class Recipe:
     # The inner problem and its adjoint
     solver: str = "lbfgs"
     tol: float = 1e-4
-    max_iter: int = 25
+    max_iter: int = 70  # at 25, the model learns to count on the early stop, and loses 0.1 dB
     backward: str = "cg"
-    backward_steps: int = 12
+    backward_steps: int = 18
     damping: float = 0.3
     # The outer problem
     steps: int = 3500
