@@ -13,24 +13,25 @@ from benchmarks.common import add_noise, parser, psnr, read_images, write_result
 from mfoe.operators import Blur
 
 NOISE = 0.01
-CROP = np.s_[32:288, 32:288]
 
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--images", type=int, default=3, help="how many of BSD68, spread evenly")
+    arguments.add_argument("--images", type=int, default=1, help="how many of BSD68, spread evenly")
     arguments.add_argument("--picture", type=Path, help="where to save the first image's results")
+    arguments.add_argument("--size", type=int, default=256, help="of the crop, at most 256")
     options = arguments.parse_args()
+    crop = (slice(160 - options.size // 2, 160 + options.size // 2),) * 2
     scenes = read_images(options.data / "natural/bsd68")
     scenes = [scenes[i * len(scenes) // options.images] for i in range(options.images)]
     results, sheet = {}, []
     for path in sorted((options.data / "kernels").glob("*.npy")):
         psf, scores = np.load(path), []
         for seed, scene in enumerate(scenes):
-            truth = scene[CROP]
+            truth = scene[crop]
             periodic, default = Blur(psf, truth.shape, "periodic"), Blur(psf, truth.shape)
             wrapped = add_noise(periodic.forward(truth), NOISE, seed)
-            cropped = add_noise(Blur(psf, scene.shape).forward(scene)[CROP], NOISE, seed)
+            cropped = add_noise(Blur(psf, scene.shape).forward(scene)[crop], NOISE, seed)
             images = [
                 mfoe.solve(y, op, options.weights)
                 for y, op in [(wrapped, periodic), (cropped, default)]
@@ -38,6 +39,7 @@ def main() -> None:
             scores.append([psnr(x, truth) for x in images])
             if seed == 0:
                 sheet.append(np.hstack([truth, cropped, *images]))
+        print(path.stem, scores, flush=True)
         gaps = np.diff(scores, axis=1)
         results[path.stem] = {
             **dict(zip(("periodic_psnr", "default_psnr"), np.mean(scores, axis=0), strict=True)),
@@ -45,7 +47,7 @@ def main() -> None:
         }
     if options.picture:
         Image.fromarray(np.uint8(255 * np.vstack(sheet).clip(0, 1))).save(options.picture)
-    write_results("frame", {"images": options.images, **results}, options)
+    write_results("frame", {"images": options.images, "size": options.size, **results}, options)
 
 
 if __name__ == "__main__":
