@@ -98,7 +98,8 @@ def run_and_kill(source: Path, target: Path, tiles: int, options: argparse.Names
         command += ["--scheduler", local.scheduler_address, "--weights", options.weights]
         command += ["--tol", str(options.tol), "--tile", str(options.tile)]
         pids, started = client.run(lambda: psutil.Process().pid), time.perf_counter()
-        victim, held, peak, seconds = next(iter(pids)), [], 0, {}
+        victim, peak, seconds = next(iter(pids)), 0, {}
+        held: list[tuple[int, ...]] = []
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             while process.poll() is None:
                 time.sleep(1)

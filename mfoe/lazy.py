@@ -59,7 +59,9 @@ class Plan:
             raise ValueError(f"y has shape {y.shape} but images are 2-D; pass channel_axis=-1")
         _check_numbers(options)
         rank = 2 if self.op is None else len(self.op.measurement_shape)
-        self.y = np.expand_dims(y, -rank - 1) if axis is None else np.moveaxis(y, axis, -rank - 1)
+        self.y: Array = (
+            np.expand_dims(y, -rank - 1) if axis is None else np.moveaxis(y, axis, -rank - 1)
+        )
         self.stack = self.y.shape[: -rank - 1]
         self.channel_axis = axis and (axis + rank - 2 if axis < -rank else max(axis, -2))
         self.options = {**options, "channel_axis": 0}

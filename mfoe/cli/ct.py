@@ -177,7 +177,7 @@ def _geometry(angles: Host, detectors: int, center: float, args: Namespace) -> A
         raise ValueError(f"the axis at {center} is off the {detectors} detectors; give --center")
     size, pitch = args.size or detectors, args.pitch or 1.0
     magnification = args.source_to_detector / args.source_to_axis if args.source_to_axis else 1
-    shared = {
+    shared: dict[str, Any] = {
         "spacing": pitch,
         "pixel_size": pitch / magnification * detectors / size,
         "offset": center - (detectors - 1) / 2,

@@ -60,7 +60,8 @@ def read_mat(path: Path, variable: str | None) -> Image:
     with open(path, "rb") as file:
         if matlab.matfile_version(file)[0] == 2:
             return _read_mat_73(path, variable)
-        shapes, fields = {}, {}
+        shapes = {}
+        fields: dict[str, Host] = {}
         listing = whosmat(file)
         for name, shape, kind in listing:
             if kind == "struct" and math.prod(shape) == 1:

@@ -101,7 +101,7 @@ def upright(image: Image, orientation: int) -> Image:
     flips = {2: [1], 3: [0, 1], 4: [0], 6: [0], 7: [0, 1], 8: [1]}.get(orientation, [])
 
     def turn(pixels: Host) -> Host:
-        pixels = np.flip(pixels, [rows + axis for axis in flips])
+        pixels = np.flip(pixels, tuple(rows + axis for axis in flips))
         return pixels.swapaxes(rows, rows + 1) if orientation > 4 else pixels
 
     metadata = image.metadata

@@ -128,7 +128,7 @@ def _numbers(rows: Rows) -> Host:
     labels = [cell for cell in top if cell]
     if len(rows) > 1 and len(labels) > 2 and labels == [str(n) for n in range(len(labels))]:
         raise Refusal(f"seems to number its columns in line {first}; save it without that line")
-    marks = {}
+    marks: dict[str, str] = {}
     for number, cells in rows.items():
         for cell in cells:
             if not NUMBER.fullmatch(cell) or cell[-1].isalpha():

@@ -99,7 +99,8 @@ def test_stripes_go_and_the_wall_of_a_centred_object_stays(rng):
     stripes = rng.normal(0, 0.005, 400)
     left = without_stripes(sinogram + stripes) - sinogram
     assert np.median(np.abs(left)) < 0.5 * np.median(np.abs(stripes))
-    assert np.abs(without_stripes(sinogram) - sinogram).max() < 0.002
+    wall = np.abs(np.diff(sinogram)).max()
+    assert np.abs(without_stripes(sinogram) - sinogram).max() < wall / 10
 
 
 def test_ct_reads_raw_counts_in_either_layout(run, rng):
