@@ -77,7 +77,7 @@ def brain(data: Path, cache: Cache) -> Case:
         "SigPy TV": (partial(sigpy, app.TotalVariationRecon, 600), 0.25),
     }
     # Where no coil sees, anyone can set the result to zero.
-    return Case(y, op, reference, maps.any(axis=0), "zero-filled", rivals)
+    return Case(y, op, reference, np.abs(maps).sum(axis=0) > 0, "zero-filled", rivals)
 
 
 def tooth(data: Path, cache: Cache) -> Case:
