@@ -117,7 +117,7 @@ class Convolution(Operator):
         if not self.periodic:  # the jump at the frame would leak into every band
             window = np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape))
             y = y * like(window / np.sqrt(np.mean(window**2)), y)
-        spectrum = xp.reshape(transform("fftn", y, norm="ortho"), (-1,))
+        spectrum = xp.reshape(transform("fftn", xp.astype(y, xp.complex128), norm="ortho"), (-1,))
         chosen = xp.abs(xp.take(spectrum, like(order, y, xp.int64))) ** 2
         powers = to_host(xp.mean(xp.reshape(chosen, (bands, -1)), axis=1))
         expected = ranks[order].reshape(bands, -1).mean(axis=1)
