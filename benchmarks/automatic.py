@@ -34,7 +34,7 @@ def paper_cases(data: Path, photos: list[Host], split: str) -> dict[str, Case]:
         for kernel in (1, 2, 3)
         for noise in (0.01, 0.03)
     }
-    cases |= {f"MRI {n}x": Case(settings.mri(n), 0.01, heads[2::12]) for n in (4, 8)}
+    cases |= {f"MRI {n}x": Case(settings.mri(n), 0.01, [heads[len(heads) // 2]]) for n in (4, 8)}
     return cases | {
         f"CT {n} views": Case(settings.ct(n), 0.1, [chests[i * len(chests) // 3]])
         for i, n in enumerate((60, 40, 20))
@@ -56,7 +56,7 @@ def validation_cases(data: Path) -> dict[str, Case]:
 
 def test_cases(data: Path) -> dict[str, Case]:
     """Return the paper's settings on test images, and three operators that the rule never saw."""
-    photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "bsd68")[::23]]
+    photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "bsd68")[::34]]
     disc = np.hypot(*np.mgrid[-4:5, -4:5]) <= 3.5
     rows, columns = np.indices((CROP, CROP))
     scratched = ((rows + 2 * columns) % 23 > 4) & (rows % 17 > 1)

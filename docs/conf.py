@@ -12,6 +12,5 @@ myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
-autodoc_mock_imports = ["torch"]
 numpydoc_show_class_members = False
 default_role = "py:obj"

@@ -18,14 +18,20 @@ def test_search_finds_a_distant_peak_and_tries_no_point_twice():
     assert len(set(tried)) == len(tried)
 
 
-def test_tuning_recovers_from_a_bad_start_and_beats_the_automatic_choice(photo, rng, psnr):
-    clean = np.stack([photo[:22, :44], photo[22:44, :44]])
-    op = mfoe.operators.Blur(np.ones((3, 3)) / 9, (22, 44), "periodic")
+def test_tuning_recovers_from_a_bad_start_and_matches_the_automatic_choice(photo, rng, psnr):
+    clean = photo[22:44, :44]
+    op = mfoe.operators.Blur(np.ones((3, 3)) / 9, clean.shape, "periodic")
     y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, dtype=np.float32)
-    found = mfoe.tune(y, clean, op, lam=20, max_iter=30)
+    found = mfoe.tune(y, clean, op, lam=20, max_iter=80)
     assert found["sigma"] >= 0.01  # where solves stay quick
-    tuned, automatic = (sum(map(psnr, mfoe.solve(y, op, **given), clean)) for given in (found, {}))
-    assert tuned / 2 > automatic / 2 - 0.05
+    assert psnr(mfoe.solve(y, op, **found), clean) > psnr(mfoe.solve(y, op), clean) - 0.05
+
+
+def test_a_batch_shares_one_choice(photo, rng, psnr):
+    clean = np.stack([photo[:22, :22], photo[22:44, 22:44]])
+    y = clean + 0.05 * rng.standard_normal(clean.shape, dtype=np.float32)
+    found = mfoe.tune(y, clean, noise=0.005, max_iter=20)
+    assert psnr(mfoe.solve(y, **found), clean) > psnr(mfoe.solve(y, noise=0.005), clean) + 1
 
 
 def test_a_reference_of_the_wrong_shape_is_named(photo):
