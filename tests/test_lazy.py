@@ -35,7 +35,8 @@ def psnr(x, where):
 )
 def test_tiles_match_the_whole_image_and_leave_no_seam(rng, op):
     y = (TRUTH if op is None else op.forward(TRUTH)) + rng.normal(0, 0.04, TRUTH.shape).astype("f4")
-    whole, tiled = mfoe.solve(y, op), mfoe.solve(da.from_array(y, (24, 104)), op)
+    # At the default tolerance, where each solve happens to stop is worth 0.02 dB by itself.
+    whole, tiled = (mfoe.solve(array, op, tol=5e-6) for array in (y, da.from_array(y, (24, 104))))
     assert tiled.chunks == ((24,), (104, 104))
     tiled = tiled.compute()
     # The energy is not convex. In so small an image, one pixel in another minimum is 0.04 dB.
