@@ -22,7 +22,7 @@ from training.recipe import Recipe
 
 
 class ImplicitDenoiser(nn.Module):
-    """x* = argmin |x - y|^2 / 2 + lambda R_sigma(x), with gradients for y and the parameters.
+    """The trained denoiser, which minimises the energy, with gradients for y and the parameters.
 
     Parameters
     ----------
@@ -34,9 +34,9 @@ class ImplicitDenoiser(nn.Module):
 
     Notes
     -----
-    The gradient of the energy f vanishes at x*. So with H its Hessian there and v the solution of
-    H v = dL/dx*, dL/dy is v, and dL/dtheta is -d/dtheta of lambda <W v, phi(W x*)>. The core finds
-    x* and v, and autograd only sees that last product.
+    The gradient of the energy f vanishes at x. So with H its Hessian there and v the solution of
+    H v = dL/dx, dL/dy is v, and dL/dtheta is -d/dtheta of lambda <W v, phi(W x)>. The core finds
+    x and v, and autograd only sees that last product.
     """
 
     def __init__(
