@@ -1,14 +1,10 @@
 """Denoise measured fluorescence frames, beside BM3D at its best noise level for each frame."""
 
-import json
 from functools import cache
 
 import mfoe
-from benchmarks.common import RESULTS, parser, psnr, read_images, write_results
+from benchmarks.common import parser, psnr, read_images, write_results
 from mfoe.arrays import Host
-from mfoe.noise import estimate_noise
-
-BASELINE = "BM3D at its best"
 
 
 def best_bm3d(raw: Host, averaged: Host) -> float:
@@ -17,7 +13,7 @@ def best_bm3d(raw: Host, averaged: Host) -> float:
 
     @cache
     def score(step: int) -> float:
-        return psnr(bm3d.bm3d(raw, estimate_noise(raw) * 1.35**step), averaged)
+        return psnr(bm3d.bm3d(raw, float((raw - averaged).std()) * 1.35**step), averaged)
 
     step = 2
     while (best := max(step + 1, step, step - 1, key=score)) != step:
@@ -30,21 +26,19 @@ def best_bm3d(raw: Host, averaged: Host) -> float:
 def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
-    arguments.add_argument("--bm3d", action="store_true", help="run it again, which is slow")
+    arguments.add_argument("--bm3d", action="store_true", help="add BM3D, which is very slow")
     options = arguments.parse_args()
     folder = options.data / "microscopy"
-    kept = {} if options.bm3d else json.loads((RESULTS / "microscopy.json").read_text())["frames"]
     names = sorted(path.stem for path in (folder / "raw").iterdir())
     frames = {}
     for name, raw, averaged in zip(
         names, read_images(folder / "raw"), read_images(folder / "averaged"), strict=True
     ):
         x = mfoe.solve(raw, weights=options.weights, noise="poisson-gaussian")
-        frames[name] = {
-            "raw": psnr(raw, averaged),
-            "mfoe": psnr(x, averaged),
-            BASELINE: kept[name][BASELINE] if kept else best_bm3d(raw, averaged),
-        }
+        frames[name] = {"raw": psnr(raw, averaged), "mfoe": psnr(x, averaged)}
+        if options.bm3d:
+            frames[name]["BM3D at its best"] = best_bm3d(raw, averaged)
+        print(name, frames[name], flush=True)
     mean = {key: sum(row[key] for row in frames.values()) / len(frames) for key in frames[names[0]]}
     write_results("microscopy", {"frames": frames, "mean": mean}, options)
 
