@@ -1,4 +1,4 @@
-"""Denoise measured fluorescence frames, beside BM3D at its best noise level for each frame."""
+"""Denoise measured fluorescence frames, or with --bm3d, find BM3D's best for each of them."""
 
 from functools import cache
 
@@ -26,7 +26,7 @@ def best_bm3d(raw: Host, averaged: Host) -> float:
 def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
-    arguments.add_argument("--bm3d", action="store_true", help="add BM3D, which is very slow")
+    arguments.add_argument("--bm3d", action="store_true", help="run BM3D, which is very slow")
     options = arguments.parse_args()
     folder = options.data / "microscopy"
     names = sorted(path.stem for path in (folder / "raw").iterdir())
@@ -34,13 +34,16 @@ def main() -> None:
     for name, raw, averaged in zip(
         names, read_images(folder / "raw"), read_images(folder / "averaged"), strict=True
     ):
-        x = mfoe.solve(raw, weights=options.weights, noise="poisson-gaussian")
-        frames[name] = {"raw": psnr(raw, averaged), "mfoe": psnr(x, averaged)}
+        frames[name] = {"raw": psnr(raw, averaged)}
         if options.bm3d:
             frames[name]["BM3D at its best"] = best_bm3d(raw, averaged)
+        else:
+            x = mfoe.solve(raw, weights=options.weights, noise="poisson-gaussian")
+            frames[name]["mfoe"] = psnr(x, averaged)
         print(name, frames[name], flush=True)
     mean = {key: sum(row[key] for row in frames.values()) / len(frames) for key in frames[names[0]]}
-    write_results("microscopy", {"frames": frames, "mean": mean}, options)
+    name = "microscopy-bm3d" if options.bm3d else "microscopy"
+    write_results(name, {"frames": frames, "mean": mean}, options)
 
 
 if __name__ == "__main__":

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfoe.arrays import Host, mirror
+from mfoe.arrays import Host
 from mfoe.backends.dlpack import on_device_of
 from mfoe.prior import Prior
 from mfoe.solvers import SOLVERS
@@ -17,6 +17,7 @@ from mfoe.start import first_guess
 from mfoe.weights import Weights, interpolation
 from training.adjoint import ADJOINT_SOLVERS
 from training.bridge import from_core, to_core, to_numpy
+from training.coupling import parameter_derivatives
 from training.model import Model, Parameters
 from training.recipe import Recipe
 
@@ -36,7 +37,7 @@ class ImplicitDenoiser(nn.Module):
     -----
     The gradient of the energy f vanishes at x. So with H its Hessian there and v the solution of
     H v = dL/dx, dL/dy is v, and dL/dtheta is -d/dtheta of lambda <W v, phi(W x)>. The core finds
-    x and v, and autograd only sees that last product.
+    x and v, and only that last product is differentiated.
     """
 
     def __init__(
@@ -100,37 +101,5 @@ class _Denoise(torch.autograd.Function):
             v = from_core(solution, x.shape)
         if not any(ctx.needs_input_grad[4:]):
             return None, None, None, v, *(None for _ in tensors)
-        leaves = [tensor.to(x).requires_grad_() for tensor in tensors]
-        shares = torch.tensor(ctx.shares).to(x)
-        # On a CPU, an image at a time keeps the responses in the cache.
-        size = 1 if x.is_cpu else len(x)
-        with torch.enable_grad():
-            for part in zip(x.split(size), v.split(size), shares.split(size), strict=True):
-                _coupling(ctx.model, *part, *leaves).neg().backward()
-        # The parameters may be on the CPU while the images are on a GPU.
-        pairs = zip(leaves, tensors, strict=True)
-        return None, None, None, v, *(leaf.grad.to(tensor) for leaf, tensor in pairs)
-
-
-def _coupling(
-    model: Model,
-    x: Tensor,
-    v: Tensor,
-    shares: Tensor,
-    filters: Tensor,
-    lam: Tensor,
-    knot_mus: Tensor,
-    *potential: Tensor,
-) -> Tensor:
-    """Return lambda <W v, phi(W x)>, which is <v, the gradient of lambda R at x>."""
-    size = filters.shape[-1]
-
-    def responses(images: Tensor) -> Tensor:
-        padded = mirror(mirror(images, -2, size // 2, size // 2), -1, size // 2, size // 2)
-        # On a CPU, this matrix product and its backward pass are faster than conv2d's.
-        shifted = padded.unfold(2, images.shape[2], 1).unfold(3, images.shape[3], 1)
-        flat = filters.flatten(2).flatten(0, 1) @ shifted.flatten(4).flatten(1, 3)
-        return flat.unflatten(1, filters.shape[:2])
-
-    phi = model.potential.gradient(responses(x), (shares @ knot_mus)[..., None, None], *potential)
-    return lam * (responses(v) * phi).sum()
+        derivatives = parameter_derivatives(ctx.model, ctx.prior, ctx.shares, x, -v, tensors)
+        return None, None, None, v, *derivatives

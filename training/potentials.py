@@ -64,6 +64,10 @@ class TrainableMoreauDifference(nn.Module):
         """Return the core's potential, from what `forward` returned."""
         return MoreauDifference(self.kind, to_numpy(Q), to_numpy(tau))
 
+    def packed(self, Q: Tensor, tau: Tensor) -> Tensor:
+        """Return the core potential's ``packed`` parameters, with autograd."""
+        return torch.cat([(Q / tau[:, None, None]).flatten(1), Q.mT.flatten(1), tau[:, None]], 1)
+
     def gradient(self, z: Tensor, mu: Tensor, Q: Tensor, tau: Tensor) -> Tensor:
         """Return phi(z), for arrays shaped as in `mfoe.potentials`."""
         outer = Projection.apply(self.kind, (Q / tau[:, None, None]) @ z, mu)
@@ -102,6 +106,13 @@ class TrainableSpline(nn.Module):
     def export(self, derivative: Tensor) -> Spline:
         """Return the core's potential, from what `forward` returned."""
         return Spline(to_numpy(derivative))
+
+    def packed(self, derivative: Tensor) -> Tensor:
+        """Return the core potential's ``packed`` row, with zeros for what phi does not learn."""
+        zeros = torch.zeros_like(derivative)
+        curvature = derivative.diff(append=derivative[-1:]) * (len(derivative) - 1)
+        table = torch.stack([zeros, derivative, curvature, zeros], 1)
+        return torch.cat([derivative.new_zeros(4), table.flatten()])
 
     def gradient(self, z: Tensor, mu: Tensor, derivative: Tensor) -> Tensor:
         """Return phi(z), for arrays shaped as in `mfoe.potentials`."""

@@ -33,12 +33,21 @@ struct Task {
     double* tile_values;  // (tiles)
 };
 
+// With respect to a Task's arrays of the same names, and shaped like them: see pullback.hpp.
+template <class Real>
+struct Derivatives {
+    Real *spectra, *parameters, *mu;
+};
+
 template <class Real>
 struct Kernels {
     int lanes;
     Index (*scratch_bytes)(const Task<Real>&);
     // Evaluates `lanes` tiles from `first` on. The scratch is aligned to 64 bytes.
     void (*evaluate_tiles)(const Task<Real>&, Index first, void* scratch);
+    Index (*pullback_scratch_bytes)(const Task<Real>&);
+    // Adds the derivatives of the same tiles.
+    void (*pull_back_tiles)(const Task<Real>&, Index first, void* scratch, Derivatives<Real>);
     double (*dot)(const Real* a, const Real* b, Index count);
     void (*add_multiple)(Real factor, const Real* from, Real* to, Index count);
 };

@@ -43,12 +43,11 @@ const Kernels<Real>& find_kernels(const std::string& name) {
 }
 
 template <class Real>
-void regularizer(const std::string& instruction_set, int threads, Kind kind, int members,
-                 int filter_size, Array<const Real, 5> spectra, Array<const Real, 2> parameters,
-                 Array<const Real, 2> mu, Array<const double, 1> scales, Array<const Real, 4> x,
-                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values) {
+Task<Real> make_task(Kind kind, int members, int filter_size, Array<const Real, 5> spectra,
+                     Array<const Real, 2> parameters, Array<const Real, 2> mu, Array<const Real, 4> x,
+                     std::optional<Array<const Real, 4>> v) {
     const std::size_t images = x.shape(0), channels = x.shape(1), groups = parameters.shape(0);
-    require(threads > 0 && x.size() > 0 && groups > 0, "there is nothing to do, or no thread");
+    require(x.size() > 0 && groups > 0, "there is nothing to do");
     require(members > 0 && members <= 64 && filter_size % 2 == 1 && filter_size <= max_filter_size,
             "the groups or the filters are too large");
     const std::size_t pairs = (groups + groups % 2 * (members % 2)) * members / 2;
@@ -58,8 +57,7 @@ void regularizer(const std::string& instruction_set, int threads, Kind kind, int
                       parameters(0, 1) == Real(parameters.shape(1) / 4 - 2)
                 : parameters.shape(1) == std::size_t(2 * members * members + 1),
             "the potential's parameters do not fit");
-    require(has_shape(mu, {images, groups}) && scales.size() == images && values.size() == images &&
-                same_shape(x, out) && (!v || same_shape(x, *v)),
+    require(has_shape(mu, {images, groups}) && (!v || same_shape(x, *v)),
             "the arrays do not fit the images");
 
     Task<Real> task{};
@@ -76,9 +74,37 @@ void regularizer(const std::string& instruction_set, int threads, Kind kind, int
     task.mu = mu.data();
     task.height = x.shape(2);
     task.width = x.shape(3);
+    return task;
+}
+
+template <class Real>
+void regularizer(const std::string& instruction_set, int threads, Kind kind, int members,
+                 int filter_size, Array<const Real, 5> spectra, Array<const Real, 2> parameters,
+                 Array<const Real, 2> mu, Array<const double, 1> scales, Array<const Real, 4> x,
+                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values) {
+    const Task<Real> task = make_task(kind, members, filter_size, spectra, parameters, mu, x, v);
+    const std::size_t images = x.shape(0);
+    require(threads > 0 && scales.size() == images && values.size() == images && same_shape(x, out),
+            "the arrays do not fit the images, or there is no thread");
     const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
     const nb::gil_scoped_release unlocked;
     evaluate(kernels, task, images, scales.data(), threads, out.data(), values.data());
+}
+
+// Each row of `out` takes one thread's derivatives: for the spectra, the parameters and then mu.
+template <class Real>
+void pullback(const std::string& instruction_set, Kind kind, int members, int filter_size,
+              Array<const Real, 5> spectra, Array<const Real, 2> parameters, Array<const Real, 2> mu,
+              Array<const Real, 4> x, Array<const Real, 4> v, Array<Real, 2> out) {
+    const Task<Real> task = make_task<Real>(kind, members, filter_size, spectra, parameters, mu, x, v);
+    require(out.shape(0) > 0 && out.shape(1) == spectra.size() + parameters.size() + mu.size(),
+            "the output does not fit");
+    std::vector<Derivatives<Real>> parts;
+    for (Real* row = out.data(); row < out.data() + out.size(); row += out.shape(1))
+        parts.push_back({row, row + spectra.size(), row + spectra.size() + parameters.size()});
+    const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
+    const nb::gil_scoped_release unlocked;
+    pull_back(kernels, task, x.shape(0), parts);
 }
 
 template <class Real>
@@ -123,6 +149,9 @@ void bind(nb::module_& module) {
                nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
                nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert().none(),
                nb::arg().noconvert(), nb::arg().noconvert());
+    module.def("pullback", pullback<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
+               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
+               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert());
     module.def(
         "inner_products",
         [](const std::string& set, int threads, Vectors<Real> left, Vectors<Real> right,

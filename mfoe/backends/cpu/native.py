@@ -46,6 +46,26 @@ class Native:
         _native.combine(self.name, get_num_threads(), *operands, out)
         return out
 
+    def pullback(self, weights: Weights, mu: Host, x: Host, v: Host) -> tuple[Host, Host, Host]:
+        """Differentiate <v, the gradient of R at x>, summed over the batch, for training.
+
+        Returns the derivatives with respect to the zero-mean filters, the potential's ``packed``
+        parameters and `mu`. Only this back end has it: elsewhere, autograd does the work.
+        """
+        model = _prepare(weights, x.dtype)
+        spectra, parameters = model[-2:]
+        ends = np.cumsum([spectra.size, parameters.size, mu.size])
+        parts = np.zeros((get_num_threads(), ends[-1]), x.dtype)
+        _native.pullback(self.name, *model, _packed(mu, x.dtype), _packed(x), _packed(v), parts)
+        for_spectra, for_parameters, for_mu = np.split(parts.sum(0, np.float64), ends[:-1])
+        # The adjoint of the steps by which _prepare makes the spectra.
+        groups, members, channels, size, _ = weights.filters.shape
+        planes = for_spectra.view(np.complex128).reshape(spectra.shape[:-1])
+        pairs = np.fft.ifft2(planes.mT)[..., :size, :size]
+        filters = np.stack([pairs.real, -pairs.imag], 1).reshape(-1, members, channels, size, size)
+        filters = filters[:groups] - filters[:groups].mean(axis=(3, 4), keepdims=True)
+        return filters, for_parameters.reshape(groups, -1), for_mu.reshape(mu.shape)
+
     def _evaluate(
         self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host | None
     ) -> tuple[Host, Host]:

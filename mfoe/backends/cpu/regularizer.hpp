@@ -4,6 +4,7 @@
 // the number of threads nor on the other images of the batch.
 #pragma once
 
+#include <array>
 #include <cstdint>
 #include <memory>
 #include <vector>
@@ -51,21 +52,34 @@ void assemble_row(const Task<Real>& task, Index image, int channel, Index row, R
     for (Index column = 0; column < task.width; ++column) out[column] = scale * line[margin + column];
 }
 
-// Writes scales[image] times the gradient (or Hessian product) to `out`, and times the value to
-// `values`. The caller fills the task down to `width`.
 template <class Real>
-void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const double* scales,
-              int threads, Real* out, double* values) {
+Index line_length_of(const Task<Real>& task) { return task.tiles_across * task.span + tile; }
+
+// Cuts the images of a task, which the caller has filled down to `width`, into tiles. The task
+// points into the result.
+template <class Real>
+[[nodiscard]] std::array<std::vector<Index>, 2> lay_out(Task<Real>& task, Index images) {
     task.span = tile + 1 - task.filter_size;
     task.tiles_down = (task.height + task.span - 1) / task.span;
     task.tiles_across = (task.width + task.span - 1) / task.span;
-    const Index tiles_per_image = task.tiles_down * task.tiles_across;
-    task.tiles = images * tiles_per_image;
-    const Index margin = task.filter_size / 2, line_length = task.tiles_across * task.span + tile;
-    const auto rows = mirror_indices(task.height, margin, task.tiles_down * task.span + tile);
-    const auto columns = mirror_indices(task.width, margin, line_length);
-    task.source_rows = rows.data();
-    task.source_columns = columns.data();
+    task.tiles = images * task.tiles_down * task.tiles_across;
+    const Index margin = task.filter_size / 2;
+    std::array sources{mirror_indices(task.height, margin, task.tiles_down * task.span + tile),
+                       mirror_indices(task.width, margin, line_length_of(task))};
+    task.source_rows = sources[0].data();
+    task.source_columns = sources[1].data();
+    return sources;
+}
+
+inline char* aligned(char* memory) { return memory + (-reinterpret_cast<std::uintptr_t>(memory) & 63); }
+
+// Writes scales[image] times the gradient (or Hessian product) to `out`, and times the value to
+// `values`.
+template <class Real>
+void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const double* scales,
+              int threads, Real* out, double* values) {
+    const auto sources = lay_out(task, images);
+    const Index tiles_per_image = task.tiles / images, line_length = line_length_of(task);
 
     // One allocation, which malloc hands back warm from call to call.
     const Index jobs = (task.tiles + kernels.lanes - 1) / kernels.lanes;
@@ -74,7 +88,7 @@ void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const
     const Index results = task.tiles * task.channels * tile * tile;
     const std::unique_ptr<char[]> memory(
         new char[64 + threads * scratch_bytes + (results + threads * line_length) * sizeof(Real)]);
-    char* const scratch = memory.get() + (-reinterpret_cast<std::uintptr_t>(memory.get()) & 63);
+    char* const scratch = aligned(memory.get());
     task.tile_results = reinterpret_cast<Real*>(scratch + threads * scratch_bytes);
     Real* const lines = task.tile_results + results;
     std::vector<double> tile_values(task.tiles);
@@ -96,6 +110,21 @@ void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const
     std::fill_n(values, images, 0.0);
     for (Index i = 0; i < task.tiles; ++i) values[i / tiles_per_image] += tile_values[i];
     for (Index image = 0; image < images; ++image) values[image] *= scales[image];
+}
+
+// Adds the derivatives of pullback.hpp into `parts`. Each part is one thread's, and takes a fixed
+// share of the tiles, so that a training run can be repeated exactly.
+template <class Real>
+void pull_back(const Kernels<Real>& kernels, Task<Real> task, Index images,
+               const std::vector<Derivatives<Real>>& parts) {
+    const auto sources = lay_out(task, images);
+    const Index count = parts.size(), scratch_bytes = kernels.pullback_scratch_bytes(task);
+    const std::unique_ptr<char[]> memory(new char[64 + count * scratch_bytes]);
+    parallel_for(count, int(count), [&](Index part, int) {
+        char* const scratch = aligned(memory.get()) + part * scratch_bytes;
+        for (Index first = part * kernels.lanes; first < task.tiles; first += count * kernels.lanes)
+            kernels.pull_back_tiles(task, first, scratch, parts[part]);
+    });
 }
 
 }  // namespace mfoe

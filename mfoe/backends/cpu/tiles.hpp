@@ -100,6 +100,13 @@ __attribute__((noinline, flatten)) void adjoint_column(const Complex<Real>* resp
         });
 }
 
+// One filter's response, among planes that each hold a pair.
+template <class Real>
+MFOE_INLINE Vector<Real>& member(Complex<Real>* pairs, int index) {
+    Complex<Real>& pair = pairs[index / 2 * plane];
+    return index % 2 ? pair.im : pair.re;
+}
+
 // Step 2's potential, for one group on one row. `first` is the group's first filter among the
 // planes. Responses of x are replaced by the gradient, or those of v by the Hessian product.
 // `inside` is 1 where a response belongs to the image, and 0 where the tile overhangs it.
@@ -110,21 +117,17 @@ __attribute__((noinline, flatten)) Vector<Real> apply_potential(
     constexpr int D = Potential::members;
     const int d = D ? D : task.members, span = task.span;
     if (D && D % 2 == 0) first = 0;  // as it is; said so that the addresses become constants
-    const auto member = [&](Complex<Real>* pairs, int i) -> Vector<Real>& {
-        Complex<Real>& pair = pairs[(first + i) / 2 * plane];
-        return (first + i) % 2 ? pair.im : pair.re;
-    };
     Vector<Real> value{}, z[capacity<D>], u[capacity<D>], out[capacity<D>];
     for (int column = 0; column < span; ++column) {
         Complex<Real>* replaced = (hessian ? of_v : of_x) + column;
-        for (int i = 0; i < d; ++i) u[i] = member(replaced, i) * inside[column];
+        for (int i = 0; i < d; ++i) u[i] = member(replaced, first + i) * inside[column];
         if constexpr (hessian) {
-            for (int i = 0; i < d; ++i) z[i] = member(of_x + column, i);
+            for (int i = 0; i < d; ++i) z[i] = member(of_x + column, first + i);
             Potential::hessian_product(parameters, d, mu, z, u, out);
         } else {
             value += Potential::value_and_gradient(parameters, d, mu, u, out);
         }
-        for (int i = 0; i < d; ++i) member(replaced, i) = out[i];
+        for (int i = 0; i < d; ++i) member(replaced, first + i) = out[i];
     }
     return value;
 }
@@ -158,7 +161,7 @@ class Tiles {
         tiles.write();
     }
 
-  private:
+  protected:
     using V = Vector<Real>;
 
     // Groups of an odd size go two at a time, to fill whole pairs.
@@ -174,16 +177,29 @@ class Tiles {
           of_v(task.v ? v_spectrum + task.channels * plane : of_x) {
         for (int i = 0; i < task.channels * plane; ++i) result[i] = Complex<Real>{};
         for (int lane = 0; lane < lanes<Real>; ++lane) {
-            // Spare lanes repeat the last tile, and are not written.
-            const Index index = first + lane < task.tiles ? first + lane : task.tiles - 1;
+            // Spare lanes repeat the last tile, with nothing inside the image.
+            const bool used = first + lane < task.tiles;
+            const Index index = used ? first + lane : task.tiles - 1;
             image[lane] = index / (task.tiles_down * task.tiles_across);
             top[lane] = index / task.tiles_across % task.tiles_down * task.span;
             left[lane] = index % task.tiles_across * task.span;
             for (int i = 0; i < task.span; ++i) {
-                row_inside[i][lane] = top[lane] + i < task.height;
+                row_inside[i][lane] = used && top[lane] + i < task.height;
                 column_inside[i][lane] = left[lane] + i < task.width;
             }
         }
+    }
+
+    int groups_from(int group) const { return group + 1 < task.groups ? groups_at_once(task) : 1; }
+
+    V mu_of(int group) const {
+        V mu{};
+        for (int lane = 0; lane < lanes<Real>; ++lane) mu[lane] = task.mu[image[lane] * task.groups + group];
+        return mu;
+    }
+
+    void mark_inside(int row, V* inside) const {
+        for (int i = 0; i < task.span; ++i) inside[i] = row_inside[row] * column_inside[i];
     }
 
     void read(const Real* images, Complex<Real>* spectrum) const {
@@ -247,11 +263,9 @@ class Tiles {
 
     void transform_and_apply_rows(int group) {
         const auto apply = task.v ? choose_potential<true>(task) : choose_potential<false>(task);
-        const int count = group + 1 < task.groups ? groups_at_once(task) : 1;
+        const int count = groups_from(group);
         V mu[2]{}, inside[tile], value{};
-        for (int g = 0; g < count; ++g)
-            for (int lane = 0; lane < lanes<Real>; ++lane)
-                mu[g][lane] = task.mu[image[lane] * task.groups + group + g];
+        for (int g = 0; g < count; ++g) mu[g] = mu_of(group + g);
 
         for (int row = 0; row < task.span; ++row) {
             Complex<Real>*x_row = of_x + row * pitch, *v_row = of_v + row * pitch;
@@ -259,7 +273,7 @@ class Tiles {
                 transform_row<inverse>(x_row + pair * plane, tile);
                 if (task.v) transform_row<inverse>(v_row + pair * plane, tile);
             }
-            for (int i = 0; i < task.span; ++i) inside[i] = row_inside[row] * column_inside[i];
+            mark_inside(row, inside);
             for (int g = 0; g < count; ++g)
                 value += apply(task, task.parameters + (group + g) * task.parameter_count, mu[g],
                                g * task.members, x_row, v_row, inside);
