@@ -23,7 +23,17 @@ def squared_norm(filters: Host, grid: int = 256) -> float:
     spectrum = np.fft.rfft2(np.roll(padded, (1 - size, 1 - size), axis=(2, 3)))
     if filters.shape[1] == 1:
         return float(spectrum.real.max())
-    return float(np.linalg.eigvalsh(np.moveaxis(spectrum, (0, 1), (2, 3))).max())
+    return _largest_eigenvalue(spectrum.reshape(*spectrum.shape[:2], -1).T)
+
+
+def _largest_eigenvalue(matrices: Host) -> float:
+    """Of a stack of Hermitian matrices. Wolkowicz and Styan's bound rules most of them out."""
+    side = matrices.shape[-1]
+    mean = np.einsum("nii->n", matrices).real / side
+    variance = np.sum(matrices.real**2 + matrices.imag**2, axis=(1, 2)) / side - mean**2
+    ceilings = mean + np.sqrt(np.maximum(variance, 0) * (side - 1))
+    floor = np.linalg.eigvalsh(matrices[::61]).max()
+    return float(np.linalg.eigvalsh(matrices[ceilings > floor]).max(initial=floor))
 
 
 @dataclass(frozen=True)

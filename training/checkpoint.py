@@ -30,4 +30,7 @@ def load(path: Path) -> dict[str, Any]:
         ) from error
     if version != FORMAT_VERSION:
         raise ValueError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade mfoe")
+    # A setting that the checkpoint lacks was off in its run.
+    for name in "final_lam", "weight_decay":
+        state["settings"]["recipe"].setdefault(name, 0)
     return dict(state)

@@ -1,5 +1,6 @@
 """The denoiser as a torch layer, differentiated through its optimality condition."""
 
+import math
 import os
 from typing import Any
 
@@ -83,7 +84,7 @@ class _Denoise(torch.autograd.Function):
             noisy = to_core(y)
             start = first_guess(noisy.reshape(y.shape), sigma).reshape(noisy.shape)
             solver = SOLVERS[recipe.solver](Energy(noisy, prior), start)
-            x = from_core(descend(solver, recipe.tol, recipe.max_iter).x, y.shape)
+            x = from_core(descend(solver, recipe.tol, _cut(recipe.max_iter, model)).x, y.shape)
         ctx.model, ctx.prior = model, prior
         ctx.shares = interpolation(sigma, parameters.knot_sigmas)
         ctx.save_for_backward(x, *tensors)
@@ -95,11 +96,19 @@ class _Denoise(torch.autograd.Function):
         x, *tensors = (tensor.detach() for tensor in ctx.saved_tensors)
         recipe = ctx.model.recipe
         with on_device_of(x):
+            steps = _cut(recipe.backward_steps, ctx.model)
             solution = ADJOINT_SOLVERS[recipe.backward](
-                ctx.prior, to_core(x), to_core(upstream), recipe.damping, recipe.backward_steps
+                ctx.prior, to_core(x), to_core(upstream), recipe.damping, steps
             )
             v = from_core(solution, x.shape)
         if not any(ctx.needs_input_grad[4:]):
             return None, None, None, v, *(None for _ in tensors)
         derivatives = parameter_derivatives(ctx.model, ctx.prior, ctx.shares, x, -v, tensors)
         return None, None, None, v, *derivatives
+
+
+def _cut(iterations: int, model: Model) -> int:
+    """Return fewer iterations while lambda is still rising: they go with its root."""
+    if not model.recipe.final_lam:
+        return iterations
+    return round(iterations * math.sqrt(math.exp(model.log_lam) / model.recipe.final_lam)) or 1

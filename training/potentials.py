@@ -36,15 +36,14 @@ class Projection(torch.autograd.Function):
 class TrainableMoreauDifference(nn.Module):
     """Q and tau of equation (13), mapped to the conditions of Theorem 1."""
 
-    #: mu / sigma at the start.
-    initial_mu = 0.01
-
-    def __init__(self, kind: str, tied: list[int], members: int) -> None:
+    def __init__(self, kind: str, tied: list[int], members: int, rounding: float) -> None:
         super().__init__()
+        self.initial_mu = 0.0025 * members * rounding  #: over sigma
         self.kind, self.tied = kind, tied
         rows = max(tied) + 1
-        self.Q = nn.Parameter(torch.eye(members) + 0.1 * torch.randn(rows, members, members))
-        self.log_tau = nn.Parameter(torch.full((rows,), 3.0))
+        spread = 0.4 / max(members, 4)
+        self.Q = nn.Parameter(torch.eye(members) + spread * torch.randn(rows, members, members))
+        self.log_tau = nn.Parameter(torch.full((rows,), max(3 - math.log(rounding), 0.5)))
 
     def start_from(self, potential: MoreauDifference, lam: float) -> None:
         """Set the parameters that give `potential`."""
@@ -80,11 +79,11 @@ class TrainableSpline(nn.Module):
     With c = 1 and |W| = 1 the regularizer is 1-weakly convex. WCRR-free learns c.
     """
 
-    initial_mu = 0.5
     pieces = 50
 
-    def __init__(self, free: bool) -> None:
+    def __init__(self, free: bool, rounding: float) -> None:
         super().__init__()
+        self.initial_mu = 0.5 * rounding  #: over sigma
         self.convex = nn.Parameter(torch.full((self.pieces,), -8.0))
         self.convex.data[0] = 1.0
         self.concave = nn.Parameter(torch.full((self.pieces,), 1.0))

@@ -22,7 +22,7 @@ _CHOICES = {
     "schedule": ("linear", "steps"),
     "channels": (1, 3),
 }
-_MAY_BE_ZERO = {"window", "damping", "seed"}
+_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed"}
 
 
 @dataclass(frozen=True)
@@ -40,23 +40,25 @@ class Recipe:
     window: float = 0.8
     normalization: str = "mean"
     noise_model: str = "polynomial"
-    initial_lam: float = 81.0
+    initial_lam: float = 18.0
+    final_lam: float = 50.0
     # The examples
-    batch: int = 16
-    patch: int = 44  # two of the CPU kernel's 22-pixel squares a side
+    batch: int = 8
+    patch: int = 66  # three of the CPU kernel's 22-pixel squares a side
     max_sigma: float = 0.2
     loss: str = "l2"
     # The inner problem and its adjoint
     solver: str = "lbfgs"
     tol: float = 1e-4
-    max_iter: int = 70  # at 25, the model learns to count on the early stop, and loses 0.1 dB
+    max_iter: int = 42
     backward: str = "cg"
-    backward_steps: int = 18
+    backward_steps: int = 11
     damping: float = 0.3
     # The outer problem
-    steps: int = 3500
+    steps: int = 5500
     optimizer: str = "soap"
-    filter_rate: float = 0.012
+    filter_rate: float = 0.015
+    weight_decay: float = 0.1
     noise_rate: float = 0.02
     rate: float = 0.05
     schedule: str = "linear"

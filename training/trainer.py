@@ -56,6 +56,7 @@ class Trainer:
 
     def step(self) -> float:
         """Take a step, and return its loss: NaN if it was not finite, and so was skipped."""
+        self._set_lam()
         loss = self.accumulate_gradient()
         norm = math.hypot(*(float(gradient.norm()) for gradient in self._gradients()))
         finite = math.isfinite(loss) and math.isfinite(norm)
@@ -66,6 +67,10 @@ class Trainer:
             for group, rate in zip(self.optimizer.param_groups, rates, strict=True):
                 group["lr"] = rate * self._decay()
             self.optimizer.step()
+            # The filters' scale is divided out, so this only keeps their steps from shrinking.
+            filters = self.optimizer.param_groups[0]
+            for factor in filters["params"]:
+                factor.data *= 1 - filters["lr"] * self.recipe.weight_decay
         self.steps += 1
         return loss if finite else math.nan
 
@@ -98,6 +103,13 @@ class Trainer:
         if kept > 0:
             first = math.isinf(self.typical_norm)
             self.typical_norm = kept if first else 0.9 * self.typical_norm + 0.1 * kept
+
+    def _set_lam(self) -> None:
+        """Raise lambda by equal factors, and leave the last fifth of the run to settle at it."""
+        first, last = self.recipe.initial_lam, self.recipe.final_lam
+        if last:
+            risen = min(self.steps / (0.8 * self.recipe.steps), 1)
+            self.denoiser.model.log_lam.data.fill_(math.log(first * (last / first) ** risen))
 
     def _decay(self) -> float:
         done = self.steps / self.recipe.steps

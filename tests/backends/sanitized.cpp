@@ -39,6 +39,9 @@ bool runs(const Kernels<Real>& kernels, Case c) {
         const Task<Real> task{c.kind, c.groups, c.members, c.channels, c.filter_size, spectra.data(),
                               parameters.data(), count, x.data(), v, mu.data(), c.height, c.width};
         evaluate(kernels, task, images, scales.data(), 3, out.data(), values.data());
+        if (!v) continue;
+        auto for_spectra = spectra, for_parameters = parameters, for_mu = mu;
+        pull_back(kernels, task, images, {{for_spectra.data(), for_parameters.data(), for_mu.data()}});
     }
     inner_products<Real>(kernels, {x.data()}, {out.data()}, {images, length}, 3, values.data());
     combine<Real>(kernels, scales.data(), {x.data()}, {images, length}, 3, out.data());

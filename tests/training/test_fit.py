@@ -78,6 +78,9 @@ def test_a_checkpoint_of_format_1_still_resumes(folder):
     assert saved("old")["steps"] == 28
     main(command("old.npz", "--resume"))
     assert saved("old")["steps"] == 30
+    # Settings that it lacks stay off, whatever their defaults are.
+    recipe = checkpoint.load(Path("old.checkpoint.pt"))["settings"]["recipe"]
+    assert (recipe["final_lam"], recipe["weight_decay"]) == (0, 0)
 
 
 def test_two_torchrun_processes_give_the_gradient_of_one(folder, monkeypatch):
@@ -104,6 +107,17 @@ def test_fine_tuning_starts_from_the_given_weights_and_resumes(folder):
     assert 0 < np.linalg.norm(tuned.filters - start.filters) < 0.1 * np.linalg.norm(start.filters)
 
 
+def test_lambda_rises_as_the_recipe_says(rng):
+    recipe = Recipe(groups=2, batch=1, patch=12, steps=5, initial_lam=2, final_lam=32)
+    trainer = Trainer(ImplicitDenoiser(recipe=recipe), [rng.random((1, 12, 12), np.float32)], "cpu")
+    path = []
+    for _ in range(5):
+        trainer.step()
+        weights = trainer.denoiser.export()
+        path.append(weights.lam * np.sum(weights.filters**2))
+    assert path == pytest.approx([2, 4, 8, 16, 32])
+
+
 @pytest.mark.parametrize("name", preset_names())
 def test_every_preset_takes_a_step(name, rng):
     recipe = Recipe.load(name, batch=1, patch=12, max_iter=3, backward_steps=3)
@@ -117,7 +131,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(folder, monkeypatch, 
     def spoiled(trainer):
         loss = accumulate(trainer)
         if trainer.steps == 1:
-            trainer.denoiser.model.log_lam.grad.fill_(np.inf)
+            trainer.denoiser.model.potential.Q.grad.fill_(np.inf)
         return loss
 
     monkeypatch.setattr(Trainer, "accumulate_gradient", spoiled)

@@ -5,10 +5,11 @@ import pytest
 import torch
 
 import mfoe
+from mfoe.backends.cpu.native import instruction_sets
 from training import ImplicitDenoiser, Recipe
 
 SMALL = Recipe(
-    groups=2, members=3, factor_sizes=(3, 3), factor_widths=(3,), initial_lam=3.0,
+    groups=2, members=3, factor_sizes=(3, 3), factor_widths=(3,), initial_lam=3.0, final_lam=0,
     tol=1e-13, max_iter=2000, backward_steps=150, damping=0,
 )  # fmt: skip
 SPLINE = {"members": 1, "groups": 4, "normalization": "peak"}
@@ -67,6 +68,30 @@ def test_exported_weights_denoise_as_in_the_trainer_and_load_back(build, rng, tm
     np.testing.assert_allclose(
         ImplicitDenoiser(tmp_path / "w.npz", recipe)(y, 0.1).detach(), x, atol=1e-5
     )
+
+
+@pytest.mark.parametrize("name", instruction_sets())
+@pytest.mark.parametrize(
+    "build", [*BUILDS[2:5], {"members": 4}, {"groups": 3}, {"members": 9}], ids=str
+)
+def test_the_kernel_differentiates_the_parameters_as_autograd_does(name, build, rng, monkeypatch):
+    recipe = replace(SMALL, **build, max_iter=3, backward_steps=3)
+    y, probe = torch.tensor(0.05 * rng.standard_normal((2, 2, recipe.channels, 31, 58)))
+    gradients = []
+    for backend in name, "portable":
+        monkeypatch.setenv("MFOE_BACKEND", backend)
+        denoiser = ImplicitDenoiser(recipe=recipe)
+        (denoiser(y, SIGMA) * probe).sum().backward()
+        gradients.append([tensor.grad for tensor in denoiser.parameters()])
+    torch.testing.assert_close(*gradients, rtol=1e-6, atol=1e-11)
+
+
+def test_orbits_start_from_the_mean_of_the_weights_over_turns_and_flips(random_weights, rng):
+    weights, x = random_weights(groups=2), rng.random((9, 9))
+    tied = ImplicitDenoiser(weights, Recipe(groups=16, orbits=(8, 8))).export()
+    views = np.stack([np.rot90(image, turns) for image in (x, x.T) for turns in range(4)])
+    expected = mfoe.Regularizer(weights).value_and_grad(views)[0].mean()
+    assert mfoe.Regularizer(tied).value_and_grad(x)[0] == pytest.approx(expected, rel=1e-5)
 
 
 def test_wcrr_is_one_weakly_convex_whatever_its_parameters():
