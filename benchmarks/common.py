@@ -1,6 +1,7 @@
 """What the benchmarks share: options, images, scores, clocks and result files."""
 
 import argparse
+import hashlib
 import json
 import math
 import os
@@ -20,20 +21,31 @@ from mfoe.arrays import Host
 RESULTS = Path(__file__).parent / "results"
 
 
-def parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
-    """Return a parser with ``--weights``, ``--out`` and, with `data`, ``--data``."""
+def base_parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
+    """Return a parser that has, with `data`, ``--data``."""
     if backends.select(np.zeros(1)).name == "portable":
         raise SystemExit("the compiled kernel is not in use; install mfoe with `pip install -e .`")
     options = argparse.ArgumentParser(description=description)
-    options.add_argument("--weights", default="bsd.npz")
-    options.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
     if data:
         folder = os.environ.get("MFOE_DATA")
         options.add_argument("--data", type=Path, default=folder, required=not folder)
     return options
 
 
-def read_images(folder: Path, mode: str = "L") -> list[Host]:
+def parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
+    """Return a `base_parser` with ``--weights`` and ``--out``."""
+    options = base_parser(description, data)
+    options.add_argument("--weights", default="bsd.npz")
+    options.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
+    return options
+
+
+def digest(weights: mfoe.Weights) -> str:
+    """Return a short fingerprint, which ties a result to the weights that gave it."""
+    return hashlib.sha256(weights.filters.tobytes() + weights.knot_mus.tobytes()).hexdigest()[:12]
+
+
+def read_images(folder: Path, mode: str = "L", most: int | None = None) -> list[Host]:
     """Return a folder's ``.npy`` arrays and 8-bit pictures, as float32 on the unit scale."""
 
     def read(path: Path) -> Host:
@@ -42,7 +54,7 @@ def read_images(folder: Path, mode: str = "L") -> list[Host]:
         with Image.open(path) as picture:
             return np.asarray(picture.convert(mode), np.float32) / 255
 
-    return [read(path) for path in sorted(folder.iterdir())]
+    return [read(path) for path in sorted(folder.iterdir())[:most]]
 
 
 def add_noise(y: Host, noise: float, seed: Any) -> Host:
@@ -68,21 +80,25 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
 
 def write_results(name: str, results: dict[str, Any], options: argparse.Namespace) -> None:
     """Print the results, and write them with the machine and the weights that gave them."""
-    weights = mfoe.Weights.load(options.weights)
     setting = {
         "machine": f"{platform.machine()}, {mfoe.get_num_threads()} threads",
         "backend": backends.select(np.zeros(1)).name,
-        "weights": Path(options.weights).name,
-        "weights_step": weights.training.get("step"),
+        "weights": digest(mfoe.Weights.load(options.weights)),
     }
-    text = json.dumps(_rounded({**setting, **results}), indent=1)
+    write_json(name, {**setting, **results}, options.out)
+
+
+def write_json(name: str, results: dict[str, Any], path: Path | None) -> None:
+    """Print the results, and write them to `path`, or by `name` among the committed ones."""
+    text = json.dumps(rounded(results), indent=1)
     print(text)
-    (options.out or RESULTS / f"{name}.json").write_text(text + "\n")
+    (path or RESULTS / f"{name}.json").write_text(text + "\n")
 
 
-def _rounded(value: Any) -> Any:
+def rounded(value: Any) -> Any:
+    """Return nested results with five digits to each number."""
     if isinstance(value, dict):
-        return {key: _rounded(entry) for key, entry in value.items()}
+        return {key: rounded(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
-        return [_rounded(entry) for entry in value]
+        return [rounded(entry) for entry in value]
     return float(f"{value:.5g}") if isinstance(value, float | np.floating) else value

@@ -193,10 +193,12 @@ def main() -> None:
             weight, images[name] = tune(case, name, cache)
             rows[name] = {"weight": weight}
         if not options.baselines:
-            result = mfoe.minimize(case.y, case.op, options.weights)
-            images["mfoe"] = result.x
-            reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
-            rows["mfoe"] = {name: getattr(result, name) for name in reported}
+            variants = {"mfoe": None, "mfoe, non-negative": (0, None)}
+            for name, bounds in list(variants.items())[: 1 + ("TV, non-negative" in rows)]:
+                result = mfoe.minimize(case.y, case.op, options.weights, bounds=bounds)
+                images[name] = result.x
+                reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
+                rows[name] = {key: getattr(result, key) for key in reported}
         results[title] = {
             name: {"psnr": case.psnr(x), **rows.get(name, {})} for name, x in images.items()
         }

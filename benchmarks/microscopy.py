@@ -3,7 +3,7 @@
 from functools import cache
 
 import mfoe
-from benchmarks.common import parser, psnr, read_images, write_results
+from benchmarks.common import parser, psnr, read_images, write_json, write_results
 from mfoe.arrays import Host
 
 
@@ -42,8 +42,10 @@ def main() -> None:
             frames[name]["mfoe"] = psnr(x, averaged)
         print(name, frames[name], flush=True)
     mean = {key: sum(row[key] for row in frames.values()) / len(frames) for key in frames[names[0]]}
-    name = "microscopy-bm3d" if options.bm3d else "microscopy"
-    write_results(name, {"frames": frames, "mean": mean}, options)
+    if options.bm3d:
+        write_json("microscopy-bm3d", {"frames": frames, "mean": mean}, options.out)
+    else:
+        write_results("microscopy", {"frames": frames, "mean": mean}, options)
 
 
 if __name__ == "__main__":

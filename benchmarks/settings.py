@@ -1,14 +1,16 @@
 """The paper's inverse problems, as functions from an image's shape to an operator."""
 
+import math
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from mfoe.arrays import Host
 from mfoe.operators import MRI, Blur, Mask, Operator, ParallelBeam, column_mask
 
-Shape = tuple[int, int]
+Shape = Any  # (height, width)
 Build = Callable[[Shape], Operator]
 
 
@@ -23,9 +25,11 @@ def mri(acceleration: int) -> Build:
 
 
 def ct(views: int) -> Build:
-    """Parallel beams on 256 detectors, for images of 362x362."""
+    """Parallel beams on detectors that span the diagonal: 256 for images of 362x362."""
     angles = (np.arange(views) + 0.5) * np.pi / views
-    return lambda shape: ParallelBeam(shape, angles, detectors=256, spacing=1, pixel_size=0.5)
+    return lambda shape: ParallelBeam(
+        shape, angles, detectors=math.ceil(math.hypot(*shape) / 2), spacing=1, pixel_size=0.5
+    )
 
 
 def random_mask(share: float) -> Build:
@@ -35,5 +39,5 @@ def random_mask(share: float) -> Build:
 
 def middle(image: Host, side: int) -> Host:
     """Return the central square of an image."""
-    top, left = ((length - side) // 2 for length in image.shape)
-    return image[top : top + side, left : left + side]
+    top, left = (max(length - side, 0) // 2 for length in image.shape[-2:])
+    return image[..., top : top + side, left : left + side]

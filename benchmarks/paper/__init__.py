@@ -1,0 +1,1 @@
+"""Rerun the tables of the paper. See ``python -m benchmarks.paper --help``."""

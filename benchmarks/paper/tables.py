@@ -1,0 +1,94 @@
+"""The paper's tables: each column is a setting, with its images, operator and noise."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks import settings
+from benchmarks.common import add_noise, read_images
+from benchmarks.paper import datasets
+from mfoe.arrays import Host
+from mfoe.operators import Operator
+
+TABLES = "denoising", "color", "deblurring", "mri", "ct"
+SETS = {"BSD68": "bsd68", "McMaster": "mcmaster", "Set14": "set14"}
+
+
+@dataclass(frozen=True)
+class Example:
+    """An image and its measurements. Colour channels come first."""
+
+    clean: Host
+    y: Host
+    op: Operator | None
+    noise: float
+
+    @property
+    def channel_axis(self) -> int | None:
+        return 0 if self.clean.ndim == 3 else None
+
+
+@dataclass(frozen=True)
+class Setting:
+    """One column. `read` returns the images of the split "val" or "test"."""
+
+    name: str
+    read: Callable[[str], list[Host]]
+    build: settings.Build | None
+    noise: float
+
+    def examples(self, split: str, side: int | None) -> Iterator[Example]:
+        """Yield a split in a fixed, shuffled order, so that any first few are a fair subset."""
+        images = self.read(split)
+        for index in np.random.default_rng(0).permutation(len(images)):
+            clean = settings.middle(images[index], side) if side else images[index]
+            op = self.build(clean.shape) if self.build else None
+            seed: Any = [round(255 * self.noise), index, *[1] * (split == "val")]
+            y = add_noise(op.forward(clean) if op else clean, self.noise, seed)
+            yield Example(clean, y, op, self.noise)
+
+
+def columns(
+    table: str, data: Path, fastmri: Path | None = None, lodopab: Path | None = None
+) -> list[Setting]:
+    """Return a table's settings. Without the paper's MRI and CT sets, they use stand-ins."""
+
+    def photos(test: str, split: str) -> list[Host]:
+        return read_images(data / "natural" / (test if split == "test" else "set12"))
+
+    def colour(split: str) -> list[Host]:
+        folder = data / "natural" / ("cbsd68" if split == "test" else "cbsd400")
+        return [np.moveaxis(image, -1, 0) for image in read_images(folder, "RGB", 68)]
+
+    def stand_in(split: str) -> list[Host]:
+        return read_images(data / table / split)
+
+    if table == "denoising":
+        return [
+            Setting(f"{name} {level}", partial(photos, folder), None, level / 255)
+            for name, folder in SETS.items()
+            for level in (15, 25, 50)
+        ]
+    if table == "color":
+        return [Setting(f"CBSD68 {level}", colour, None, level / 255) for level in (15, 25, 50)]
+    if table == "deblurring":
+        return [
+            Setting(f"kernel {k}, {noise}", partial(photos, "bsd68"), settings.blur(data, k), noise)
+            for k in (1, 2, 3)
+            for noise in (0.01, 0.03)
+        ]
+    if table == "mri":
+        sets: dict[str, Any] = {"head": stand_in}
+        if fastmri:
+            sets = {name: partial(datasets.fastmri, fastmri, name) for name in datasets.CONTRASTS}
+        return [
+            Setting(f"{name} {n}x", read, settings.mri(n), 0.01)
+            for n in (4, 8)
+            for name, read in sets.items()
+        ]
+    name, read = ("LoDoPaB", partial(datasets.lodopab, lodopab)) if lodopab else ("chest", stand_in)
+    return [Setting(f"{name} {n} views", read, settings.ct(n), 0.1) for n in (60, 40, 20)]

@@ -1,0 +1,123 @@
+import json
+
+import h5py
+import numpy as np
+import pytest
+import skimage.data
+from PIL import Image
+
+import mfoe
+from benchmarks.douglas_rachford import douglas_rachford, mfoe_denoiser
+from benchmarks.paper import datasets, methods
+from benchmarks.paper.__main__ import main
+from benchmarks.paper.report import signed_rank
+from benchmarks.paper.tables import TABLES, columns
+from mfoe.operators import Blur
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A tiny data folder, laid out like the real one."""
+    monkeypatch.chdir(tmp_path)
+    pieces = [skimage.data.astronaut()[60 + 20 * i :: 2, 170::2][:24, :24] for i in range(3)]
+    for name in "set12", "bsd68", "mcmaster", "set14", "cbsd400", "cbsd68":
+        (tmp_path / "natural" / name).mkdir(parents=True)
+        for i, piece in enumerate(pieces):
+            Image.fromarray(piece).save(f"natural/{name}/{i}.png")
+    for name in "mri/val", "mri/test", "ct/val", "ct/test", "kernels":
+        (tmp_path / name).mkdir(parents=True)
+    for i, piece in enumerate(pieces):
+        np.save(f"kernels/kernel{i + 1}.npy", np.eye(3 + 2 * i) / (3 + 2 * i))
+        for name in "mri/val", "mri/test", "ct/val", "ct/test":
+            np.save(f"{name}/{i}.npy", piece[..., 1] / 255)
+    return tmp_path
+
+
+def run(table, only, *more):
+    search = "--validation", "1", "--search-iterations", "3"
+    main(["--data", ".", "--out", "out", "--table", table, "--only", only, *search, *more])
+    with open(f"out/paper-{table}.json") as file:
+        return next(iter(json.load(file).values()))
+
+
+@pytest.mark.parametrize(
+    ("table", "only"),
+    list(zip(TABLES, ["BSD68 25", "CBSD68 25", "kernel 2, 0.03", "4x", "20"], strict=True)),
+)
+def test_in_every_table_each_method_beats_the_direct_image(folder, table, only):
+    cells = run(table, only, "--images", "1")
+    direct = cells.pop("direct")["psnr"][0]
+    assert len(cells) == 4
+    assert all(cell["psnr"][0] > direct for cell in cells.values())
+    text = (folder / f"out/paper-{table}.md").read_text()
+    assert f"| direct | {direct:.2f} / " in text
+    assert ("quoted" in text) == (table in ("denoising", "deblurring"))
+
+
+def test_a_run_goes_on_from_the_last_and_starts_anew_for_other_weights(
+    folder, monkeypatch, random_weights
+):
+    mfoe.Weights.load("bsd.npz").save("mine.npz")
+    options = "deblurring", "kernel 1, 0.01", "--rows", "tuned", "--weights", "mine.npz"
+    first = run(*options, "--images", "1")
+    with monkeypatch.context() as patch:
+        patch.setattr(methods.Tuned, "tune", None)
+        second = run(*options)
+    assert second["mine.npz"]["seconds"][:1] == first["mine.npz"]["seconds"]
+    assert second["mine.npz"]["psnr"] == second["MFoE, tuned"]["psnr"]
+    assert len(second["mine.npz"]["psnr"]) == 3
+
+    random_weights().save("mine.npz")
+    third = run(*options, "--images", "1")
+    assert len(third["mine.npz"]["psnr"]) == 1
+    assert third["MFoE, tuned"] == second["MFoE, tuned"]
+
+
+def test_quick_saves_nothing(folder, monkeypatch, capsys):
+    monkeypatch.setattr("benchmarks.paper.__main__.RESULTS", folder / "results")
+    main(["--data", ".", "--quick", "--table", "denoising", "--only", "Set14 15"])
+    assert "| MFoE, tuned |" in capsys.readouterr().out
+    assert not (folder / "results").exists()
+
+
+def test_a_named_denoiser_gets_a_row(folder):
+    denoiser = "--denoiser", "scipy.ndimage:gaussian_filter"
+    cells = run("deblurring", "kernel 1, 0.03", "--rows", "direct", "--images", "1", *denoiser)
+    assert set(cells["Douglas-Rachford, gaussian_filter"]["parameters"]) == {"lam", "sigma"}
+
+
+def test_douglas_rachford_with_our_denoiser_solves_our_problem(photo, rng, psnr):
+    clean = photo[:22, 20:42]
+    op = Blur(np.ones((3, 3)) / 9, clean.shape, "periodic")
+    y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, np.float32)
+    expected = mfoe.solve(y, op, noise=0.03, lam=0.3, sigma=0.05, data_range=1)
+    x = douglas_rachford(y, op, mfoe_denoiser, lam=0.3, sigma=0.05, max_iter=60)
+    assert psnr(x, expected) > psnr(expected, clean) + 12
+
+
+def test_eleven_wins_of_eleven_have_the_exact_p_value():
+    assert signed_rank(np.arange(1, 12), np.zeros(20)) == pytest.approx((6, 2 / 2**11))
+
+
+def test_fastmri_volumes_are_split_by_contrast_and_give_their_middle_slice(tmp_path, rng):
+    volumes = rng.random((24, 3, 8, 8))
+    for i, volume in enumerate(volumes):
+        with h5py.File(tmp_path / f"file{i:02}.h5", "w") as file:
+            file["reconstruction_esc"] = 1e-4 * volume
+            file.attrs["acquisition"] = ["CORPD_FBK", "CORPDFS_FBK"][i % 2]
+    settings = {setting.name: setting for setting in columns("mri", tmp_path, fastmri=tmp_path)}
+    images = settings["PDFS 8x"].read("test")
+    expected = volumes[21, 1] - volumes[21, 1].min()
+    assert len(images) == 2
+    np.testing.assert_allclose(images[0], expected / expected.max(), atol=1e-6)
+    with pytest.raises(ValueError, match="0 fully sampled PD volumes"):
+        datasets.fastmri(tmp_path / "absent", "PD", "val")
+
+
+def test_lodopab_gives_fifty_test_slices_and_names_a_missing_file(tmp_path, rng):
+    with h5py.File(tmp_path / "ground_truth_test_000.hdf5", "w") as file:
+        file["data"] = rng.random((128, 6, 6), np.float32)
+    setting = columns("ct", tmp_path, lodopab=tmp_path)[0]
+    assert np.ptp(setting.read("test"), axis=(1, 2)) == pytest.approx(np.ones(50))
+    with pytest.raises(FileNotFoundError, match="ground_truth_validation"):
+        setting.read("val")
