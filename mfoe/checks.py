@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mfoe.arrays import Array, namespace
-from mfoe.weights import Weights
+from mfoe.weights import Weights, weights_for
 
 
 def floating(x: Array, name: str) -> Array:
@@ -97,21 +97,26 @@ def interval(bounds: Any) -> tuple[float, float] | None:
     return low, high
 
 
-def channel_axis(axis: Any, x: Array, name: str, image_axes: int, weights: Weights) -> int | None:
-    """Return `axis` counted from the end, having checked it against `x` and the weights."""
-    shape = tuple(x.shape)
-    if x.ndim < image_axes + (axis is not None):
-        needed = f"{image_axes} axes" + (", and one for the channels" if axis is not None else "")
-        raise ValueError(f"{name} has shape {shape}, but needs at least {needed}")
+def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
+    """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
+    shape, least = tuple(y.shape), 1 + denoising
+    if y.ndim < least + (axis is not None):
+        needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
+        raise ValueError(f"y has shape {shape}, but needs at least {needed}")
     if axis is not None and not (
-        isinstance(axis, numbers.Integral) and -x.ndim <= int(axis) < x.ndim
+        isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
     ):
+        raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
+    count = 1 if axis is None else shape[axis]
+    weights = weights_for(weights, count)
+    if weights.channels not in (1, count):
         raise ValueError(
-            f"channel_axis is {axis!r}, but {name} has shape {shape}; name one of its axes"
-        )
-    if weights.channels > 1 and (axis is None or shape[axis] != weights.channels):
-        raise ValueError(
-            f"these weights are for {weights.channels} channels, but {name} has shape {shape} and "
+            f"these weights are for {weights.channels} channels, but y has shape {shape} and "
             f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
         )
-    return None if axis is None else int(axis) % x.ndim - x.ndim
+    if denoising and axis is None and y.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+        raise ValueError(
+            f"y has shape {shape} but images are 2-D; pass channel_axis=-1 for a colour "
+            "image, or swap the last two axes of a stack of very narrow ones"
+        )
+    return None if axis is None else int(axis) % y.ndim - y.ndim, weights

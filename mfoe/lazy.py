@@ -10,6 +10,7 @@ from mfoe import checks, lazy_tiles
 from mfoe.arrays import Array, Host
 from mfoe.extras import require
 from mfoe.lazy_parameters import NAMES, all_given, settle, spread
+from mfoe.measurements import image_channel_axis
 from mfoe.operators import Blur, Mask, Operator, as_operator
 from mfoe.operators.inputs import require_shape
 from mfoe.reconstruct import solve
@@ -44,26 +45,22 @@ class Plan:
             raise ValueError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
         if y.size == 0:
             raise ValueError(f"y is empty, with shape {y.shape}; pass at least one pixel")
-        # Read here, since workers may not see the file.
-        self.weights = Weights.load(weights)
-        axis = checks.channel_axis(
-            options.pop("channel_axis", None), y, "y", 2 if op is None else 1, self.weights
-        )
+        # The weights are read here, since workers may not see the file.
+        axis = options.pop("channel_axis", None)
+        axis, self.weights = checks.channels(axis, y, op is None, weights)
         shape = options.pop("shape", None)
         self.op: Operator | None = None
         if op is not None:
             fronted = y if axis is None else np.moveaxis(y, axis, 0)
             self.op = as_operator(op, np.broadcast_to(np.zeros((), y.dtype), fronted.shape), shape)
             require_shape(fronted.shape, self.op.measurement_shape, "y", type(self.op).__name__)
-        elif axis is None and y.ndim > 2 and y.shape[-1] in (3, 4) and y.shape[-3] > 4:
-            raise ValueError(f"y has shape {y.shape} but images are 2-D; pass channel_axis=-1")
         _check_numbers(options)
         rank = 2 if self.op is None else len(self.op.measurement_shape)
         self.y: Array = (
             np.expand_dims(y, -rank - 1) if axis is None else np.moveaxis(y, axis, -rank - 1)
         )
         self.stack = self.y.shape[: -rank - 1]
-        self.channel_axis = axis and (axis + rank - 2 if axis < -rank else max(axis, -2))
+        self.channel_axis = None if axis is None else image_channel_axis(axis, rank)
         self.options = {**options, "channel_axis": 0}
 
     def parameters(self) -> Any:
@@ -152,9 +149,8 @@ class Plan:
 
 
 def _check_numbers(options: dict[str, Any]) -> None:
-    for name in *NAMES, "tol":
-        if name != "noise" or not isinstance(options.get(name), str | tuple | list):
-            checks.number(options.get(name), name, zero=name in ("noise", "tol"))
+    checks.parameters(**options)
+    checks.number(options.get("tol"), "tol", zero=True)
     checks.count(options.get("max_iter"), "max_iter")
     checks.interval(options.get("bounds"))
 

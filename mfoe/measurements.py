@@ -36,20 +36,20 @@ class Measurements:
         cls,
         y: Any,
         op: Any,
-        weights: str | os.PathLike[str] | Weights,
+        weights: str | os.PathLike[str] | Weights | None,
         shape: Any,
         channel_axis: int | None,
     ) -> "Measurements":
         """Check everything about the user's data, and bring it to the working form."""
-        weights = Weights.load(weights)
         if isinstance(y, np.ma.MaskedArray) and np.ma.is_masked(y):
             raise TypeError("y has masked entries; pass y.filled(0) and op=Mask(~y.mask)")
         y, restore = adopt(y)
         y = checks.floating(y, "y")
         xp = namespace(y)
-        axis = checks.channel_axis(channel_axis, y, "y", 2 if op is None else 1, weights)
+        axis, weights = checks.channels(channel_axis, y, op is None, weights)
         if op is None:
-            _check_plain_image(y, shape, axis)
+            if shape is not None:
+                raise ValueError("shape is for a flat operator; without one, reshape y itself")
             rank, crop = 2, (slice(None), slice(None))
         else:
             # With the channels in front, they are one more axis of the operator's batch.
@@ -64,8 +64,7 @@ class Measurements:
             y = xp.expand_dims(y, axis=-rank - 1)
         else:
             y = xp.moveaxis(y, axis, -rank - 1)
-            # Images have two axes where y has `rank`. Channels ahead of those stay ahead.
-            axis = axis + rank - 2 if axis < -rank else max(axis, -2)
+            axis = image_channel_axis(axis, rank)
         return cls(y, tuple(y.shape[: -rank - 1]), op, crop, weights, axis, restore)
 
     def problems(self, bounds: Any, solver: str) -> Iterator[Problem]:
@@ -130,11 +129,6 @@ class Measurements:
         return self.restore(xp.moveaxis(x, -3, max(self.channel_axis, -x.ndim)))
 
 
-def _check_plain_image(y: Array, shape: Sequence[int] | None, axis: int | None) -> None:
-    if shape is not None:
-        raise ValueError("shape is for a flat operator; without an operator, reshape y itself")
-    if axis is None and y.ndim > 2 and y.shape[-1] in (3, 4) and y.shape[-3] > 4:
-        raise ValueError(
-            f"y has shape {tuple(y.shape)} but images are 2-D; pass channel_axis=-1 for a colour "
-            "image, or swap the last two axes of a stack of very narrow ones"
-        )
+def image_channel_axis(axis: int, rank: int) -> int:
+    """Return where channels lie in images, which have two axes where a measurement has `rank`."""
+    return axis + rank - 2 if axis < -rank else max(axis, -2)

@@ -57,7 +57,7 @@ class Result:
 def solve(
     y: Array,
     op: Any = None,
-    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    weights: str | os.PathLike[str] | Weights | None = None,
     *,
     noise: Any = None,
     lam: float | None = None,
@@ -82,8 +82,9 @@ def solve(
     op : operator, optional
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
-    weights : str, path or Weights
-        A shipped name, a file, or loaded weights.
+    weights : str, path or Weights, optional
+        A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``, or
+        ``"bsd-color.npz"`` where `channel_axis` marks three channels, taken as red, green and blue.
     noise : float, optional
         The standard deviation of the noise in y's units, for each part of a complex y. It is
         estimated by default. For denoising, ``"poisson-gaussian"`` estimates noise that grows
@@ -144,7 +145,7 @@ def solve(
 def minimize(
     y: Array,
     op: Any = None,
-    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    weights: str | os.PathLike[str] | Weights | None = None,
     *,
     noise: Any = None,
     lam: float | None = None,
@@ -168,7 +169,7 @@ def minimize(
 
 
 def choose_parameters(
-    y: Array, op: Any = None, weights: str | os.PathLike[str] | Weights = "bsd.npz", **options: Any
+    y: Array, op: Any = None, weights: Weights | None = None, **options: Any
 ) -> dict[str, Any]:
     """Return the noise, lam, sigma and data_range that `solve` would use for y's first image."""
     data = Measurements.check(y, op, weights, options.get("shape"), options.get("channel_axis"))

@@ -26,7 +26,7 @@ def tune(
     y: Array,
     reference: Array,
     op: Any = None,
-    weights: str | os.PathLike[str] | Weights = "bsd.npz",
+    weights: str | os.PathLike[str] | Weights | None = None,
     *,
     noise: Any = None,
     lam: float | None = None,

@@ -52,7 +52,7 @@ def noise(text: str) -> float | str | tuple[float, float]:
 def add_model(parser: ArgumentParser) -> None:
     """Add the options of `mfoe.solve`."""
     add = parser.add_argument_group("model (what is not given is chosen, and printed)").add_argument
-    add("--weights", default="bsd.npz", help="a shipped name or a file (default: %(default)s)")
+    add("--weights", help="a shipped name or a file (default: bsd.npz, or bsd-color.npz)")
     add(
         "--noise",
         type=noise,

@@ -29,7 +29,7 @@ class Job:
 
 def run(args: Namespace) -> int:
     """Run ``denoise``, ``deblur``, ``inpaint``, ``mri`` or ``ct``."""
-    weights, reader = mfoe.Weights.load(args.weights), args.reader(args)
+    weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
     with solving.scheduler(args.scheduler):
         if is_folder(Path(args.input)):
             return _restore_folder(Path(args.input), reader, weights, args)
@@ -64,7 +64,7 @@ def find_reference(source: Path, folder: str) -> str:
     return str(min(namesakes, key=lambda path: path.name != source.name))
 
 
-def _restore(job: Job, reader: Reader, weights: mfoe.Weights, args: Namespace) -> None:
+def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Namespace) -> None:
     started = time.perf_counter()
     _check_names(job)
     kind = check_destination(job.output, args.force)
@@ -106,7 +106,9 @@ def _check_names(job: Job) -> None:
         raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
 
 
-def _restore_folder(folder: Path, reader: Reader, weights: mfoe.Weights, args: Namespace) -> int:
+def _restore_folder(
+    folder: Path, reader: Reader, weights: mfoe.Weights | None, args: Namespace
+) -> int:
     sources = list_inputs(folder)
     outputs = [args.output / _output_name(source, args) for source in sources]
     for destination in filter(None, (args.output, args.plot)):

@@ -20,7 +20,7 @@ from mfoe.lazy_parameters import settle, spread
 TILE = 1024
 
 
-def solve(task: Task, weights: mfoe.Weights, args: Namespace) -> Array:
+def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
     options = solve_options(args) | {"channel_axis": task.channel_axis}
     lazy = args.scheduler or args.tile or not isinstance(task.y, np.ndarray)

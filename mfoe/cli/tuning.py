@@ -17,7 +17,7 @@ from mfoe.tuning import coarse_to_fine
 
 def tune(args: Namespace) -> int:
     """Find the --lam and --sigma that come closest to reference images."""
-    weights, reader = mfoe.Weights.load(args.weights), args.reader(args)
+    weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
     pairs = [(args.input, args.reference)]
     if restoring.is_folder(Path(args.input)):
         sources = restoring.list_inputs(Path(args.input))
