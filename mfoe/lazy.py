@@ -9,11 +9,11 @@ import numpy as np
 from mfoe import checks, lazy_tiles
 from mfoe.arrays import Array, Host
 from mfoe.extras import require
-from mfoe.lazy_parameters import NAMES, all_given, settle, spread
 from mfoe.measurements import image_channel_axis
 from mfoe.operators import Blur, Mask, Operator, as_operator
 from mfoe.operators.inputs import require_shape
 from mfoe.reconstruct import solve
+from mfoe.stacks import NAMES, all_given, settle, spread
 from mfoe.weights import Weights
 
 WINDOW = 512  # the side of a sample, in an image that is too large to be one

@@ -4,7 +4,7 @@ import math
 import os
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, replace
+from dataclasses import asdict, astuple, dataclass, field, replace
 from typing import Any
 
 from mfoe import automatic, checks
@@ -72,29 +72,53 @@ def tune(
         problems, truths = list(data.problems(bounds, "lbfgs")), data.split(reference, "reference")
         choices = [astuple(automatic.choose(problem, **given)) for problem in problems]
         start = Parameters(*map(statistics.median_low, zip(*choices, strict=True)))
-        best_score = -math.inf
-        best_images = [None] * len(problems) if x0 is None else data.split(x0, "x0")
 
-        def score(lam: float, sigma: float, ratio: float) -> float:
-            nonlocal best_score, best_images
-            if sigma < min(LEAST_SIGMA, start.sigma / FIRST_RATIO):
-                return -math.inf
-            show(0, 1 - math.log(ratio, FIRST_RATIO) ** 0.3)
-            parameters = replace(start, lam=lam, sigma=sigma)
-            images = [
-                problem.solve(parameters, x, tol, max_iter).x
-                for problem, x in zip(problems, best_images, strict=True)
-            ]
-            errors = [
-                (x - truth)[(..., *data.crop)] for x, truth in zip(images, truths, strict=True)
-            ]
-            mean = statistics.fmean(_psnr(error / start.data_range) for error in errors)
-            if mean > best_score:
-                best_score, best_images = mean, images
-            return mean
+        def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
+            x = problems[index].solve(replace(start, lam=lam, sigma=sigma), x, tol, max_iter).x
+            return x, _psnr((x - truths[index])[(..., *data.crop)] / start.data_range)
 
-        lam, sigma = coarse_to_fine(score, start.lam, start.sigma)
+        trials = Trials(solve, [None] * len(problems) if x0 is None else data.split(x0, "x0"))
+        lam, sigma = search(
+            trials, start.lam, start.sigma, lambda r: show(0, 1 - math.log(r, FIRST_RATIO) ** 0.3)
+        )
     return asdict(replace(start, lam=lam, sigma=sigma))
+
+
+@dataclass
+class Trials:
+    """The mean score of some examples, as a function of the parameters that `solve` takes.
+
+    `solve` gets an example's index, its best image so far, and those. It returns image and score.
+    """
+
+    solve: Callable[..., tuple[Array, float]]
+    images: Sequence[Array | None]
+    scores: dict[tuple[float, ...], float] = field(default_factory=dict)
+
+    def __call__(self, *parameters: float) -> float:
+        solved = (self.solve(index, x, *parameters) for index, x in enumerate(self.images))
+        images, scores = zip(*solved, strict=True)
+        mean = statistics.fmean(scores)
+        if mean > max(self.scores.values(), default=-math.inf):
+            self.images = images
+        self.scores[parameters] = mean
+        return mean
+
+
+def search(
+    trials: Trials, lam: float, sigma: float, on_trial: Callable[[float], object] = lambda _: None
+) -> tuple[float, float]:
+    """Return the best lam and sigma. After each trial, `on_trial` gets the grid's ratio."""
+    least_sigma = min(LEAST_SIGMA, sigma / FIRST_RATIO)
+
+    def score(lam: float, sigma: float, ratio: float) -> float:
+        if sigma < least_sigma:
+            return -math.inf
+        mean = trials(lam, sigma)
+        on_trial(ratio)
+        return mean
+
+    return coarse_to_fine(score, lam, sigma)
 
 
 def coarse_to_fine(

@@ -17,6 +17,7 @@ from numpy.typing import ArrayLike
 from mfoe.arrays import Host
 from mfoe.atomic import atomic_path
 from mfoe.filters import squared_norm
+from mfoe.npy import read_header
 from mfoe.potentials import BALLS, MoreauDifference, Potential, Spline
 
 FORMAT_VERSION = 1
@@ -172,7 +173,6 @@ def _read(path: Path) -> Weights:
 
 def _read_entries(path: Path) -> dict[str, Host]:
     """Unpack an archive, after checking what each header declares."""
-    npy = np.lib.format
     entries, budget = {}, MAX_BYTES
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
@@ -182,10 +182,7 @@ def _read_entries(path: Path) -> dict[str, Host]:
                     "convert it with `python -m training.convert`"
                 )
             with archive.open(name) as file:
-                old = npy.read_magic(file) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(
-                    file
-                )
+                shape, dtype = read_header(file)
                 if dtype.hasobject:
                     raise ValueError(
                         f"'{name}' is pickled, and loading it could run code; save plain arrays"
@@ -194,7 +191,8 @@ def _read_entries(path: Path) -> dict[str, Host]:
                 if budget < 0:
                     raise ValueError(f"it declares more than the limit of {MAX_BYTES >> 20} MiB")
                 file.seek(0)
-                entries[name.removesuffix(".npy")] = npy.read_array(file, allow_pickle=False)
+                values = np.lib.format.read_array(file, allow_pickle=False)
+            entries[name.removesuffix(".npy")] = values
     return entries
 
 

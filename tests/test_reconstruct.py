@@ -5,6 +5,7 @@ import sys
 import array_api_strict as strict
 import numpy as np
 import pytest
+import skimage.data
 from scipy import ndimage
 
 import mfoe
@@ -219,3 +220,16 @@ def test_importing_mfoe_loads_nothing_heavy():
     code = "import sys, mfoe; print(*{name.split('.')[0] for name in sys.modules})"
     loaded = set(subprocess.check_output([sys.executable, "-c", code], text=True).split())
     assert not loaded & {"torch", "training", "scipy", "matplotlib", "cupy", "dask", "PIL", "tqdm"}
+
+
+@pytest.mark.parametrize(("count", "name"), [(2, "bsd.npz"), (3, "bsd-color.npz"), (4, "bsd.npz")])
+def test_three_channels_alone_get_the_colour_weights_by_default(count, name, rng):
+    y, options = rng.random((count, 12, 12), np.float32), {"channel_axis": 0, "noise": 0.1}
+    np.testing.assert_array_equal(mfoe.solve(y, **options), mfoe.solve(y, None, name, **options))
+
+
+def test_colour_weights_beat_grey_ones_on_a_colour_photograph(rng, psnr):
+    clean = skimage.data.astronaut()[60:192:2, 160:292:2] / np.float32(255)
+    y = clean + 0.1 * rng.standard_normal(clean.shape, np.float32)
+    grey = mfoe.solve(y, weights="bsd.npz", channel_axis=-1)
+    assert psnr(mfoe.solve(y, channel_axis=-1), clean) > psnr(grey, clean) + 1

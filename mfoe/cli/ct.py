@@ -13,8 +13,8 @@ from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite, read_input
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there
-from mfoe.lazy_parameters import spread
 from mfoe.operators import FanBeam, ParallelBeam
+from mfoe.stacks import spread
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))

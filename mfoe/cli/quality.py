@@ -11,8 +11,8 @@ from mfoe.cli.task import Task, check_finite
 from mfoe.extras import require
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
-from mfoe.lazy_parameters import spread
 from mfoe.plot import compare
+from mfoe.stacks import spread
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image

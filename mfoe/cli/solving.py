@@ -15,7 +15,7 @@ from mfoe.cli.options import solve_options
 from mfoe.cli.task import Task
 from mfoe.extras import require
 from mfoe.lazy import Plan
-from mfoe.lazy_parameters import settle, spread
+from mfoe.stacks import settle, spread
 
 TILE = 1024
 

@@ -1,18 +1,16 @@
 """``tune``: the paper's search, on files."""
 
-import math
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
 import mfoe
+from mfoe.arrays import Array
 from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.solving import rounded
-from mfoe.lazy_parameters import settle, spread
-from mfoe.tuning import coarse_to_fine
+from mfoe.stacks import settle, spread
+from mfoe.tuning import Trials, search
 
 
 def tune(args: Namespace) -> int:
@@ -33,27 +31,20 @@ def tune(args: Namespace) -> int:
     given = options.solve_options(args) | {"channel_axis": task.channel_axis}
     settled = settle([(y, op) for _, y, op, *_ in examples], weights, given)
     start = {name: rounded(value) for name, value in settled.items()}
-    best: list[Any] = [None] * len(examples)
-    scores: dict[tuple[float, float], float] = {}
 
-    def score(lam: float, sigma: float, ratio: float) -> float:
-        trial = given | start | {"lam": lam, "sigma": sigma}
-        images, psnrs = [], []
-        for (task, y, op, truth, peak), x0 in zip(examples, best, strict=True):
-            images.append(mfoe.solve(y, op, weights, x0=x0, **trial))
-            psnrs.append(
-                quality.psnr(quality.as_scored(task.finish(images[-1], op), task), truth, peak)
-            )
-        mean = float(np.mean(psnrs))
-        if mean > max(scores.values(), default=-math.inf):
-            best[:] = images
-        scores[lam, sigma] = mean
+    def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
+        task, y, op, truth, peak = examples[index]
+        x = mfoe.solve(y, op, weights, x0=x, **given | start | {"lam": lam, "sigma": sigma})
+        return x, quality.psnr(quality.as_scored(task.finish(x, op), task), truth, peak)
+
+    def show(ratio: float) -> None:
         bar.set_postfix_str(f"{max(scores.values()):.2f} dB, grid ratio {ratio:.2f}")
         bar.update()
-        return mean
 
+    trials = Trials(solve, [None] * len(examples))
+    scores = trials.scores
     with tqdm(unit=" trials", leave=False, disable=not console.shows_progress()) as bar:
-        lam, sigma = coarse_to_fine(score, start["lam"], start["sigma"])
+        lam, sigma = search(trials, start["lam"], start["sigma"], show)
     first = scores[start["lam"], start["sigma"]]
     console.say(f"PSNR {first:.2f} dB at the start, {scores[lam, sigma]:.2f} dB with")
     console.say(console.as_options(start | {"lam": rounded(lam), "sigma": rounded(sigma)}))

@@ -13,6 +13,7 @@ from mfoe.extras import require
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, from_array, stack_last, with_alpha
 from mfoe.files.output import CheckedFile
+from mfoe.npy import read_header
 
 NUMBERS = "biufc"
 # The attribute in which Fiji and ilastik keep (slice, row, column) distances.
@@ -38,7 +39,7 @@ def read_npz(path: Path, variable: str | None) -> Image:
         for member in archive.namelist():
             if member.endswith(".npy"):
                 with archive.open(member) as file:
-                    shape, dtype = _read_header(file)
+                    shape, dtype = read_header(file)
                 if dtype.kind in NUMBERS:
                     shapes[member.removesuffix(".npy")] = shape
         name = choose(shapes, variable)
@@ -158,15 +159,8 @@ def _as_read(image: Image) -> Host:
     return image.pixels if image.alpha is None else with_alpha(image)
 
 
-def _read_header(file: IO[bytes]) -> tuple[tuple[int, ...], np.dtype[Any]]:
-    npy = np.lib.format
-    old = npy.read_magic(file) == (1, 0)
-    shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(file)
-    return shape, dtype
-
-
 def _read_array(file: IO[bytes]) -> Host:
-    shape, dtype = _read_header(file)
+    shape, dtype = read_header(file)
     if dtype.kind not in NUMBERS:
         content = "a pickle, which could run code" if dtype.hasobject else f"values of type {dtype}"
         raise Refusal(f"holds {content}; save a plain array of numbers")

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from mfoe.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe.noise import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, radii, transform
 
@@ -96,8 +97,6 @@ class Convolution(Operator):
         return np.abs(transform("fftn", self._wrapped(grid))) ** 2
 
     def estimate_noise(self, y: Array) -> float:
-        from mfoe.noise import estimate_noise
-
         y = self._measurements(y)
         # What is left of the image can only raise either estimate.
         return min(estimate_noise(y), self._noise_in_stop_band(y))

@@ -7,6 +7,7 @@ from typing import Literal
 import numpy as np
 
 from mfoe.arrays import Array, Host, fold, like, mirror, namespace
+from mfoe.noise import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import count, image_shape
 
@@ -85,8 +86,6 @@ class Downsample(Operator):
         return (np.outer(*gains) / self.factor) ** 2
 
     def estimate_noise(self, y: Array) -> float:
-        from mfoe.noise import estimate_noise
-
         return estimate_noise(self._measurements(y))
 
     def _norm_ceiling(self) -> float:

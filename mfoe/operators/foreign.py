@@ -1,4 +1,4 @@
-"""Other libraries' operators, known by their methods alone, and the test of their adjoints."""
+"""Other libraries' operators, known by their methods alone."""
 
 import math
 from collections.abc import Callable
@@ -9,14 +9,12 @@ import array_api_compat
 import numpy as np
 
 from mfoe.arrays import Array, Host, is_complex, like, namespace
+from mfoe.operators.adjoints import TOLERANCE, check_adjoint
 from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.inputs import floating, host_copy, image_shape, require_shape
 
 Function = Callable[[Array], Array]
 Shape = tuple[int, ...] | None
-
-# Rounding in single precision gives up to 1e-5; a wrong boundary rule, 1e-2 and more.
-_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,12 +92,12 @@ def as_operator(op: Any, y: Array, shape: tuple[int, int] | None = None) -> Oper
     operator = _wrap(op, y, shape)
     for part in operator._parts():
         if isinstance(part, Foreign) or not type(part).__module__.startswith(__package__):
-            _test_adjoint(part, y, _TOLERANCE)
+            check_adjoint(part, y, TOLERANCE)
     return operator
 
 
 def dot_test(
-    op: Any, y: Array = None, *, shape: tuple[int, int] | None = None, rtol: float = _TOLERANCE
+    op: Any, y: Array = None, *, shape: tuple[int, int] | None = None, rtol: float = TOLERANCE
 ) -> float:
     """Check that an operator's adjoint matches it: Re<H x, v> = Re<x, H^T v> for random x and v.
 
@@ -127,41 +125,7 @@ def dot_test(
     """
     if y is None and not isinstance(op, Operator):
         raise TypeError(f"{_label(op)} is not an mfoe operator, so pass its measurements y too")
-    return _test_adjoint(_wrap(op, y, shape), y, rtol)
-
-
-def _test_adjoint(op: Operator, reference: Array, rtol: float) -> float:
-    def probe(shape: tuple[int, ...], complex_valued: bool) -> Array:
-        values = random_array(rng, shape, complex_valued)
-        if reference is None:
-            return op._probe(values)
-        return like(values, reference, floating(like(0, reference), complex_valued).dtype)
-
-    rng, trials = np.random.default_rng(0), []
-    for _ in range(3):
-        x, v = (
-            probe(op.shape, op.complex_image),
-            probe(op.measurement_shape, op.complex_measurements),
-        )
-        measured, back = op.forward(x), op.adjoint(v)
-        # Against white noise, an inner product is about as large as the other vector's norm.
-        size = math.sqrt((inner(measured, measured) + inner(back, back)) / 2)
-        trials.append((inner(measured, v), inner(x, back), size))
-    left, right, sizes = np.array(trials).T
-    if not np.isfinite(trials).all():
-        raise ValueError(f"{op._name} returns NaN or infinity for finite input; it must be linear")
-    if not sizes.any():
-        raise ValueError(f"{op._name} maps every image to zero, so nothing is measured")
-    mismatch = math.hypot(*(left - right)) / math.hypot(*sizes)
-    if mismatch <= rtol:
-        return mismatch
-    remedy = "look for a missing flip or conjugate, another boundary rule, or an inverse"
-    if left.all() and np.allclose(right / left, right[0] / left[0], rtol=1e-2, atol=0):
-        remedy = f"it is {right[0] / left[0]:.6g} times the true adjoint, so check its scaling"
-    raise ValueError(
-        f"the adjoint of {op._name} does not match its forward: <H x, v> and <x, H^T v> differ "
-        f"by {mismatch:.2g} of their size, where {rtol:g} is allowed; {remedy}"
-    )
+    return check_adjoint(_wrap(op, y, shape), y, rtol)
 
 
 def _label(op: Any) -> str:
