@@ -49,6 +49,14 @@ def turned(filters: Tensor, index: int) -> Tensor:
 
 def spectral_norm(filters: Tensor) -> Tensor:
     """Return |W| as `mfoe.filters.squared_norm` defines it, on a coarser grid and with autograd."""
-    spectra = torch.fft.rfft2(filters.flatten(0, 1), (96, 96))
-    normal = torch.einsum("faij,fbij->ijab", spectra.conj(), spectra)
-    return torch.linalg.eigvalsh(normal).max().sqrt()
+
+    def normal(spectra: Tensor) -> Tensor:
+        return torch.linalg.eigvalsh(torch.einsum("fa...,fb...->...ab", spectra.conj(), spectra))
+
+    # Only the frequency of the peak has a gradient, so the others are left out of the graph.
+    taps, grid = filters.flatten(0, 1), 96
+    everywhere = normal(torch.fft.rfft2(taps.detach().float(), (grid, grid)))[..., -1]
+    row, column = divmod(int(everywhere.argmax()), everywhere.shape[1])
+    offsets = torch.arange(taps.shape[-1]).to(taps)
+    wave = torch.exp(-2j * math.pi / grid * (row * offsets[:, None] + column * offsets))
+    return normal((taps * wave).sum(dim=(2, 3)))[-1].sqrt()
