@@ -1,4 +1,7 @@
-"""Compare the automatic parameters with those that `mfoe.tune` finds against the true images."""
+"""Compare the automatic parameters with those that `mfoe.tune` finds against the true images.
+
+benchmarks.paper does so for the paper's settings.
+"""
 
 import time
 from dataclasses import dataclass
@@ -13,6 +16,7 @@ from benchmarks import settings
 from benchmarks.common import add_noise, parser, psnr, read_images, write_results
 from mfoe.arrays import Host
 from mfoe.operators import Blur, Downsample, Mask, Operator
+from mfoe.stacks import NAMES
 
 CROP = 132
 # Each solve of the search goes on from the best so far, the first from the automatic result.
@@ -26,25 +30,10 @@ class Case:
     images: list[Host]
 
 
-def paper_cases(data: Path, photos: list[Host], split: str) -> dict[str, Case]:
-    """Return the paper's deblurring, MRI and CT settings."""
-    heads, chests = (read_images(data / kind / split) for kind in ("mri", "ct"))
-    cases = {
-        f"blur {kernel}, noise {noise}": Case(settings.blur(data, kernel), noise, photos)
-        for kernel in (1, 2, 3)
-        for noise in (0.01, 0.03)
-    }
-    cases |= {f"MRI {n}x": Case(settings.mri(n), 0.01, [heads[len(heads) // 2]]) for n in (4, 8)}
-    return cases | {
-        f"CT {n} views": Case(settings.ct(n), 0.1, [chests[i * len(chests) // 3]])
-        for i, n in enumerate((60, 40, 20))
-    }
-
-
 def validation_cases(data: Path) -> dict[str, Case]:
-    """Return the kinds of problem on which to choose the constants of mfoe/automatic.py."""
+    """Return the problems that, beside the paper's, choose the constants of mfoe/automatic.py."""
     photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "set12")[::4]]
-    return paper_cases(data, photos, "val") | {
+    return {
         "blur 1, noise 0.002": Case(settings.blur(data, 1), 0.002, photos),
         "blur 3, noise 0.002": Case(settings.blur(data, 3), 0.002, photos),
         "blur 2, noise 0.08": Case(settings.blur(data, 2), 0.08, photos),
@@ -55,7 +44,7 @@ def validation_cases(data: Path) -> dict[str, Case]:
 
 
 def test_cases(data: Path) -> dict[str, Case]:
-    """Return the paper's settings on test images, and three operators that the rule never saw."""
+    """Return three operators that the rule never saw, on test images."""
     photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "bsd68")[::34]]
     disc = np.hypot(*np.mgrid[-4:5, -4:5]) <= 3.5
     rows, columns = np.indices((CROP, CROP))
@@ -64,39 +53,48 @@ def test_cases(data: Path) -> dict[str, Case]:
     rng, count = np.random.default_rng(0), CROP**2 // 2
     places = np.arange(count).repeat(10), rng.integers(CROP**2, size=10 * count)
     matrix = sparse.csr_array((rng.standard_normal(10 * count), places), (count, CROP**2))
-    return paper_cases(data, photos, "test") | {
+    return {
         "disc blur": Case(lambda shape: Blur(disc / disc.sum(), shape), 0.02, photos),
         "scratches": Case(lambda shape: Mask(scratched), 0.02, photos),
         "sparse matrix": Case(lambda shape: matrix, 0.1, photos),
     }
 
 
-def compare(case: Case, weights: mfoe.Weights) -> dict[str, float]:
-    """Return both mean PSNRs, and what choosing costs in solves with the same parameters given."""
-    clean, shape = np.stack(case.images), case.images[0].shape
-    op = case.build(shape)
+def measure(case: Case) -> tuple[Host, Any, Host]:
+    """Return a case's stacked images, its operator and their measurements."""
+    clean = np.stack(case.images)
+    op = case.build(clean.shape[1:])
     exact = op.forward(clean) if isinstance(op, Operator) else clean.reshape(len(clean), -1) @ op.T
-    y = add_noise(exact if isinstance(op, Operator) else exact.astype(np.float32), case.noise, 0)
+    exact = exact if isinstance(op, Operator) else exact.astype(np.float32)
+    return clean, op, add_noise(exact, case.noise, 0)
 
-    def solve(y: Host, **given: Any) -> tuple[float, mfoe.Result]:
-        started = time.process_time()
-        result = mfoe.minimize(y, case.build(shape), weights, shape=shape, **given)
+
+def cost(case: Case, weights: mfoe.Weights) -> float:
+    """Return the CPU time of a solve with no parameter, over one that is given the same ones."""
+    clean, _, y = measure(case)
+
+    def solve(**given: Any) -> tuple[float, mfoe.Result]:
+        started, shape = time.process_time(), clean.shape[1:]
+        result = mfoe.minimize(y[0], case.build(shape), weights, shape=shape, **given)
         return time.process_time() - started, result
 
-    seconds, automatic = solve(y[0])
-    names = "noise", "lam", "sigma", "data_range"
-    cost = seconds / solve(y[0], **{name: getattr(automatic, name) for name in names})[0]
-    x = np.stack([automatic.x, *(solve(one)[1].x for one in y[1:])])
+    solve(tol=1)  # imports what the operator needs
+    seconds, automatic = solve()
+    return seconds / solve(**{name: getattr(automatic, name) for name in NAMES})[0]
+
+
+def compare(case: Case, weights: mfoe.Weights) -> dict[str, float]:
+    """Return both mean PSNRs, and what the search found."""
+    clean, op, y = measure(case)
+    shape = clean.shape[1:]
+    x = mfoe.solve(y, op, weights, shape=shape)
     found = mfoe.tune(
         y, clean, op, weights, noise=case.noise, shape=shape, x0=x, max_iter=SEARCH_ITERATIONS
     )
-    tuned = solve(y, **found)[1].x
+    tuned = mfoe.solve(y, op, weights, shape=shape, **found)
     return {
         "automatic": float(np.mean(list(map(psnr, x, clean)))),
         "tuned": float(np.mean(list(map(psnr, tuned, clean)))),
-        "cost": cost,
-        "images": len(clean),
-        "evaluations": automatic.evaluations,
         "tuned sigma": found["sigma"],
         "tuned strength": found["lam"] * found["sigma"] * (found["data_range"] / case.noise) ** 2,
     }
@@ -107,12 +105,16 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--validation", action="store_true", help="use validation images")
     options = arguments.parse_args()
-    weights, results = mfoe.Weights.load(options.weights), {}
-    for name, case in (validation_cases if options.validation else test_cases)(
-        options.data
-    ).items():
+    weights, data = mfoe.Weights.load(options.weights), options.data
+    cases = validation_cases(data) if options.validation else test_cases(data)
+    results: dict[str, Any] = {}
+    for name, case in cases.items():
         results[name] = compare(case, weights)
         print(name, results[name], flush=True)
+    if not options.validation:
+        cases["MRI 4x"] = Case(settings.mri(4), 0.01, read_images(data / "mri/test", most=1))
+        cases["CT 60 views"] = Case(settings.ct(60), 0.1, read_images(data / "ct/test", most=1))
+        results["cost"] = {name: cost(case, weights) for name, case in cases.items()}
     write_results("automatic-validation" if options.validation else "automatic", results, options)
 
 

@@ -17,12 +17,13 @@ NOISE = 0.01
 
 def main() -> None:
     arguments = parser(__doc__)
-    arguments.add_argument("--images", type=int, default=1, help="how many of BSD68, spread evenly")
+    arguments.add_argument("--set", default="bsd68", help="a folder of natural/")
+    arguments.add_argument("--images", type=int, default=4, help="how many, spread evenly")
     arguments.add_argument("--picture", type=Path, help="where to save the first image's results")
-    arguments.add_argument("--size", type=int, default=256, help="of the crop, at most 256")
     options = arguments.parse_args()
-    crop = (slice(160 - options.size // 2, 160 + options.size // 2),) * 2
-    scenes = read_images(options.data / "natural/bsd68")
+    # The largest crop that no pixel from beyond the scene is blurred into.
+    crop = np.s_[12:-12, 12:-12]
+    scenes = read_images(options.data / "natural" / options.set)
     scenes = [scenes[i * len(scenes) // options.images] for i in range(options.images)]
     results, sheet = {}, []
     for path in sorted((options.data / "kernels").glob("*.npy")):
@@ -47,7 +48,7 @@ def main() -> None:
         }
     if options.picture:
         Image.fromarray(np.uint8(255 * np.vstack(sheet).clip(0, 1))).save(options.picture)
-    write_results("frame", {"images": options.images, "size": options.size, **results}, options)
+    write_results("frame", {"images": options.images, "set": options.set, **results}, options)
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import numpy as np
 from skimage import data, transform
 
 import mfoe
-from benchmarks.common import parser, timed, write_results
+from benchmarks.common import base_parser, timed, write_json
 from mfoe.arrays import Host
 from mfoe.operators import FanBeam, ParallelBeam
 from mfoe.operators.tomography import Tomography
@@ -90,8 +90,8 @@ def compare(op: Tomography) -> dict[str, float]:
 
 
 def main() -> None:
-    options = parser(__doc__, data=False).parse_args()
-    write_results("projector", {name: compare(op) for name, op in GEOMETRIES.items()}, options)
+    base_parser(__doc__, data=False).parse_args()
+    write_json("projector", {name: compare(op) for name, op in GEOMETRIES.items()}, None)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,10 @@
 """The rows of the tables. Each method is tuned on validation examples, then run on test ones."""
 
-import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
-
-import numpy as np
 
 import mfoe
 from benchmarks.common import psnr
@@ -16,7 +13,7 @@ from benchmarks.paper.tables import Example
 from benchmarks.tv import solve_tv
 from mfoe.arrays import Host
 from mfoe.reconstruct import choose_parameters
-from mfoe.tuning import FIRST_RATIO, LAST_RATIO, LEAST_GAIN, LEAST_SIGMA, coarse_to_fine
+from mfoe.tuning import FIRST_RATIO, LAST_RATIO, LEAST_GAIN, Trials, search
 
 Parameters = dict[str, Any]
 
@@ -52,9 +49,11 @@ class TotalVariation(Method):
 
     def tune(self, examples: Sequence[Example], max_iter: int) -> Parameters:
         first = examples[0].noise / (16 if examples[0].op else 2)
-        score = _warm_score(
-            examples, lambda e, x0, weight: solve_tv(e.y, e.op, weight, x0=x0, max_iter=max_iter)
-        )
+
+        def solve(e: Example, weight: float, **start: Any) -> Host:
+            return solve_tv(e.y, e.op, weight, **start)
+
+        score = _trials(examples, solve, max_iter)
         scores, best, step = {0.0: score(first)}, 0.0, 1.0
         while FIRST_RATIO**step >= LAST_RATIO:
             for node in best - step, best + step:
@@ -95,13 +94,12 @@ class Tuned(Automatic):
         if examples[0].op is None:
             return known
 
-        def solve(e: Example, x0: Host | None, lam: float, sigma: float) -> Host:
-            given = {**known, "lam": lam, "sigma": sigma, "x0": x0, "max_iter": max_iter}
-            return self.solve(e, given)
+        def solve(e: Example, lam: float, sigma: float, **start: Any) -> Host:
+            return self.solve(e, {**known, "lam": lam, "sigma": sigma, **start})
 
-        score = _warm_score(examples, solve)
+        score = _trials(examples, solve, max_iter)
         start = choose_parameters(examples[0].y, examples[0].op, self.weights, **known)
-        lam, sigma = _search(score, start["lam"], start["sigma"])
+        lam, sigma = search(score, start["lam"], start["sigma"])
         return {**known, "lam": lam, "sigma": sigma}
 
 
@@ -118,12 +116,12 @@ class PlugAndPlay(Method):
         if examples[0].op is None:
             return {"sigma": examples[0].noise}
 
-        def solve(e: Example, x0: Host | None, lam: float, sigma: float) -> Host:
+        def solve(e: Example, lam: float, sigma: float, **start: Any) -> Host:
             assert e.op is not None
-            return douglas_rachford(e.y, e.op, self.denoiser, lam, sigma, x0, max_iter)
+            return douglas_rachford(e.y, e.op, self.denoiser, lam, sigma, **start)
 
         start = choose_parameters(examples[0].y, examples[0].op, noise=examples[0].noise)
-        lam, sigma = _search(_warm_score(examples, solve), start["lam"], start["sigma"])
+        lam, sigma = search(_trials(examples, solve, max_iter), start["lam"], start["sigma"])
         return {"lam": lam, "sigma": sigma}
 
     def solve(self, example: Example, parameters: Parameters) -> Host:
@@ -133,23 +131,12 @@ class PlugAndPlay(Method):
         return douglas_rachford(example.y, example.op, self.denoiser, lam, sigma)
 
 
-def _warm_score(examples: Sequence[Example], solve: Callable[..., Host]) -> Callable[..., float]:
-    """Return the mean PSNR as a function of the parameters. Solves go on from the best so far."""
-    best_score, best_images = -math.inf, [None] * len(examples)
+def _trials(examples: Sequence[Example], solve: Callable[..., Host], max_iter: int) -> Trials:
+    """The first trial is solved in full, or the others would be credited with finishing it."""
 
-    def score(*parameters: float) -> float:
-        nonlocal best_score, best_images
-        images: Any = [solve(e, x, *parameters) for e, x in zip(examples, best_images, strict=True)]
-        mean = float(np.mean([psnr(x, e.clean) for x, e in zip(images, examples, strict=True)]))
-        if mean > best_score:
-            best_score, best_images = mean, images
-        return mean
+    def scored(index: int, x0: Host | None, *parameters: float) -> tuple[Host, float]:
+        start = {} if x0 is None else {"x0": x0, "max_iter": max_iter}
+        x = solve(examples[index], *parameters, **start)
+        return x, psnr(x, examples[index].clean)
 
-    return score
-
-
-def _search(score: Callable[..., float], lam: float, sigma: float) -> tuple[float, float]:
-    def bounded(lam: float, sigma: float, ratio: float) -> float:
-        return score(lam, sigma) if sigma >= LEAST_SIGMA else -math.inf
-
-    return coarse_to_fine(bounded, lam, sigma)
+    return Trials(scored, [None] * len(examples))

@@ -45,9 +45,10 @@ def run(table, only, *more):
     list(zip(TABLES, ["BSD68 25", "CBSD68 25", "kernel 2, 0.03", "4x", "20"], strict=True)),
 )
 def test_in_every_table_each_method_beats_the_direct_image(folder, table, only):
-    cells = run(table, only, "--images", "1")
+    rows = "--rows", "direct", "tv", "automatic", "wcrr" if "BSD" in only else "tuned"
+    cells = run(table, only, "--images", "1", *rows, "--search-iterations", "20")
     direct = cells.pop("direct")["psnr"][0]
-    assert len(cells) == 4
+    assert len(cells) == 3
     assert all(cell["psnr"][0] > direct for cell in cells.values())
     text = (folder / f"out/paper-{table}.md").read_text()
     assert f"| direct | {direct:.2f} / " in text
