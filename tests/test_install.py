@@ -27,7 +27,8 @@ def test_a_wheel_built_from_the_git_url_runs_the_native_kernel_without_torch(tmp
         assert outcome.returncode == 0, outcome.stdout + outcome.stderr
 
     pip, python = [sys.executable, "-m", "pip"], tmp_path / "venv" / "bin" / "python"
-    run(*pip, "wheel", "--no-deps", f"git+{ROOT.as_uri()}")
+    # A debug build compiles in a fraction of the time, and all other tests run the optimised one.
+    run(*pip, "wheel", "--no-deps", "-Ccmake.build-type=Debug", f"git+{ROOT.as_uri()}")
     run(sys.executable, "-m", "venv", "--without-pip", "venv")
     run(*pip, "--python", python, "install", "--no-compile", *tmp_path.glob("mfoe-*.whl"))
     run(python, "-W", "error", "-c", PROGRAM)

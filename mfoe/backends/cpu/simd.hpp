@@ -6,7 +6,11 @@
 
 #include <cstddef>
 
+#if defined(__OPTIMIZE__)
 #define MFOE_INLINE inline __attribute__((always_inline))
+#else
+#define MFOE_INLINE inline  // forcing it makes a debug build several times slower to compile
+#endif
 
 namespace mfoe {
 namespace {
