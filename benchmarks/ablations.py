@@ -23,7 +23,7 @@ VARIANTS: dict[str, tuple[str, dict[str, Any]]] = {
 def main() -> None:
     """Run the benchmark."""
     arguments = base_parser(__doc__)
-    arguments.add_argument("--steps", type=int, default=250)
+    arguments.add_argument("--steps", type=int, default=400)
     arguments.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
     options = arguments.parse_args()
     images, validation = (

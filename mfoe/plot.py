@@ -42,7 +42,7 @@ def compare(
     last = list(panels.values())[-1]
     low, high = np.quantile(last, [0.001, 0.999])
     rows, aspect = 1 + (zoom is not None), min(max(last.shape[0] / last.shape[1], 0.3), 2)
-    figure, axes = _figure(rows, len(panels), 3.4, 3.4 * aspect + 0.2)
+    figure, axes = _figure(rows, len(panels), 3.4, 3.4 * aspect + 0.4 / rows)
     for column, (title, image) in zip(axes.T, panels.items(), strict=True):
         shown = np.clip((image - low) / (high - low or 1), 0, 1)
         _show(column[0], shown, title, vmin=0, vmax=1)

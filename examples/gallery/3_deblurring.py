@@ -3,7 +3,7 @@ Deblurring
 ==========
 
 A photograph is a crop of a larger blurred scene. By default, ``Blur`` solves for what lies just
-beyond the frame. Taking the blur to be periodic makes the frame ring.
+beyond the frame. Taking the blur to be periodic makes ringing spread from the frame.
 """
 
 import numpy as np
