@@ -39,6 +39,7 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     add("--validation", type=int, metavar="N", help="tune on N images, not on all")
     add("--validation-side", type=int, metavar="PIXELS", help="tune on their middles")
     add("--search-iterations", type=int, default=1000, metavar="N", help="at each trial")
+    add("--iterations", type=int, metavar="N", help="stop WCRR and tuned MFoE there, not at 1000")
     add("--side", type=int, metavar="PIXELS", help="use the middles of all images")
     add("--quick", action="store_true", help="tiny images, to see that it runs; saves nothing")
     add("--out", type=Path, metavar="FOLDER", help="default: benchmarks/results")
@@ -81,7 +82,9 @@ def _fill(
     if method.searches(denoising=setting.build is None):
         keys = "validation", "validation_side", "search_iterations"
         source |= {key: getattr(options, key) for key in keys}
-    cell = record.cell(setting.name, name, source)
+    capped = options.iterations and isinstance(method, methods.Tuned)
+    limit = {"max_iter": options.iterations} if capped else {}
+    cell = record.cell(setting.name, name, source | limit)
     if "parameters" not in cell:
         examples = setting.examples("val", options.validation_side or options.side)
         validation = list(islice(examples, options.validation))
@@ -91,7 +94,7 @@ def _fill(
         setting.examples("test", options.side), len(cell["psnr"]), options.images
     ):
         started = time.process_time()
-        x = method.solve(example, cell["parameters"]).clip(0, 1)
+        x = method.solve(example, cell["parameters"] | limit).clip(0, 1)
         cell["seconds"].append(round(time.process_time() - started, 2))
         cell["psnr"].append(round(psnr(x, example.clean), 4))
         axis = example.channel_axis

@@ -55,6 +55,15 @@ def test_in_every_table_each_method_beats_the_direct_image(folder, table, only):
     assert ("quoted" in text) == (table in ("denoising", "deblurring"))
 
 
+def test_a_limit_on_iterations_is_obeyed_and_recorded(folder):
+    full, cut = (
+        run("mri", "4x", "--images", "1", "--rows", "tuned", *limit)["MFoE, tuned"]
+        for limit in ([], ["--iterations", "1"])
+    )
+    assert cut["source"] == {**full["source"], "max_iter": 1}
+    assert cut["psnr"][0] < full["psnr"][0] - 0.1
+
+
 def test_a_run_goes_on_from_the_last_and_starts_anew_for_other_weights(
     folder, monkeypatch, random_weights
 ):
