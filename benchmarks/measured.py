@@ -174,38 +174,43 @@ def draw(case: Case, images: dict[str, Host], path: Path) -> None:
 CASES = {"espirit_full": brain, "tooth": tooth, "htc2022_ta": disc}
 
 
+def reconstruct(
+    case: Case, weights: str, cache: Cache, saved: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Score each method and draw its image, but for the rivals that have a `saved` score."""
+    images = {case.direct: case.op.start(case.y)}
+    rows: dict[str, dict[str, Any]] = {case.direct: {}}
+    for name in case.rivals:
+        if name in saved:
+            rows[name] = saved[name]
+        else:
+            weight, images[name] = tune(case, name, cache)
+            rows[name] = {"weight": weight}
+    variants = {"mfoe": None, "mfoe, non-negative": (0, None)}
+    for name, bounds in list(variants.items())[: 1 + ("TV, non-negative" in rows)]:
+        result = mfoe.minimize(case.y, case.op, weights, bounds=bounds)
+        images[name] = result.x
+        reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
+        rows[name] = {key: getattr(result, key) for key in reported}
+    draw(case, images, cache.folder / "picture.png")
+    return rows | {name: {"psnr": case.psnr(x), **rows[name]} for name, x in images.items()}
+
+
 def main() -> None:
+    """Run the benchmark."""
     arguments = parser(__doc__)
     folder = Path(tempfile.gettempdir()) / "mfoe-measured"
     arguments.add_argument("--cache", type=Path, default=folder, help="for baselines and pictures")
-    arguments.add_argument("--baselines", action="store_true", help="only fill the cache")
-    arguments.add_argument("--only", choices=CASES, help="keep the other cases' saved results")
+    arguments.add_argument("--keep-baselines", action="store_true", help="take their saved scores")
     options = arguments.parse_args()
-    saved = options.out or RESULTS / "measured.json"
-    kept = json.loads(saved.read_text()) if options.only and saved.exists() else {}
-    results = {title: kept[title] for title in CASES if title in kept}
-    for title in [options.only] if options.only else CASES:
+    saved = json.loads((RESULTS / "measured.json").read_text()) if options.keep_baselines else {}
+    results = {}
+    for title, read in CASES.items():
         cache = Cache(options.cache / title)
-        case = CASES[title](options.data, cache)
-        images = {case.direct: case.op.start(case.y)}
-        rows: dict[str, dict[str, Any]] = {}
-        for name in case.rivals:
-            weight, images[name] = tune(case, name, cache)
-            rows[name] = {"weight": weight}
-        if not options.baselines:
-            variants = {"mfoe": None, "mfoe, non-negative": (0, None)}
-            for name, bounds in list(variants.items())[: 1 + ("TV, non-negative" in rows)]:
-                result = mfoe.minimize(case.y, case.op, options.weights, bounds=bounds)
-                images[name] = result.x
-                reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
-                rows[name] = {key: getattr(result, key) for key in reported}
-        results[title] = {
-            name: {"psnr": case.psnr(x), **rows.get(name, {})} for name, x in images.items()
-        }
+        case = read(options.data, cache)
+        results[title] = reconstruct(case, options.weights, cache, saved.get(title, {}))
         print(title, results[title], flush=True)
-        draw(case, images, options.cache / f"{title}.png")
-    if not options.baselines:
-        write_results("measured", results, options)
+    write_results("measured", results, options)
 
 
 if __name__ == "__main__":
