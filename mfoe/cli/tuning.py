@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import Any
 
 from tqdm import tqdm
 
@@ -21,7 +22,7 @@ def tune(args: Namespace) -> int:
         sources = restoring.list_inputs(Path(args.input))
         pairs = [(str(path), restoring.find_reference(path, args.reference)) for path in sources]
     # Unlike those of mfoe.tune, these may differ in shape and operator, and be magnitudes.
-    examples = []
+    examples: list[tuple[Any, ...]] = []
     for source, reference in pairs:
         task = reader(source)
         truth, peak = quality.read_reference(reference, task)
