@@ -2,7 +2,7 @@
 
 import numpy as np
 import skimage.data
-from scipy import optimize
+from scipy import ndimage, optimize
 
 import mfoe
 
@@ -19,6 +19,8 @@ def energy(flat):
     return value + 0.05 * soft.sum(), (gradient + 0.05 * (x - y) / soft).ravel()
 
 
-found = optimize.minimize(energy, y.ravel(), jac=True, method="L-BFGS-B", options={"maxiter": 150})
+# The energy is not convex: started at y, it would keep the largest outliers as detail.
+start = ndimage.median_filter(y, 3).ravel()
+found = optimize.minimize(energy, start, jac=True, method="L-BFGS-B", options={"maxiter": 150})
 x = found.x.reshape(y.shape)
 print(f"error: {np.std(y - clean):.3f} before, {np.std(x - clean):.3f} after")

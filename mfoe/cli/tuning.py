@@ -31,7 +31,7 @@ def tune(args: Namespace) -> int:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
     given = options.solve_options(args) | {"channel_axis": task.channel_axis}
     settled = settle([(y, op) for _, y, op, *_ in examples], weights, given)
-    start = {name: rounded(value) for name, value in settled.items()}
+    start: dict[str, Any] = {name: rounded(value) for name, value in settled.items()}
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
         task, y, op, truth, peak = examples[index]
