@@ -31,11 +31,12 @@ def tune(args: Namespace) -> int:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
     given = options.solve_options(args) | {"channel_axis": task.channel_axis}
     settled = settle([(y, op) for _, y, op, *_ in examples], weights, given)
-    start: dict[str, Any] = {name: rounded(value) for name, value in settled.items()}
+    start = {name: rounded(value) for name, value in settled.items()}
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
         task, y, op, truth, peak = examples[index]
-        x = mfoe.solve(y, op, weights, x0=x, **given | start | {"lam": lam, "sigma": sigma})
+        chosen: dict[str, Any] = {**given, **start, "lam": lam, "sigma": sigma}
+        x = mfoe.solve(y, op, weights, x0=x, **chosen)
         return x, quality.psnr(quality.as_scored(task.finish(x, op), task), truth, peak)
 
     def show(ratio: float) -> None:
