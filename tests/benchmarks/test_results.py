@@ -1,0 +1,31 @@
+import json
+
+import pytest
+
+import mfoe
+from benchmarks.common import RESULTS, digest
+from benchmarks.paper import report
+from benchmarks.paper.tables import TABLES, columns
+from mfoe.weights import shipped_names
+
+SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
+
+
+@pytest.mark.parametrize("path", sorted(RESULTS.glob("*.json")), ids=lambda path: path.stem)
+def test_committed_results_are_those_of_the_shipped_weights(path):
+    results = json.loads(path.read_text())
+    if not path.stem.startswith("paper-"):
+        assert results.get("weights", SHIPPED["bsd.npz"]) == SHIPPED["bsd.npz"]
+        return
+    default = SHIPPED["bsd-color.npz" if path.stem == "paper-color" else "bsd.npz"]
+    expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"], **dict.fromkeys(report.FIRST[3:], default)}
+    for cells in results.values():
+        for name in cells.keys() & expected.keys():
+            assert cells[name]["source"]["weights"] == expected[name], name
+
+
+@pytest.mark.parametrize("table", TABLES)
+def test_the_manual_s_tables_follow_from_the_scores(table, tmp_path):
+    cells = json.loads((RESULTS / f"paper-{table}.json").read_text())
+    order = [setting.name for setting in columns(table, tmp_path)]
+    assert (RESULTS / f"paper-{table}.md").read_text() == report.markdown(cells, order)
