@@ -3,6 +3,8 @@
 Both work on the core's flat vectors, with the core's Hessian products, and treat each row apart.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 
@@ -15,14 +17,19 @@ from training.bridge import from_core, to_core
 
 
 def conjugate_gradients(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:
+    """Solve the denoiser's equation by conjugate gradients."""
+    return solve_positive(lambda v: prior.hvp(x, v) + (1 + damping) * v, g, steps)
+
+
+def solve_positive(matrix: Callable[[Array], Array], g: Array, steps: int) -> Array:
     """Run conjugate gradients. A row stops where it meets curvature that is not positive."""
-    backend, one = backends.select(x), np.ones(x.shape[0])
+    backend, one = backends.select(g), np.ones(g.shape[0])
     v, residual, direction = namespace(g).zeros_like(g), g, g
     squared = to_host(squared_norms(residual))
     negligible = squared * float(namespace(g).finfo(g.dtype).eps) ** 2
     going = squared > 0
     for _ in range(steps):
-        product = prior.hvp(x, direction) + (1 + damping) * direction
+        product = matrix(direction)
         curvature = to_host(backend.inner_products([direction], [product]))[:, 0, 0]
         going &= (curvature > 0) & (squared > negligible)
         if not going.any():

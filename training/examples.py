@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from mfoe.arrays import Host
 from training.recipe import Recipe
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)
+BLUR_WIDTHS, BLUR_NOISES = (1.2, 2.4), (0.008, 0.05)
 
 
 def read_folder(folder: Path, channels: int, smallest: int) -> list[Host]:
@@ -50,18 +52,40 @@ def _read(path: Path, channels: int, smallest: int) -> list[Host]:
 def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host, Host, Host]:
     """Return clean patches, noisy ones and their noise levels. The seed and step decide them."""
     rng = np.random.default_rng([recipe.seed, step])
-    patches = []
-    for index in rng.integers(len(images), size=recipe.batch):
-        image = images[index]
-        top, left = (rng.integers(side - recipe.patch + 1) for side in image.shape[1:])
-        patch = image[:, top : top + recipe.patch, left : left + recipe.patch]
-        patches.append(
-            np.rot90(patch[..., :: rng.choice([1, -1])], int(rng.integers(4)), axes=(1, 2))
-        )
-    clean = np.stack(patches)
+    clean = _draw_patches(images, recipe.batch, recipe.patch, rng)
     # One level from each of `batch` equal parts of the range steadies the gradient.
     sigma = (
         recipe.max_sigma * (np.arange(recipe.batch) + 1 - rng.random(recipe.batch)) / recipe.batch
     )
     noisy = clean + sigma[:, None, None, None] * rng.standard_normal(clean.shape)
     return clean, noisy.astype(np.float32), sigma
+
+
+class Blurred(NamedTuple):
+    """Clean patches, and for each the blur and the noise that it is to suffer."""
+
+    clean: Host
+    width: Host  #: the Gaussian's standard deviation, in pixels
+    noise: Host  #: the noise's
+    errors: Host  #: the noise itself
+
+
+def draw_blurred(images: Sequence[Host], recipe: Recipe, step: int) -> Blurred:
+    """Return a step's patches for deblurring. The seed and step decide them."""
+    rng = np.random.default_rng([recipe.seed, step, 1])
+    clean = _draw_patches(images, recipe.blurred, recipe.patch, rng)
+    noise = np.exp(rng.uniform(*np.log(BLUR_NOISES), len(clean)))
+    errors = noise[:, None, None, None] * rng.standard_normal(clean.shape)
+    return Blurred(clean, rng.uniform(*BLUR_WIDTHS, len(clean)), noise, errors)
+
+
+def _draw_patches(images: Sequence[Host], count: int, side: int, rng: np.random.Generator) -> Host:
+    patches = []
+    for index in rng.integers(len(images), size=count):
+        image = images[index]
+        top, left = (rng.integers(length - side + 1) for length in image.shape[1:])
+        patch = image[:, top : top + side, left : left + side]
+        patches.append(
+            np.rot90(patch[..., :: rng.choice([1, -1])], int(rng.integers(4)), axes=(1, 2))
+        )
+    return np.stack(patches)

@@ -22,7 +22,7 @@ _CHOICES = {
     "schedule": ("linear", "steps"),
     "channels": (1, 3),
 }
-_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed"}
+_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred"}
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,8 @@ class Recipe:
     patch: int = 66  # three of the CPU kernel's 22-pixel squares a side
     max_sigma: float = 0.2
     loss: str = "l2"
+    blurred: int = 0
+    blurred_weight: float = 0.5
     # The inner problem and its adjoint
     solver: str = "lbfgs"
     tol: float = 1e-4

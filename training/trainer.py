@@ -8,7 +8,8 @@ import torch
 from torch import Tensor, distributed
 
 from mfoe.arrays import Host
-from training.examples import draw_batch
+from training import deblurring
+from training.examples import Blurred, draw_batch, draw_blurred
 from training.implicit import ImplicitDenoiser
 from training.recipe import Recipe
 from training.soap import Soap
@@ -48,7 +49,7 @@ class Trainer:
         )
         loss = (sizes / sigma.sqrt()).sum() / self.recipe.batch
         loss.backward()
-        loss = loss.detach()
+        loss = loss.detach() + self._deblur(share)
         if distributed.is_initialized():
             for tensor in loss, *self._gradients():
                 distributed.all_reduce(tensor)
@@ -90,6 +91,15 @@ class Trainer:
             tensor.data = state["model"][name]
         self.optimizer.load_state_dict(state["optimizer"])
         self.steps, self.typical_norm = state["steps"], state["typical_norm"]
+
+    def _deblur(self, share: slice) -> float:
+        """Add the gradient of this process's blurred patches, if it has any. Return their loss."""
+        if not range(self.recipe.blurred)[share]:
+            return 0
+        batch = draw_blurred(self.images, self.recipe, self.steps)
+        mine = Blurred(*(part[share] for part in batch))
+        weight = self.recipe.blurred_weight / self.recipe.blurred
+        return deblurring.add_gradient(self.denoiser.model, mine, weight, self.device)
 
     def _gradients(self) -> list[Tensor]:
         return [p.grad for p in self.denoiser.parameters() if p.grad is not None]

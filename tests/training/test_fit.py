@@ -87,7 +87,7 @@ def test_two_torchrun_processes_give_the_gradient_of_one(folder, monkeypatch):
     monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
     launch = [sys.executable, "-m", "torch.distributed.run", "--nproc-per-node=2"]
     launch += ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-    one_step = "--set", "steps=1", "--set", "optimizer=adam"
+    one_step = "--set", "steps=1", "--set", "optimizer=adam", "--set", "blurred=1"
     subprocess.run(
         [*launch, "-m", "training.fit", *command("two.npz", *one_step)], check=True, timeout=120
     )

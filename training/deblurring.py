@@ -1,0 +1,108 @@
+"""A second task for training: undoing Gaussian blurs.
+
+Denoising measures every frequency, so it hardly teaches the prior how to fill in lost ones.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.fft
+import torch
+
+from mfoe.arrays import Array, Host, like, namespace
+from mfoe.backends.dlpack import on_device_of
+from mfoe.filters import mean_spectrum
+from mfoe.precondition import CURVED_SHARE
+from mfoe.prior import Prior
+from mfoe.solvers import LBFGS
+from mfoe.solvers.objective import Energy
+from mfoe.weights import interpolation
+from training.adjoint import solve_positive
+from training.bridge import from_core, to_core
+from training.coupling import parameter_derivatives
+from training.examples import Blurred
+from training.model import Model
+
+# On crops of bsd400, the best lam sigma / noise^2 is 11 at a noise of 0.01, and 7 at 0.03.
+SIGMA, STRENGTH, NOISE_POWER = 0.04, 1.77, -0.4
+# The passes are cut short. The start is the minimum under this share of a quadratic prior.
+ITERATIONS, BACKWARD_STEPS, START_SHARE = 55, 18, 0.03
+DAMPING = 0.004  # a share of that same prior
+
+
+def add_gradient(model: Model, batch: Blurred, weight: float, device: str) -> float:
+    """Return `weight` times the sum of the patches' RMS errors, and accumulate its gradient.
+
+    mu gets none: `solve` weighs the prior anew for each operator, and denoising has only mu.
+    """
+    parameters, sigma = model(), np.full(len(batch.noise), SIGMA)
+    lam = STRENGTH * batch.noise ** (2 + NOISE_POWER) / SIGMA
+    clean = torch.tensor(batch.clean, device=device)
+    prior = Prior.at(model.export(parameters), tuple(clean.shape[1:]), sigma)
+    with on_device_of(clean):
+        problem = _Deblurring(batch, replace(prior, lam=prior.lam * lam), to_core(clean))
+        x = from_core(problem.solve(), clean.shape)
+        error = (x - clean).requires_grad_()
+        loss = weight * error.square().flatten(1).mean(dim=1).sqrt().sum()
+        (upstream,) = torch.autograd.grad(loss, error)
+        v = from_core(problem.solve_adjoint(to_core(x), to_core(upstream)), clean.shape)
+    v = v * torch.tensor(-lam).to(v).reshape(-1, 1, 1, 1)
+    tensors = parameters.filters, parameters.lam, parameters.knot_mus, *parameters.potential
+    shares = interpolation(sigma, parameters.knot_sigmas)
+    derivatives = parameter_derivatives(model, prior, shares, x, v, [t.detach() for t in tensors])
+    pairs = zip(tensors, derivatives, strict=True)
+    wanted = [(t, d) for t, d in pairs if t.requires_grad and t is not parameters.knot_mus]
+    torch.autograd.backward([t for t, _ in wanted], [d for _, d in wanted])
+    return float(loss.detach())
+
+
+class _Deblurring:
+    """A batch of problems. With mirrored edges, each blur is diagonal in the cosine basis."""
+
+    def __init__(self, batch: Blurred, prior: Prior, clean: Array) -> None:
+        side, filters = prior.shape[-1], prior.weights.filters
+        self.prior, self.xp = prior, namespace(clean)
+        self.cosines = like(scipy.fft.dct(np.eye(side), norm="ortho", axis=0), clean)
+        squares = (np.arange(side) / (2 * side)) ** 2
+        widths = batch.width[:, None, None, None]
+        gains = np.exp(-2 * (np.pi * widths) ** 2 * (squares[:, None] + squares))
+        spectrum = mean_spectrum(filters.reshape(-1, *filters.shape[2:]), (2 * side, 2 * side))
+        quadratic = prior.lam[:, None, None, None] * spectrum[:side, :side]
+        self.gains, self.quadratic = like(gains, clean), like(quadratic, clean)
+        self.inverse = like(_inverse(gains**2 + CURVED_SHARE * quadratic), clean)
+        self.y = self._filter(self.gains, clean) + self.xp.reshape(
+            like(batch.errors, clean), clean.shape
+        )
+
+    def solve(self) -> Array:
+        """Return the restored patches."""
+
+        def blur(x: Array) -> Array:
+            return self._filter(self.gains, x)
+
+        start = self._filter(self.gains / (self.gains**2 + START_SHARE * self.quadratic), self.y)
+        energy = Energy(self.y, self.prior, blur, blur, lambda g: self._filter(self.inverse, g))
+        solver = LBFGS(energy, start)
+        for _ in range(ITERATIONS):
+            solver.step()
+        return solver.x
+
+    def solve_adjoint(self, x: Array, g: Array) -> Array:
+        """Return the inverse of the damped Hessian at `x`, times `g`."""
+        root, fixed = self.inverse**0.5, self.gains**2 + DAMPING * self.quadratic
+
+        def preconditioned(u: Array) -> Array:
+            v = self._filter(root, u)
+            return self._filter(root, self.prior.hvp(x, v) + self._filter(fixed, v))
+
+        u = solve_positive(preconditioned, self._filter(root, g), BACKWARD_STEPS)
+        return self._filter(root, u)
+
+    def _filter(self, gains: Array, vectors: Array) -> Array:
+        basis, planes = self.cosines, self.xp.reshape(vectors, (-1, *self.prior.shape))
+        filtered = basis.T @ (gains * (basis @ planes @ basis.T)) @ basis
+        return self.xp.reshape(filtered, vectors.shape)
+
+
+def _inverse(curvature: Host) -> Host:
+    return curvature.max(axis=(-2, -1), keepdims=True) / curvature
