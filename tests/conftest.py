@@ -10,10 +10,17 @@ from mfoe import backends
 from mfoe.filters import squared_norm
 from mfoe.potentials import MoreauDifference, Spline
 
+LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
+
 
 def pytest_sessionstart(session):
     if backends.numpy_backends() == ["portable"]:
         pytest.exit("the compiled kernel is missing; use `./run test`, or `pip install -e .`", 1)
+
+
+def pytest_collection_modifyitems(items):
+    """Start with the files that hold a long test, so that no core idles at the end."""
+    items.sort(key=lambda item: item.path.stem not in LONG)
 
 
 @pytest.fixture(scope="session")
