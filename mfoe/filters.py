@@ -26,6 +26,16 @@ def squared_norm(filters: Host, grid: int = 256) -> float:
     return _largest_eigenvalue(spectrum.reshape(*spectrum.shape[:2], -1).T)
 
 
+def mean_spectrum(filters: Host, grid: tuple[int, ...]) -> Host:
+    """Return the spectrum of W^T W on an unshifted FFT grid, averaged over the channels."""
+    taps = 2 * filters.shape[-1] - 1
+    power = np.sum(np.abs(np.fft.fft2(filters, (taps, taps))) ** 2, axis=0).mean(axis=0)
+    kernel, lags = np.fft.ifft2(power).real, np.fft.fftfreq(taps, 1 / taps).round().astype(int)
+    wrapped = np.zeros(grid)
+    np.add.at(wrapped, np.ix_(lags % grid[0], lags % grid[1]), kernel)
+    return np.fft.fft2(wrapped).real
+
+
 def _largest_eigenvalue(matrices: Host) -> float:
     """Of a stack of Hermitian matrices. Wolkowicz and Styan's bound rules most of them out."""
     side = matrices.shape[-1]

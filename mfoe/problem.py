@@ -10,8 +10,8 @@ import numpy as np
 
 from mfoe.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.base import Operator, inner, random_array
-from mfoe.operators.fourier import transform
 from mfoe.poisson import Stabiliser
+from mfoe.precondition import preconditioner
 from mfoe.prior import Prior
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.loop import descend
@@ -86,7 +86,7 @@ class Problem:
         return None if spectrum is None else spectrum / self.norm**2
 
     def default_tol(self, parameters: Parameters) -> float:
-        """Return a tolerance that leaves the result within 0.02 dB of the converged one."""
+        """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
         return parameters.sigma * (1e-3 if self.op is None else 5e-4)
 
     def solve(
@@ -170,27 +170,9 @@ class Problem:
             prior,
             forward=lambda u: to_real(op.forward(from_real(u, self.start))) / norm,
             adjoint=lambda r: to_real(op.adjoint(from_real(r, self.y))) / norm,
-            precondition=self._preconditioner(float(prior.lam[0])),
+            precondition=preconditioner(self.spectrum, prior, self.y),
             bounds=box,
         )
-
-    def _preconditioner(self, lam: float) -> Callable[[Array], Array]:
-        """Return the inverse of H^T H + lam W^T W as a convolution, where that varies enough."""
-        # Saves about a quarter of the iterations at low noise. A lower floor slows Blur's margin.
-        spectrum, floor = self.spectrum, 0.15 * lam + 0.05
-        if spectrum is None or floor > 0.3 or np.ptp(spectrum) < 0.1:
-            return lambda gradient: gradient
-        xp, shape = namespace(self.y), spectrum.shape
-        gains = (1 + floor) / (spectrum + floor)
-        # Real and imaginary parts are filtered apart, which needs gains that are even.
-        gains = (gains + np.roll(gains[::-1, ::-1], 1, axis=(0, 1))) / 2
-        half = like(gains[:, : shape[1] // 2 + 1], self.y, xp.finfo(self.y.dtype).dtype)
-
-        def precondition(gradient: Array) -> Array:
-            spectra = transform("rfftn", xp.reshape(gradient, (-1, *shape)))
-            return xp.reshape(transform("irfftn", spectra * half, s=shape), gradient.shape)
-
-        return precondition
 
 
 def to_real(x: Array) -> Array:

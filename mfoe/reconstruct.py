@@ -108,7 +108,7 @@ def solve(
         Both descend at every iteration. "heavy-ball" is the paper's Algorithm 1, and slower.
     tol : float, optional
         Stop when the last five steps change a pixel by less than this share of `data_range` each,
-        root mean square. The default stops within about 0.02 dB of the converged result.
+        root mean square. In denoising, the default stops within about 0.02 dB of convergence.
     max_iter : int, optional
         The most iterations for each image, 1000 by default.
     callback : callable, optional

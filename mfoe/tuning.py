@@ -18,8 +18,8 @@ from mfoe.weights import Weights
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 # A gain below this, in dB, may come from the warm start alone, and is not followed.
 LEAST_GAIN = 0.003
-# Below this, only lam times sigma matters, and solves take several times as many iterations.
-LEAST_SIGMA = 0.01
+# Below this, a solve from the operator's own start is too slow to reach what the trials do.
+LEAST_SIGMA = 0.02
 
 
 def tune(
@@ -109,7 +109,7 @@ def search(
     trials: Trials, lam: float, sigma: float, on_trial: Callable[[float], object] = lambda _: None
 ) -> tuple[float, float]:
     """Return the best lam and sigma. After each trial, `on_trial` gets the grid's ratio."""
-    least_sigma = min(LEAST_SIGMA, sigma / FIRST_RATIO)
+    least_sigma = min(LEAST_SIGMA, sigma / 2)
 
     def score(lam: float, sigma: float, ratio: float) -> float:
         if sigma < least_sigma:
