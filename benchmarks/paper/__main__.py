@@ -22,7 +22,7 @@ from benchmarks.paper.tables import TABLES, Setting, columns
 from mfoe.weights import weights_for
 
 ROWS = "direct", "tv", "wcrr", "tuned", "automatic"
-QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 12}
+QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 3, "iterations": 25}
 
 
 def _parse(arguments: Sequence[str] | None) -> Namespace:
