@@ -22,7 +22,7 @@ from benchmarks.paper.tables import TABLES, Setting, columns
 from mfoe.weights import weights_for
 
 ROWS = "direct", "tv", "wcrr", "tuned", "automatic"
-QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 3, "iterations": 25}
+QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 6}
 
 
 def _parse(arguments: Sequence[str] | None) -> Namespace:
@@ -41,7 +41,7 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     add("--search-iterations", type=int, default=1000, metavar="N", help="at each trial")
     add("--iterations", type=int, metavar="N", help="stop WCRR and tuned MFoE there, not at 1000")
     add("--side", type=int, metavar="PIXELS", help="use the middles of all images")
-    add("--quick", action="store_true", help="tiny images, to see that it runs; saves nothing")
+    add("--quick", action="store_true", help="one setting a table, tiny images; saves nothing")
     add("--out", type=Path, metavar="FOLDER", help="default: benchmarks/results")
     if parser.parse_args(arguments).quick:
         parser.set_defaults(**QUICK)
@@ -111,7 +111,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for table in options.table:
         record = Record.open(options.out and options.out / f"paper-{table}.json")
         settings = columns(table, options.data, options.fastmri, options.lodopab)
-        for setting in settings:
+        for setting in settings[: 1 if options.quick and not options.only else None]:
             if not options.only or any(text in setting.name for text in options.only):
                 for name, method in _rows(table, options).items():
                     print(f"{setting.name}: {name}", flush=True)

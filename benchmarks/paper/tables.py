@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -57,13 +57,16 @@ def columns(
 ) -> list[Setting]:
     """Return a table's settings. Without the paper's MRI and CT sets, they use stand-ins."""
 
+    @cache
     def photos(test: str, split: str) -> list[Host]:
         return read_images(data / "natural" / (test if split == "test" else "set12"))
 
+    @cache
     def colour(split: str) -> list[Host]:
         folder = data / "natural" / ("cbsd68" if split == "test" else "cbsd400")
         return [np.moveaxis(image, -1, 0) for image in read_images(folder, "RGB", 68)]
 
+    @cache
     def stand_in(split: str) -> list[Host]:
         return read_images(data / table / split)
 
