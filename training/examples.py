@@ -74,7 +74,8 @@ def draw_blurred(images: Sequence[Host], recipe: Recipe, step: int) -> Blurred:
     """Return a step's patches for deblurring. The seed and step decide them."""
     rng = np.random.default_rng([recipe.seed, step, 1])
     clean = _draw_patches(images, recipe.blurred, recipe.patch, rng)
-    noise = np.exp(rng.uniform(*np.log(BLUR_NOISES), len(clean)))
+    least, most = np.log(BLUR_NOISES)
+    noise = np.exp(rng.uniform(least, most, len(clean)))
     errors = noise[:, None, None, None] * rng.standard_normal(clean.shape)
     return Blurred(clean, rng.uniform(*BLUR_WIDTHS, len(clean)), noise, errors)
 
