@@ -27,9 +27,13 @@ def squared_norm(filters: Host, grid: int = 256) -> float:
 
 
 def mean_spectrum(filters: Host, grid: tuple[int, ...]) -> Host:
-    """Return the spectrum of W^T W on an unshifted FFT grid, averaged over the channels."""
+    """Return the spectrum of W^T W on an unshifted FFT grid, averaged over the channels.
+
+    The filters may be in groups.
+    """
     taps = 2 * filters.shape[-1] - 1
-    power = np.sum(np.abs(np.fft.fft2(filters, (taps, taps))) ** 2, axis=0).mean(axis=0)
+    powers = np.abs(np.fft.fft2(filters, (taps, taps))) ** 2
+    power = powers.reshape(-1, taps, taps).sum(axis=0) / filters.shape[-3]
     kernel, lags = np.fft.ifft2(power).real, np.fft.fftfreq(taps, 1 / taps).round().astype(int)
     wrapped = np.zeros(grid)
     np.add.at(wrapped, np.ix_(lags % grid[0], lags % grid[1]), kernel)

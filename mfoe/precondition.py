@@ -25,9 +25,7 @@ def preconditioner(spectrum: Host | None, prior: Prior, model: Array) -> Callabl
     if spectrum is None:
         return lambda gradient: gradient
     xp, shape, lam = namespace(model), spectrum.shape, CURVED_SHARE * float(prior.lam[0])
-    filters = prior.weights.filters
-    of_prior = mean_spectrum(filters.reshape(-1, *filters.shape[2:]), shape)
-    curvature = spectrum + lam * of_prior + FLOOR
+    curvature = spectrum + lam * mean_spectrum(prior.weights.filters, shape) + FLOOR
     if curvature.max() < LEAST_CONTRAST * curvature.min():
         return lambda gradient: gradient
     gains = _on_fast_grid(curvature.max() / curvature)
@@ -45,7 +43,7 @@ def preconditioner(spectrum: Host | None, prior: Prior, model: Array) -> Callabl
 
 
 def _on_fast_grid(gains: Host) -> Host:
-    """Resample smooth gains for a padded image. At 362 pixels a side, that is 5 times as fast."""
+    """Resample smooth gains for a padded image. At a side of 362, its FFT is 5 times as fast."""
     for axis, side in enumerate(gains.shape):
         if np.abs(gains - np.roll(gains, 1, axis)).mean() < 0.1 * gains.mean():
             nearest = np.round(np.fft.fftfreq(fast_length(side)) * side).astype(int)

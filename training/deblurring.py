@@ -66,7 +66,7 @@ class _Deblurring:
         squares = (np.arange(side) / (2 * side)) ** 2
         widths = batch.width[:, None, None, None]
         gains = np.exp(-2 * (np.pi * widths) ** 2 * (squares[:, None] + squares))
-        spectrum = mean_spectrum(filters.reshape(-1, *filters.shape[2:]), (2 * side, 2 * side))
+        spectrum = mean_spectrum(filters, (2 * side, 2 * side))
         quadratic = prior.lam[:, None, None, None] * spectrum[:side, :side]
         self.gains, self.quadratic = like(gains, clean), like(quadratic, clean)
         self.inverse = like(_inverse(gains**2 + CURVED_SHARE * quadratic), clean)
