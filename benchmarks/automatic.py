@@ -14,9 +14,9 @@ from scipy import sparse
 import mfoe
 from benchmarks import settings
 from benchmarks.common import add_noise, parser, psnr, read_images, write_results
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import Blur, Downsample, Mask, Operator
-from mfoe.stacks import NAMES
+from mfoe.stacks.shared import NAMES
 
 CROP = 132
 # Each solve of the search goes on from the best so far, the first from the automatic result.
@@ -31,7 +31,7 @@ class Case:
 
 
 def validation_cases(data: Path) -> dict[str, Case]:
-    """Return the problems that, beside the paper's, choose the constants of mfoe/automatic.py."""
+    """Return the problems that, beside the paper's, choose the rule for lam and sigma."""
     photos = [settings.middle(x, CROP) for x in read_images(data / "natural" / "set12")[::4]]
     return {
         "blur 1, noise 0.002": Case(settings.blur(data, 1), 0.002, photos),

@@ -16,7 +16,7 @@ from PIL import Image
 
 import mfoe
 from mfoe import backends
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 
 RESULTS = Path(__file__).parent / "results"
 

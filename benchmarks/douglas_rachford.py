@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse.linalg import LinearOperator, cg
 
 import mfoe
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import Operator
 
 #: Takes an image on the unit scale and a noise level.

@@ -11,8 +11,8 @@ import skimage.data
 
 import mfoe
 from benchmarks.common import add_noise, parser, psnr, timed, write_results
-from mfoe.arrays import Array, Host
-from mfoe.extras import require
+from mfoe._util.arrays import Array, Host
+from mfoe._util.extras import require
 from mfoe.operators import MRI, Blur, Operator, ParallelBeam, column_mask
 
 REPEATS = 3

@@ -23,9 +23,9 @@ from distributed import Client, LocalCluster
 
 import mfoe
 from benchmarks import common
-from mfoe.arrays import Host
-from mfoe.lazy_tiles import OVERLAP
+from mfoe._util.arrays import Host
 from mfoe.operators import Blur, Mask
+from mfoe.stacks.tiles import OVERLAP
 
 PHOTOGRAPH = skimage.data.camera() / np.float32(255)
 

@@ -17,7 +17,7 @@ import numpy as np
 import mfoe
 from benchmarks.common import RESULTS, parser, write_results
 from benchmarks.tv import solve_tv
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
 
 #: Takes a weight and an image to start from, or None.

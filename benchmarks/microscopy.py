@@ -4,7 +4,7 @@ from functools import cache
 
 import mfoe
 from benchmarks.common import parser, psnr, read_images, write_json, write_results
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 
 
 def best_bm3d(raw: Host, averaged: Host) -> float:

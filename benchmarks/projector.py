@@ -9,9 +9,9 @@ from skimage import data, transform
 
 import mfoe
 from benchmarks.common import base_parser, timed, write_json
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import FanBeam, ParallelBeam
-from mfoe.operators.tomography import Tomography
+from mfoe.operators.ct.tomography import Tomography
 
 GEOMETRIES: dict[str, Tomography] = {
     "parallel, 362x362, 60x256 rays": ParallelBeam(

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import MRI, Blur, Mask, Operator, ParallelBeam, column_mask
 
 Shape = Any  # (height, width)

@@ -21,9 +21,9 @@ from skimage import data, restoration
 import mfoe
 from benchmarks.common import add_noise, parser, psnr, timed, write_results
 from mfoe import backends
-from mfoe.arrays import Host
-from mfoe.potentials import MoreauDifference
-from mfoe.prior import Prior
+from mfoe._util.arrays import Host
+from mfoe.model.potentials import MoreauDifference
+from mfoe.solvers.prior import Prior
 
 SIGMA = 25 / 255
 FLOP_PER_PIXEL = 2 * 2 * 60 * 11 * 11  # direct convolution with 60 filters, and its adjoint

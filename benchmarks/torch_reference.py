@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from mfoe.arrays import fold, mirror
-from mfoe.potentials import MoreauDifference
-from mfoe.weights import Weights
+from mfoe._util.arrays import fold, mirror
+from mfoe.model.potentials import MoreauDifference
+from mfoe.model.weights import Weights
 
 
 def moreau_envelope(z: Tensor, mu: Tensor) -> tuple[Tensor, Tensor]:

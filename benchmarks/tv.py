@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import Mask, Operator
 
 
@@ -66,7 +66,7 @@ def solve_tv(
     op, crop = (Mask(np.ones(y.shape[-2:], bool)) if op is None else op).with_margin()
     x, step = np.array(op.start(y)), op.norm() ** -2
     if x0 is not None:
-        x[..., *crop] = x0
+        x[..., crop[0], crop[1]] = x0
     residual = op.forward(x) - y
     ahead, residual_ahead, dual = x, residual, np.zeros((2, *x.shape), x.dtype)
     t, inner_steps, values = 1.0, 4, [math.inf]
@@ -86,4 +86,4 @@ def solve_tv(
         x, residual = new, new_residual
         if len(values) > 20 and np.ptp(values[-20:]) <= tol * values[-1]:
             break
-    return x[..., *crop]
+    return x[..., crop[0], crop[1]]

@@ -10,10 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Host
-from mfoe.extras import require
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
+from mfoe.model.weights import Weights
 from mfoe.reconstruct import Result
-from mfoe.weights import Weights
 
 __all__ = ["compare", "convergence", "filters", "potential", "response"]
 

@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_dask_array
 
-from mfoe import automatic, checks
-from mfoe.arrays import Array
+from mfoe._util.arrays import Array
+from mfoe._util.progress import progress_bar, share_done
 from mfoe.backends.dlpack import on_device_of
-from mfoe.measurements import Measurements
-from mfoe.progress import progress_bar, share_done
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
+from mfoe.problem import checks
+from mfoe.problem import parameters as automatic
+from mfoe.problem.measurements import Measurements
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -135,7 +136,7 @@ def solve(
     """
     arguments = dict(locals())
     if is_dask_array(y):
-        from mfoe.lazy import solve_lazily
+        from mfoe.stacks.lazy import solve_lazily
 
         return solve_lazily(**arguments)
     with on_device_of(y):

@@ -7,11 +7,11 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mfoe import checks
-from mfoe.arrays import Array, is_complex, namespace
+from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.backends.dlpack import adopt, on_device_of
-from mfoe.prior import Prior
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
+from mfoe.problem import checks
+from mfoe.solvers.prior import Prior
 
 
 class Regularizer:

@@ -7,13 +7,14 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, dataclass, field, replace
 from typing import Any
 
-from mfoe import automatic, checks
-from mfoe.arrays import Array, namespace
+from mfoe._util.arrays import Array, namespace
+from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
-from mfoe.measurements import Measurements
-from mfoe.problem import Parameters
-from mfoe.progress import progress_bar
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
+from mfoe.problem import checks
+from mfoe.problem import parameters as automatic
+from mfoe.problem.measurements import Measurements
+from mfoe.problem.problem import Parameters
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 # A gain below this, in dB, may come from the warm start alone, and is not followed.

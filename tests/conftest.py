@@ -7,8 +7,8 @@ import skimage.data
 
 import mfoe
 from mfoe import backends
-from mfoe.filters import squared_norm
-from mfoe.potentials import MoreauDifference, Spline
+from mfoe.model.filters import squared_norm
+from mfoe.model.potentials import MoreauDifference, Spline
 
 LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
 

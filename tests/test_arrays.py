@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from mfoe.arrays import fold, mirror
+from mfoe._util.arrays import fold, mirror
 
 
 @pytest.mark.parametrize("length", [1, 2, 3, 7])

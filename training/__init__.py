@@ -4,7 +4,7 @@ The public surface is ``python -m training.fit``, ``python -m training.convert``
 classes below.
 """
 
-from mfoe.extras import require
+from mfoe._util.extras import require
 
 require("torch", "train")
 

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 
 from mfoe import backends
-from mfoe.arrays import Array, namespace, to_host
-from mfoe.extras import require
-from mfoe.prior import Prior
+from mfoe._util.arrays import Array, namespace, to_host
+from mfoe._util.extras import require
 from mfoe.solvers.objective import squared_norms
+from mfoe.solvers.prior import Prior
 from training.bridge import from_core, to_core
 
 

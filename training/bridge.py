@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.backends.dlpack import adopt
 
 

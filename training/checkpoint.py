@@ -6,7 +6,7 @@ from typing import Any
 
 import torch
 
-from mfoe.atomic import atomic_path
+from mfoe._util.atomic import atomic_path
 
 FORMAT_VERSION = 1
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 import torch
 
-from mfoe.filters import squared_norm
-from mfoe.potentials import MoreauDifference
-from mfoe.weights import Weights
+from mfoe.model.filters import squared_norm
+from mfoe.model.potentials import MoreauDifference
+from mfoe.model.weights import Weights
 from training.bridge import to_numpy
 from training.filters import compose
 from training.noise import tabulate_network

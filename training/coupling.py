@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from mfoe import backends
-from mfoe.arrays import Host, mirror
-from mfoe.prior import Prior
+from mfoe._util.arrays import Host, mirror
+from mfoe.solvers.prior import Prior
 from training.model import Model
 
 

@@ -9,14 +9,14 @@ import numpy as np
 import scipy.fft
 import torch
 
-from mfoe.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.dlpack import on_device_of
-from mfoe.filters import mean_spectrum
-from mfoe.precondition import CURVED_SHARE
-from mfoe.prior import Prior
+from mfoe.model.filters import mean_spectrum
+from mfoe.model.weights import interpolation
+from mfoe.problem.precondition import CURVED_SHARE
 from mfoe.solvers import LBFGS
 from mfoe.solvers.objective import Energy
-from mfoe.weights import interpolation
+from mfoe.solvers.prior import Prior
 from training.adjoint import solve_positive
 from training.bridge import from_core, to_core
 from training.coupling import parameter_derivatives

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from training.recipe import Recipe
 
 LUMA = np.array([0.299, 0.587, 0.114], np.float32)

@@ -48,7 +48,7 @@ def turned(filters: Tensor, index: int) -> Tensor:
 
 
 def spectral_norm(filters: Tensor) -> Tensor:
-    """Return |W| as `mfoe.filters.squared_norm` defines it, on a coarser grid and with autograd."""
+    """Return |W| as `mfoe.model.filters.squared_norm` does, on a coarser grid, with autograd."""
 
     def normal(spectra: Tensor) -> Tensor:
         return torch.linalg.eigvalsh(torch.einsum("fa...,fb...->...ab", spectra.conj(), spectra))

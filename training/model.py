@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfoe.arrays import Host
-from mfoe.filters import squared_norm
-from mfoe.weights import Weights
+from mfoe._util.arrays import Host
+from mfoe.model.filters import squared_norm
+from mfoe.model.weights import Weights
 from training.bridge import to_numpy
 from training.filters import FactoredFilters, spectral_norm, turned
 from training.noise import Network, Polynomial

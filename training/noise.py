@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from training.bridge import to_numpy
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from mfoe.potentials import BALLS, MoreauDifference, Spline
+from mfoe.model.potentials import BALLS, MoreauDifference, Spline
 from training.bridge import to_numpy
 
 
@@ -68,7 +68,7 @@ class TrainableMoreauDifference(nn.Module):
         return torch.cat([(Q / tau[:, None, None]).flatten(1), Q.mT.flatten(1), tau[:, None]], 1)
 
     def gradient(self, z: Tensor, mu: Tensor, Q: Tensor, tau: Tensor) -> Tensor:
-        """Return phi(z), for arrays shaped as in `mfoe.potentials`."""
+        """Return phi(z), for arrays shaped as in `mfoe.model.potentials`."""
         outer = Projection.apply(self.kind, (Q / tau[:, None, None]) @ z, mu)
         return Projection.apply(self.kind, z, mu) - Q.mT @ outer
 
@@ -114,7 +114,7 @@ class TrainableSpline(nn.Module):
         return torch.cat([derivative.new_zeros(4), table.flatten()])
 
     def gradient(self, z: Tensor, mu: Tensor, derivative: Tensor) -> Tensor:
-        """Return phi(z), for arrays shaped as in `mfoe.potentials`."""
+        """Return phi(z), for arrays shaped as in `mfoe.model.potentials`."""
         last = len(derivative) - 1
         position = (z.abs() * (last / mu)).clamp(max=last)
         knot = position.detach().long().clamp(max=last - 1)

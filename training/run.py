@@ -12,8 +12,8 @@ import numpy as np
 from tqdm import tqdm
 
 import mfoe
-from mfoe.arrays import Host
-from mfoe.atomic import atomic_path
+from mfoe._util.arrays import Host
+from mfoe._util.atomic import atomic_path
 from training import checkpoint
 from training.trainer import Trainer
 

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, distributed
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from training import deblurring
 from training.examples import Blurred, draw_batch, draw_blurred
 from training.implicit import ImplicitDenoiser

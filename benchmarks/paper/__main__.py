@@ -19,7 +19,7 @@ from benchmarks.common import RESULTS, base_parser, digest, psnr, rounded
 from benchmarks.paper import methods, report
 from benchmarks.paper.record import Record
 from benchmarks.paper.tables import TABLES, Setting, columns
-from mfoe.weights import weights_for
+from mfoe.model.weights import weights_for
 
 ROWS = "direct", "tv", "wcrr", "tuned", "automatic"
 QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 6}

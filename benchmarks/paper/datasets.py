@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 
 VALIDATION, TEST = 10, 50  # images, as in the paper
 CONTRASTS = {"PD": "CORPD_FBK", "PDFS": "CORPDFS_FBK"}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from mfoe.atomic import atomic_path
+from mfoe._util.atomic import atomic_path
 
 #: One method in one setting: "source" says what made it, "parameters" what the search found, and
 #: "psnr", "ssim" and "seconds" hold a number for each of the first so many test images.

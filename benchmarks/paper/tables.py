@@ -11,7 +11,7 @@ import numpy as np
 from benchmarks import settings
 from benchmarks.common import add_noise, read_images
 from benchmarks.paper import datasets
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.operators import Operator
 
 TABLES = "denoising", "color", "deblurring", "mri", "ct"

@@ -10,9 +10,9 @@ from typing import Protocol
 import numpy as np
 from array_api_compat import is_cupy_array
 
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.backends.portable import Portable
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
 
 
 class Backend(Protocol):

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 from array_api_compat import is_array_api_obj, is_cupy_array, is_jax_array, is_torch_array
 
-from mfoe.arrays import Array
-from mfoe.extras import require
+from mfoe._util.arrays import Array
+from mfoe._util.extras import require
 
 
 def adopt(x: Any) -> tuple[Array, Callable[[Array], Array]]:

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from mfoe.arrays import Array, Host, like, namespace
-from mfoe.filters import FilterBank
-from mfoe.potentials import Potential
-from mfoe.weights import Weights
+from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe.model.filters import FilterBank
+from mfoe.model.potentials import Potential
+from mfoe.model.weights import Weights
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-// The arithmetic of the potentials, shared by the CPU and CUDA kernels; mfoe/potentials.py is the
+// The arithmetic of the potentials, shared by the CPU and CUDA kernels; mfoe/model/potentials.py is the
 // definition. T is a number or a SIMD vector of Real, so nothing here branches on the data.
 //
 // The includer first defines MFOE_INLINE and, for its T: magnitude, smaller, larger, square_root

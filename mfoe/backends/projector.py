@@ -5,7 +5,7 @@ from typing import Protocol
 import numpy as np
 
 from mfoe import backends
-from mfoe.arrays import Array
+from mfoe._util.arrays import Array
 from mfoe.backends.rays import PortableProjector, Rays
 
 

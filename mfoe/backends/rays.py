@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, like, namespace
 
 #: Positions are multiples of 2 ** -FRACTION_BITS pixels, so that every back end agrees on them.
 FRACTION_BITS = 32

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.cli import console, options
-from mfoe.cli.axis import find_axis
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite, read_input
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there
 from mfoe.operators import FanBeam, ParallelBeam
-from mfoe.stacks import spread
+from mfoe.operators.ct.axis import find_axis
+from mfoe.stacks.shared import spread
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))

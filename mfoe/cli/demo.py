@@ -8,13 +8,13 @@ import numpy as np
 
 import mfoe
 from mfoe import backends, files
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
 from mfoe.cli import console
 from mfoe.cli.quality import psnr
-from mfoe.extras import require
 from mfoe.files.writing import check_destination
+from mfoe.model.weights import shipped_names
 from mfoe.operators import Blur
-from mfoe.weights import shipped_names
 
 DEFAULT = Path("mfoe-demo.png")
 FRAME = np.s_[56:312, 120:376]  # the photographer's head and camera

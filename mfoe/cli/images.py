@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.cli import console
 from mfoe.cli.task import Task, check_finite, read_input, read_plane
 from mfoe.files.checks import describe

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.cli import console
-from mfoe.cli.coils import estimate_maps
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite, read_input, read_plane
 from mfoe.files.checks import describe
 from mfoe.operators import MRI
+from mfoe.operators.mri.maps import estimate_maps
 
 
 def mri(args: Namespace) -> Reader:

@@ -5,14 +5,14 @@ from pathlib import Path
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Array, Host
-from mfoe.atomic import atomic_path
+from mfoe._util.arrays import Array, Host
+from mfoe._util.atomic import atomic_path
+from mfoe._util.extras import require
 from mfoe.cli.task import Task, check_finite
-from mfoe.extras import require
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import compare
-from mfoe.stacks import spread
+from mfoe.stacks.shared import spread
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image

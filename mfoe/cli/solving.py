@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 import mfoe
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
+from mfoe._util.extras import require
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
 from mfoe.cli.task import Task
-from mfoe.extras import require
-from mfoe.lazy import Plan
-from mfoe.stacks import settle, spread
+from mfoe.stacks.lazy import Plan
+from mfoe.stacks.shared import settle, spread
 
 TILE = 1024
 

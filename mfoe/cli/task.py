@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfoe import files
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator

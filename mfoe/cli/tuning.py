@@ -7,10 +7,10 @@ from typing import Any
 from tqdm import tqdm
 
 import mfoe
-from mfoe.arrays import Array
+from mfoe._util.arrays import Array
 from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.solving import rounded
-from mfoe.stacks import settle, spread
+from mfoe.stacks.shared import settle, spread
 from mfoe.tuning import Trials, search
 
 

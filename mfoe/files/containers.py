@@ -8,12 +8,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from mfoe.arrays import Host
-from mfoe.extras import require
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
+from mfoe._util.npy import read_header
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, from_array, stack_last, with_alpha
 from mfoe.files.output import CheckedFile
-from mfoe.npy import read_header
 
 NUMBERS = "biufc"
 # The attribute in which Fiji and ilastik keep (slice, row, column) distances.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.files import formats
 from mfoe.files.image import Image, full_scale
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 
 
 @dataclass(frozen=True, eq=False)

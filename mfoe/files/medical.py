@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Host
-from mfoe.extras import require
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
 from mfoe.files.checks import Refusal, check_size
 from mfoe.files.image import Image, Metadata, full_scale, stack_last
 

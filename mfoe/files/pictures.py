@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.extras import require
+from mfoe._util.extras import require
 from mfoe.files.checks import Refusal, check_size
 from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
 

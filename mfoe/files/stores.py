@@ -8,8 +8,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mfoe.arrays import Host
-from mfoe.extras import require
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
 from mfoe.files.checks import check_size, choose
 from mfoe.files.image import Image, Metadata, from_array, with_alpha
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.files.checks import Refusal
 from mfoe.files.image import Image, Metadata
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import DTypeLike
 
-from mfoe.atomic import atomic_path
+from mfoe._util.atomic import atomic_path
 from mfoe.files import containers, depth, formats, stores
 from mfoe.files.checks import check_size, describe
 from mfoe.files.image import Image

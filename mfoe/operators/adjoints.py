@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from mfoe.arrays import Array, like
+from mfoe._util.arrays import Array, like
 from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.inputs import floating
 

@@ -1,14 +1,15 @@
-"""What every operator offers, with defaults that need only `forward` and `adjoint`."""
+"""What every operator offers, with defaults that need only `forward` and `adjoint`, and `@`."""
 
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import array_api_compat
 import numpy as np
 
-from mfoe.arrays import Array, Host, is_complex, like, namespace
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.inputs import floating, require_shape
 
 T = TypeVar("T")
@@ -28,7 +29,7 @@ class Operator(ABC):
     Attributes
     ----------
     shape : tuple of int
-        The (height, width) of an image x.
+        The (height, width) of an image x, or the (slices, height, width) of a volume.
     measurement_shape : tuple of int
         The shape of its measurements y.
     complex_image, complex_measurements : bool
@@ -39,10 +40,12 @@ class Operator(ABC):
     H need only be linear over the reals. Its adjoint satisfies Re<H x, y> = Re<x, H^T y>.
     """
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     measurement_shape: tuple[int, ...]
     complex_image: bool = False
     complex_measurements: bool = False
+    #: What most often keeps this operator from explaining its measurements, for `FitWarning`.
+    _suspects = "the operator is not the one that made y"
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -60,15 +63,15 @@ class Operator(ABC):
         """Return an image to start a solve from, in the units of x."""
         y = self._measurements(y)
         xp, norm = namespace(y), self.norm()
-        batch = y.shape[: y.ndim - len(self.measurement_shape)]
+        batch, axes = y.shape[: y.ndim - len(self.measurement_shape)], self._axes
 
         def energy(v: Array) -> Array:
-            squares = xp.reshape(xp.abs(v) ** 2, (*batch, 1, 1, -1))
+            squares = xp.reshape(xp.abs(v) ** 2, (*batch, *(1 for _ in axes), -1))
             return xp.sum(squares, axis=-1) + 1e-30
 
         # Conjugate gradients on the normal equations, scaled so that no square leaves float32.
         residual = self.adjoint(y / norm) / norm
-        scale = xp.max(xp.abs(residual), axis=(-2, -1), keepdims=True)
+        scale = xp.max(xp.abs(residual), axis=axes, keepdims=True)
         residual = residual / xp.where(scale > 0, scale, xp.ones_like(scale))
         x, direction, size = xp.zeros_like(residual), residual, energy(residual)
         solved = 1e-8 * size
@@ -86,9 +89,9 @@ class Operator(ABC):
         """Raise or warn if `y`, with any batch axes, does not look like this operator's output."""
         self._measurements(y)
 
-    def with_margin(self) -> tuple["Operator", tuple[slice, slice]]:
+    def with_margin(self) -> tuple["Operator", tuple[slice, ...]]:
         """Return the operator that a solve inverts, and the slices of its unknown that are x."""
-        return self, (slice(None), slice(None))
+        return self, (slice(None),) * len(self.shape)
 
     def normal_spectrum(self) -> Host | None:
         """Return H^T H, approximated as a convolution, on the unshifted FFT grid; or None."""
@@ -102,8 +105,6 @@ class Operator(ABC):
         return None
 
     def __matmul__(self, inner: "Operator") -> "Operator":
-        from mfoe.operators.composition import Composition
-
         if not isinstance(inner, Operator):
             raise TypeError(
                 f"@ composes two mfoe operators, but got {type(inner).__name__}; "
@@ -117,6 +118,26 @@ class Operator(ABC):
     @property
     def _name(self) -> str:
         return type(self).__name__
+
+    @property
+    def _axes(self) -> tuple[int, ...]:
+        """The axes of an image, counted from the end."""
+        return tuple(range(-len(self.shape), 0))
+
+    def _normal(self, x: Array) -> Array:
+        """Return H^T H x. An operator overrides this where it saves transforms."""
+        return self.adjoint(self.forward(x))
+
+    def _whitening(self, y: Array) -> Host | None:
+        """Return the matrix that whitens the noise along one measurement's first axis, or None.
+
+        It keeps the noise's mean variance. An operator that can return one also has `_mixed`.
+        """
+        return None
+
+    def _mixed(self, matrix: Host) -> "Operator":
+        """Return this operator followed by `matrix` along the first axis of the measurements."""
+        raise NotImplementedError
 
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
@@ -199,6 +220,76 @@ class Operator(ABC):
         if largest == 0:
             raise ValueError(f"{self._name} maps every image to zero, so nothing is measured")
         return _NORM_SLACK * math.sqrt(largest)
+
+
+@dataclass(frozen=True, eq=False)
+class Composition(Operator):
+    """``outer @ inner``. Only `inner` sees the image, so only its margin can be solved for."""
+
+    outer: Operator
+    inner: Operator
+
+    def __post_init__(self) -> None:
+        outer, inner = self.outer, self.inner
+        if tuple(inner.measurement_shape) != tuple(outer.shape):
+            raise ValueError(
+                f"{inner._name} gives shape {inner.measurement_shape} but {outer._name} takes "
+                f"{outer.shape}; in outer @ inner, the operator on the right acts first"
+            )
+        if inner.complex_measurements and not outer.complex_image:
+            raise TypeError(
+                f"{inner._name} gives complex numbers but {outer._name} takes real ones; "
+                "in outer @ inner, the operator on the right acts first"
+            )
+        self._set(
+            shape=inner.shape,
+            measurement_shape=outer.measurement_shape,
+            complex_image=inner.complex_image,
+            complex_measurements=outer.complex_measurements,
+        )
+
+    def forward(self, x: Array) -> Array:
+        return self.outer.forward(floating(self.inner.forward(x), self.outer.complex_image))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.inner.adjoint(floating(self.outer.adjoint(y), self.inner.complex_measurements))
+
+    def start(self, y: Array) -> Array:
+        return self.inner.start(floating(self.outer.start(y), self.inner.complex_measurements))
+
+    def check(self, y: Array) -> None:
+        self.outer.check(y)
+
+    def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
+        inner, interior = self.inner.with_margin()
+        if inner is self.inner:
+            return self, interior
+        return self._cached("margin", lambda: Composition(self.outer, inner)), interior
+
+    def normal_spectrum(self) -> Host | None:
+        outer, inner = self.outer.normal_spectrum(), self.inner.normal_spectrum()
+        if outer is None or inner is None or not self.inner._keeps_grid():
+            return None
+        # A margin makes the inner grid a little finer: take the nearest frequencies.
+        for axis, (have, need) in enumerate(zip(outer.shape, inner.shape, strict=True)):
+            outer = outer.take([round(k * have / need) % have for k in range(need)], axis=axis)
+        return outer * inner
+
+    def estimate_noise(self, y: Array) -> float | None:
+        return self.outer.estimate_noise(y)
+
+    @property
+    def _name(self) -> str:
+        return f"{self.outer._name} @ {self.inner._name}"
+
+    def _parts(self) -> tuple[Operator, ...]:
+        return *self.outer._parts(), *self.inner._parts()
+
+    def _keeps_grid(self) -> bool:
+        return self.outer._keeps_grid() and self.inner._keeps_grid()
+
+    def _norm_ceiling(self) -> float:
+        return self.outer.norm() * self.inner.norm()
 
 
 def inner(a: Array, b: Array) -> float:

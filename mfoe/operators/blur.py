@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, fold, mirror
+from mfoe._util.arrays import Array, Host, fold, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.inputs import host_copy, image_shape
@@ -67,7 +67,7 @@ class Blur(Operator):
     def start(self, y: Array) -> Array:
         return self._convolution.start(y)[..., *self._convolution.interior]
 
-    def with_margin(self) -> tuple[Operator, tuple[slice, slice]]:
+    def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
         if self.boundary == "unknown":
             return self._convolution, self._convolution.interior
         return super().with_margin()

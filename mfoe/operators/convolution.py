@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, like, mirror, namespace, to_host
-from mfoe.noise import estimate_noise
+from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, radii, transform
 

@@ -6,8 +6,8 @@ from typing import Literal
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, fold, like, mirror, namespace
-from mfoe.noise import estimate_noise
+from mfoe._util.arrays import Array, Host, fold, like, mirror, namespace
+from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import count, image_shape
 

@@ -8,7 +8,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from mfoe.arrays import Array, Host, is_complex, like, namespace
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.adjoints import TOLERANCE, check_adjoint
 from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.inputs import floating, host_copy, image_shape, require_shape

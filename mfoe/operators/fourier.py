@@ -1,10 +1,11 @@
 """FFTs of the last two axes. NumPy arrays go to SciPy's, which are quicker than NumPy's own."""
 
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, namespace
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.backends.threads import get_num_threads
 
 
@@ -26,6 +27,6 @@ def fast_length(length: int) -> int:
     return int(next_fast_len(length, real=True))
 
 
-def radii(shape: tuple[int, int]) -> Host:
+def radii(shape: tuple[int, ...]) -> Host:
     """Return |frequency|, in cycles a pixel, on the unshifted grid of `shape`."""
-    return np.hypot(np.fft.fftfreq(shape[0])[:, None], np.fft.fftfreq(shape[1]))
+    return reduce(np.hypot, np.ix_(*map(np.fft.fftfreq, shape)))

@@ -7,7 +7,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from mfoe.arrays import Array, Host, is_complex, namespace
+from mfoe._util.arrays import Array, Host, is_complex, namespace
 
 
 def host_copy(values: Any, name: str, *, real: bool = True) -> Host:
@@ -52,6 +52,19 @@ def image_shape(shape: Any) -> tuple[int, int]:
     if min(height, width) < 1:
         raise ValueError(f"shape is {shape!r}; the height and the width must be at least 1")
     return height, width
+
+
+def volume_shape(shape: Any) -> tuple[int, int, int]:
+    """Return `shape` as (slices, height, width)."""
+    try:
+        slices, height, width = map(operator.index, shape)
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"shape is {shape!r}; pass three integers, (slices, height, width)"
+        ) from None
+    if min(slices, height, width) < 1:
+        raise ValueError(f"shape is {shape!r}; each side must be at least 1")
+    return slices, height, width
 
 
 def count(value: Any, name: str) -> int:

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe.noise.floor import noise_floor, spread
 from mfoe.operators.base import Operator
-from mfoe.operators.floor import noise_floor, spread
 from mfoe.operators.inputs import binary_mask
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfoe import backends
-from mfoe.arrays import Array, Host, namespace, to_host
+from mfoe._util.arrays import Array, Host, namespace, to_host
 from mfoe.solvers.objective import Objective, choose_rows, squared_norms, take_rows
 
 

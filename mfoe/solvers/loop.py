@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mfoe.arrays import Array, Host, namespace
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.solvers.objective import Objective
 
 # One step says little: the one after a restart or a failed trial is tiny.

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from mfoe import backends
-from mfoe.arrays import Array, Host, like, namespace, to_host
-from mfoe.prior import Prior
+from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe.solvers.prior import Prior
 
 
 class Objective(Protocol):

@@ -6,7 +6,7 @@ import mfoe
 from benchmarks.common import RESULTS, digest
 from benchmarks.paper import report
 from benchmarks.paper.tables import TABLES, columns
-from mfoe.weights import shipped_names
+from mfoe.model.weights import shipped_names
 
 SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
 

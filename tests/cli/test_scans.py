@@ -7,9 +7,9 @@ import skimage.data
 import skimage.transform
 
 from mfoe import files
-from mfoe.cli.axis import find_axis
-from mfoe.cli.coils import estimate_maps
 from mfoe.cli.ct import without_stripes
+from mfoe.operators.ct.axis import find_axis
+from mfoe.operators.mri.maps import estimate_maps
 
 SIDE = 40
 

@@ -14,25 +14,14 @@ from mfoe.operators import (
     MRI,
     Blur,
     Downsample,
-    FanBeam,
     Mask,
-    ParallelBeam,
     as_operator,
     dot_test,
 )
+from tests.operators.cases import ct, mri
+from tests.operators.cases.arrays import uniform, waves
 
 SHAPES = (13, 18), (20, 11)
-ANGLES = np.array([0, 0.3, np.pi / 4, 1.2, np.pi / 2, 2.5, 4.0])
-FAN = {"source_to_axis": 12, "source_to_detector": 30, "pixel_size": 0.5}
-
-
-def uniform(*shape):
-    return np.random.default_rng(1).random(shape)
-
-
-def waves(*shape):
-    real, imaginary = np.random.default_rng(2).normal(size=(2, *shape))
-    return real + 1j * imaginary
 
 
 def matrix(shape):
@@ -41,11 +30,6 @@ def matrix(shape):
 
 def foreign(op, shape, dtype=float):
     return as_operator(op, np.zeros(90, dtype), shape)
-
-
-def with_astra(geometry, shape, **options):
-    pytest.importorskip("astra")
-    return geometry(shape, ANGLES, astra=True, **options)
 
 
 def from_pylops(shape):
@@ -70,21 +54,16 @@ PORTABLE = {
     "blur-wider-than-image": lambda s: Blur(uniform(3, 45), s),
     "mask": lambda s: Mask(uniform(*s) < 0.5),
     **{k: partial(Downsample, 3, kernel=k) for k in ("box", "bicubic", "point")},
-    "mri": lambda s: MRI(uniform(*s) < 0.4),
-    "mri-real": lambda s: MRI(uniform(*s) < 0.4, real=True, centered=False),
-    "mri-coils": lambda s: MRI(uniform(*s) < 0.4, waves(3, *s)),
-    "mri-coils-real": lambda s: MRI(uniform(*s) < 0.4, waves(3, *s), real=True),
-    "parallel": lambda s: ParallelBeam(s, ANGLES),
-    "parallel-fine": lambda s: ParallelBeam(s, ANGLES, 40, spacing=0.2, pixel_size=0.5, offset=3.3),
-    "fan": lambda s: FanBeam(s, ANGLES, offset=-1.5, **FAN),
+    **mri.PORTABLE,
+    **ct.PORTABLE,
     "decimated-blur": lambda s: Downsample(2, s, "point") @ Blur(uniform(3, 3), s),
     "masked-margin": lambda s: (Mask(uniform(*s) < 0.5) @ Blur(uniform(3, 3), s)).with_margin()[0],
     "mri-of-blur": lambda s: MRI(uniform(*s) < 0.4) @ Blur(uniform(3, 3), s),
 }
 EVERY = {
     **PORTABLE,
-    "astra-parallel": partial(with_astra, ParallelBeam),
-    "astra-fan": partial(with_astra, FanBeam, **FAN),
+    **mri.NUMPY_ONLY,
+    **ct.NUMPY_ONLY,
     "dense": lambda s: foreign(matrix(s), s),
     "dense-complex": lambda s: foreign(waves(90, s[0] * s[1]), s, complex),
     "sparse": lambda s: foreign(scipy.sparse.coo_array(matrix(s)), s),
@@ -134,7 +113,8 @@ def close(found, expected, tolerance=1e-5):
 
 
 def test_every_public_operator_is_under_contract():
-    covered = {type(make(SHAPES[0])).__name__ for make in PORTABLE.values()}
+    makers = {**PORTABLE, **mri.NUMPY_ONLY}.values()
+    covered = {type(make(SHAPES[0])).__name__ for make in makers}
     assert covered >= {name for name in operators.__all__ if name[0].isupper()} - {"Operator"}
 
 

@@ -5,10 +5,10 @@ import pytest
 from scipy.optimize import lsq_linear
 
 import mfoe
-from mfoe.prior import Prior
 from mfoe.solvers import SOLVERS, HeavyBall
 from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Box, Energy
+from mfoe.solvers.prior import Prior
 
 every_solver = pytest.mark.parametrize("name", SOLVERS)
 

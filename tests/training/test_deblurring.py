@@ -3,7 +3,7 @@ import pytest
 import scipy.ndimage
 import torch
 
-from mfoe.prior import Prior
+from mfoe.solvers.prior import Prior
 from training import ImplicitDenoiser, Recipe, deblurring
 from training.examples import draw_blurred
 

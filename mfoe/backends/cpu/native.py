@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.backends.threads import get_num_threads
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
 
 _native = importlib.import_module("mfoe.backends.cpu._native")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.backends.cpu.native import _native, _packed
 from mfoe.backends.rays import Rays
 from mfoe.backends.threads import get_num_threads

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Array, Host
+from mfoe._util.arrays import Array, Host
 from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
 from mfoe.backends.cuda.tiling import Tiling, plan
 from mfoe.backends.portable import Portable
-from mfoe.weights import Weights
+from mfoe.model.weights import Weights
 
 MAX_VECTORS = 32  # in one launch; L-BFGS has 13
 PIECE_SIZE = 8192  # a thread adds 32 products in the vectors' precision, and the rest is float64

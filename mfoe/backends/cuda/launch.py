@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Array, Host
-from mfoe.extras import require
+from mfoe._util.arrays import Array, Host
+from mfoe._util.extras import require
 
 THREADS = 256
 OPTIONS = ("--std=c++17",)

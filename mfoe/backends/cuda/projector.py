@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mfoe.arrays import Array
+from mfoe._util.arrays import Array
 from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
 from mfoe.backends.rays import Rays
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe.arrays import Host
+from mfoe._util.arrays import Host
 from mfoe.backends.cuda.launch import THREADS, Program, blocks_for
 
 SHARED_BYTES = 48 * 1024  # what every CUDA device gives a block

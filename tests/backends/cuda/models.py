@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mfoe.backends.cuda.tiling import plan
-from mfoe.filters import squared_norm
-from mfoe.potentials import MoreauDifference, Spline
-from mfoe.weights import Weights
+from mfoe.model.filters import squared_norm
+from mfoe.model.potentials import MoreauDifference, Spline
+from mfoe.model.weights import Weights
 
 
 class Model(NamedTuple):

@@ -7,7 +7,7 @@ import pytest
 from mfoe.backends.cuda.fused import vector_program
 from mfoe.backends.cuda.launch import THREADS, Program
 from mfoe.backends.cuda.tiling import SHARED_BYTES, plan
-from mfoe.weights import MAX_FILTER_SIZE, MAX_MEMBERS
+from mfoe.model.weights import MAX_FILTER_SIZE, MAX_MEMBERS
 
 from . import nvrtc
 from .models import DEFAULT, DOUBLE, LARGEST, MODELS, SINGLE

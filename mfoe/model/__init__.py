@@ -1,0 +1,1 @@
+"""The trained model: its weights, filters and potentials."""

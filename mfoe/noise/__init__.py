@@ -1,0 +1,1 @@
+"""The models of the noise, and how each is estimated."""

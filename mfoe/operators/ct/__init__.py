@@ -1,0 +1,1 @@
+"""CT: its operators, and the preparation of raw data."""

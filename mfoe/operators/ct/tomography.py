@@ -1,0 +1,226 @@
+"""What parallel-beam and fan-beam CT share: geometry, projection and FBP."""
+
+import math
+from abc import abstractmethod
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe.backends.projector import Projector, select_projector
+from mfoe.backends.rays import Rays
+from mfoe.operators.base import Operator
+from mfoe.operators.ct.astra import AstraProjector
+from mfoe.operators.ct.sinogram_noise import sinogram_noise
+from mfoe.operators.fourier import fast_length, radii, transform
+from mfoe.operators.inputs import count, host_copy, image_shape, length
+
+
+@dataclass(frozen=True, eq=False)
+class Tomography(Operator):
+    """Line integrals onto a flat detector that turns about the centre of the image."""
+
+    shape: tuple[int, int]
+    angles: Array = field(repr=False)
+    detectors: int | None = None
+    _: KW_ONLY
+    spacing: float | None = None
+    pixel_size: float = 1.0
+    offset: float = 0.0
+    astra: bool = False
+
+    def __post_init__(self) -> None:
+        self._set(
+            shape=image_shape(self.shape),
+            angles=_radians(self.angles),
+            pixel_size=length(self.pixel_size, "pixel_size"),
+            offset=float(host_copy(self.offset, "offset")),
+        )
+        magnification, _ = self._perspective()
+        spacing = self.pixel_size * magnification if self.spacing is None else self.spacing
+        self._set(spacing=length(spacing, "spacing"))
+        radius = math.hypot(*self.shape) / 2
+        shadow = radius / math.sqrt(1 - (radius * self._perspective()[1]) ** 2) / self._pitch
+        detectors = math.ceil(2 * shadow) if self.detectors is None else self.detectors
+        detectors = count(detectors, "detectors")
+        self._set(detectors=detectors, measurement_shape=(len(self.angles), detectors))
+        if abs(self.offset) >= detectors / 2 + shadow:
+            raise ValueError(
+                f"offset is {self.offset}, so no ray meets the image; pass the number of "
+                "detectors from the middle of the row to the rotation axis"
+            )
+
+    @abstractmethod
+    def _perspective(self) -> tuple[float, float]:
+        """Return the magnification at the axis, and 1 / (the source's distance in pixels)."""
+
+    @abstractmethod
+    def _shares(self) -> Host:
+        """Return the angle that each ray stands for, halved where its line is measured twice."""
+
+    @abstractmethod
+    def _astra_geometry(self) -> tuple[str, str, Host]:
+        """Return ASTRA's projector type, its geometry type, and its vectors in pixels."""
+
+    def forward(self, x: Array) -> Array:
+        x = self._image(x)
+        xp = namespace(x)
+        y = self._projector(x).forward(xp.reshape(x, (-1, *self.shape)))
+        return xp.reshape(y, (*x.shape[:-2], *self.measurement_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        y = self._measurements(y)
+        xp = namespace(y)
+        x = self._projector(y).adjoint(xp.reshape(y, (-1, *self.measurement_shape)))
+        return xp.reshape(x, (*y.shape[:-2], *self.shape))
+
+    def fbp(self, y: Array, window: Literal["ramp", "hann"] = "ramp") -> Array:
+        """Return the filtered back projection of sinograms.
+
+        Parameters
+        ----------
+        y : array
+            Line integrals, of shape (..., angles, detectors).
+        window : {"ramp", "hann"}
+            The plain ramp filter, or one that a Hann window tapers to lessen the noise.
+        """
+        if window not in ("ramp", "hann"):
+            raise ValueError(f"window is {window!r}; pass 'ramp' or 'hann'")
+        y = self._measurements(y)
+        xp, rays = namespace(y), self._rays()
+        # The filtered views do not vanish beyond the detector, where the image's corners may fall.
+        seen = rays.corners()[0]
+        first, last = min(math.floor(seen.min()), 0), max(math.ceil(seen.max()), y.shape[-1])
+        size = fast_length(2 * (last - first + 1))
+        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
+        spectra = transform("rfftn", y * like(weights, y), s=(size,), axes=(-1,))
+        spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
+        views = xp.roll(transform("irfftn", spectra, s=(size,), axes=(-1,)), -first, axis=-1)
+        slopes = views[..., 1:] - views[..., :-1]
+
+        height, width = self.shape
+        rows, columns = like(np.arange(height)[:, None], y), like(np.arange(width), y)
+        x = xp.zeros((*y.shape[:-2], height * width), dtype=y.dtype, device=y.device)
+        for view in range(y.shape[-2]):
+            index, depth = (xp.reshape(a, (-1,)) for a in rays.locate(view, rows, columns))
+            left = xp.floor(index)
+            value, slope = (
+                xp.take(table[..., view, :], xp.astype(left, xp.int64) - first, axis=x.ndim - 1)
+                for table in (views, slopes)
+            )
+            x += (value + (index - left) * slope) / (depth * depth)
+        return xp.reshape(x, (*y.shape[:-2], height, width))
+
+    def start(self, y: Array) -> Array:
+        return self.fbp(y, "hann")
+
+    def norm(self) -> float:
+        return self._cached("norm", self._positive_norm)
+
+    def normal_spectrum(self) -> Host:
+        frequency = np.maximum(radii(self.shape), 1 / (np.pi * math.sqrt(math.prod(self.shape))))
+        density = len(self.angles) / np.pi / self._pitch
+        # The sinc stands for the interpolation between pixels.
+        return self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
+
+    def estimate_noise(self, y: Array) -> float | None:
+        return sinogram_noise(self._measurements(y))
+
+    @property
+    def _pitch(self) -> float:
+        """The distance between rays at the axis, in pixels."""
+        assert self.spacing is not None
+        return self.spacing / self.pixel_size / self._perspective()[0]
+
+    @property
+    def _axis(self) -> float:
+        """The detector on which the rotation axis falls."""
+        return (self.measurement_shape[1] - 1) / 2 + self.offset
+
+    def _directions(self) -> tuple[Host, Host]:
+        """Return unit (right, up) vectors along the detector, and from the source towards it."""
+        cos, sin = np.cos(self.angles), np.sin(self.angles)
+        return np.stack([cos, sin], axis=-1), np.stack([-sin, cos], axis=-1)
+
+    def _fan_angles(self) -> Host:
+        positions = (np.arange(self.measurement_shape[1]) - self._axis) * self._pitch
+        return np.arctan(positions * self._perspective()[1])
+
+    def _rays(self) -> Rays:
+        def trace() -> Rays:
+            height, width = self.shape
+            from_indices = np.array([[0, 1, (1 - width) / 2], [-1, 0, (height - 1) / 2]])
+            along, onward = (vector @ from_indices for vector in self._directions())
+            depth = onward * self._perspective()[1] + [0, 0, 1]
+            cameras = np.stack([along / self._pitch + self._axis * depth, depth], axis=1)
+            return Rays.seen_by(cameras, self.measurement_shape[1], self.shape, self.pixel_size)
+
+        return self._cached("rays", trace)
+
+    def _projector(self, reference: Array) -> Projector:
+        def build() -> Projector:
+            if not self.astra:
+                return select_projector(self._rays(), reference)
+            sizes = self.shape, self.measurement_shape[1], self.pixel_size
+            return AstraProjector(*self._astra_geometry(), *sizes)
+
+        return self._cached(("projector", *self._place(reference)), build)
+
+    def _positive_norm(self) -> float:
+        """Bracket the norm by power iteration, as Collatz and Wielandt do for positive matrices."""
+        v = np.ones(self.shape, np.float32)
+        for _ in range(30):
+            w = self.adjoint(self.forward(v) / self.pixel_size) / self.pixel_size
+            upper = float(np.max(w[v > 0] / v[v > 0]))
+            if upper == 0:
+                raise ValueError(f"no ray of {self._name} meets the image; check its lengths")
+            if upper <= 1.05 * np.sum(w * v) / np.sum(v * v):
+                break
+            v = w / upper
+        return self.pixel_size * math.sqrt(upper) * (1 + 1e-5)
+
+
+def angular_steps(angles: Host, period: float) -> tuple[Host, Host | None]:
+    """Return the angle that each view stands for, on a circle of length `period`.
+
+    If the views cover only an arc, also return how far along it each one is.
+    """
+    order = np.argsort(angles % period)
+    ordered = angles[order] % period
+    gaps = np.diff(ordered, append=ordered[0] + period)
+    widest, positions = int(gaps.argmax()), None
+    usual = np.delete(gaps, widest).max(initial=0)
+    if 1e-9 < usual < gaps[widest] / 2.5:
+        gaps[widest] = usual
+        positions = (angles - ordered[(widest + 1) % len(gaps)] + usual / 2) % period
+    steps = np.empty(len(angles))
+    steps[order] = (gaps + np.roll(gaps, 1)) / 2
+    return steps, positions
+
+
+def _radians(values: Any) -> Host:
+    angles = host_copy(values, "angles").astype(np.float64)
+    if angles.ndim != 1 or angles.size == 0:
+        raise ValueError(
+            f"angles has shape {angles.shape}; pass a 1-D array, with one for each view"
+        )
+    largest = np.abs(angles).max()
+    whole = (angles == np.round(angles)).all()
+    if largest > (2 if whole else 4) * np.pi * (1 + 1e-6):
+        raise ValueError(
+            f"angles reach {largest:g}, which looks like degrees; pass radians, as in "
+            "np.deg2rad(angles). If they are radians, pass angles % (2 * np.pi)"
+        )
+    return host_copy(angles, "angles")
+
+
+def _ramp(size: int, window: str, band: float) -> Host:
+    """Return the ramp filter, from its samples in space so that the mean comes out right."""
+    distance = np.minimum(np.arange(size), size - np.arange(size))
+    kernel = -(distance % 2) / (np.pi * np.maximum(distance, 1)) ** 2
+    kernel[0] = 1 / 4
+    response = np.fft.rfft(kernel).real
+    if window == "hann":
+        response *= np.cos(np.pi * np.minimum(np.fft.rfftfreq(size) / band, 0.5)) ** 2
+    return response

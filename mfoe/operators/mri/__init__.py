@@ -1,0 +1,1 @@
+"""MRI: its operators, and the preparation of raw data."""

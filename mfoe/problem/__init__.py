@@ -1,0 +1,1 @@
+"""One image: its options, measurements, parameters and solve."""

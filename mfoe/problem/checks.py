@@ -1,0 +1,122 @@
+"""Checks of what users pass. They run once, at the public boundary."""
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from mfoe._util.arrays import Array, namespace
+from mfoe.model.weights import Weights, weights_for
+
+
+def floating(x: Array, name: str) -> Array:
+    """Return `x` in the precision that it is worked on in, having checked its values."""
+    xp = namespace(x)
+    if isinstance(x, np.ndarray):
+        if x.dtype.kind not in "biufc":
+            raise TypeError(f"{name} has dtype {x.dtype}; pass an array of numbers")
+        x = x.astype(x.dtype.newbyteorder("="), copy=False)
+    if 0 in x.shape:
+        raise ValueError(f"{name} is empty, with shape {tuple(x.shape)}; pass at least one pixel")
+    if not xp.isdtype(x.dtype, ("real floating", "complex floating")):
+        return xp.astype(x, xp.float32)
+    double = xp.finfo(x.dtype).bits > 32
+    if xp.isdtype(x.dtype, "complex floating"):
+        x = xp.astype(x, xp.complex128 if double else xp.complex64, copy=False)
+    else:
+        x = xp.astype(x, xp.float64 if double else xp.float32, copy=False)
+    if not bool(xp.all(xp.isfinite(x))):
+        count = int(xp.sum(xp.astype(~xp.isfinite(x), xp.int64)))
+        raise ValueError(
+            f"{name} holds NaN or infinity in {count} entries; replace them, and to restore "
+            "missing pixels pass op=mfoe.operators.Mask(known)"
+        )
+    return x
+
+
+def number(value: Any, name: str, *, zero: bool = False) -> float | None:
+    """Return an optional positive number as a float. With `zero`, 0 passes too."""
+    if value is None:
+        return None
+    if isinstance(value, bool) or not (
+        isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+    ):
+        raise TypeError(f"{name} is {value!r}; pass one number, or None to have it chosen")
+    if not (0 < float(value) < math.inf or (zero and value == 0)):
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} is {value}; it must be finite and {wanted}, or None")
+    return float(value)
+
+
+def parameters(**options: Any) -> dict[str, Any]:
+    """Return the noise, lam, sigma and data_range among `options`, each None where not given."""
+    given = {name: number(options.get(name), name) for name in ("lam", "sigma", "data_range")}
+    return {"noise": _noise(options.get("noise")), **given}
+
+
+def _noise(noise: Any) -> Any:
+    if isinstance(noise, str):
+        if noise == "poisson-gaussian":
+            return noise
+    elif not isinstance(noise, tuple | list):
+        return number(noise, "noise", zero=True)
+    elif len(noise) == 2 and all(isinstance(n, numbers.Real) and math.isfinite(n) for n in noise):
+        gain, offset = map(float, noise)
+        if gain > 0 or (gain == 0 and offset >= 0):
+            return gain, offset
+    raise ValueError(
+        f"noise is {noise!r}; pass a standard deviation, 'poisson-gaussian', "
+        "or the (gain, offset) of the variance gain * x + offset"
+    )
+
+
+def count(value: Any, name: str) -> int | None:
+    """Return an optional positive integer."""
+    if value is not None and (not isinstance(value, numbers.Integral) or int(value) < 1):
+        raise ValueError(f"{name} is {value!r}; pass a positive integer, or None")
+    return None if value is None else int(value)
+
+
+def interval(bounds: Any) -> tuple[float, float] | None:
+    """Return optional bounds as two floats, infinite where a side is open."""
+    if bounds is None:
+        return None
+    try:
+        low, high = bounds
+        low, high = (
+            -math.inf if low is None else float(low),
+            math.inf if high is None else float(high),
+        )
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise ValueError(
+            f"bounds is {bounds!r}; pass (lower, upper) with lower < upper; None is an open side"
+        )
+    return low, high
+
+
+def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
+    """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
+    shape, least = tuple(y.shape), 1 + denoising
+    if y.ndim < least + (axis is not None):
+        needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
+        raise ValueError(f"y has shape {shape}, but needs at least {needed}")
+    if axis is not None and not (
+        isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
+    ):
+        raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
+    count = 1 if axis is None else shape[axis]
+    weights = weights_for(weights, count)
+    if weights.channels not in (1, count):
+        raise ValueError(
+            f"these weights are for {weights.channels} channels, but y has shape {shape} and "
+            f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
+        )
+    if denoising and axis is None and y.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+        raise ValueError(
+            f"y has shape {shape} but images are 2-D; pass channel_axis=-1 for a colour "
+            "image, or swap the last two axes of a stack of very narrow ones"
+        )
+    return None if axis is None else int(axis) % y.ndim - y.ndim, weights

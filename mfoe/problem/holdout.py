@@ -1,0 +1,85 @@
+"""The noise in any operator's measurements, from how well a solve predicts held-out ones.
+
+A fit with leverage h leaves residuals of variance noise^2 (1 - h) on the data that it saw, and
+noise^2 / (1 - h) on data that it did not, if its prior is weighted rightly. So the geometric mean
+of the two deviations is the noise, and tells how to weigh the prior in the next round.
+
+Where the data are too few to tell noise from detail, that comes out too high. So it is then lowered
+for as long as the held-out data are predicted better.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe.operators.base import Operator, inner
+from mfoe.problem.problem import Parameters, Problem
+
+HELD_OUT = 0.05
+ROUNDS, BRIEF, THOROUGH = 4, 30, 150  # the last two are iterations of one fit
+LOOSENING = 4  # of a fit's tolerance
+LOWERING, LEAST_GAIN = 2.0, 0.02
+FIRST_GUESS = 0.04  # of the signal's size in y
+
+
+@dataclass(frozen=True, eq=False)
+class _Subset(Operator):
+    """Some of another operator's measurements, with the rest zeroed."""
+
+    whole: Operator
+    kept: Array
+
+    def __post_init__(self) -> None:
+        names = "shape", "measurement_shape", "complex_image", "complex_measurements"
+        self._set(**{name: getattr(self.whole, name) for name in names})
+
+    def forward(self, x: Array) -> Array:
+        return self.whole.forward(x) * self.kept
+
+    def adjoint(self, y: Array) -> Array:
+        return self.whole.adjoint(y * self.kept)
+
+    def norm(self) -> float:
+        return self.whole.norm()
+
+
+def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> float:
+    """Return the noise's deviation, given the `rule` that turns a guess at it into parameters."""
+    assert problem.op is not None
+    op, y, xp = problem.op, problem.y, namespace(problem.y)
+    real = xp.finfo(y.dtype).dtype
+    # Entries that no image reaches, like the holes of a mask, are not measurements.
+    measured = xp.astype(problem.response != 0, real)
+    chance = np.random.default_rng(0).random(op.measurement_shape)
+    held = measured * like(chance < HELD_OUT, measured)
+    kept = measured - held
+    counts = [float(xp.sum(part)) * y.shape[0] * (1 + is_complex(y)) for part in (kept, held)]
+    if min(counts) == 0:
+        raise ValueError("y has too few entries to tell its noise from; pass noise=")
+
+    part, x = replace(problem, y=y * kept, op=_Subset(op, kept)), None
+
+    def fit(noise: float, max_iter: int) -> tuple[float, float]:
+        """Go on from the last fit. Return the residual's variance on seen and on unseen data."""
+        nonlocal x
+        parameters = rule(noise)
+        x = part.solve(parameters, x, LOOSENING * part.default_tol(parameters), max_iter).x
+        residual = op.forward(x) - y
+        seen, unseen = (inner(residual * entries, residual) for entries in (kept, held))
+        return seen / counts[0], unseen / counts[1]
+
+    noise = FIRST_GUESS * problem.gain * rule(0).data_range
+    for _ in range(ROUNDS):
+        previous, noise = noise, math.prod(v**0.25 for v in fit(noise, BRIEF))
+        if abs(noise - previous) < 0.05 * noise:
+            break
+    error = fit(noise, THOROUGH)[1]
+    for _ in range(ROUNDS):
+        previous, error = error, fit(noise / LOWERING, THOROUGH)[1]
+        if error > (1 - LEAST_GAIN) * previous:
+            break
+        noise /= LOWERING
+    return noise

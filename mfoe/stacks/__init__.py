@@ -1,0 +1,1 @@
+"""Many images, and the tiles of a large one."""

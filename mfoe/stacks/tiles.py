@@ -1,0 +1,98 @@
+"""Cutting denoising, deblurring and inpainting into overlapping tiles."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, like
+from mfoe.operators import Blur, Mask, Operator
+
+OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
+# A solve holds about 25 images, so 0.5 GB for a grey tile of this side.
+LARGEST_TILE = 2048
+
+#: The overlap before and after a tile, along the rows and along the columns.
+Margins = tuple[tuple[int, int], ...]
+
+
+def is_local(op: Operator | None) -> bool:
+    """Tell whether each measurement depends only on the pixels near it."""
+    # Tiles that wrap around would put the prior across the frame, which cost 0.5 dB on 64 x 256.
+    return op is None or type(op) is Mask or (type(op) is Blur and op.boundary != "periodic")
+
+
+def overlap(op: Operator | None) -> int:
+    """Return how far a tile must see beyond the part of it that is kept."""
+    if isinstance(op, Blur):
+        return OVERLAP + 2 * int(np.ptp(np.argwhere(op.psf), axis=0).max()) + max(_reach(op.psf))
+    if isinstance(op, Mask):
+        return OVERLAP + 3 * _hole_radius(op.mask)
+    return OVERLAP
+
+
+def tile_sides(chunks: tuple[int, ...], depth: int) -> tuple[int, ...]:
+    """Return an axis's chunks where they make good tiles, and else equal ones that do."""
+    length, side = sum(chunks), max(chunks)
+    if side <= LARGEST_TILE and (len(chunks) == 1 or (side >= 2 * depth and min(chunks) >= depth)):
+        return chunks
+    wanted = LARGEST_TILE if side > LARGEST_TILE else max(side, 8 * depth)
+    count = max(min(math.ceil(length / wanted), length // (2 * depth)), 1)
+    side = math.ceil(length / count)
+    whole, rest = divmod(length, side)
+    if rest >= depth:
+        return (side,) * whole + (rest,)
+    return (side,) * (whole - 1) + (side + rest,)
+
+
+def tile_operator(
+    blur: tuple[Host, str] | None, mask: Host | None, shape: tuple[int, int], margins: Margins
+) -> Operator | None:
+    """Return a tile's operator, from the whole image's PSF and boundary or the tile's own mask."""
+    if blur is None:
+        return None if mask is None else Mask(mask)
+    psf, boundary = blur
+    return _CutMirrorBlur(psf, shape, margins) if boundary == "mirror" else Blur(psf, shape)
+
+
+class _CutMirrorBlur(Operator):
+    """Blur that mirrors at the frame, and drops what the next tile's pixels have blurred into."""
+
+    def __init__(self, psf: Host, shape: tuple[int, int], margins: Margins) -> None:
+        self.shape = self.measurement_shape = shape
+        self.blur, self.kept = Blur(psf, shape, "mirror"), np.zeros(shape)
+        inside = (
+            slice(reach * (before > 0), side - reach * (after > 0))
+            for side, reach, (before, after) in zip(shape, _reach(psf), margins, strict=True)
+        )
+        self.kept[*inside] = 1
+
+    def forward(self, x: Array) -> Array:
+        return self.blur.forward(x) * like(self.kept, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.blur.adjoint(y * like(self.kept, y))
+
+    def norm(self) -> float:
+        return self.blur.norm()
+
+    def start(self, y: Array) -> Array:
+        return self.blur.start(y)
+
+    def normal_spectrum(self) -> Host:
+        return self.blur.normal_spectrum()
+
+
+def _reach(psf: Host) -> list[int]:
+    """Return how far light spreads along each axis. A border of zeros does not count."""
+    return np.abs(np.argwhere(psf) - np.array(psf.shape) // 2).max(axis=0).tolist()
+
+
+def _hole_radius(mask: Host, cell: int = 4) -> int:
+    """Return a bound on the distance from any pixel to a measured one."""
+    from scipy.ndimage import distance_transform_cdt
+
+    coarse: Any = mask
+    for axis in 0, 1:
+        coarse = np.logical_or.reduceat(coarse, np.arange(0, mask.shape[axis], cell), axis)
+    return cell * (int(distance_transform_cdt(~coarse).max()) + 1)

@@ -1,0 +1,108 @@
+import io
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import mfoe
+from mfoe.model.weights import shipped_names
+
+
+@pytest.fixture
+def entries(random_weights, tmp_path):
+    random_weights().save(tmp_path / "good.npz")
+    with np.load(tmp_path / "good.npz", allow_pickle=False) as archive:
+        return dict(archive)
+
+
+@pytest.mark.parametrize(("kind", "members"), [("linf", 4), ("l2", 3), ("spline", 1)])
+def test_saved_weights_come_back_whole(kind, members, random_weights, tmp_path, rng):
+    weights, x = random_weights(kind, members=members), rng.random((9, 9))
+    weights.save(tmp_path / "w.npz")
+    before, after = (mfoe.Regularizer(w).value_and_grad(x) for w in (weights, tmp_path / "w.npz"))
+    np.testing.assert_equal(before, after)
+
+
+def test_a_file_of_format_1_still_gives_its_numbers():
+    folder = Path(__file__).parents[1] / "formats"
+    with np.load(folder / "weights-1-expected.npz") as expected:
+        regularizer = mfoe.Regularizer(folder / "weights-1.npz", 0.1)
+        np.testing.assert_allclose(
+            regularizer.value_and_grad(expected["x"])[1], expected["gradient"]
+        )
+
+
+@pytest.mark.parametrize("name", shipped_names())
+def test_shipped_weights_say_how_they_were_trained_and_have_a_tame_mu(name):
+    weights = mfoe.Weights.load(name)
+    stage = weights.training
+    while stage != "scratch":
+        assert stage["data"] in ("bsd400", "cbsd400")
+        assert "seed" in stage["recipe"]
+        stage = stage["start"]
+    sigma = np.geomspace(1e-5, 5, 200)
+    ratio = weights.mu(sigma) / sigma[:, None]
+    assert np.all(ratio.max(axis=0) < 20 * ratio.min(axis=0))
+
+
+def test_an_existing_path_wins_over_a_shipped_name(random_weights, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert len(mfoe.Weights.load("bsd.npz").filters) == 15
+    random_weights().save("bsd.npz")
+    assert len(mfoe.Weights.load("bsd.npz").filters) == 3
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("format_version", lambda v: v + 1, "format version 2.*upgrade"),
+        ("Q", lambda Q: 1.01 * Q, "Theorem 1 needs the linf norm"),
+        ("tau", lambda tau: tau / 10, "Theorem 1 needs tau"),
+        ("tau", lambda tau: tau[1:], "groups of 4"),
+        ("filters", lambda f: f + 0.01, "zero mean"),
+        ("filters", lambda f: 2 * f, "norm 1"),
+        ("filters", lambda f: f[0], "shape"),
+        ("filters", lambda f: f * np.nan, "NaN"),
+        ("mu", lambda mu: -mu, "positive"),
+        ("sigma", lambda s: s[::-1], "increasing"),
+        ("lam", lambda lam: np.array("big"), "'lam' cannot be"),
+        ("potential", lambda _: np.array("l7"), "unknown"),
+        ("training", lambda _: np.array({"a": 1}, object), "pickled"),
+        ("training", lambda _: np.array("{"), "cannot be used"),
+    ],
+)
+def test_a_bad_entry_is_named(entries, tmp_path, name, change, message):
+    np.savez(tmp_path / "bad.npz", **{**entries, name: change(entries[name])})
+    with pytest.raises(ValueError, match=message):
+        mfoe.Weights.load(tmp_path / "bad.npz")
+
+
+def test_each_missing_entry_is_named(entries, tmp_path):
+    for name in entries:
+        np.savez(tmp_path / "bad.npz", **{k: v for k, v in entries.items() if k != name})
+        with pytest.raises(ValueError, match=f"no '{name}'"):
+            mfoe.Weights.load(tmp_path / "bad.npz")
+
+
+def test_a_file_cut_anywhere_is_refused(entries, tmp_path):
+    whole = (tmp_path / "good.npz").read_bytes()
+    for length in range(0, len(whole), 97):
+        (tmp_path / "cut.npz").write_bytes(whole[:length])
+        with pytest.raises(ValueError, match="cut short"):
+            mfoe.Weights.load(tmp_path / "cut.npz")
+
+
+def test_a_missing_file_lists_the_shipped_names():
+    with pytest.raises(FileNotFoundError, match=r"bsd\.npz"):
+        mfoe.Weights.load("bsd400.npz")
+
+
+def test_an_archive_that_declares_too_much_is_not_unpacked(tmp_path):
+    header = io.BytesIO()
+    declared = {"descr": "<f8", "fortran_order": False, "shape": (10**6, 10**6)}
+    np.lib.format.write_array_header_1_0(header, declared)
+    with zipfile.ZipFile(tmp_path / "huge.npz", "w") as archive:
+        archive.writestr("filters.npy", header.getvalue())
+    with pytest.raises(ValueError, match="limit of 64 MiB"):
+        mfoe.Weights.load(tmp_path / "huge.npz")
