@@ -13,6 +13,8 @@ find_package(Threads REQUIRED)
 set(sources mfoe/backends/cpu)
 nanobind_add_module(_native NOMINSIZE ${sources}/module.cpp)
 target_link_libraries(_native PRIVATE Threads::Threads)
+nanobind_add_module(_projection NOMINSIZE ${sources}/projection.cpp)
+target_link_libraries(_projection PRIVATE Threads::Threads)
 
 # The kernel is compiled once for each instruction set, and the module picks one at run time.
 function(add_instruction_set name)
@@ -29,4 +31,4 @@ if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   add_instruction_set(avx512 -mavx512f -mavx512dq -mfma)
 endif()
 
-install(TARGETS _native LIBRARY DESTINATION ${sources})
+install(TARGETS _native _projection LIBRARY DESTINATION ${sources})

@@ -7,28 +7,13 @@
 
 #include <stdexcept>
 
+#include "bindings.hpp"
 #include "dispatch.hpp"
-#include "projector.hpp"
 #include "regularizer.hpp"
 #include "vectors.hpp"
 
-namespace nb = nanobind;
-
 namespace mfoe {
 namespace {
-
-template <class Real, int rank>
-using Array = nb::ndarray<Real, nb::ndim<rank>, nb::c_contig, nb::device::cpu>;
-
-void require(bool condition, const char* message) {
-    if (!condition) throw std::invalid_argument(message);
-}
-
-template <class A>
-bool has_shape(const A& array, std::initializer_list<std::size_t> shape) {
-    return std::equal(shape.begin(), shape.end(), array.shape_ptr(),
-                      [](std::size_t wanted, std::int64_t found) { return wanted == std::size_t(found); });
-}
 
 template <class A, class B>
 bool same_shape(const A& a, const B& b) {
@@ -121,30 +106,8 @@ std::vector<const Real*> addresses(const Vectors<Real>& vectors, Pieces pieces) 
     return found;
 }
 
-// From images to sinograms, or with `adjoint` from sinograms to images.
-template <class Real>
-void project(int threads, Array<const std::int64_t, 2> rays, Array<const Real, 1> weights,
-             bool adjoint, Array<const Real, 3> from, Array<Real, 3> to) {
-    const std::int64_t* images = adjoint ? to.shape_ptr() : from.shape_ptr();
-    const std::int64_t* sinograms = adjoint ? from.shape_ptr() : to.shape_ptr();
-    const Index count = weights.size(), pixels = images[1] * images[2];
-    require(threads > 0 && has_shape(rays, {weights.size(), sizeof(Ray) / sizeof(std::int64_t)}) &&
-                images[0] == sinograms[0] && sinograms[1] * sinograms[2] == count,
-            "the arrays do not fit the rays");
-    require((images[1] + 2) * (images[2] + 2) < (Index(1) << 30), "the image is too large");
-    const nb::gil_scoped_release unlocked;
-    Projector<Real> projector(reinterpret_cast<const Ray*>(rays.data()), weights.data(), count,
-                              images[1], images[2], threads);
-    require(projector.rays_fit(), "the rays do not fit the image");
-    for (Index i = 0; i < images[0]; ++i)
-        if (adjoint) projector.adjoint(from.data() + i * count, to.data() + i * pixels);
-        else projector.forward(from.data() + i * pixels, to.data() + i * count);
-}
-
 template <class Real>
 void bind(nb::module_& module) {
-    module.def("project", project<Real>, nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(),
-               nb::arg(), nb::arg().noconvert(), nb::arg().noconvert());
     module.def("regularizer", regularizer<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
                nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert().none(),

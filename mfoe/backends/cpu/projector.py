@@ -1,11 +1,15 @@
 """The projector for NumPy arrays: hands them to the compiled module."""
 
+import importlib
+
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.backends.cpu.native import _native, _packed
+from mfoe.backends.cpu.native import _packed
 from mfoe.backends.rays import Rays
 from mfoe.backends.threads import get_num_threads
+
+_projection = importlib.import_module("mfoe.backends.cpu._projection")
 
 
 class NativeProjector:
@@ -17,10 +21,10 @@ class NativeProjector:
 
     def forward(self, x: Host) -> Host:
         y = np.empty((len(x), *self.sinogram_shape), x.dtype)
-        _native.project(get_num_threads(), *self.rays, False, _packed(x), y)
+        _projection.project(get_num_threads(), *self.rays, False, _packed(x), y)
         return y
 
     def adjoint(self, y: Host) -> Host:
         x = np.empty((len(y), *self.image_shape), y.dtype)
-        _native.project(get_num_threads(), *self.rays, True, _packed(y), x)
+        _projection.project(get_num_threads(), *self.rays, True, _packed(y), x)
         return x
