@@ -10,17 +10,15 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import console, options
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite, read_input
+from mfoe.ct import find_axis, line_integrals
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there
 from mfoe.operators import FanBeam, ParallelBeam
-from mfoe.operators.ct.axis import find_axis
+from mfoe.operators.ct.counts import looks_like_counts, mean_frame
 from mfoe.stacks.shared import spread
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
-LEAST_TRANSMISSION = 1e-5  # below one count of a 16-bit detector
-STRIPE_WIDTH = 3.0  # in detectors
-LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
 
 def ct(args: Namespace) -> Reader:
@@ -50,7 +48,7 @@ def ct(args: Namespace) -> Reader:
         center = args.center
         if center is None:
             sample = np.mean([np.asarray(y[index]) for index in spread(y.shape[:-2])], axis=0)
-            center = round(find_axis(sample, angles, any(fan)), 2)
+            center = round(find_axis(sample, angles, fan=any(fan)), 2)
         op = _geometry(angles, y.shape[-1], center, args)
         spacing = (op.pixel_size, op.pixel_size) if args.pitch else None
         model = blank((*y.shape[:-2], *op.shape), np.float32, spacing=spacing)
@@ -114,62 +112,24 @@ def _line_integrals(views: Array, flats: Host | None, darks: Host | None, args: 
     """Return the chosen rows' sinograms, as (rows, angles, detectors) if there are several."""
     frame = views.shape[1:]
     rows = (args.rows or slice(None),) if len(frame) == 2 else ()
-    y = views[:, *rows].astype(np.float32)
+    y = views[:, *rows]
     if y.size == 0 or (args.rows and not rows):
         count = frame[0] if rows else 1
         raise ValueError(f"--rows is for rows from 0 of a stack, and the input has {count}")
     if flats is not None:
-        dark = 0 if darks is None else _mean_frame(darks, frame, "darks")[rows]
-        y = _attenuation(y - dark, _mean_frame(flats, frame, "flats")[rows] - dark)
+        dark = None if darks is None else mean_frame(darks, frame, "darks")[rows]
+        flat = mean_frame(flats, frame, "flats")[rows]
+        y = line_integrals(y, flat, dark, keep_stripes=args.keep_stripes)
     elif darks is not None:
         raise ValueError("darks are of no use without flats; give --flats too")
     else:
-        view = np.asarray(y[0])
-        if view.min() > 0 and view[..., [0, -1]].min() > view.mean():
+        y = y.astype(np.float32)
+        if looks_like_counts(np.asarray(y[0])):
             message = "the input is brightest at its edges, like raw counts; those need --flats"
             console.complain("warning", message)
     if y.ndim == 3:
         y = y[:, 0] if y.shape[1] == 1 else np.moveaxis(y, 1, 0)
-    if flats is None or args.keep_stripes or y.shape[-2] < LEAST_VIEWS:
-        return y
-    if isinstance(y, np.ndarray):
-        return without_stripes(y)
-    return y.rechunk((1, -1, -1)[-y.ndim :]).map_blocks(without_stripes, dtype=y.dtype)
-
-
-def without_stripes(sinograms: Host) -> Host:
-    """Take off the small offset that flats leave in each detector, which would become a ring."""
-    from scipy.ndimage import gaussian_filter1d
-
-    detail = sinograms - gaussian_filter1d(sinograms, STRIPE_WIDTH, axis=-1)
-    offsets = np.median(detail, axis=-2, keepdims=True)
-    # The wall of a centred tube also stays on its detectors, but is far stronger than their errors.
-    limit = 6 * np.median(np.abs(offsets), axis=-1, keepdims=True)
-    return sinograms - np.clip(offsets, -limit, limit)
-
-
-def _mean_frame(frames: Host, frame: tuple[int, ...], name: str) -> Host:
-    if frames.shape[-len(frame) :] != frame:
-        raise ValueError(
-            f"the {name} are {describe(frames.shape)}, but a view is {describe(frame)}; "
-            "give frames of the same detector"
-        )
-    return frames.reshape(-1, *frame).mean(axis=0, dtype=np.float64).astype(np.float32)
-
-
-def _attenuation(counts: Array, beam: Host) -> Array:
-    """Apply Beer and Lambert's law. A dead detector takes its nearest neighbour's values."""
-    from scipy.ndimage import distance_transform_edt
-
-    dead = ~(beam > 0)
-    if dead.mean() > 0.5:
-        raise ValueError("the flats are not brighter than the darks; see that they are not swapped")
-    transmission = counts / np.where(dead, 1, beam)
-    if dead.any():
-        nearest = distance_transform_edt(dead, return_distances=False, return_indices=True)
-        flat = np.ravel_multi_index(tuple(nearest), dead.shape).ravel()
-        transmission = transmission.reshape(len(counts), -1)[:, flat].reshape(counts.shape)
-    return -np.log(np.maximum(transmission, LEAST_TRANSMISSION))
+    return y
 
 
 def _geometry(angles: Host, detectors: int, center: float, args: Namespace) -> Any:

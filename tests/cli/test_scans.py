@@ -7,8 +7,8 @@ import skimage.data
 import skimage.transform
 
 from mfoe import files
-from mfoe.cli.ct import without_stripes
-from mfoe.operators.ct.axis import find_axis
+from mfoe.ct import find_axis
+from mfoe.operators.ct.stripes import without_stripes
 from mfoe.operators.mri.maps import estimate_maps
 
 SIDE = 40
