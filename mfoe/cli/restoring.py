@@ -1,4 +1,4 @@
-"""From an input to an output, for one file or for each file of a folder."""
+"""From an input to an output, for one file, for a folder as one stack, or for each of its files."""
 
 import time
 from argparse import Namespace
@@ -31,9 +31,12 @@ def run(args: Namespace) -> int:
     """Run ``denoise``, ``deblur``, ``inpaint``, ``mri`` or ``ct``."""
     weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
     with solving.scheduler(args.scheduler):
-        if is_folder(Path(args.input)):
-            return _restore_folder(Path(args.input), reader, weights, args)
         source, output = split_variable(args.input)[0], args.output
+        to_file = formats.by_name(output) and not is_folder(output)
+        if is_folder(source) and not to_file:
+            if source != Path(args.input):
+                raise ValueError(f"{args.input} is one stack; name a file for it, such as out.tif")
+            return _restore_folder(source, reader, weights, args)
         if is_folder(output) and not formats.by_name(output):
             output /= _output_name(source, args)
         elif args.format:
@@ -75,13 +78,15 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
 
     console.say(f"{job.source} -> {job.output}")
+    for note in task.model.metadata.notes:
+        console.complain("note", f"{job.output.name}: {note}")
     x = solving.solve(task, weights, args)
     with solving.local_progress(x):
         if kind is not formats.ZARR:
             x = np.asarray(x)
         dtype = args.dtype or task.model.pixels.dtype
         notes = files.write(job.output, task.model.with_planes(x), dtype=dtype, force=args.force)
-    for note in *task.model.metadata.notes, *notes:
+    for note in notes:
         console.complain("note", f"{job.output.name}: {note}")
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
 
@@ -102,6 +107,9 @@ def _check_names(job: Job) -> None:
     for output in filter(None, (job.output, job.plot)):
         if any(output.exists() and output.samefile(path) for path in read):
             raise ValueError(f"{output} is also an input, which is never replaced; rename it")
+        # It could replace one of the stack's files, and the next run would take it for one.
+        if any(is_folder(path) and output.resolve().parent == path.resolve() for path in read):
+            raise ValueError(f"{output} is in a folder that is read as one stack; write elsewhere")
     if job.plot and job.plot.resolve() == job.output.resolve():
         raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
 

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 
 # A 2048^3 volume of float64. A file that is read whole may not declare more.
 MAX_BYTES = 2**36
+NUMBERS = "biufc"  # the kinds of NumPy's types
 
 
 class Refusal(ValueError):
@@ -17,22 +18,31 @@ class NoSuchArray(Refusal):
 
 
 def check_size(shape: Sequence[int], itemsize: int) -> None:
-    """Refuse an array that exceeds the limit, or this machine's memory."""
-    declared = abs(math.prod(map(int, shape))) * itemsize
-    limit, name = min((MAX_BYTES, "the limit"), (_memory(), "this machine's memory"))
+    """Refuse an array that exceeds the limit, or the memory that is still to be had."""
+    check_bytes(abs(math.prod(map(int, shape))) * itemsize, f"{describe(shape)} values")
+
+
+def check_bytes(declared: int, what: str) -> None:
+    """Refuse anything else that does."""
+    limit, name = min((MAX_BYTES, "the limit"), (_memory(), "the available memory"))
     if declared > limit:
         raise Refusal(
-            f"declares {describe(shape)} values, {declared / 2**30:,.0f} GiB, which is more than "
-            f"{name} of {limit / 2**30:.0f} GiB; if that is right, convert it to Zarr, "
+            f"declares {what}, {declared / 2**30:,.2f} GiB, which is more than {name} of "
+            f"{limit / 2**30:.2f} GiB; if that is right, convert it to Zarr, "
             "which is read in pieces"
         )
+
+
+def is_image_shape(shape: Sequence[int]) -> bool:
+    """Tell an image from a list of numbers."""
+    return sum(side > 1 for side in shape) > 1
 
 
 def choose(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:
     """Return the array to read: the one asked for, or else the only one that can be an image."""
     if variable is not None and variable.strip("/") in shapes:
         return variable.strip("/")
-    images = [name for name, shape in shapes.items() if sum(side > 1 for side in shape) > 1]
+    images = [name for name, shape in shapes.items() if is_image_shape(shape)]
     if variable is None and len(images or shapes) == 1:
         return next(iter(images or shapes))
     if not shapes:

@@ -8,6 +8,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe.files import formats
 from mfoe.files.image import Image, full_scale
+from mfoe.files.output import pieces
 
 
 def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]) -> Image:
@@ -32,7 +33,11 @@ def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[st
     if top and image.full_scale:
         top = min(top, image.full_scale)
     alpha = None if image.alpha is None else cast(image.alpha, dtype, top, [])
-    return replace(image, pixels=cast(pixels, dtype, top, notes), alpha=alpha, full_scale=top)
+    pixels, metadata = cast(pixels, dtype, top, notes), image.metadata
+    if metadata.padding is not None and "padding" in kind.holds:
+        pixels, padding = _keep_padding(image.pixels, pixels, metadata.padding, top, notes)
+        metadata = replace(metadata, padding=padding)
+    return replace(image, pixels=pixels, alpha=alpha, full_scale=top, metadata=metadata)
 
 
 def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str]) -> Array:
@@ -43,16 +48,40 @@ def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str
     if dtype.kind in "fc" or (values.dtype == dtype and top == full_scale(dtype)):
         return values.astype(dtype, copy=False)
     low, high = (0, top) if top else (np.iinfo(dtype).min, np.iinfo(dtype).max)
-    values = np.rint(values.astype(np.float32 if dtype.itemsize < 4 else np.float64))
+    # The largest 64-bit integers round up as floats, and would wrap around.
+    highest = np.nextafter(float(high), 0) if high > 2**53 else high
+    exact = np.float32 if dtype.itemsize < 4 else np.float64
     if not isinstance(values, np.ndarray):  # counting would compute a lazy array twice
         notes.append(f"any values outside {low:.0f} to {high:.0f} were clipped")
-    elif count := np.count_nonzero((values < low) | (values > high)):
+        return np.clip(np.rint(values.astype(exact)), low, highest).astype(dtype)
+    result, count = np.empty(values.shape, dtype), 0
+    for piece in pieces(values.shape):
+        whole = np.rint(values[piece].astype(exact))
+        count += int(np.count_nonzero((whole < low) | (whole > high)))
+        result[piece] = np.clip(whole, low, highest)
+    if count:
         notes.append(
             f"{count} of {values.size} values were clipped to the range {low:.0f} to {high:.0f}"
         )
-    # The largest 64-bit integers round up as floats, and would wrap around.
-    high = np.nextafter(float(high), 0) if high > 2**53 else high
-    return np.clip(values, low, high).astype(dtype)
+    return result
+
+
+def _keep_padding(
+    values: Array, stored: Array, padding: float, top: float | None, notes: list[str]
+) -> tuple[Array, float | None]:
+    """Move by one step each measured value that was rounded or clipped onto the padding's."""
+    mark = cast(np.array([padding]), stored.dtype, top, [])[0]
+    if stored.dtype.kind in "fc" or stored is values:
+        return stored, float(mark.real)
+    if mark != padding or stored.dtype.kind == "b":
+        notes.append(f"{stored.dtype} cannot hold the padding value, {padding:g}")
+        return stored, None
+    beside = mark - 1 if mark == (top or np.iinfo(stored.dtype).max) else mark + 1
+    if not isinstance(stored, np.ndarray):
+        return np.where((stored == mark) & (values != padding), beside, stored), padding
+    for piece in pieces(stored.shape):
+        stored[piece][(stored[piece] == mark) & (values[piece] != padding)] = beside
+    return stored, padding
 
 
 def _for_display(
@@ -73,7 +102,8 @@ def _for_display(
             f"{kind.name} cannot keep the type and units: {low:.6g} to {high:.6g} became 0 to "
             f"{top:.0f}; write a .tif to keep them"
         )
-        values = (values.astype(np.float64) - low) * (top / (high - low))
+        values = np.subtract(values, low, dtype=np.result_type(values, np.float32))
+        values *= top / (high - low)
     elif target != dtype:
         notes.append(f"{kind.name} has no {dtype}, so {target} was written")
     if image.metadata.inverted:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfoe.files import containers, medical, pictures, stores, text, tiff
+from mfoe.files import containers, dicom, hdf5, matlab, nifti, pictures, stores, text, tiff
 from mfoe.files.image import Image
 
 
@@ -16,30 +16,28 @@ class Format:
     endings: tuple[str, ...]
     read: Callable[[Path, str | None], Image]
     write: Callable[..., None] | None = None
-    #: Those of "stack", "alpha", "spacing", "affine", "inverted" and "profile" that it stores.
+    #: What it stores, of "stack", "alpha" and the fields of `Metadata` that can be lost.
     holds: str = "stack alpha"
 
 
 PNG = Format("PNG", (".png",), pictures.read, pictures.write_png, "alpha spacing profile")
 JPEG = Format("JPEG", (".jpg", ".jpeg"), pictures.read, pictures.write_jpeg, "spacing profile")
 TIFF = Format(
-    "TIFF", (".tif", ".tiff"), tiff.read, tiff.write, "stack alpha spacing inverted profile"
+    "TIFF", (".tif", ".tiff"), tiff.read, tiff.write, "stack alpha spacing inverted profile padding"
 )
-NIFTI = Format(
-    "NIfTI", (".nii", ".nii.gz"), medical.read_nifti, medical.write_nifti, "stack spacing affine"
-)
+NIFTI = Format("NIfTI", (".nii", ".nii.gz"), nifti.read, nifti.write, "stack spacing affine")
 HDF5 = Format(
     "HDF5",
     (".h5", ".hdf5", ".hdf", ".nxs"),
-    containers.read_hdf5,
-    containers.write_hdf5,
-    "stack alpha spacing",
+    hdf5.read,
+    hdf5.write,
+    "stack alpha spacing padding",
 )
-MATLAB = Format("MATLAB", (".mat",), containers.read_mat, containers.write_mat)
+MATLAB = Format("MATLAB", (".mat",), matlab.read, matlab.write)
 NPZ = Format("NumPy", (".npz",), containers.read_npz, containers.write_npz)
 BART = Format("BART", (".cfl",), containers.read_cfl, containers.write_cfl)
-ZARR = Format("Zarr", (".zarr",), stores.read, stores.write)
-DICOM = Format("DICOM", (".dcm", ".dicom", ".ima"), medical.read_dicom)
+ZARR = Format("Zarr", (".zarr",), stores.read, stores.write, "stack alpha padding")
+DICOM = Format("DICOM", (".dcm", ".dicom", ".ima"), dicom.read)
 TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
 FORMATS = (
     *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, NPZ, BART, ZARR, DICOM, TEXT),
@@ -65,4 +63,4 @@ def of_existing(path: Path) -> Format | None:
     """Return the format of a file or a store, by its ending or else by its content."""
     if path.is_dir():
         return ZARR if stores.is_store(path) else None
-    return by_name(path) or (DICOM if path.is_file() and medical.is_dicom(path) else None)
+    return by_name(path) or (DICOM if path.is_file() and dicom.is_dicom(path) else None)

@@ -8,6 +8,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 
+PADDING = "padding_value"  # the attribute that holds `Metadata.padding` in HDF5 and Zarr
+
 
 @dataclass(frozen=True, eq=False)
 class Metadata:
@@ -21,6 +23,8 @@ class Metadata:
     profile: bytes | None = None  #: ICC colour profile
     native: Mapping[str, Any] = field(default_factory=dict)  #: for the same format's writer alone
     notes: tuple[str, ...] = ()  #: what reading changed
+    padding: float | None = None  #: the value of `pixels` that marks those never measured
+    slice_spacing: float | None = None  #: between the slices of a volume, in mm
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,6 +123,11 @@ def with_alpha(image: Image) -> Host:
         return image.planes
     colours = image.planes[..., None] if image.channel_axis is None else image.planes
     return np.concatenate([colours, image.alpha[..., None]], axis=-1)
+
+
+def own_order(image: Image) -> Host:
+    """Return the pixels with their axes as they were read, unless alpha has to be added."""
+    return image.pixels if image.alpha is None else with_alpha(image)
 
 
 def stack_last(image: Image) -> Host:

@@ -1,26 +1,31 @@
 """From a path to an image, or to a message that says what is wrong with it."""
 
+import fnmatch
 import os
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from mfoe.files import formats
+from mfoe.files import dicom, folders, formats
 from mfoe.files.checks import NoSuchArray, Refusal, describe
 from mfoe.files.image import Image
 
 
 def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
-    """Read an image or a stack from a file.
+    """Read an image or a stack from a file, or from the files of a folder.
 
     Parameters
     ----------
     path : path
         Its ending gives the format. ``"scan.mat:name"`` is short for ``variable="name"``.
+        A folder is one DICOM series, sorted by position, or like images in order of their names.
     variable : str, optional
-        Which array to read, of a file that holds several.
+        Which array to read, of a file that holds several. Of a folder, the number of a DICOM
+        series, or a pattern for the files' names, such as ``"raw_*"``.
 
     Raises
     ------
@@ -31,21 +36,14 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
     if not path.exists():
         raise FileNotFoundError(f"there is no file '{path}'")
     kind = formats.of_existing(path)
-    if kind is None:
-        known = " ".join(end for kind in formats.FORMATS for end in kind.endings)
-        what = "is a folder" if path.is_dir() else "has an unknown ending"
-        raise ValueError(f"{path} {what}; give a file that ends in one of {known}")
-    try:
-        with warnings.catch_warnings(action="ignore"):  # remarks on tags that we do not use
+    if kind is not None:
+        with _explained(path, kind):
             image = kind.read(path, named or variable)
-    except Refusal as refusal:
-        raise ValueError(f"{path} {refusal}") from refusal
-    except (ImportError, MemoryError, PermissionError):
-        raise
-    except Exception as error:  # each library fails in its own ways on a damaged file
-        raise ValueError(
-            f"{path} is cut short, damaged or not a {kind.name} file ({error}); copy it again"
-        ) from error
+    elif path.is_dir():
+        image = _read_folder(path, named or variable)
+    else:
+        known = " ".join(end for kind in formats.FORMATS for end in kind.endings)
+        raise ValueError(f"{path} has an unknown ending; give a file that ends in one of {known}")
     pixels = image.pixels
     if pixels.size == 0 or pixels.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds no image, but {describe(pixels.shape)} of {pixels.dtype}")
@@ -78,6 +76,43 @@ def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     if not os.path.exists(path) and os.path.exists(file):
         return Path(file), name
     return Path(path), None
+
+
+def _read_folder(folder: Path, variable: str | None) -> Image:
+    paths, wanted = folders.in_counting_order(list_images(folder)), "image file"
+    if variable and set(variable) & set("*?["):
+        paths = [path for path in paths if fnmatch.fnmatch(path.name, variable)]
+        wanted, variable = f"image file named like {variable}", None
+    if not paths:
+        raise ValueError(f"{folder} holds no {wanted}; folders within it are not searched")
+    series = [path for path in paths if formats.of_existing(path) is formats.DICOM]
+    headers = []
+    for path in series:
+        with _explained(path, formats.DICOM):
+            headers.append(dicom.header(path))
+    if 2 * len(series) >= len(paths):  # a viewer's previews may lie among them
+        with _explained(folder, formats.DICOM):
+            return dicom.read_series(headers, variable)
+    try:
+        return folders.stack(paths, lambda path: read(path, variable))
+    except Refusal as refusal:
+        raise ValueError(f"{folder} {refusal}") from refusal
+
+
+@contextmanager
+def _explained(path: Path, kind: formats.Format) -> Iterator[None]:
+    """Turn a reader's failure into a sentence about the file."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # remarks on tags that we do not use
+            yield
+    except Refusal as refusal:
+        raise ValueError(f"{path} {refusal}") from refusal
+    except (ImportError, MemoryError, PermissionError):
+        raise
+    except Exception as error:  # each library fails in its own ways on a damaged file
+        raise ValueError(
+            f"{path} is cut short, damaged or not a {kind.name} file ({error}); copy it again"
+        ) from error
 
 
 def _is_image(path: Path) -> bool:

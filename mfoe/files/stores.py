@@ -11,7 +11,7 @@ from typing import Any
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files.checks import check_size, choose
-from mfoe.files.image import Image, Metadata, from_array, with_alpha
+from mfoe.files.image import PADDING, Image, Metadata, from_array, own_order
 
 
 def is_store(path: Path) -> bool:
@@ -32,21 +32,24 @@ def read(path: Path, variable: str | None) -> Image:
     # Dask keeps about a kilobyte for each chunk.
     check_size([-(-side // step) for side, step in zip(node.shape, node.chunks, strict=True)], 1024)
     pixels = require("dask.array", "dask").from_zarr(node)
-    return from_array(pixels, Metadata("Zarr", name, native=dict(node.attrs)))
+    attributes = dict(node.attrs)
+    padding = attributes.pop(PADDING) if isinstance(attributes.get(PADDING), float) else None
+    return from_array(pixels, Metadata("Zarr", name, native=attributes, padding=padding))
 
 
 def write(path: Path, image: Image) -> None:
     """Write an array, computing it on the way if it is lazy."""
     dask_array = require("dask.array", "dask")
-    pixels = dask_array.asarray(image.pixels if image.alpha is None else with_alpha(image))
+    pixels = dask_array.asarray(own_order(image))
     # Each task must own whole chunks, or two would write to the same file.
     pixels = pixels.rechunk(pixels.chunksize)
+    padding = None if image.metadata.padding is None else float(image.metadata.padding)
     target = require("zarr", "dask").create_array(
         path.resolve(),
         shape=pixels.shape,
         chunks=pixels.chunksize,
         dtype=pixels.dtype,
-        attributes=dict(image.metadata.native),
+        attributes={**image.metadata.native, **({} if padding is None else {PADDING: padding})},
     )
     # Unlike dask.array.store, this has a result for each chunk, which a caller can tick off.
     dask, store = require("dask", "dask"), partial(_store_chunk, target, path.resolve())

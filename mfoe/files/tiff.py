@@ -14,10 +14,11 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
-from mfoe.files.output import CheckedFile
+from mfoe.files.output import CheckedFile, pieces
 
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
 ORIENTATION, X_RESOLUTION = 274, 282
+NO_DATA = 42113  # GDAL's tag for the value of pixels that were not measured
 MILLIMETRES = {"nm": 1e-6, "mm": 1, "cm": 10, "m": 1e3, "inch": 25.4}
 MILLIMETRES |= dict.fromkeys(["um", "micron", "microns", "\xb5m", "\u03bcm", "\\u00B5m"], 1e-3)
 RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
@@ -38,7 +39,9 @@ def read(path: Path, variable: str | None) -> Image:
         if len(series) == 1:
             pixels, axes = first.asarray(), first.axes
         else:
-            pixels, axes = np.stack([one.asarray() for one in series]), "I" + first.axes
+            pixels, axes = np.empty((len(series), *first.shape), first.dtype), "I" + first.axes
+            for index, one in enumerate(series):
+                pixels[index] = one.asarray()
         if "S" in axes and page.samplesperpixel > 1:
             pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
         image = _interpret(pixels, page, _metadata(file, page, axes))
@@ -57,6 +60,8 @@ def write(path: Path, image: Image) -> None:
         options |= {"extrasamples": [native.get("alpha", 2)], "planarconfig": "contig"}
     if image.full_scale and pixels.dtype.kind == "u" and _bits(image) < 8 * pixels.itemsize:
         options["bitspersample"] = _bits(image)
+    if metadata.padding is not None:
+        options["extratags"] = [(NO_DATA, "s", 0, f"{metadata.padding:.17g}", True)]
     if "resolution" in native:
         options["resolution"], options["resolutionunit"] = native["resolution"]
     elif metadata.spacing:
@@ -72,7 +77,15 @@ def write(path: Path, image: Image) -> None:
     elif "imagej" in native and metadata.spacing:  # the unit was in ImageJ's description
         return write(path, replace(image, metadata=replace(metadata, native={})))
     with CheckedFile(path) as file:
-        require("tifffile", "io").imwrite(file, pixels, **options)
+        require("tifffile", "io").imwrite(file, **_content(pixels, options), **options)
+
+
+def _content(pixels: Host, options: dict[str, Any]) -> dict[str, Any]:
+    """Hand over the pixels in pieces, of which tifffile would otherwise copy the whole."""
+    if pixels.dtype == bool or "bitspersample" in options:  # which it has to pack
+        return {"data": pixels}
+    data = (pixels[piece].tobytes() for piece in pieces(pixels.shape))
+    return {"data": data, "shape": pixels.shape, "dtype": pixels.dtype}
 
 
 def _bits(image: Image) -> int:
@@ -130,7 +143,19 @@ def _metadata(file: Any, page: Any, axes: str) -> Metadata:
         if scale and {"PhysicalSizeX", "PhysicalSizeY"} <= sizes.keys():
             spacing = float(sizes["PhysicalSizeY"]) * scale, float(sizes["PhysicalSizeX"]) * scale
     inverted = page.photometric == MIN_IS_WHITE
-    return Metadata("TIFF", None, spacing, None, inverted, page.iccprofile, native)
+    return Metadata(
+        "TIFF", None, spacing, None, inverted, page.iccprofile, native, (), _padding(page)
+    )
+
+
+def _padding(page: Any) -> float | None:
+    try:
+        value = float(page.tags.valueof(NO_DATA, "nan"))
+    except ValueError:
+        return None
+    # The tag is a decimal, which has to equal the pixels that it marks.
+    value = float(page.dtype.type(value)) if page.dtype.kind == "f" else value
+    return value if np.isfinite(value) else None
 
 
 @contextmanager

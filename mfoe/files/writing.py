@@ -19,6 +19,7 @@ LOSSES = {
     "affine": "the position and orientation in the scanner",
     "inverted": "the mark that the least value is white",
     "profile": "the colour profile",
+    "padding": "the mark that says which value is padding",
 }
 
 
@@ -101,7 +102,9 @@ def check_fits(path: Path, image: Image) -> None:
     if too_large or ("stack" not in kind.holds and np.prod(image.stack_shape) > 1):
         what = "so large an image" if too_large else "a stack"
         raise ValueError(f"{kind.name} cannot hold {what} ({describe(shape)}); write a .tif")
-    if kind is not formats.ZARR:
+    # Lazy and broadcast pixels have yet to take their memory.
+    held = isinstance(image.pixels, np.ndarray) and any(image.pixels.strides)
+    if kind is not formats.ZARR and not held:
         try:
             check_size(shape, image.pixels.dtype.itemsize)
         except ValueError:

@@ -1,0 +1,54 @@
+"""NIfTI."""
+
+import gzip
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from mfoe._util.extras import require
+from mfoe.files.checks import Refusal, check_size
+from mfoe.files.image import Image, Metadata, full_scale, stack_last
+
+MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
+
+
+def read(path: Path, variable: str | None) -> Image:
+    """Read a volume in its stored order of axes, with its scaling applied."""
+    volume = require("nibabel", "io").load(path, mmap=False)
+    stored, header = volume.dataobj, volume.header
+    if stored.dtype.names:
+        raise Refusal("holds RGB voxels; save each colour as a volume of its own")
+    scaled = (stored.slope, stored.inter) != (1, 0)
+    check_size(stored.shape, 8 if scaled else stored.dtype.itemsize)
+    pixels = np.asarray(stored)
+    if scaled and stored.dtype.itemsize <= 2:
+        pixels = pixels.astype(np.float32)
+    unit = MILLIMETRES.get(header.get_xyzt_units()[0], 1.0)
+    down, across, apart = (unit * float(side) for side in header["pixdim"][1:4])
+    native = {"header": header, "scaling": (stored.slope, stored.inter) if scaled else None}
+    spacing = (down, across) if down > 0 and across > 0 else None
+    metadata = Metadata("NIfTI", spacing=spacing, affine=volume.affine, native=native)
+    if pixels.ndim > 2 and apart > 0:
+        metadata = replace(metadata, slice_spacing=apart)
+    return Image(pixels, None, None, full_scale(pixels.dtype), (0, 1), metadata)
+
+
+def write(path: Path, image: Image) -> None:
+    """Write a volume with the header that it had. Its pixels are the values to be stored."""
+    nibabel, metadata = require("nibabel", "io"), image.metadata
+    header = metadata.native.get("header")
+    pixels = stack_last(image) if header is None else image.pixels
+    if header is None and metadata.format == "DICOM" and len(image.stack_shape) == 2:
+        pixels = pixels.swapaxes(-1, -2)  # the slices, which the affine places, before the times
+    affine = metadata.affine
+    if affine is None:
+        affine = np.diag([*(metadata.spacing or (1, 1)), metadata.slice_spacing or 1, 1])
+    second = isinstance(header, nibabel.Nifti2Header) or max(pixels.shape) >= 2**15
+    kind = nibabel.Nifti2Image if second else nibabel.Nifti1Image
+    volume = kind(pixels, affine, header, dtype=pixels.dtype)
+    volume.header.set_slope_inter(*(metadata.native.get("scaling") or (1, 0)))
+    if header is None and metadata.spacing:
+        volume.header.set_xyzt_units("mm")
+    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "wb") as file:
+        volume.to_stream(file)
