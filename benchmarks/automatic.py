@@ -16,7 +16,6 @@ from benchmarks import settings
 from benchmarks.common import add_noise, parser, psnr, read_images, write_results
 from mfoe._util.arrays import Host
 from mfoe.operators import Blur, Downsample, Mask, Operator
-from mfoe.stacks.shared import NAMES
 
 CROP = 132
 # Each solve of the search goes on from the best so far, the first from the automatic result.
@@ -80,7 +79,12 @@ def cost(case: Case, weights: mfoe.Weights) -> float:
 
     solve(tol=1)  # imports what the operator needs
     seconds, automatic = solve()
-    return seconds / solve(**{name: getattr(automatic, name) for name in NAMES})[0]
+    return (
+        seconds
+        / solve(
+            **{name: getattr(automatic, name) for name in ("noise", "lam", "sigma", "data_range")}
+        )[0]
+    )
 
 
 def compare(case: Case, weights: mfoe.Weights) -> dict[str, float]:

@@ -17,6 +17,9 @@ from PIL import Image
 import mfoe
 from mfoe import backends
 from mfoe._util.arrays import Host
+from mfoe.problem.options import Options
+from mfoe.problem.setup import Setup
+from mfoe.stacks.axes import Stack
 
 RESULTS = Path(__file__).parent / "results"
 
@@ -61,6 +64,14 @@ def add_noise(y: Host, noise: float, seed: Any) -> Host:
     """Return y plus white noise, on each part of a complex y."""
     parts = noise * np.random.default_rng(seed).standard_normal((2, *y.shape), dtype=np.float32)
     return y + (parts[0] + 1j * parts[1] if np.iscomplexobj(y) else parts[0])
+
+
+def choose_parameters(y: Host, op: Any, weights: Any = None, **given: Any) -> dict[str, Any]:
+    """Return the noise, lam, sigma and data_range that `mfoe.solve` would use for one image."""
+    channel_axis = given.pop("channel_axis", None)
+    options = Options.check(**given)
+    problem = Stack.check(y, op, weights, options, None, channel_axis).problem()
+    return Setup.of(problem, options).options.keywords()
 
 
 def psnr(x: Host, reference: Host) -> float:

@@ -6,7 +6,8 @@ The public interface is the names below, and those of `mfoe.operators` and `mfoe
 from mfoe import operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
 from mfoe.model.weights import Weights
-from mfoe.reconstruct import ConvergenceWarning, Result, minimize, solve
+from mfoe.problem.outcome import ConvergenceWarning
+from mfoe.reconstruct import Result, minimize, solve
 from mfoe.regularizer import Regularizer
 from mfoe.tuning import tune
 

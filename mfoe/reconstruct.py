@@ -2,10 +2,8 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
-from functools import partial
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,11 @@ from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar, share_done
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.weights import Weights
-from mfoe.problem import checks
-from mfoe.problem import parameters as automatic
-from mfoe.problem.measurements import Measurements
-
-
-class ConvergenceWarning(RuntimeWarning):
-    """A solve reached `max_iter` before it settled."""
+from mfoe.problem.options import Options
+from mfoe.problem.outcome import Outcome, warn
+from mfoe.stacks.axes import Stack
+from mfoe.stacks.lazy import Plan
+from mfoe.stacks.loop import restore_each
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,13 +130,22 @@ def solve(
 
     .. math:: \tfrac12 \|H x - y\|^2 + \mathrm{lam}\, \lambda\, r^2 R_\sigma(x / r).
     """
-    arguments = dict(locals())
+    options = Options.check(
+        noise=noise,
+        lam=lam,
+        sigma=sigma,
+        data_range=data_range,
+        bounds=bounds,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
     if is_dask_array(y):
-        from mfoe.stacks.lazy import solve_lazily
-
-        return solve_lazily(**arguments)
+        _refuse_what_is_not_lazy(x0, callback, progress)
+        return Plan(y, op, weights, options, shape, channel_axis).solution()
     with on_device_of(y):
-        return _minimize(**arguments).x
+        stack = Stack.check(y, op, weights, options, shape, channel_axis)
+        return _minimize(stack, x0, callback, progress).x
 
 
 def minimize(
@@ -165,59 +170,59 @@ def minimize(
     """Do what `solve` does, with the same arguments, and return a `Result`."""
     if is_dask_array(y):
         raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")
+    options = Options.check(
+        noise=noise,
+        lam=lam,
+        sigma=sigma,
+        data_range=data_range,
+        bounds=bounds,
+        solver=solver,
+        tol=tol,
+        max_iter=max_iter,
+    )
     with on_device_of(y):
-        return _minimize(**locals())
+        stack = Stack.check(y, op, weights, options, shape, channel_axis)
+        return _minimize(stack, x0, callback, progress)
 
 
-def choose_parameters(
-    y: Array, op: Any = None, weights: Weights | None = None, **options: Any
-) -> dict[str, Any]:
-    """Return the noise, lam, sigma and data_range that `solve` would use for y's first image."""
-    data = Measurements.check(y, op, weights, options.get("shape"), options.get("channel_axis"))
-    problem = next(data.problems(options.get("bounds"), options.get("solver", "lbfgs")))
-    return asdict(automatic.choose(problem, **checks.parameters(**options)))
-
-
-def _minimize(
-    y: Array, op: Any, weights: Any, x0: Array | None, callback: Any, **options: Any
-) -> Result:
-    given = checks.parameters(**options)
-    tol = checks.number(options["tol"], "tol", zero=True)
-    max_iter = checks.count(options["max_iter"], "max_iter")
+def _minimize(stack: Stack, x0: Array | None, callback: Any, progress: bool) -> Result:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; pass a function of the current image")
-    data = Measurements.check(y, op, weights, options["shape"], options["channel_axis"])
-    problems = data.problems(options["bounds"], options["solver"])
-    count = math.prod(data.batch)
-    starts = [None] * count if x0 is None else data.split(x0, "x0")
+    shape, starts = stack.layout.stack, None if x0 is None else stack.split(x0, "x0")
+    with progress_bar(math.prod(shape), progress) as show:
 
-    images, reports = [], []
-    with progress_bar(count, options["progress"]) as show:
-
-        def on_step(index: int, current: Callable[[], Array], excess: float) -> None:
-            show(index, share_done(excess))
+        def watch(number: int, current: Callable[[], Array], excess: float) -> None:
+            show(number, share_done(excess))
             if callback is not None:
-                callback(data.one(current()))
+                callback(stack.to_user(current()))
 
-        for index, (problem, start) in enumerate(zip(problems, starts, strict=True)):
-            parameters = automatic.choose(problem, **given)
-            solution = problem.solve(parameters, start, tol, max_iter, partial(on_step, index))
-            images.append(solution.x)
-            reports.append(
-                {
-                    "converged": solution.converged,
-                    "iterations": len(solution.history) - 1,
-                    "evaluations": solution.evaluations,
-                    "history": solution.history,
-                    **asdict(parameters),
-                }
-            )
-    if unsettled := sum(not report["converged"] for report in reports):
-        which = "the solve" if count == 1 else f"{unsettled} of {count} images"
-        message = f"{which} did not converge within max_iter iterations; raise max_iter, or tol"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    columns = {name: _shaped([r[name] for r in reports], data.batch) for name in reports[0]}
-    return Result(data.join(images), **columns)
+        watcher = watch if progress or callback is not None else None
+        solved = restore_each(stack.problem, shape, stack.options, starts, watcher)
+        images, outcomes = zip(*solved, strict=True)
+    warn(outcomes, stacklevel=3)
+    reports = [_report(outcome) for outcome in outcomes]
+    columns = {name: _shaped([report[name] for report in reports], shape) for name in reports[0]}
+    return Result(stack.join(images), **columns)
+
+
+def _refuse_what_is_not_lazy(x0: Array | None, callback: Any, progress: bool) -> None:
+    for name, given, remedy in (
+        ("x0", x0 is not None, "leave it out"),
+        ("callback", callback is not None, "leave it out"),
+        ("progress", progress, "compute the result under Dask's own progress bar"),
+    ):
+        if given:
+            raise ValueError(f"{name} does not work with a Dask array; {remedy}")
+
+
+def _report(outcome: Outcome) -> dict[str, Any]:
+    return {
+        "converged": outcome.converged,
+        "iterations": len(outcome.history) - 1,
+        "evaluations": outcome.evaluations,
+        "history": outcome.history,
+        **outcome.options.keywords(),
+    }
 
 
 def _shaped(values: list[Any], batch: tuple[int, ...]) -> Any:

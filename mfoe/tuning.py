@@ -4,17 +4,19 @@ import math
 import os
 import statistics
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, astuple, dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.weights import Weights
-from mfoe.problem import checks
-from mfoe.problem import parameters as automatic
-from mfoe.problem.measurements import Measurements
-from mfoe.problem.problem import Parameters
+from mfoe.problem import passes
+from mfoe.problem.options import Options
+from mfoe.problem.setup import Setup
+from mfoe.stacks.axes import Stack
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 # A gain below this, in dB, may come from the warm start alone, and is not followed.
@@ -66,23 +68,41 @@ def tune(
     its square root, until it is under 1.05. This takes about 50 solves of each image, each of
     which starts from the best result so far.
     """
-    given = checks.parameters(noise=noise, lam=lam, sigma=sigma, data_range=data_range)
-    tol, max_iter = checks.number(tol, "tol", zero=True), checks.count(max_iter, "max_iter")
+    options = Options.check(
+        noise=noise,
+        lam=lam,
+        sigma=sigma,
+        data_range=data_range,
+        bounds=bounds,
+        tol=tol,
+        max_iter=max_iter,
+    )
     with on_device_of(y), progress_bar(1, progress) as show:
-        data = Measurements.check(y, op, weights, shape, channel_axis)
-        problems, truths = list(data.problems(bounds, "lbfgs")), data.split(reference, "reference")
-        choices = [astuple(automatic.choose(problem, **given)) for problem in problems]
-        start = Parameters(*map(statistics.median_low, zip(*choices, strict=True)))
+        stack = Stack.check(y, op, weights, options, shape, channel_axis)
+        problems = [stack.problem(index) for index in np.ndindex(stack.layout.stack)]
+        truths = stack.split(reference, "reference")
+        shared = _median([Setup.of(problem, options) for problem in problems])
+        setups = [Setup.of(problem, shared) for problem in problems]
+        start = setups[0].parameters
 
         def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
-            x = problems[index].solve(replace(start, lam=lam, sigma=sigma), x, tol, max_iter).x
-            return x, _psnr((x - truths[index])[(..., *data.crop)] / start.data_range)
+            setup = setups[index].with_prior(lam, sigma)
+            x = setup.to_user(passes.solve(setup.job(x)).x)
+            return x, _psnr((x - truths[index])[(..., *stack.crop)] / start.data_range)
 
-        trials = Trials(solve, [None] * len(problems) if x0 is None else data.split(x0, "x0"))
+        trials = Trials(solve, [None] * len(problems) if x0 is None else stack.split(x0, "x0"))
         lam, sigma = search(
             trials, start.lam, start.sigma, lambda r: show(0, 1 - math.log(r, FIRST_RATIO) ** 0.3)
         )
-    return asdict(replace(start, lam=lam, sigma=sigma))
+    return replace(shared, lam=lam, sigma=sigma).keywords()
+
+
+def _median(setups: list[Setup]) -> Options:
+    """Return options with the median of each of the four parameters."""
+    columns = zip(*(astuple(setup.parameters) for setup in setups), strict=True)
+    noise, lam, sigma, data_range = map(statistics.median_low, columns)
+    typical = next(setup for setup in setups if setup.parameters.noise == noise)
+    return replace(typical.options, lam=lam, sigma=sigma, data_range=data_range)
 
 
 @dataclass

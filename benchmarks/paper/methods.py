@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import mfoe
-from benchmarks.common import psnr
+from benchmarks.common import choose_parameters, psnr
 from benchmarks.douglas_rachford import Denoiser, douglas_rachford
 from benchmarks.paper.tables import Example
 from benchmarks.tv import solve_tv
 from mfoe._util.arrays import Host
-from mfoe.reconstruct import choose_parameters
 from mfoe.tuning import FIRST_RATIO, LAST_RATIO, LEAST_GAIN, Trials, search
 
 Parameters = dict[str, Any]

@@ -72,3 +72,27 @@ def fold(x: Array, axis: int, before: int, after: int) -> Array:
         run = x[..., start:stop] if first <= last else xp.flip(x[..., start:stop], axis=-1)
         folded[..., min(first, last) : max(first, last) + 1] += run
     return xp.moveaxis(folded, -1, axis)
+
+
+def smooth(x: Array, ndim: int = 2) -> Array:
+    """Blur the last `ndim` axes with the binomial filter of one pixel's standard deviation."""
+    for axis in range(ndim):
+        x, rest = mirror(x, -1 - axis, 2, 2), (slice(None),) * axis
+        for _ in range(4):
+            x = x[..., 1:, *rest] + x[..., :-1, *rest]
+    return x / 16**ndim
+
+
+def to_real(x: Array) -> Array:
+    """Return `x` as one real row: the real parts, and then any imaginary ones."""
+    xp = namespace(x)
+    return xp.reshape(xp.stack([xp.real(x), xp.imag(x)]) if is_complex(x) else x, (1, -1))
+
+
+def from_real(row: Array, model: Array) -> Array:
+    """Undo `to_real`, for an array like `model`."""
+    xp = namespace(row)
+    if not is_complex(model):
+        return xp.reshape(row, model.shape)
+    parts = xp.reshape(row, (2, *model.shape))
+    return parts[0, ...] + parts[1, ...] * like(1j, model)

@@ -3,8 +3,8 @@
 import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
-from typing import Any
 
+from mfoe.problem.options import Options
 from mfoe.solvers import SOLVERS
 
 
@@ -98,10 +98,15 @@ def add_restoring(parser: ArgumentParser) -> None:
     add("--tile", type=count, metavar="PIXELS", help="cut images into tiles of this side")
 
 
-def solve_options(args: Namespace) -> dict[str, Any]:
-    """Return the keywords of `mfoe.solve` that the options set."""
-    names = "noise", "lam", "sigma", "data_range", "solver", "tol", "max_iter"
-    options = {name: getattr(args, name) for name in names}
-    if args.min is not None or args.max is not None:
-        options["bounds"] = args.min, args.max
-    return options
+def solve_options(args: Namespace) -> Options:
+    """Return the options of a solve."""
+    return Options.check(
+        noise=args.noise,
+        lam=args.lam,
+        sigma=args.sigma,
+        data_range=args.data_range,
+        bounds=None if args.min is None and args.max is None else (args.min, args.max),
+        solver=args.solver,
+        tol=args.tol,
+        max_iter=args.max_iter,
+    )

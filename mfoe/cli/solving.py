@@ -1,8 +1,10 @@
 """Solving a task, in this process or through Dask."""
 
+import math
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +13,16 @@ import numpy as np
 import mfoe
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
+from mfoe._util.progress import progress_bar, share_done
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
+from mfoe.cli.parameters import announce
 from mfoe.cli.task import Task
+from mfoe.problem.options import Options
+from mfoe.problem.outcome import warn
+from mfoe.problem.problem import Problem
 from mfoe.stacks.lazy import Plan
+from mfoe.stacks.loop import Approver, Index, restore_each
 from mfoe.stacks.shared import settle, spread
 
 TILE = 1024
@@ -22,35 +30,15 @@ TILE = 1024
 
 def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
-    options = solve_options(args) | {"channel_axis": task.channel_axis}
-    lazy = args.scheduler or args.tile or not isinstance(task.y, np.ndarray)
     # A microscope's channels differ in brightness and noise by orders of magnitude.
     channels = "C" in str(task.model.metadata.native.get("axes")) and task.model.metadata.format
-    per_slice = bool(task.stack) and (args.per_slice or channels == "TIFF")
-    if lazy and not callable(task.op):
-        return _solve_lazily(task, weights, options, per_slice, args.tile)
-
-    def parameters(indices: list[tuple[int, ...]], label: str) -> dict[str, Any]:
-        settled = settle([task.problem(index) for index in indices], weights, options)
-        return options | _announce(settled, options, task, label)
-
-    shared = None if per_slice else parameters(spread(task.stack), "parameters")
-    model, indices = task.model.planes, list(np.ndindex(task.stack))
-    dtype = np.result_type(model.dtype if model.dtype.kind in "fc" else np.float32, np.float32)
-    progress = console.shows_progress() and len(indices) == 1 and not lazy
-    one = partial(_solve_slice, task.op, task.finish, weights, dtype, progress)
-    if lazy:
-        dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
-        slices = [
-            delayed(partial(one, shared or parameters([i], _label(i))))(task.y[i]) for i in indices
-        ]
-        shape = model.shape[len(task.stack) :]
-        arrays = [dask_array.from_delayed(piece, shape, dtype) for piece in slices]
-        return dask_array.stack(arrays).reshape(model.shape)
-    result = np.empty(model.shape, dtype)
-    for index in console.counted(indices, "slice", len(indices)):
-        result[index] = one(shared or parameters([index], _label(index)), task.y[index])
-    return result
+    options = replace(solve_options(args), per_slice=args.per_slice or channels == "TIFF")
+    approve = partial(announce, task, options)
+    if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
+        return _solve_here(task, weights, options, approve, console.shows_progress())
+    if callable(task.op):
+        return _solve_slices_lazily(task, weights, options, approve)
+    return _solve_lazily(task, weights, options, approve, args.tile)
 
 
 @contextmanager
@@ -103,16 +91,60 @@ def _compute_on(client: Any, graph: Any, keys: Any, **options: Any) -> Any:
     return nested(keys)
 
 
-def _solve_slice(
-    op: Any, finish: Any, weights: Any, dtype: Any, progress: bool, options: Any, y: Host
+def _solve_here(
+    task: Task, weights: Any, options: Options, approve: Approver | None, progress: bool
 ) -> Host:
-    y, op = op(y) if callable(op) else (y, op)
-    x = mfoe.solve(y, op, weights, **options, progress=progress)
-    return finish(x, op).astype(dtype, copy=False)
+    finishers: dict[Index, Callable[[Host], Host]] = {}
+
+    def problem_at(index: Index) -> Problem:
+        y, op = task.problem(index)
+        stack = task.checked(y, op, weights, options)
+        layout = stack.layout
+        finishers[index] = lambda x: task.finish(layout.to_user(x), op)
+        return stack.problem()
+
+    def watch(number: int, current: Any, excess: float) -> None:
+        show(number, share_done(excess))
+
+    result, outcomes = None, []
+    with progress_bar(math.prod(task.stack), progress) as show:
+        solved = restore_each(
+            problem_at, task.stack, options, None, watch if progress else None, approve
+        )
+        for index, (x, outcome) in zip(np.ndindex(task.stack), solved, strict=True):
+            x = finishers.pop(index)(x)
+            outcomes.append(outcome)
+            if not task.stack:  # a large image is spared a copy
+                result = x.astype(_dtype(task), copy=False)
+                continue
+            result = np.empty(task.model.planes.shape, _dtype(task)) if result is None else result
+            result[index] = x
+    warn(outcomes)
+    assert result is not None
+    return result
+
+
+def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Approver) -> Array:
+    """Give Dask a task for each slice, in which that slice's operator is built."""
+    dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
+    if not options.per_slice:
+        samples = [task.checked(*task.problem(i), weights, options) for i in spread(task.stack)]
+        options = approve(None, settle([sample.problem() for sample in samples], options))
+    shape = task.model.planes.shape
+    one = partial(_solve_slice, task.without_stack(), weights, options)
+    arrays = [
+        dask_array.from_delayed(delayed(one)(task.y[i]), shape[len(task.stack) :], _dtype(task))
+        for i in np.ndindex(task.stack)
+    ]
+    return dask_array.stack(arrays).reshape(shape)
+
+
+def _solve_slice(task: Task, weights: Any, options: Options, y: Host) -> Host:
+    return _solve_here(replace(task, y=y), weights, options, None, False)
 
 
 def _solve_lazily(
-    task: Task, weights: Any, options: dict[str, Any], per_slice: bool, tile: int | None
+    task: Task, weights: Any, options: Options, approve: Approver, tile: int | None
 ) -> Array:
     dask_array, y, first = require("dask.array", "dask"), task.y, len(task.stack)
     chunks = dict.fromkeys(range(y.ndim), -1) | dict.fromkeys(range(first), 1)
@@ -122,35 +154,17 @@ def _solve_lazily(
     elif tile or min(y.chunksize[first : first + 2]) < TILE // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 
-    def solution(part: Array, label: str) -> Array:
-        plan = Plan(part, task.op, weights, options)
-        return plan.solution(_announce(plan.parameters().compute(), options, task, label))
+    def solution(part: Array, index: Index | None) -> Array:
+        plan = Plan(part, task.op, weights, options, None, task.channel_axis)
+        return plan.solution(approve(index, plan.settled().compute()))
 
-    if per_slice:
-        x = dask_array.stack([solution(y[i], _label(i)) for i in np.ndindex(task.stack)])
+    if task.stack and options.per_slice:
+        x = dask_array.stack([solution(y[i], i) for i in np.ndindex(task.stack)])
     else:
-        x = solution(y, "parameters")
+        x = solution(y, None)
     return task.finish(x.reshape(task.model.planes.shape), task.op)
 
 
-def _announce(
-    parameters: dict[str, Any], options: dict[str, Any], task: Task, label: str
-) -> dict[str, Any]:
-    """Round what was chosen before it is used, so that the printed numbers repeat the run."""
-    parameters = {
-        name: rounded(value) if isinstance(options.get(name), str | None) else value
-        for name, value in parameters.items()
-    }
-    console.say(f"  {label}: {console.as_options(task.chosen | parameters)}")
-    return parameters
-
-
-def rounded(value: Any) -> Any:
-    """Return a parameter with few digits."""
-    if np.ndim(value):  # a camera's baseline makes gain x + offset a small difference
-        return tuple(float(f"{part:.7g}") for part in value)
-    return float(f"{value:.4g}")
-
-
-def _label(index: tuple[int, ...]) -> str:
-    return "slice " + ",".join(map(str, index))
+def _dtype(task: Task) -> Any:
+    dtype = task.model.planes.dtype
+    return np.result_type(dtype if dtype.kind in "fc" else np.float32, np.float32)

@@ -12,6 +12,8 @@ from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator
+from mfoe.problem.options import Options
+from mfoe.stacks.axes import Stack
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,16 @@ class Task:
         """Return the measurements and the operator of one slice."""
         y = np.asarray(self.y[index])
         return self.op(y) if callable(self.op) else (y, self.op)
+
+    def without_stack(self) -> "Task":
+        """Return the task of any one slice, with no data in it."""
+        planes = self.model.planes
+        model = blank(planes.shape[len(self.stack) :], planes.dtype)
+        return replace(self, y=None, model=replace(model, channel_axis=self.channel_axis))
+
+    def checked(self, y: Host, op: Operator | None, weights: Any, options: Options) -> Stack:
+        """Return one slice's measurements and operator in the library's working form."""
+        return Stack.check(y, op, weights, options, None, self.channel_axis)
 
 
 def read_input(source: str, args: Namespace, usual: str | None = None) -> files.Image:

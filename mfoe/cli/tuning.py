@@ -9,7 +9,9 @@ from tqdm import tqdm
 import mfoe
 from mfoe._util.arrays import Array
 from mfoe.cli import console, options, quality, restoring
-from mfoe.cli.solving import rounded
+from mfoe.cli.parameters import few_digits, rounded
+from mfoe.problem import passes
+from mfoe.problem.setup import Setup
 from mfoe.stacks.shared import settle, spread
 from mfoe.tuning import Trials, search
 
@@ -29,15 +31,18 @@ def tune(args: Namespace) -> int:
         examples += [(task, *task.problem(i), truth[i], peak) for i in spread(task.stack)]
     if len({task.channel_axis for task, *_ in examples}) > 1:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
-    given = options.solve_options(args) | {"channel_axis": task.channel_axis}
-    settled = settle([(y, op) for _, y, op, *_ in examples], weights, given)
-    start = {name: rounded(value) for name, value in settled.items()}
+    given = options.solve_options(args)
+    stacks = [task.checked(y, op, weights, given) for task, y, op, *_ in examples]
+    shared = rounded(settle([stack.problem() for stack in stacks], given), given)
+    setups = [Setup.of(stack.problem(), shared) for stack in stacks]
+    start = shared.keywords()
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
-        task, y, op, truth, peak = examples[index]
-        chosen: dict[str, Any] = {**given, **start, "lam": lam, "sigma": sigma}
-        x = mfoe.solve(y, op, weights, x0=x, **chosen)
-        return x, quality.psnr(quality.as_scored(task.finish(x, op), task), truth, peak)
+        task, _, op, truth, peak = examples[index]
+        setup, stack = setups[index].with_prior(lam, sigma), stacks[index]
+        x = setup.to_user(passes.solve(setup.job(x)).x)
+        image = task.finish(stack.to_user(x[(..., *stack.crop)]), op)
+        return x, quality.psnr(quality.as_scored(image, task), truth, peak)
 
     def show(ratio: float) -> None:
         bar.set_postfix_str(f"{max(scores.values()):.2f} dB, grid ratio {ratio:.2f}")
@@ -49,7 +54,7 @@ def tune(args: Namespace) -> int:
         lam, sigma = search(trials, start["lam"], start["sigma"], show)
     first = scores[start["lam"], start["sigma"]]
     console.say(f"PSNR {first:.2f} dB at the start, {scores[lam, sigma]:.2f} dB with")
-    console.say(console.as_options(start | {"lam": rounded(lam), "sigma": rounded(sigma)}))
+    console.say(console.as_options(start | {"lam": few_digits(lam), "sigma": few_digits(sigma)}))
     return 0
 
 

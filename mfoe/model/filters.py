@@ -29,8 +29,11 @@ def squared_norm(filters: Host, grid: int = 256) -> float:
 def mean_spectrum(filters: Host, grid: tuple[int, ...]) -> Host:
     """Return the spectrum of W^T W on an unshifted FFT grid, averaged over the channels.
 
-    The filters may be in groups.
+    The filters may be in groups. For a volume, it is the mean over the three families of planes.
     """
+    if len(grid) == 3:
+        planes = (mean_spectrum(filters, grid[:axis] + grid[axis + 1 :]) for axis in range(3))
+        return np.asarray(sum(np.expand_dims(p, axis) for axis, p in enumerate(planes))) / 3
     taps = 2 * filters.shape[-1] - 1
     powers = np.abs(np.fft.fft2(filters, (taps, taps))) ** 2
     power = powers.reshape(-1, taps, taps).sum(axis=0) / filters.shape[-3]

@@ -5,10 +5,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.noise.blocks import block_statistics, correlated_noise
+from mfoe.noise.models import NoiseModel, Treatment
 
 LEVELS = 10
+
+
+@dataclass(frozen=True)
+class Photon(NoiseModel):
+    """Noise of the variance gain x + offset."""
+
+    gain: float
+    offset: float
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        if not denoising or is_complex(y):
+            raise ValueError(
+                "Poisson-Gaussian noise is for denoising real images; "
+                "leave noise out, or pass one standard deviation"
+            )
+        stabiliser = Stabiliser.of(y, self.gain, self.offset)
+        # What survives denoising lies at low frequencies, so the level there is what counts.
+        correlated = correlated_noise(stabiliser.forward(y))
+        return Treatment(math.sqrt(correlated[1]) if correlated else 1.0, stabiliser)
+
+    def reported(self) -> tuple[float, float]:
+        return self.gain, self.offset
 
 
 def estimate(image: Array) -> tuple[float, float]:

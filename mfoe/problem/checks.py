@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, namespace
-from mfoe.model.weights import Weights, weights_for
 
 
 def floating(x: Array, name: str) -> Array:
@@ -49,28 +48,6 @@ def number(value: Any, name: str, *, zero: bool = False) -> float | None:
     return float(value)
 
 
-def parameters(**options: Any) -> dict[str, Any]:
-    """Return the noise, lam, sigma and data_range among `options`, each None where not given."""
-    given = {name: number(options.get(name), name) for name in ("lam", "sigma", "data_range")}
-    return {"noise": _noise(options.get("noise")), **given}
-
-
-def _noise(noise: Any) -> Any:
-    if isinstance(noise, str):
-        if noise == "poisson-gaussian":
-            return noise
-    elif not isinstance(noise, tuple | list):
-        return number(noise, "noise", zero=True)
-    elif len(noise) == 2 and all(isinstance(n, numbers.Real) and math.isfinite(n) for n in noise):
-        gain, offset = map(float, noise)
-        if gain > 0 or (gain == 0 and offset >= 0):
-            return gain, offset
-    raise ValueError(
-        f"noise is {noise!r}; pass a standard deviation, 'poisson-gaussian', "
-        "or the (gain, offset) of the variance gain * x + offset"
-    )
-
-
 def count(value: Any, name: str) -> int | None:
     """Return an optional positive integer."""
     if value is not None and (not isinstance(value, numbers.Integral) or int(value) < 1):
@@ -95,28 +72,3 @@ def interval(bounds: Any) -> tuple[float, float] | None:
             f"bounds is {bounds!r}; pass (lower, upper) with lower < upper; None is an open side"
         )
     return low, high
-
-
-def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
-    """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
-    shape, least = tuple(y.shape), 1 + denoising
-    if y.ndim < least + (axis is not None):
-        needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
-        raise ValueError(f"y has shape {shape}, but needs at least {needed}")
-    if axis is not None and not (
-        isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
-    ):
-        raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
-    count = 1 if axis is None else shape[axis]
-    weights = weights_for(weights, count)
-    if weights.channels not in (1, count):
-        raise ValueError(
-            f"these weights are for {weights.channels} channels, but y has shape {shape} and "
-            f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
-        )
-    if denoising and axis is None and y.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
-        raise ValueError(
-            f"y has shape {shape} but images are 2-D; pass channel_axis=-1 for a colour "
-            "image, or swap the last two axes of a stack of very narrow ones"
-        )
-    return None if axis is None else int(axis) % y.ndim - y.ndim, weights

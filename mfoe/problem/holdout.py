@@ -16,6 +16,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
 from mfoe.operators.base import Operator, inner
+from mfoe.problem import passes
 from mfoe.problem.problem import Parameters, Problem
 
 HELD_OUT = 0.05
@@ -66,7 +67,8 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
         """Go on from the last fit. Return the residual's variance on seen and on unseen data."""
         nonlocal x
         parameters = rule(noise)
-        x = part.solve(parameters, x, LOOSENING * part.default_tol(parameters), max_iter).x
+        tol = LOOSENING * passes.default_tol(part, parameters)
+        x = passes.solve(passes.Job(part, parameters, x, tol, max_iter)).x
         residual = op.forward(x) - y
         seen, unseen = (inner(residual * entries, residual) for entries in (kept, held))
         return seen / counts[0], unseen / counts[1]

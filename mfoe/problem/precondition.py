@@ -30,14 +30,15 @@ def preconditioner(spectrum: Host | None, prior: Prior, model: Array) -> Callabl
         return lambda gradient: gradient
     gains = _on_fast_grid(curvature.max() / curvature)
     # Real and imaginary parts are filtered apart, which needs gains that are even.
-    gains = (gains + np.roll(gains[::-1, ::-1], 1, axis=(0, 1))) / 2
+    axes = tuple(range(-len(shape), 0))
+    gains = (gains + np.roll(np.flip(gains), 1, axis=axes)) / 2
     grid = gains.shape
-    half = like(gains[:, : grid[1] // 2 + 1], model, xp.finfo(model.dtype).dtype)
+    half = like(gains[..., : grid[-1] // 2 + 1], model, xp.finfo(model.dtype).dtype)
 
     def precondition(gradient: Array) -> Array:
-        spectra = transform("rfftn", xp.reshape(gradient, (-1, *shape)), s=grid)
-        planes = transform("irfftn", spectra * half, s=grid)[:, : shape[0], : shape[1]]
-        return xp.reshape(planes, gradient.shape)
+        spectra = transform("rfftn", xp.reshape(gradient, (-1, *shape)), s=grid, axes=axes)
+        padded = transform("irfftn", spectra * half, s=grid, axes=axes)
+        return xp.reshape(padded[:, *map(slice, shape)], gradient.shape)
 
     return precondition
 

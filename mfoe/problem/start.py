@@ -1,15 +1,6 @@
 """Where a denoising solve starts."""
 
-from mfoe._util.arrays import Array, Host, like, mirror, namespace
-
-
-def smooth(x: Array) -> Array:
-    """Blur the last two axes with the binomial filter of one pixel's standard deviation."""
-    x = mirror(mirror(x, -2, 2, 2), -1, 2, 2)
-    for _ in range(4):
-        x = x[..., 1:, :] + x[..., :-1, :]
-        x = x[..., 1:] + x[..., :-1]
-    return x / 256
+from mfoe._util.arrays import Array, Host, like, namespace, smooth
 
 
 def first_guess(y: Array, noise: Host) -> Array:

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe.noise.models import Misfit
 from mfoe.solvers.prior import Prior
 
 
@@ -56,7 +57,10 @@ class Box:
 
 @dataclass(frozen=True)
 class Energy:
-    """Equation (1): |H x - y|^2 / 2 + lambda R(x), for an H of norm at most 1."""
+    """Equation (1): |H x - y|^2 / 2 + lambda R(x), for an H of norm at most 1.
+
+    A `misfit` takes the place of the square.
+    """
 
     y: Array
     prior: Prior
@@ -64,15 +68,20 @@ class Energy:
     adjoint: Callable[[Array], Array] = lambda y: y
     precondition: Callable[[Array], Array] = lambda gradient: gradient
     bounds: Box | None = None
+    misfit: Misfit | None = None
 
     def value_and_grad(self, x: Array) -> tuple[Host, Array]:
         value, gradient = self.prior.value_and_grad(x)
         residual = self.forward(x) - self.y
-        gradient += self.adjoint(residual)
-        return to_host(value + squared_norms(residual) / 2), gradient
+        if self.misfit is None:
+            misfit, slope = squared_norms(residual) / 2, residual
+        else:
+            misfit, slope = self.misfit.value_and_slope(residual)
+        gradient += self.adjoint(slope)
+        return to_host(value + misfit), gradient
 
     def lipschitz(self) -> Host:
-        return 1 + self.prior.lipschitz()
+        return (1 if self.misfit is None else self.misfit.ceiling) + self.prior.lipschitz()
 
     def first_step(self) -> Host:
         return 1 / (1 + self.prior.lam * self.prior.weights.potential.lipschitz)

@@ -1,8 +1,10 @@
 """lambda R on a batch of images, each with its own noise level and weight."""
 
+import itertools
 import math
+import operator
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import lru_cache, reduce
 
 import numpy as np
 
@@ -17,11 +19,12 @@ class Prior:
     """The regularizer as the solvers see it: on flat vectors of shape (batch, length).
 
     A vector holds an array of `shape`. Where that has more planes than the filters span, as with
-    the two parts of a complex image, the regularizer is summed over them.
+    the two parts of a complex image, the regularizer is summed over them. That of a volume is the
+    mean of the regularizers of its three families of planes.
     """
 
     weights: Weights
-    shape: tuple[int, ...]  #: (planes, height, width)
+    shape: tuple[int, ...]  #: (planes, height, width), or (planes, slices, height, width)
     mu: Host  #: (batch, K)
     lam: Host  #: (batch,), the trained lambda included
 
@@ -36,28 +39,53 @@ class Prior:
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Return each image's value in float64, and the gradient."""
-        xp = namespace(x)
-        values, gradient = backends.select(x).value_and_grad(*self._model(), self._images(x))
-        return xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1), xp.reshape(gradient, x.shape)
+        xp, backend, total = namespace(x), backends.select(x), None
+        for order in self._families:
+            images = self._images(x, order)
+            values, gradient = backend.value_and_grad(*self._model(images), images)
+            value = xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1)
+            gradient = self._vectors(gradient, order)
+            total = (value, gradient) if total is None else (total[0] + value, total[1] + gradient)
+        assert total is not None
+        return total
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
-        product = backends.select(x).hvp(*self._model(), self._images(x), self._images(v))
-        return namespace(x).reshape(product, x.shape)
+
+        def product(order: tuple[int, ...]) -> Array:
+            images = self._images(x, order), self._images(v, order)
+            return self._vectors(backends.select(x).hvp(*self._model(images[0]), *images), order)
+
+        return reduce(operator.add, map(product, self._families))
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each image's gradient."""
         # The boundary acts within a filter's width of the frame, so larger images add nothing.
-        height, width = (min(side, 128) for side in self.shape[-2:])
-        squared_norm = _mirrored_squared_norm(self.weights, height, width)
+        planes = itertools.combinations([min(side, 128) for side in self.shape[1:]], 2)
+        squared_norm = max(_mirrored_squared_norm(self.weights, *sides) for sides in planes)
         return self.lam * self.weights.potential.lipschitz * squared_norm
 
-    def _model(self) -> tuple[Weights, Host, Host]:
-        parts = self.shape[0] // self.weights.channels
-        return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(self.lam, parts)
+    @property
+    def _families(self) -> list[tuple[int, ...]]:
+        """The orders of the axes (images, channels, *sides) that end in (channels, *a plane)."""
+        if len(self.shape) == 3:
+            return [(0, 1, 2, 3)]
+        return [(0, 2, 1, 3, 4), (0, 3, 1, 2, 4), (0, 4, 1, 2, 3)]
 
-    def _images(self, x: Array) -> Array:
-        return namespace(x).reshape(x, (-1, self.weights.channels, *self.shape[-2:]))
+    def _model(self, images: Array) -> tuple[Weights, Host, Host]:
+        parts, lam = images.shape[0] // len(self.lam), self.lam / len(self._families)
+        return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(lam, parts)
+
+    def _images(self, x: Array, order: tuple[int, ...]) -> Array:
+        xp = namespace(x)
+        x = xp.permute_dims(xp.reshape(x, (-1, self.weights.channels, *self.shape[1:])), order)
+        return xp.reshape(x, (-1, *x.shape[-3:]))
+
+    def _vectors(self, images: Array, order: tuple[int, ...]) -> Array:
+        xp, sides = namespace(images), (-1, self.weights.channels, *self.shape[1:])
+        images = xp.reshape(images, tuple(sides[axis] for axis in order))
+        x = xp.permute_dims(images, tuple(map(order.index, range(len(order)))))
+        return xp.reshape(x, (len(self.lam), -1))
 
 
 @lru_cache(maxsize=32)

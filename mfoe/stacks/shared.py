@@ -3,14 +3,16 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array
-from mfoe.reconstruct import choose_parameters
+from mfoe._util.arrays import namespace
+from mfoe.noise.models import White
+from mfoe.problem.options import Options
+from mfoe.problem.problem import Problem
+from mfoe.problem.setup import Setup
 
-NAMES = ("noise", "lam", "sigma", "data_range")
 SLICES = 5
 
 
@@ -21,30 +23,23 @@ def spread(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int, ...]]
     return [tuple(map(int, np.unravel_index(pick, stack))) if stack else () for pick in picks]
 
 
-def all_given(options: dict[str, Any]) -> bool:
-    """Tell whether nothing is left to choose. A string names a kind of noise to estimate."""
-    return not any(isinstance(options.get(name), str | None) for name in NAMES)
-
-
-def settle(
-    samples: Sequence[tuple[Array, Any]], weights: Any, options: dict[str, Any]
-) -> dict[str, Any]:
-    """Return the four parameters for pairs of measurements and operator.
+def settle(samples: Sequence[Problem], options: Options) -> Options:
+    """Return options that leave nothing open.
 
     The noise is the samples' median, and the range their largest. Blank samples do not count.
     """
-    if all_given(options):
-        return {name: options[name] for name in NAMES}
-    varied = [(y, op) for y, op in samples if bool((y != y[(0,) * y.ndim]).any())]
-    if not varied and len(samples) > 1 and options.get("noise") is None:
+    if options.settled:
+        return options
+    varied = [p for p in samples if bool(namespace(p.y).any(p.y != p.y[(0,) * p.y.ndim]))]
+    if not varied and len(samples) > 1 and options.noise is None:
         message = "every sample of y is blank, so the noise was taken for 0; pass noise"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     samples = varied or samples[:1]
-    each = [choose_parameters(y, op, weights, **options) for y, op in samples]
-    widest = max(range(len(each)), key=lambda index: each[index]["data_range"])
+    each = [Setup.of(problem, options) for problem in samples]
+    widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
     # Noise that grows with the signal is best fitted where the signal varies most.
-    if len(each) == 1 or not np.isscalar(each[widest]["noise"]):
-        return each[widest]
-    noise = float(np.median([one["noise"] for one in each]))
-    shared = {"noise": noise, "data_range": each[widest]["data_range"]}
-    return choose_parameters(*samples[widest], weights, **options | shared)
+    if len(each) == 1 or each[widest].evening is not None:
+        return each[widest].options
+    noise = White(float(np.median([one.parameters.noise for one in each])))
+    shared = replace(options, noise=noise, data_range=each[widest].parameters.data_range)
+    return Setup.of(samples[widest], shared).options

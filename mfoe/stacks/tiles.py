@@ -1,5 +1,6 @@
 """Cutting denoising, deblurring and inpainting into overlapping tiles."""
 
+import itertools
 import math
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like
 from mfoe.operators import Blur, Mask, Operator
+from mfoe.stacks.shared import spread
 
 OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
 # A solve holds about 25 images, so 0.5 GB for a grey tile of this side.
 LARGEST_TILE = 2048
+WINDOW = 512  # the side of a sample, in an image that is too large to be one
 
 #: The overlap before and after a tile, along the rows and along the columns.
 Margins = tuple[tuple[int, int], ...]
@@ -43,6 +46,37 @@ def tile_sides(chunks: tuple[int, ...], depth: int) -> tuple[int, ...]:
     if rest >= depth:
         return (side,) * whole + (rest,)
     return (side,) * (whole - 1) + (side + rest,)
+
+
+def samples(
+    y: Array, stack: tuple[int, ...], op: Operator | None
+) -> list[tuple[Array, Operator | None]]:
+    """Return a few slices of y, or windows of large ones, each with its operator."""
+    sides = y.shape[len(stack) + 1 :]
+    if not is_local(op) or math.prod(sides) <= LARGEST_TILE**2:
+        return [(y[index], op) for index in spread(stack)]
+    size = max(WINDOW, 4 * overlap(op))
+    spans = [
+        [slice(start, start + size) for (start,) in spread((max(side - size + 1, 1),), 3)]
+        for side in sides
+    ]
+    found: list[tuple[Array, Operator | None]] = []
+    for window, index in zip(itertools.product(*spans), itertools.cycle(spread(stack))):
+        part = y[(*index, slice(None), *window)]
+        blur = (op.psf, "unknown") if isinstance(op, Blur) else None
+        mask = op.mask[window] if isinstance(op, Mask) else None
+        found.append((part, tile_operator(blur, mask, part.shape[1:], ())))
+    return found
+
+
+def blur_of(op: Operator | None) -> tuple[Host, str] | None:
+    """Return what `tile_operator` needs to know of a blur."""
+    return (op.psf, op.boundary) if isinstance(op, Blur) else None
+
+
+def trim(tile: Array, margins: Margins) -> Array:
+    """Cut the overlap off a tile."""
+    return tile[(..., *(slice(before, -after or None) for before, after in margins))]
 
 
 def tile_operator(

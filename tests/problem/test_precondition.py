@@ -5,7 +5,7 @@ import scipy.ndimage
 import mfoe
 from mfoe.model.filters import mean_spectrum
 from mfoe.operators import MRI, Blur, ParallelBeam, column_mask
-from mfoe.problem import problem
+from mfoe.problem import scaled
 from mfoe.problem.precondition import preconditioner
 from mfoe.solvers.prior import Prior
 
@@ -41,5 +41,5 @@ def test_it_descends_faster_under_a_strong_prior(name, noise, photo, rng, monkey
     op = OPERATORS[name](photo.shape)
     y = op.forward(photo) + noise * rng.standard_normal(op.measurement_shape, dtype=np.float32)
     with_it = mfoe.minimize(y, op, noise=noise, max_iter=20).history[-1]
-    monkeypatch.setattr(problem, "preconditioner", lambda *_: lambda gradient: gradient)
+    monkeypatch.setattr(scaled, "preconditioner", lambda *_: lambda gradient: gradient)
     assert with_it < mfoe.minimize(y, op, noise=noise, max_iter=24).history[-1]

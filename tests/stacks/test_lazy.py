@@ -6,8 +6,8 @@ import skimage.data
 
 import mfoe
 from mfoe.operators import MRI, Blur, Mask, ParallelBeam
-from mfoe.stacks import lazy
-from mfoe.stacks import tiles as lazy_tiles
+from mfoe.problem.options import Options
+from mfoe.stacks import lazy, tiles
 
 TRUTH = skimage.data.camera()[120:144, 120:328] / np.float32(255)
 PSF = np.array([[2, 1, 0], [0, 3, 1], [0, 0, 1]]) / 8
@@ -82,7 +82,7 @@ def test_a_matrix_and_a_colour_axis_work_as_in_memory(rng):
 
 def test_nothing_is_computed_until_asked_and_parameters_are_settled_once(rng, monkeypatch):
     used = []
-    monkeypatch.setattr(lazy, "solve", lambda y, op, weights, **o: used.append(o) or y)
+    monkeypatch.setattr(lazy, "_solve_block", lambda *a: used.append(a[-1].keywords()) or a[-2])
     y = rng.standard_normal((3, 64, 128)) * np.array([1, 2, 3])[:, None, None]
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early")):
         x = mfoe.solve(da.from_array(y, 64))
@@ -95,22 +95,22 @@ def test_nothing_is_computed_until_asked_and_parameters_are_settled_once(rng, mo
 def test_a_huge_image_is_sampled_and_its_blank_part_ignored():
     y = da.random.default_rng(0).normal(0, 3, (10**5, 10**4), chunks=1000)
     y = da.concatenate([da.zeros((2 * 10**5, 10**4), chunks=1000), y])
-    parameters = lazy.Plan(y, None, "bsd.npz", {}).parameters().compute()
+    parameters = lazy.Plan(y, None, "bsd.npz", Options()).settled().compute().keywords()
     assert parameters["noise"] == pytest.approx(3, rel=0.05)
 
 
 @pytest.mark.parametrize("chunks", [(10,) * 300, (5000,), (1000, 1000, 3), (40, 20), (7,)])
 def test_any_chunks_give_tiles_that_can_overlap(chunks):
-    sides = lazy_tiles.tile_sides(chunks, 32)
+    sides = tiles.tile_sides(chunks, 32)
     assert sum(sides) == sum(chunks)
-    assert max(sides) <= lazy_tiles.LARGEST_TILE
+    assert max(sides) <= tiles.LARGEST_TILE
     assert len(sides) == 1 or min(sides) >= 32
 
 
 def test_overlap_spans_the_largest_hole():
     mask = np.ones((400, 400), bool)
     mask[100:300, 100:300] = False
-    assert lazy_tiles.overlap(Mask(mask)) > 200
+    assert tiles.overlap(Mask(mask)) > 200
 
 
 @pytest.mark.parametrize(

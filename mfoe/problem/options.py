@@ -1,0 +1,86 @@
+"""The options of a solve, checked once."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+from mfoe.noise.models import NoiseModel, White
+from mfoe.noise.poisson import Photon
+from mfoe.problem import checks
+from mfoe.solvers import SOLVERS
+
+#: The kinds of noise that can be named, to be estimated.
+KINDS = ("poisson-gaussian",)
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keywords of `mfoe.solve` that apply to each image. None leaves the choice open."""
+
+    noise: NoiseModel | str | None = None  #: a model, or one of `KINDS`
+    lam: float | None = None
+    sigma: float | None = None
+    data_range: float | None = None
+    bounds: tuple[float, float] | None = None
+    solver: str = "lbfgs"
+    tol: float | None = None
+    max_iter: int | None = None
+    per_slice: bool = True
+
+    @classmethod
+    def check(
+        cls,
+        *,
+        noise: Any = None,
+        lam: Any = None,
+        sigma: Any = None,
+        data_range: Any = None,
+        bounds: Any = None,
+        solver: Any = "lbfgs",
+        tol: Any = None,
+        max_iter: Any = None,
+        per_slice: Any = None,
+    ) -> "Options":
+        """Return the options for what a user passed, or raise an error that names the remedy."""
+        if solver not in SOLVERS:
+            raise ValueError(f"solver is {solver!r}; use one of {', '.join(map(repr, SOLVERS))}")
+        return cls(
+            _noise(noise),
+            checks.number(lam, "lam"),
+            checks.number(sigma, "sigma"),
+            checks.number(data_range, "data_range"),
+            checks.interval(bounds),
+            solver,
+            checks.number(tol, "tol", zero=True),
+            checks.count(max_iter, "max_iter"),
+            per_slice is None or bool(per_slice),
+        )
+
+    @property
+    def settled(self) -> bool:
+        """Whether nothing is left to choose."""
+        given = self.lam, self.sigma, self.data_range
+        return isinstance(self.noise, NoiseModel) and None not in given
+
+    def keywords(self) -> dict[str, Any]:
+        """Return the noise, lam, sigma and data_range, as a user would pass them."""
+        noise = self.noise.reported() if isinstance(self.noise, NoiseModel) else self.noise
+        return {"noise": noise, "lam": self.lam, "sigma": self.sigma, "data_range": self.data_range}
+
+
+def _noise(noise: Any) -> NoiseModel | str | None:
+    if isinstance(noise, str):
+        if noise in KINDS:
+            return noise
+    elif not isinstance(noise, tuple | list):
+        level = checks.number(noise, "noise", zero=True)
+        return None if level is None else White(level)
+    elif len(noise) == 2 and all(isinstance(n, numbers.Real) and math.isfinite(n) for n in noise):
+        gain, offset = map(float, noise)
+        if gain > 0 or (gain == 0 and offset >= 0):
+            return Photon(gain, offset)
+    raise ValueError(
+        f"noise is {noise!r}; pass a standard deviation, 'poisson-gaussian', "
+        "or the (gain, offset) of the variance gain * x + offset"
+    )

@@ -1,0 +1,169 @@
+"""Which axes of a user's array are the stack, the channels and the measurement."""
+
+import math
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from array_api_compat import device
+
+from mfoe._util.arrays import Array, is_complex, mirror, namespace
+from mfoe.backends.dlpack import adopt
+from mfoe.model.weights import Weights, weights_for
+from mfoe.operators import as_operator
+from mfoe.operators.base import Operator
+from mfoe.problem import checks
+from mfoe.problem.options import Options
+from mfoe.problem.problem import Problem
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Maps the user's arrays to the axes (*stack, channels, *one item), and images back."""
+
+    stack: tuple[int, ...]
+    channel_axis: int | None  #: of y, counted from the end
+    rank: int  #: the number of axes of one measurement
+    ndim: int  #: and of one image
+
+    @classmethod
+    def of(cls, shape: tuple[int, ...], op: Operator | None, axis: int | None) -> "Layout":
+        """Return the layout of a y of this shape."""
+        rank, ndim = (2, 2) if op is None else (len(op.measurement_shape), len(op.shape))
+        others = [side for i, side in enumerate(shape, start=-len(shape)) if i != axis]
+        return cls(tuple(others[:-rank]), axis, rank, ndim)
+
+    def arrange(self, y: Array) -> Array:
+        """Return measurements in the working order."""
+        xp = namespace(y)
+        if self.channel_axis is None:
+            return xp.expand_dims(y, axis=len(self.stack))
+        return xp.moveaxis(y, self.channel_axis, len(self.stack))
+
+    @property
+    def image_channel_axis(self) -> int | None:
+        """Where channels lie in the user's images, counted from the end."""
+        if (axis := self.channel_axis) is None:
+            return None
+        return axis + self.rank - self.ndim if axis < -self.rank else max(axis, -self.ndim)
+
+    def to_user(self, x: Array) -> Array:
+        """Return one image, or the stack of them, in the user's order."""
+        xp, axis = namespace(x), self.image_channel_axis
+        if axis is None:
+            return xp.squeeze(x, axis=x.ndim - self.ndim - 1)
+        return xp.moveaxis(x, -self.ndim - 1, max(axis, -x.ndim))
+
+
+@dataclass(frozen=True)
+class Stack:
+    """A user's y and operator, checked, and ready to be cut into one problem for each image."""
+
+    y: Array  #: in the working order
+    layout: Layout
+    op: Operator | None  #: with its margin
+    crop: tuple[slice, ...]  #: cuts the margin off
+    weights: Weights
+    options: Options
+    restore: Callable[[Array], Array]  #: to the user's kind of array
+
+    @classmethod
+    def check(
+        cls, y: Any, op: Any, weights: Any, options: Options, shape: Any, channel_axis: Any
+    ) -> "Stack":
+        """Check everything about the user's data, and bring it to the working form."""
+        if hasattr(y, "mask") and hasattr(y, "filled") and y.mask.any():
+            raise TypeError("y has masked entries; pass y.filled(0) and op=Mask(~y.mask)")
+        y, restore = adopt(y)
+        y = checks.floating(y, "y")
+        xp = namespace(y)
+        axis, weights = channels(channel_axis, y, op is None, weights)
+        if op is None and shape is not None:
+            raise ValueError("shape is for a flat operator; without one, reshape y itself")
+        if op is not None:
+            # With the channels in front, they are one more axis of the operator's batch.
+            fronted = y if axis is None else xp.moveaxis(y, axis, 0)
+            op = as_operator(op, fronted, shape)
+            op.check(fronted)
+            if op.complex_measurements:
+                y = xp.astype(y, xp.result_type(y.dtype, xp.complex64), copy=False)
+        layout = Layout.of(y.shape, op, axis)
+        op, crop = (None, (slice(None),) * layout.ndim) if op is None else op.with_margin()
+        stack = cls(layout.arrange(y), layout, op, crop, weights, options, restore)
+        if options.bounds and stack._complex_image:
+            raise ValueError("bounds need a real image, but this one is complex; leave them out")
+        return stack
+
+    def problem(self, index: tuple[int, ...] = ()) -> Problem:
+        """Return one image's problem."""
+        y, options = self.y[(*index, ...)], self.options
+        return Problem(y, self.op, self.weights, options.bounds, options.solver, self.crop)
+
+    def split(self, images: Any, name: str) -> list[Array]:
+        """Check an array that is shaped like the result, and return its images with the margin."""
+        images = checks.floating(adopt(images)[0], name)
+        xp, layout = namespace(self.y), self.layout
+        if namespace(images) is not xp or device(images) != device(self.y):
+            raise TypeError(f"{name} must be the same kind of array as y, on the same device")
+        if is_complex(images) and not self._complex_image:
+            raise TypeError(f"{name} is complex, but the image is real; pass its real part")
+        sides = self.y.shape[-layout.ndim :] if self.op is None else self.op.shape
+        kept = [range(side)[part] for side, part in zip(sides, self.crop, strict=True)]
+        channels, axis = self.y.shape[len(layout.stack)], layout.image_channel_axis
+        wanted = [*layout.stack, *map(len, kept)]
+        if axis is not None:
+            wanted.insert(len(wanted) + 1 + axis, channels)
+        if tuple(images.shape) != tuple(wanted):
+            raise ValueError(
+                f"{name} has shape {tuple(images.shape)}; it needs the result's, {tuple(wanted)}"
+            )
+        if axis is not None:
+            images = xp.moveaxis(images, axis, len(layout.stack))
+        images = xp.reshape(images, (-1, channels, *map(len, kept)))
+        for along, (side, part) in enumerate(zip(sides, kept, strict=True), start=2):
+            images = mirror(images, along, part.start, side - part.stop)
+        real = xp.finfo(self.y.dtype).dtype
+        images = xp.astype(
+            images, xp.result_type(real, xp.complex64) if self._complex_image else real
+        )
+        return [images[i, ...] for i in range(math.prod(layout.stack))]
+
+    def join(self, images: Sequence[Array]) -> Array:
+        """Return all the images as the user's result."""
+        xp = namespace(self.y)
+        stacked = xp.stack(list(images))
+        return self.to_user(xp.reshape(stacked, (*self.layout.stack, *stacked.shape[1:])))
+
+    def to_user(self, x: Array) -> Array:
+        """Return one image, or all, in the user's form."""
+        return self.restore(self.layout.to_user(x))
+
+    @property
+    def _complex_image(self) -> bool:
+        return is_complex(self.y) if self.op is None else self.op.complex_image
+
+
+def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
+    """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
+    shape, least = tuple(y.shape), 1 + denoising
+    if y.ndim < least + (axis is not None):
+        needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
+        raise ValueError(f"y has shape {shape}, but needs at least {needed}")
+    if axis is not None and not (
+        isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
+    ):
+        raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
+    count = 1 if axis is None else shape[axis]
+    weights = weights_for(weights, count)
+    if weights.channels not in (1, count):
+        raise ValueError(
+            f"these weights are for {weights.channels} channels, but y has shape {shape} and "
+            f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
+        )
+    if denoising and axis is None and y.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+        raise ValueError(
+            f"y has shape {shape} but images are 2-D; pass channel_axis=-1 for a colour "
+            "image, or swap the last two axes of a stack of very narrow ones"
+        )
+    return None if axis is None else int(axis) % y.ndim - y.ndim, weights
