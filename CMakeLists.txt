@@ -16,17 +16,23 @@ target_link_libraries(_native PRIVATE Threads::Threads)
 nanobind_add_module(_projection NOMINSIZE ${sources}/projection.cpp)
 target_link_libraries(_projection PRIVATE Threads::Threads)
 
-# The kernel is compiled once for each instruction set, and the module picks one at run time.
+# The kernels are compiled once for each instruction set, and a module picks one at run time.
+function(add_kernel module name source)
+  add_library(${module}_${name} OBJECT ${sources}/${source})
+  target_compile_definitions(${module}_${name} PRIVATE MFOE_INSTRUCTION_SET=${name})
+  target_compile_options(${module}_${name} PRIVATE -ffp-contract=fast -fno-math-errno ${ARGN})
+  target_link_libraries(${module} PRIVATE ${module}_${name})
+endfunction()
+
 function(add_instruction_set name)
-  add_library(${name} OBJECT ${sources}/kernel.cpp)
-  target_compile_definitions(${name} PRIVATE MFOE_INSTRUCTION_SET=${name})
-  target_compile_options(${name} PRIVATE -ffp-contract=fast -fno-math-errno ${ARGN})
-  target_link_libraries(_native PRIVATE ${name})
+  add_kernel(_native ${name} kernel.cpp ${ARGN})
+  add_kernel(_projection ${name} projector.cpp ${ARGN})
 endfunction()
 
 add_instruction_set(baseline)
 if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64|amd64")
   target_compile_definitions(_native PRIVATE MFOE_X86)
+  target_compile_definitions(_projection PRIVATE MFOE_X86)
   add_instruction_set(avx2 -mavx2 -mfma)
   add_instruction_set(avx512 -mavx512f -mavx512dq -mfma)
 endif()

@@ -18,13 +18,19 @@ class Projector(Protocol):
     def adjoint(self, y: Array) -> Array:
         """Apply the exact adjoint."""
 
+    def smear(self, views: Array, first: int) -> Array:
+        """Give each pixel the sum of the views' values on its detectors, over its squared depths.
+
+        This is the back projection of FBP. The views begin at detector `first`.
+        """
+
 
 def select_projector(rays: Rays, reference: Array) -> Projector:
     """Return the fastest projector for arrays like `reference`. The caller keeps it."""
     if isinstance(reference, np.ndarray) and backends.select(reference).name != "portable":
         from mfoe.backends.cpu.projector import NativeProjector
 
-        return NativeProjector(rays, reference)
+        return NativeProjector(rays, reference, backends.select(reference).name)
     if backends.select(reference).name == "cuda":
         from mfoe.backends.cuda.projector import CudaProjector
 

@@ -62,7 +62,7 @@ class Rays:
         return scaled / depth, depth
 
     def table(self) -> Host:
-        """Return the rays as rows of int64, laid out as `Ray` in ray.hpp."""
+        """Return the rays as rows of int64, laid out as `Ray` in cuda/ray.cuh."""
         lines, width = (np.where(self.transposed, *pair) for pair in (self.shape[::-1], self.shape))
         position = np.ldexp(self.start + 1, FRACTION_BITS).astype(np.int64)
         step = np.ldexp(self.slope, FRACTION_BITS).astype(np.int64)
@@ -128,3 +128,23 @@ class PortableProjector:
                 )
                 x += xp.astype(share, y.dtype) * xp.take(y[:, view, :], ray, axis=1)
         return xp.reshape(x, (batch, *self.rays.shape))
+
+    def smear(self, views: Array, first: int) -> Array:
+        return smear(self.rays, views, first)
+
+
+def smear(rays: Rays, views: Array, first: int) -> Array:
+    """See `mfoe.backends.projector.Projector.smear`."""
+    xp, (height, width) = namespace(views), rays.shape
+    slopes = views[..., 1:] - views[..., :-1]
+    rows, columns = like(np.arange(height)[:, None], views), like(np.arange(width), views)
+    x = xp.zeros((views.shape[0], height * width), dtype=views.dtype, device=views.device)
+    for view in range(views.shape[1]):
+        index, depth = (xp.reshape(a, (-1,)) for a in rays.locate(view, rows, columns))
+        left = xp.floor(index)
+        value, slope = (
+            xp.take(table[:, view, :], xp.astype(left, xp.int64) - first, axis=1)
+            for table in (views, slopes)
+        )
+        x += (value + (index - left) * slope) / (depth * depth)
+    return xp.reshape(x, (-1, height, width))

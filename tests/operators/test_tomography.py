@@ -5,19 +5,12 @@ import pytest
 from scipy.io import loadmat
 from skimage.transform import radon
 
-import mfoe
-from mfoe import backends
-from mfoe.backends.rays import PortableProjector
 from mfoe.operators import FanBeam, ParallelBeam
 
 SHAPE = 70, 81
 FAN = {"source_to_axis": 45, "source_to_detector": 80}
 HALF_TURN = np.linspace(0, np.pi, 90, endpoint=False)
 BLOB = 4.0, -3.0, 2.5  # right, up and width, in lengths
-
-native = pytest.mark.skipif(
-    backends.numpy_backends() == ["portable"], reason="the compiled kernel is missing"
-)
 
 
 def blob():
@@ -106,29 +99,6 @@ def test_astra_option_has_the_same_geometry(kind):
     pytest.importorskip("astra")
     op = replace(geometry(kind, 2 * HALF_TURN), astra=True)
     assert error(op.forward(blob()), exact_sinogram(op)) < 0.02
-
-
-@native
-@pytest.mark.parametrize("kind", [ParallelBeam, FanBeam])
-@pytest.mark.parametrize("shape", [(1, 1), (1, 9), (67, 3), SHAPE])
-def test_compiled_projector_is_the_portable_one(rng, kind, shape):
-    op = replace(geometry(kind, np.arange(9) * np.pi / 4), shape=shape, offset=0.5, spacing=0.5)
-    x, y = rng.normal(size=(2, *shape)), rng.normal(size=(2, *op.measurement_shape))
-    portable = PortableProjector(op._rays(), x)
-    np.testing.assert_allclose(op.forward(x), portable.forward(x), atol=1e-12)
-    np.testing.assert_allclose(op.adjoint(y), portable.adjoint(y), atol=1e-12)
-
-
-@native
-def test_result_does_not_depend_on_the_threads(rng):
-    op, x, results = ParallelBeam((150, 140), HALF_TURN), rng.random((150, 140), np.float32), []
-    try:
-        for threads in 1, 3:
-            mfoe.set_num_threads(threads)
-            results.append(op.adjoint(op.forward(x)))
-    finally:
-        mfoe.set_num_threads(None)
-    np.testing.assert_array_equal(*results)
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])

@@ -1,99 +1,85 @@
-// Joseph's projector on threads. Both directions go through a plane in bands of rows that stay in
-// the cache. A forward job owns some rays and an adjoint job owns a band, so no two jobs write to
-// one place, and the result does not depend on the number of threads.
+// What the baseline code needs to know of the CT kernels, which are compiled per instruction set.
+//
+// rays.py and cone.py are the definitions. Here every ray steps down the rows: projector.py calls
+// once for those that do, and once with the transposed image for the others.
+//
+// A line of samples has a zero at each end, so a position counts from the zero in front. At least
+// `slack` more numbers follow, so that whole vectors can be read and written anywhere along it.
+// Jobs write to places of their own, and no result depends on the number of threads.
 #pragma once
 
-#include <vector>
+#include <cstdint>
 
-#include "parallel.hpp"
-
-#define MFOE_INLINE inline __attribute__((always_inline))
-#include "../ray.hpp"
+#include "kernel.hpp"
 
 namespace mfoe {
 
+constexpr Index widest = 16;  // lanes in any vector
+constexpr Index slack = 4 * widest;
+
 template <class Real>
-class Projector {
-   public:
-    Projector(const Ray* rays, const Real* weights, Index count, Index height, Index width,
-              int threads)
-        : rays(rays), weights(weights), count(count), height(height), width(width),
-          threads(count * (height + width) < 8 * pixels_per_job ? 1 : threads),
-          planes{{height, width + 2}, {width, height + 2}} {}
-
-    // Whether every ray keeps to its plane, on which all the indexing below relies.
-    bool rays_fit() const {
-        return std::all_of(rays, rays + count, [&](const Ray& ray) {
-            const Plane& plane = plane_of(ray);
-            const auto inside = [&](long long row) {
-                const long long column = (ray.position + row * ray.step) >> fraction_bits;
-                return row >= 0 && row < plane.rows && column >= 0 && column + 1 < plane.stride;
-            };
-            return ray.first >= ray.stop || (inside(ray.first) && inside(ray.stop - 1));
-        });
-    }
-
-    void forward(const Real* x, Real* y) {
-        for_each_pixel([&](Index pixel, Real& upright, Real& transposed) {
-            upright = transposed = x[pixel];
-        });
-        parallel_for((count + rays_per_job - 1) / rays_per_job, threads, [&](Index job, int) {
-            const Index begin = job * rays_per_job, end = std::min(begin + rays_per_job, count);
-            std::fill(y + begin, y + end, Real(0));
-            for (Index top = 0; top < std::max(height, width); top += band)
-                for (Index i = begin; i < end; ++i) {
-                    const Plane& plane = plane_of(rays[i]);
-                    y[i] += integrate(rays[i], plane.values.data(), plane.stride, top, top + band);
-                }
-            for (Index i = begin; i < end; ++i) y[i] *= weights[i];
-        });
-    }
-
-    void adjoint(const Real* y, Real* x) {
-        for (Plane& plane : planes) std::fill(plane.values.begin(), plane.values.end(), Real(0));
-        parallel_for((std::max(height, width) + band - 1) / band, threads, [&](Index job, int) {
-            for (Index i = 0; i < count; ++i) {
-                Plane& plane = planes[rays[i].transposed != 0];
-                Real* values = plane.values.data();
-                const Real value = y[i] * weights[i];
-                walk<Real>(rays[i], plane.stride, job * band, (job + 1) * band,
-                           [&](Index index, Real fraction) {
-                               values[index] += value - fraction * value;
-                               values[index + 1] += fraction * value;
-                           });
-            }
-        });
-        for_each_pixel([&](Index pixel, Real upright, Real transposed) {
-            x[pixel] = upright + transposed;
-        });
-    }
-
-   private:
-    static constexpr Index band = 64, rays_per_job = 512;
-
-    struct Plane {
-        Plane(Index rows, Index stride) : rows(rows), stride(stride), values(rows * stride) {}
-        Index rows, stride;
-        std::vector<Real> values;
-    };
-
-    const Plane& plane_of(const Ray& ray) const { return planes[ray.transposed != 0]; }
-
-    template <class Body>
-    void for_each_pixel(const Body& body) {
-        for (Index left = 0; left < width; left += band)
-            for (Index row = 0; row < height; ++row)
-                for (Index column = left; column < std::min(left + band, width); ++column)
-                    body(row * width + column,
-                         planes[0].values[row * planes[0].stride + column + 1],
-                         planes[1].values[column * planes[1].stride + row + 1]);
-    }
-
-    const Ray* rays;
-    const Real* weights;
-    Index count, height, width;
-    int threads;
-    Plane planes[2];
+struct Plane {
+    Real* values;
+    Index rows, length, stride;  // `length` counts the two zeros
 };
+
+template <class Real>
+struct Volume {
+    Real* values;
+    Index rows, columns, length, row_stride, column_stride;  // lines run along the rotation axis
+};
+
+// Takes (row, column, 1) to (detector * depth, depth).
+struct Camera {
+    double scaled[3], depth[3];
+};
+
+// Neighbouring rays of one view. They begin at a multiple of `widest`.
+struct Fan {
+    std::int64_t begin, count;
+};
+
+// The rays of a slice. The last `slack` of them are only padding.
+template <class Real>
+struct Fans {
+    const Real *start, *slope;
+    Real* sums;
+    const Fan* fans;
+    const Camera* cameras;  // for each fan, with its first ray as detector 0
+    Index count;
+};
+
+// The rays of one column of a cone's detector, which are one ray when seen from above. On a row,
+// they are pitch + row * growth slices apart.
+struct Sheet {
+    double start, slope, pitch, growth;
+};
+
+// Where the plane of the source's orbit meets the volume's lines and the detector's columns.
+struct Orbit {
+    double slice, detector;
+};
+
+// Each does the rays or rows from `begin` to `end`, and adds to what is there.
+template <class Real>
+struct Projectors {
+    void (*project)(Plane<Real>, Fans<Real>, Index begin, Index end);
+    void (*back_project)(Plane<Real>, Fans<Real>, Index begin, Index end);
+    void (*smear)(Plane<Real> image, Plane<Real> views, const Camera*, Index begin, Index end);
+    void (*project_cone)(Volume<Real>, const Sheet*, Plane<Real> sums, Orbit, Index begin, Index end);
+    void (*back_project_cone)(Volume<Real>, const Sheet*, Plane<Real> sums, Orbit, Index begin,
+                              Index end);
+    void (*smear_cone)(Volume<Real>, Volume<Real> views, const Camera*, Orbit, double pitch,
+                       Index begin, Index end);
+};
+
+struct ProjectorSet {
+    Projectors<float> for_float;
+    Projectors<double> for_double;
+};
+
+namespace projectors {
+extern const ProjectorSet baseline, avx2, avx512;
+}
 
 }  // namespace mfoe

@@ -1,7 +1,7 @@
 // Joseph's projector. The forward has a thread for each ray. The adjoint has one for each pixel, and
 // gathers from the rays that pass near it, with the same fixed-point positions and so without atomics.
 #include "common.cuh"
-#include "../ray.hpp"
+#include "ray.cuh"
 
 namespace mfoe {
 
@@ -35,7 +35,7 @@ MFOE_KERNEL project(Geometry geometry, const Ray* rays, const Real* weights, con
     const Real* plane = planes + i / per_image * geometry.area();
     plane += ray.transposed ? geometry.upright_area() : 0;
     const Index stride = (ray.transposed ? geometry.height : geometry.width) + 2;
-    y[i] = weights[i % per_image] * integrate(ray, plane, stride, ray.first, ray.stop);
+    y[i] = weights[i % per_image] * integrate(ray, plane, stride);
 }
 
 // The weight that `integrate` gives to a pixel.

@@ -4,7 +4,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array
 from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
-from mfoe.backends.rays import Rays
+from mfoe.backends.rays import Rays, smear
 
 
 class CudaProjector:
@@ -14,7 +14,7 @@ class CudaProjector:
         self.image_shape, self.sinogram_shape = rays.shape, rays.weight.shape
         self.program = Program("projector.cu", reference.dtype)
         self.geometry = by_value((*self.image_shape, *self.sinogram_shape), np.int64)
-        self.reach = rays.reach()
+        self.host_rays, self.reach = rays, rays.reach()
         # Later calls may come on other streams, so these copies must have ended.
         with reference.device:
             self.rays = upload(rays.table(), np.int64, blocking=True)
@@ -34,6 +34,9 @@ class CudaProjector:
         with y.device:
             x = cp.empty((y.shape[0], *self.image_shape), y.dtype)
             return self._fill(x, "back_project", *tables, cp.ascontiguousarray(y, y.dtype))
+
+    def smear(self, views: Array, first: int) -> Array:
+        return smear(self.host_rays, views, first)
 
     def _fill(self, out: Array, kernel: str, *inputs: Array) -> Array:
         """Launch a kernel that has a thread for each entry of `out`."""

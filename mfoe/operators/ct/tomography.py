@@ -7,14 +7,20 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.backends.rays import Rays
 from mfoe.operators.base import Operator
 from mfoe.operators.ct.astra import AstraProjector
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
-from mfoe.operators.fourier import fast_length, radii, transform
+from mfoe.operators.fourier import fast_length, transform
 from mfoe.operators.inputs import count, host_copy, image_shape, length
+
+SUSPECTS = (
+    "the angles are in the wrong order or turn the other way, the rotation axis (offset) is "
+    "misplaced, the object reaches beyond the image, or y is not line integrals"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +35,8 @@ class Tomography(Operator):
     pixel_size: float = 1.0
     offset: float = 0.0
     astra: bool = False
+
+    _suspects = SUSPECTS
 
     def __post_init__(self) -> None:
         self._set(
@@ -97,20 +105,10 @@ class Tomography(Operator):
         spectra = transform("rfftn", y * like(weights, y), s=(size,), axes=(-1,))
         spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
         views = xp.roll(transform("irfftn", spectra, s=(size,), axes=(-1,)), -first, axis=-1)
-        slopes = views[..., 1:] - views[..., :-1]
-
-        height, width = self.shape
-        rows, columns = like(np.arange(height)[:, None], y), like(np.arange(width), y)
-        x = xp.zeros((*y.shape[:-2], height * width), dtype=y.dtype, device=y.device)
-        for view in range(y.shape[-2]):
-            index, depth = (xp.reshape(a, (-1,)) for a in rays.locate(view, rows, columns))
-            left = xp.floor(index)
-            value, slope = (
-                xp.take(table[..., view, :], xp.astype(left, xp.int64) - first, axis=x.ndim - 1)
-                for table in (views, slopes)
-            )
-            x += (value + (index - left) * slope) / (depth * depth)
-        return xp.reshape(x, (*y.shape[:-2], height, width))
+        # ASTRA has no such back projection.
+        smear = self._own_projector(y).smear
+        x = smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
+        return xp.reshape(x, (*y.shape[:-2], *self.shape))
 
     def start(self, y: Array) -> Array:
         return self.fbp(y, "hann")
@@ -119,10 +117,13 @@ class Tomography(Operator):
         return self._cached("norm", self._positive_norm)
 
     def normal_spectrum(self) -> Host:
-        frequency = np.maximum(radii(self.shape), 1 / (np.pi * math.sqrt(math.prod(self.shape))))
+        quadrant = np.hypot(*np.ix_(*map(np.fft.rfftfreq, self.shape)))
+        frequency = np.maximum(quadrant, 1 / (np.pi * math.sqrt(math.prod(self.shape))))
         density = len(self.angles) / np.pi / self._pitch
         # The sinc stands for the interpolation between pixels.
-        return self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
+        spectrum = self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
+        down, across = (np.minimum(np.arange(side), side - np.arange(side)) for side in self.shape)
+        return spectrum[down][:, across]
 
     def estimate_noise(self, y: Array) -> float | None:
         return sinogram_noise(self._measurements(y))
@@ -158,14 +159,15 @@ class Tomography(Operator):
 
         return self._cached("rays", trace)
 
-    def _projector(self, reference: Array) -> Projector:
-        def build() -> Projector:
-            if not self.astra:
-                return select_projector(self._rays(), reference)
-            sizes = self.shape, self.measurement_shape[1], self.pixel_size
-            return AstraProjector(*self._astra_geometry(), *sizes)
+    def _projector(self, reference: Array) -> Projector | AstraProjector:
+        if not self.astra:
+            return self._own_projector(reference)
+        sizes = self.shape, self.measurement_shape[1], self.pixel_size
+        return self._cached("astra", lambda: AstraProjector(*self._astra_geometry(), *sizes))
 
-        return self._cached(("projector", *self._place(reference)), build)
+    def _own_projector(self, reference: Array) -> Projector:
+        key = "projector", backends.select(reference).name, *self._place(reference)
+        return self._cached(key, lambda: select_projector(self._rays(), reference))
 
     def _positive_norm(self) -> float:
         """Bracket the norm by power iteration, as Collatz and Wielandt do for positive matrices."""
