@@ -10,9 +10,10 @@ import numpy as np
 
 import mfoe
 from mfoe import files
+from mfoe._util.arrays import Array
 from mfoe.cli import console, quality, solving
 from mfoe.cli.images import Reader
-from mfoe.files import formats
+from mfoe.files import formats, nifti
 from mfoe.files.reading import split_variable
 from mfoe.files.writing import check_destination, check_fits
 
@@ -32,12 +33,13 @@ def run(args: Namespace) -> int:
     weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
     with solving.scheduler(args.scheduler):
         source, output = split_variable(args.input)[0], args.output
-        to_file = formats.by_name(output) and not is_folder(output)
+        named = formats.by_name(output)
+        to_file = named is formats.DICOM or (named and not is_folder(output))
         if is_folder(source) and not to_file:
             if source != Path(args.input):
                 raise ValueError(f"{args.input} is one stack; name a file for it, such as out.tif")
             return _restore_folder(source, reader, weights, args)
-        if is_folder(output) and not formats.by_name(output):
+        if is_folder(output) and not named:
             output /= _output_name(source, args)
         elif args.format:
             raise ValueError("--format is for folders; a file's format is that of its ending")
@@ -73,6 +75,8 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     kind = check_destination(job.output, args.force)
     if job.plot:
         quality.check_plot(job.plot, args.force)
+    if kind is formats.DICOM and args.dtype:
+        raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
     task = reader(job.source)
     check_fits(job.output, task.model)
     truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
@@ -84,18 +88,40 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     with solving.local_progress(x):
         if kind is not formats.ZARR:
             x = np.asarray(x)
-        dtype = args.dtype or task.model.pixels.dtype
-        notes = files.write(job.output, task.model.with_planes(x), dtype=dtype, force=args.force)
+        result, dtype = task.model.with_planes(x), args.dtype or task.model.pixels.dtype
+        if args.dtype:
+            result = nifti.stored_as(result, np.dtype(args.dtype))
+        if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
+            result = _in_one_series(result, args)
+        notes = files.write(job.output, result, dtype=dtype, force=args.force)
     for note in notes:
         console.complain("note", f"{job.output.name}: {note}")
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
 
-    if not isinstance(x, np.ndarray):  # reading it back is cheaper than solving again
-        x = replace(task.model, pixels=files.read(job.output).pixels).planes
+    if not isinstance(x, np.ndarray) and (truth is not None or job.plot):
+        x = _read_back(job.output, result)
     if truth is not None:
         console.say(f"  {quality.scores(x, truth, peak, task)}")
     if job.plot:
         quality.plot(job.plot, x, truth, task)
+
+
+def _read_back(path: Path, result: files.Image) -> Array:
+    """Return a lazy result's planes from its store, which is cheaper than solving again."""
+    stored = files.read(path)
+    axes = result.metadata.axes
+    same_order = stored.metadata.axes is None or stored.metadata.axes == axes
+    if same_order and stored.pixels.shape == result.pixels.shape:
+        return replace(result, pixels=stored.pixels).planes
+    return result.planes
+
+
+def _in_one_series(result: files.Image, args: Namespace) -> files.Image:
+    """Let the files that one command derives share a series, even if it is run again to finish."""
+    options = {name: one for name, one in vars(args).items() if not callable(one)}
+    options |= {"force": None, "output": args.output.resolve(), "version": mfoe.__version__}
+    native = {**result.metadata.native, "recipe": repr(sorted(options.items()))}
+    return replace(result, metadata=replace(result.metadata, native=native))
 
 
 def _check_names(job: Job) -> None:
@@ -107,6 +133,8 @@ def _check_names(job: Job) -> None:
     for output in filter(None, (job.output, job.plot)):
         if any(output.exists() and output.samefile(path) for path in read):
             raise ValueError(f"{output} is also an input, which is never replaced; rename it")
+        if any(output.resolve() in path.resolve().parents for path in read):
+            raise ValueError(f"{output} holds an input, which is never replaced; write elsewhere")
         # It could replace one of the stack's files, and the next run would take it for one.
         if any(is_folder(path) and output.resolve().parent == path.resolve() for path in read):
             raise ValueError(f"{output} is in a folder that is read as one stack; write elsewhere")
@@ -155,7 +183,9 @@ def _output_name(source: Path, args: Namespace) -> str:
             raise ValueError(f"--format {args.format} cannot be written; use tif, png, npy or such")
         return name
     kind = formats.by_name(source)
-    return source.name if kind and kind.write else f"{_stem(source)}.tif"
+    return (
+        source.name if kind and kind.write and kind is not formats.DICOM else f"{_stem(source)}.tif"
+    )
 
 
 def _stem(path: Path) -> str:

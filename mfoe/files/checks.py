@@ -1,8 +1,11 @@
 """What is checked of a file before its pixels are allocated."""
 
 import math
-import os
 from collections.abc import Mapping, Sequence
+from typing import Any
+
+from mfoe._util import memory
+from mfoe._util.extras import require
 
 # A 2048^3 volume of float64. A file that is read whole may not declare more.
 MAX_BYTES = 2**36
@@ -24,7 +27,7 @@ def check_size(shape: Sequence[int], itemsize: int) -> None:
 
 def check_bytes(declared: int, what: str) -> None:
     """Refuse anything else that does."""
-    limit, name = min((MAX_BYTES, "the limit"), (_memory(), "the available memory"))
+    limit, name = min((MAX_BYTES, "the limit"), (memory.available(), "the available memory"))
     if declared > limit:
         raise Refusal(
             f"declares {what}, {declared / 2**30:,.2f} GiB, which is more than {name} of "
@@ -54,13 +57,17 @@ def choose(shapes: Mapping[str, Sequence[int]], variable: str | None) -> str:
     raise NoSuchArray(f"{problem}; name one, as in FILE:{names[0]}. The choices: {choices}{more}")
 
 
+def require_version(module: str, extra: str, major: int) -> Any:
+    """Import an optional package, which may have been installed without the extra's bounds."""
+    package = require(module, extra)
+    if int(package.__version__.partition(".")[0]) < major:
+        raise ImportError(
+            f"this needs {module} {major} or later, but {package.__version__} is installed; "
+            f"run `pip install --upgrade {module}`"
+        )
+    return package
+
+
 def describe(shape: Sequence[int]) -> str:
     """Spell a shape as people do."""
     return "x".join(map(str, shape)) or "1"
-
-
-def _memory() -> float:
-    try:
-        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    except (AttributeError, ValueError):
-        return math.inf

@@ -1,5 +1,6 @@
 """Reading DICOM: one file, or the files of a series as one volume."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -9,7 +10,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe
+from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe, require_version
 from mfoe.files.image import Image, Metadata, full_scale
 
 PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
@@ -63,12 +64,22 @@ class Frame:
         sides = sides or self.file.get("ImagerPixelSpacing")
         return (float(sides[0]), float(sides[1])) if sides and min(sides) > 0 else None
 
+    @property
+    def scaling(self) -> tuple[float, float]:
+        """The slope and intercept from stored values to the modality's units."""
+        group = self.group("PixelValueTransformationSequence")
+        slope = self.file.get("DoseGridScaling") or group.get("RescaleSlope") or 1
+        return float(slope), float(group.get("RescaleIntercept") or 0)
+
     def rescaled(self, stored: Host) -> Host:
         """Return stored values in the modality's units."""
-        if self.file.get("DoseGridScaling"):
-            return stored * float(self.file.DoseGridScaling)
-        lookup = require("pydicom.pixels", "io").apply_modality_lut
-        return lookup(stored, self.group("PixelValueTransformationSequence"))
+        group = self.group("PixelValueTransformationSequence")
+        if group.get("ModalityLUTSequence"):
+            return require("pydicom.pixels", "io").apply_modality_lut(stored, group)
+        if not (self.file.get("DoseGridScaling") or "RescaleSlope" in group):
+            return stored
+        slope, intercept = self.scaling
+        return stored.astype(np.float64) * slope + intercept
 
 
 def is_dicom(path: Path) -> bool:
@@ -87,8 +98,7 @@ def read(path: Path, variable: str | None) -> Image:
 
 def header(path: Path) -> Any:
     """Read all of a file but its pixels."""
-    require("pydicom.pixels", "io")
-    return require("pydicom", "io").dcmread(path, stop_before_pixels=True)
+    return require_version("pydicom", "io", 3).dcmread(path, stop_before_pixels=True)
 
 
 def read_series(headers: Sequence[Any], variable: str | None) -> Image:
@@ -116,6 +126,15 @@ def read_series(headers: Sequence[Any], variable: str | None) -> Image:
     table = np.sort(places, axis=1).T
     stack = tuple(side for side in table.shape if side > 1)
     return _assemble([files[index] for index in table.flat], stack)
+
+
+def padding_marks(file: Any, dtype: np.dtype[Any]) -> Host:
+    """Return any stored value that marks padding, and then any other end of a range of them."""
+    kind = ("Double" * (dtype.itemsize > 4) + "Float") * (dtype.kind == "f")
+    limits = [file.get(f"{kind}PixelPadding{name}") for name in ("Value", "RangeLimit")]
+    numbers = itertools.takewhile(lambda one: isinstance(one, int | float), limits)
+    # Scanners write a negative value as unsigned too, which this cast wraps around.
+    return np.array(list(numbers)).astype(dtype)
 
 
 def _choose_series(headers: Sequence[Any], variable: str | None) -> list[Any]:
@@ -197,6 +216,8 @@ def _assemble(files: Sequence[Any], stack: tuple[int, ...]) -> Image:
         padding=value,
     )
     metadata = _placed(metadata, frames[: stack[-1] if stack else 1])
+    if stack and metadata.slice_spacing:
+        metadata = replace(metadata, axes="T" * (len(stack) - 1) + "ZYX" + "S" * colour)
     return Image(pixels, -1 if colour else None, None, full_scale(pixels.dtype), None, metadata)
 
 
@@ -247,13 +268,8 @@ def _decode_jpeg(file: Any, ls: bool) -> Host:
 def _in_units(stored: Host, frame: Frame) -> tuple[Host, tuple[float, Host] | None]:
     """Return a plane in the narrowest type, and its padding's value and packed mask."""
     values = frame.rescaled(stored)
-    names = ["PixelPaddingValue", "PixelPaddingRangeLimit"]
-    if stored.dtype.kind == "f":
-        names = ["Double" * (stored.itemsize > 4) + "Float" + name for name in names]
-    limits = [frame.file.get(name) for name in names]
-    # Scanners write a negative value as unsigned too, which this cast wraps around.
-    marks = np.array([one for one in limits if isinstance(one, int | float)]).astype(stored.dtype)
-    mark = frame.rescaled(marks[:1]) if isinstance(limits[0], int | float) else marks[:0]
+    marks = padding_marks(frame.file, stored.dtype)
+    mark = frame.rescaled(marks[:1])
     if values.dtype != stored.dtype:
         whole = all(((abs(one) < 2**15) & (one == np.rint(one))).all() for one in (values, mark))
         values, mark = (one.astype(np.int16 if whole else np.float32) for one in (values, mark))

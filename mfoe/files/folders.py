@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from mfoe.files.checks import Refusal, check_size, describe
-from mfoe.files.image import Image
+from mfoe.files.image import Image, as_named
 
 
 def in_counting_order(paths: Sequence[Path]) -> list[Path]:
@@ -27,6 +27,7 @@ def stack(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
     first = read(paths[0])
     if len(paths) == 1:
         return first
+    first = as_named(first)[0]
     check_size((len(paths), *first.planes.shape), first.pixels.dtype.itemsize)
     pixels = np.empty((len(paths), *first.planes.shape), first.pixels.dtype)
     alpha = None if first.alpha is None else np.empty_like(first.alpha, shape=_sides(pixels, first))
@@ -40,9 +41,11 @@ def stack(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
         pixels[index] = image.planes
         if alpha is not None:
             alpha[index] = image.alpha
-    # What one file says of its own axes does not hold for the stack.
     notes = (*first.metadata.notes, *_doubts(paths))
+    axes = "Q" + as_named(first)[1] + "YX" + "S" * (first.channel_axis is not None)
     metadata = replace(first.metadata, native={}, affine=None, notes=notes)
+    if metadata.axes:
+        metadata = replace(metadata, axes=axes)
     colour = None if first.channel_axis is None else -1
     return Image(pixels, colour, alpha, first.full_scale, None, metadata)
 

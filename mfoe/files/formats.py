@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfoe.files import containers, dicom, hdf5, matlab, nifti, pictures, stores, text, tiff
+from mfoe.files import containers, derived, dicom, hdf5, matlab, nifti, pictures, stores, text, tiff
 from mfoe.files.image import Image
 
 
@@ -15,7 +15,7 @@ class Format:
     name: str
     endings: tuple[str, ...]
     read: Callable[[Path, str | None], Image]
-    write: Callable[..., None] | None = None
+    write: Callable[..., list[str] | None] | None = None  #: may return notes
     #: What it stores, of "stack", "alpha" and the fields of `Metadata` that can be lost.
     holds: str = "stack alpha"
 
@@ -23,7 +23,11 @@ class Format:
 PNG = Format("PNG", (".png",), pictures.read, pictures.write_png, "alpha spacing profile")
 JPEG = Format("JPEG", (".jpg", ".jpeg"), pictures.read, pictures.write_jpeg, "spacing profile")
 TIFF = Format(
-    "TIFF", (".tif", ".tiff"), tiff.read, tiff.write, "stack alpha spacing inverted profile padding"
+    "TIFF",
+    (".tif", ".tiff"),
+    tiff.read,
+    tiff.write,
+    "stack alpha spacing inverted profile padding channels",
 )
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), nifti.read, nifti.write, "stack spacing affine")
 HDF5 = Format(
@@ -37,7 +41,13 @@ MATLAB = Format("MATLAB", (".mat",), matlab.read, matlab.write)
 NPZ = Format("NumPy", (".npz",), containers.read_npz, containers.write_npz)
 BART = Format("BART", (".cfl",), containers.read_cfl, containers.write_cfl)
 ZARR = Format("Zarr", (".zarr",), stores.read, stores.write, "stack alpha padding")
-DICOM = Format("DICOM", (".dcm", ".dicom", ".ima"), dicom.read)
+DICOM = Format(
+    "DICOM",
+    (".dcm", ".dicom", ".ima"),
+    dicom.read,
+    derived.write,
+    "stack spacing affine inverted padding",
+)
 TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
 FORMATS = (
     *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, NPZ, BART, ZARR, DICOM, TEXT),

@@ -25,6 +25,11 @@ class Metadata:
     notes: tuple[str, ...] = ()  #: what reading changed
     padding: float | None = None  #: the value of `pixels` that marks those never measured
     slice_spacing: float | None = None  #: between the slices of a volume, in mm
+    #: A letter for each axis of `pixels`, where the file names them: Y and X, Z for slices, T for
+    #: times, C for channels, S for colour and R for positions.
+    axes: str | None = None
+    channels: tuple[str, ...] | None = None  #: their names
+    interval: float | None = None  #: between the times of a series, in seconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,6 +128,19 @@ def with_alpha(image: Image) -> Host:
         return image.planes
     colours = image.planes[..., None] if image.channel_axis is None else image.planes
     return np.concatenate([colours, image.alpha[..., None]], axis=-1)
+
+
+def as_named(image: Image) -> tuple[Image, str]:
+    """Return the image with the axes that its file named, and its stack's letters, Q if unknown.
+
+    A solve may have taken other axes for the image, or channels for colours.
+    """
+    axes = image.metadata.axes or ""
+    if len(axes) != image.pixels.ndim or not {"Y", "X"} <= set(axes):
+        return image, "Q" * len(image.stack_shape)
+    colour = axes.index("S") if "S" in axes else None
+    image = replace(image, image_axes=(axes.index("Y"), axes.index("X")), channel_axis=colour)
+    return image, "".join(letter for letter in axes if letter not in "YXS")
 
 
 def own_order(image: Image) -> Host:

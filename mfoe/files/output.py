@@ -1,9 +1,12 @@
-"""What the writers share: a file whose every failed write is an error, and small pieces."""
+"""What the writers share: small pieces, checked files, and folders that appear whole."""
 
 import io
 import itertools
 import math
+import secrets
+import shutil
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -20,6 +23,26 @@ def pieces(shape: Sequence[int]) -> Iterator[tuple[Any, ...]]:
     for leading in itertools.product(*map(range, shape[:axis])):
         for start in range(0, shape[axis], step):
             yield (*leading, slice(start, start + step))
+
+
+@contextmanager
+def atomic_folder(path: Path) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, for a folder or a file that replaces it on success."""
+    new, old = (path.with_name(f".{secrets.token_hex(4)}.{path.name}") for _ in range(2))
+    try:
+        yield new
+        if path.exists():
+            path.rename(old)
+        new.rename(path)
+    finally:
+        if old.exists() and not path.exists():
+            old.rename(path)
+        for mark in ("zarr.json", ".zgroup") if new.is_dir() else ():
+            (new / mark).unlink(missing_ok=True)  # first, to stop tasks that still write
+        for leftover in new, old:
+            if leftover.is_file() or leftover.is_symlink():
+                leftover.unlink()
+            shutil.rmtree(leftover, ignore_errors=True)
 
 
 class CheckedFile(io.BufferedRandom):

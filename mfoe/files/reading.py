@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe.files import dicom, folders, formats
+from mfoe.files import dicom, folders, formats, ome
 from mfoe.files.checks import NoSuchArray, Refusal, describe
 from mfoe.files.image import Image
 
@@ -65,9 +65,12 @@ def read_if_there(path: str, variable: str) -> Image | None:
 
 
 def list_images(folder: str | os.PathLike[str]) -> list[Path]:
-    """Return the image files of a folder in order of name, without hidden ones and text."""
+    """Return the image files of a folder in order of name, without hidden ones and text.
+
+    Of an OME-TIFF set of several files, only the first is listed, which is read as the whole.
+    """
     paths = sorted(path for path in Path(folder).iterdir() if not path.name.startswith("."))
-    return [path for path in paths if _is_image(path)]
+    return ome.without_repeats([path for path in paths if _is_image(path)])
 
 
 def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:

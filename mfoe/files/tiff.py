@@ -1,6 +1,7 @@
 """TIFF, with the stacks and pixel sizes of ImageJ and OME."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,15 +13,15 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe.files import ome
 from mfoe.files.checks import Refusal, check_size, choose
-from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
+from mfoe.files.image import Image, Metadata, as_named, full_scale, upright, with_alpha
 from mfoe.files.output import CheckedFile, pieces
+from mfoe.files.units import millimetres, seconds
 
 MIN_IS_WHITE, MIN_IS_BLACK, RGB, PALETTE, CMYK, YCBCR = 0, 1, 2, 3, 5, 6
 ORIENTATION, X_RESOLUTION = 274, 282
 NO_DATA = 42113  # GDAL's tag for the value of pixels that were not measured
-MILLIMETRES = {"nm": 1e-6, "mm": 1, "cm": 10, "m": 1e3, "inch": 25.4}
-MILLIMETRES |= dict.fromkeys(["um", "micron", "microns", "\xb5m", "\u03bcm", "\\u00B5m"], 1e-3)
 RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 # ImageJ's entries that tifffile derives from the array.
 DERIVED = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
@@ -28,7 +29,8 @@ DERIVED = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
 
 def read(path: Path, variable: str | None) -> Image:
     """Read the pages as one stack, or the series that `variable` numbers."""
-    with _complaints_raised(), require("tifffile", "io").TiffFile(path) as file:
+    with _complaints_raised(), ome.open_set(path) as file:
+        notes = ome.check_set(path, file.ome_metadata or "")
         series = [one for one in file.series if not one.keyframe.is_reduced] or file.series
         # A stack that was saved a page at a time has a series for each page.
         if variable is not None or len({(one.shape, one.dtype) for one in series}) != 1:
@@ -39,17 +41,28 @@ def read(path: Path, variable: str | None) -> Image:
         if len(series) == 1:
             pixels, axes = first.asarray(), first.axes
         else:
-            pixels, axes = np.empty((len(series), *first.shape), first.dtype), "I" + first.axes
+            pixels, axes = np.empty((len(series), *first.shape), first.dtype), first.axes
+            axes = ("R" if first.kind == "ome" else "I") + axes
             for index, one in enumerate(series):
                 pixels[index] = one.asarray()
         if "S" in axes and page.samplesperpixel > 1:
             pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
-        image = _interpret(pixels, page, _metadata(file, page, axes))
-        return upright(image, page.tags.valueof(ORIENTATION, 1))
+        metadata = replace(_metadata(file, page, axes), notes=notes)
+        orientation = page.tags.valueof(ORIENTATION, 1)
+        if file.is_ome:
+            metadata = _with_ome(metadata, file, series, pixels.shape if orientation < 5 else ())
+        image = _interpret(pixels, page, metadata)
+        # A palette adds an axis of samples, and alpha alone leaves none.
+        axes = image.metadata.native.get("axes", "").removesuffix("S")
+        axes += "S" * (image.channel_axis is not None)
+        if len(axes) == image.pixels.ndim and set(axes) & set("RTZC"):
+            image = replace(image, metadata=replace(image.metadata, axes=axes))
+        return upright(image, orientation)
 
 
-def write(path: Path, image: Image) -> None:
+def write(path: Path, image: Image) -> list[str]:
     """Write one page for each plane, in the dialect that was read."""
+    image, stack = as_named(image)
     pixels, metadata = with_alpha(image), image.metadata
     native, colour = metadata.native, image.channel_axis is not None
     options: dict[str, Any] = {
@@ -72,12 +85,57 @@ def write(path: Path, image: Image) -> None:
         options |= {"imagej": True, "metadata": {**native["imagej"], "axes": native["axes"]}}
         if pixels.dtype == np.uint8 and native["colormap"] is not None:
             options |= {"photometric": PALETTE, "colormap": native["colormap"]}
-    elif "ome" in native and not plain:
-        options |= {"ome": True, "metadata": {**native["ome"], "axes": native["axes"]}}
+    elif description := _ome_description(path, image, stack, pixels):
+        options |= {"ome": False, "metadata": None, "description": description}
     elif "imagej" in native and metadata.spacing:  # the unit was in ImageJ's description
         return write(path, replace(image, metadata=replace(metadata, native={})))
+    else:
+        options["ome"] = False
+    # Beyond 4 GiB, ImageJ has a layout of its own.
+    options["bigtiff"] = pixels.nbytes > 2**32 - 2**25 and "imagej" not in options
     with CheckedFile(path) as file:
         require("tifffile", "io").imwrite(file, **_content(pixels, options), **options)
+    if "imagej" in options or "description" in options:
+        return []
+    if "ome" in native or _wants_ome(path, metadata):
+        return [f"OME cannot describe these axes of {pixels.dtype}, so a plain TIFF was written"]
+    note = "plain TIFF cannot keep the distance between slices; end the name in .ome.tif for that"
+    return [note] * bool(metadata.slice_spacing and stack)
+
+
+def _wants_ome(path: Path, metadata: Metadata) -> bool:
+    from_ome_zarr = metadata.format == "Zarr" and metadata.axes
+    return bool(".ome." in path.name.lower() or from_ome_zarr or metadata.channels)
+
+
+def _ome_description(path: Path, image: Image, stack: str, pixels: Host) -> bytes | None:
+    """Return the XML that was read, brought up to date, or new XML where that is called for."""
+    source = image.metadata.native.get("ome")
+    if pixels.dtype.name not in ome.TYPES or not (source or _wants_ome(path, image.metadata)):
+        return None
+    if source and source.images and source.shape == pixels.shape:
+        return ome.rewritten(
+            source, pixels.dtype, math.prod(image.stack_shape) // len(source.images)
+        )
+    # Axes without a name are slices, then times. OME has none but these and channels.
+    free = [letter for letter in "CTZ" if letter not in stack]
+    names = [one if one in "RTZC" else (free or ["Q"]).pop() for one in reversed(stack)]
+    axes = "".join(reversed(names)) + "YX" + "S" * (pixels.ndim > len(stack) + 2)
+    if "Q" in axes or "R" in axes[1:]:
+        return None
+    return ome.composed(image.metadata, axes, pixels.shape, pixels.dtype)
+
+
+def _with_ome(metadata: Metadata, file: Any, series: list[Any], shape: tuple[int, ...]) -> Metadata:
+    """Add OME's description. It is written back only with pixels of this shape, in its order."""
+    numbers = [index for index, one in enumerate(file.series) if any(one is s for s in series)]
+    metadata = ome.describe(metadata, file.ome_metadata, numbers, len(file.series))
+    if any(len(one.levels) > 1 for one in series):
+        metadata = replace(metadata, notes=(*metadata.notes, "the input's pyramid was left out"))
+    if series[0].kind != "ome" or "ome" not in metadata.native:
+        return metadata
+    source = replace(metadata.native["ome"], shape=shape)
+    return replace(metadata, native={**metadata.native, "ome": source})
 
 
 def _content(pixels: Host, options: dict[str, Any]) -> dict[str, Any]:
@@ -105,7 +163,9 @@ def _interpret(pixels: Host, page: Any, metadata: Metadata) -> Image:
         samples -= 1
     if kind == CMYK and samples == 4 and top:
         pixels = np.rint((top - pixels[..., :3]) * (1 - pixels[..., 3:] / top)).astype(pixels.dtype)
-        metadata = replace(metadata, profile=None, notes=("CMYK was converted to RGB",))
+        metadata = replace(
+            metadata, profile=None, notes=(*metadata.notes, "CMYK was converted to RGB")
+        )
         kind, samples = RGB, 3
     if kind == YCBCR and page.compression in (6, 7):  # JPEG's decoder gives RGB
         kind = RGB
@@ -122,6 +182,7 @@ def _interpret(pixels: Host, page: Any, metadata: Metadata) -> Image:
 def _metadata(file: Any, page: Any, axes: str) -> Metadata:
     native: dict[str, Any] = {"axes": axes}
     unit, spacing = RESOLUTION_UNITS.get(page.resolutionunit), None
+    apart = interval = None
     if page.extrasamples:
         native["alpha"] = page.extrasamples[0]
     if file.is_imagej and not set(axes) - set("TZCYXS"):
@@ -129,22 +190,23 @@ def _metadata(file: Any, page: Any, axes: str) -> Metadata:
         native["imagej"] = {key: entries[key] for key in entries if key not in DERIVED}
         native["colormap"] = page.colormap
         unit = entries.get("unit", unit)
+        apart = millimetres(entries.get("spacing"), entries.get("zunit", unit))
+        interval = seconds(entries.get("finterval"), entries.get("tunit", "s"))
     if X_RESOLUTION in page.tags and min(page.resolution) > 0:
         across, down = page.resolution
         turned = page.tags.valueof(ORIENTATION, 1) > 4
         native["resolution"] = (down, across) if turned else (across, down), page.resolutionunit
-        if unit in MILLIMETRES:
-            spacing = MILLIMETRES[unit] / down, MILLIMETRES[unit] / across
-    if file.is_ome and not set(axes) - set("TZCYXS"):
-        tag = re.search(r"<(?:\w+:)?Pixels\s[^>]*>", file.ome_metadata)
-        pattern = r'((?:PhysicalSize|TimeIncrement)\w*)="([^"]*)"'
-        native["ome"] = sizes = dict(re.findall(pattern, tag[0] if tag else ""))
-        scale = MILLIMETRES.get(sizes.get("PhysicalSizeXUnit", "um"))
-        if scale and {"PhysicalSizeX", "PhysicalSizeY"} <= sizes.keys():
-            spacing = float(sizes["PhysicalSizeY"]) * scale, float(sizes["PhysicalSizeX"]) * scale
-    inverted = page.photometric == MIN_IS_WHITE
+        if side := millimetres(1, unit):
+            spacing = side / down, side / across
     return Metadata(
-        "TIFF", None, spacing, None, inverted, page.iccprofile, native, (), _padding(page)
+        "TIFF",
+        spacing=spacing,
+        inverted=page.photometric == MIN_IS_WHITE,
+        profile=page.iccprofile,
+        native=native,
+        padding=_padding(page),
+        slice_spacing=apart,
+        interval=interval,
     )
 
 

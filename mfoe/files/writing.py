@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mfoe._util.atomic import atomic_path
-from mfoe.files import containers, depth, formats, stores
+from mfoe.files import containers, depth, derived, dicom, formats, ngff, nifti, stores
 from mfoe.files.checks import check_size, describe
 from mfoe.files.image import Image
+from mfoe.files.output import atomic_folder
 
 LOSSES = {
     "alpha": "the alpha channel",
@@ -20,6 +21,7 @@ LOSSES = {
     "inverted": "the mark that the least value is white",
     "profile": "the colour profile",
     "padding": "the mark that says which value is padding",
+    "channels": "the names of the channels",
 }
 
 
@@ -36,6 +38,8 @@ def write(
     ----------
     dtype : dtype, optional
         The type to store, by default that of the pixels. Values are rounded and clipped to it.
+        DICOM keeps its source's type and scaling. So does a scaled NIfTI volume, unless this is
+        another type than it was read as.
     force : bool
         Replace an existing file.
 
@@ -52,8 +56,12 @@ def write(
         image = replace(image, pixels=image.pixels.compute())
     notes: list[str] = []
     image = _without_foreign_metadata(image, kind)
-    image = depth.fit(image, np.dtype(dtype or image.pixels.dtype), kind, notes)
-    image = _without_losses(image, kind, notes)
+    if kind is formats.NIFTI and dtype and np.dtype(dtype) != image.metadata.native.get("dtype"):
+        image = nifti.stored_as(image, np.dtype(dtype))
+    if kind is not formats.DICOM:
+        image = depth.fit(image, np.dtype(dtype or image.pixels.dtype), kind, notes)
+    ome_zarr = kind is formats.ZARR and stores.is_ome(path, image)
+    image = _without_losses(image, kind, notes, " spacing channels" * ome_zarr)
     if kind is formats.JPEG:
         notes.append("JPEG is lossy; write a .png to keep every value")
     try:
@@ -61,8 +69,9 @@ def write(
             with atomic_path(containers.bart_header(path)) as header, atomic_path(path) as values:
                 kind.write(values, image, header)
         else:
-            with (stores.atomic_store if kind is formats.ZARR else atomic_path)(path) as temporary:
-                kind.write(temporary, image)
+            folder = kind in (formats.ZARR, formats.DICOM)
+            with (atomic_folder if folder else atomic_path)(path) as temporary:
+                notes += kind.write(temporary, image) or []
     except OSError as error:
         raise unwritable(path, error) from error
     return notes
@@ -74,8 +83,10 @@ def check_destination(path: Path, force: bool) -> formats.Format:
     if kind is None or kind.write is None:
         known = " ".join(end for kind in formats.FORMATS if kind.write for end in kind.endings)
         raise ValueError(f"cannot write {path}; end its name in one of {known}")
-    if path.is_dir() and not (kind is formats.ZARR and stores.is_store(path)):
+    if path.is_dir() and not _is_replaceable(path, kind):
         raise IsADirectoryError(f"{path} is a folder, and is never replaced; choose another name")
+    if kind is formats.ZARR:
+        stores.library()
     if kind is formats.BART:
         check_free(containers.bart_header(path), force)
     check_free(path, force)
@@ -96,6 +107,10 @@ def check_fits(path: Path, image: Image) -> None:
     """Fail if the format of `path` cannot hold an image of this shape."""
     kind, shape = formats.by_name(path), image.pixels.shape
     assert kind is not None
+    if kind is formats.DICOM:
+        derived.check(image)
+    if kind is formats.ZARR and stores.is_ome(path, image) and not ngff.kept(image):
+        ngff.letters_for(image)
     too_large = (kind is formats.JPEG and max(shape) > 65500) or (
         kind is formats.MATLAB and image.pixels.nbytes >= 2**31
     )
@@ -119,6 +134,12 @@ def unwritable(path: Path, error: OSError) -> OSError:
     return type(error)(f"cannot write {path}: {cause}; choose another place, or make room there")
 
 
+def _is_replaceable(folder: Path, kind: formats.Format) -> bool:
+    if kind is formats.DICOM:
+        return all(path.is_file() and dicom.is_dicom(path) for path in folder.iterdir())
+    return kind is formats.ZARR and stores.is_store(folder)
+
+
 def _without_foreign_metadata(image: Image, kind: formats.Format) -> Image:
     if "stack" not in kind.holds and image.stack_shape:  # a stack of one
         first = (0,) * len(image.stack_shape)
@@ -134,8 +155,8 @@ def _without_foreign_metadata(image: Image, kind: formats.Format) -> Image:
     return replace(image, metadata=replace(image.metadata, native={}))
 
 
-def _without_losses(image: Image, kind: formats.Format, notes: list[str]) -> Image:
-    metadata, holds = image.metadata, kind.holds.split()
+def _without_losses(image: Image, kind: formats.Format, notes: list[str], further: str) -> Image:
+    metadata, holds = image.metadata, (kind.holds + further).split()
     if kind is formats.JPEG and not all(0.001 < side < 1 for side in metadata.spacing or ()):
         holds.remove("spacing")  # JPEG counts whole dots per inch, in 16 bits
     for name, description in LOSSES.items():

@@ -9,7 +9,8 @@ import scipy.sparse
 import tifffile
 
 from mfoe import files
-from mfoe.files import checks, output
+from mfoe._util import memory
+from mfoe.files import output
 
 
 def peak(action):
@@ -29,7 +30,7 @@ def test_a_matlab_structure_is_sized_before_it_is_unpacked(tmp_path, monkeypatch
     cell[0] = large
     scan = {"inner": {"large": cell if in_cell else large}, "small": small}
     scipy.io.savemat(tmp_path / "a.mat", {"scan": scan, "other": small}, do_compression=packed)
-    monkeypatch.setattr(checks, "_memory", lambda: 4e6)
+    monkeypatch.setattr(memory, "available", lambda: 4e6)
 
     def attempt():
         with pytest.raises(ValueError, match=r"declares the variable scan, 0\.01 GiB"):
@@ -75,7 +76,7 @@ def test_a_tiff_is_never_copied_whole(tmp_path, monkeypatch, rng, dtype, shape):
 
 
 def test_an_image_in_memory_is_written_however_little_is_left(tmp_path, monkeypatch):
-    monkeypatch.setattr(checks, "_memory", lambda: 10)
+    monkeypatch.setattr(memory, "available", lambda: 10)
     files.write(tmp_path / "a.npy", files.Image(np.eye(9)))
     np.testing.assert_array_equal(np.load(tmp_path / "a.npy"), np.eye(9))
     with pytest.raises(ValueError, match="more than the available memory"):
