@@ -3,6 +3,7 @@
 torch, JAX and CuPy are imported only once one of their arrays has arrived.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from types import SimpleNamespace
@@ -20,14 +21,24 @@ def adopt(x: Any) -> tuple[Array, Callable[[Array], Array]]:
 
     torch tensors and JAX arrays become NumPy or CuPy arrays that share their memory. Only what
     those cannot describe is copied: narrow floats such as bfloat16, and lazily conjugated views.
+    A DataArray of xarray gives up the array inside it.
     """
+    if is_labelled(x):
+        return _from_xarray(x)
     if isinstance(x, np.ndarray | np.generic) or not is_array_api_obj(x):
-        return np.asarray(x), _unchanged
+        return _widened(np.asarray(x)), _unchanged
+    if is_cupy_array(x):
+        return _widened(x), _unchanged
     if is_torch_array(x):
         return _from_torch(x)
     if is_jax_array(x):
         return _from_jax(x)
     return x, _unchanged
+
+
+def is_labelled(x: Any) -> bool:
+    """Tell whether `x` is a DataArray, without importing xarray."""
+    return isinstance(x, getattr(sys.modules.get("xarray"), "DataArray", ()))
 
 
 @contextmanager
@@ -38,13 +49,14 @@ def on_device_of(x: Any) -> Iterator[None]:
     reuses freed memory in the order of its own stream, so the two must share one. For an array
     that is not on a GPU, this does nothing.
     """
+    x = x.data if is_labelled(x) else x
     with ExitStack() as stack:
         if is_cupy_array(x):
             stack.enter_context(x.device)
         elif is_torch_array(x) and x.is_cuda:
             import torch
 
-            cuda = require("cupy", "cuda").cuda
+            cuda = _cupy_for_torch().cuda
             handle = torch.cuda.current_stream(x.device).cuda_stream
             # Only recent versions of torch describe their streams by this protocol themselves.
             stream = SimpleNamespace(__cuda_stream__=lambda: (0, handle))
@@ -55,6 +67,30 @@ def on_device_of(x: Any) -> Iterator[None]:
 
 def _unchanged(x: Array) -> Array:
     return x
+
+
+def _widened(x: Array) -> Array:
+    """Convert the floats of ml_dtypes, which NumPy and CuPy hold but do not know as floats."""
+    if not x.dtype.name.startswith(("bfloat", "float4_", "float6_", "float8_")):
+        return x
+    with on_device_of(x):
+        return x.astype(np.float32)
+
+
+def _from_xarray(x: Any) -> tuple[Array, Callable[[Array], Array]]:
+    # Whoever can work lazily has taken the Dask array out before.
+    array, restore = adopt(x.values if x.chunks else x.data)
+
+    def label(result: Array) -> Array:
+        result = restore(result)
+        if tuple(result.shape) == x.shape:
+            return x.copy(deep=False, data=result)
+        if result.ndim <= x.ndim - 2 and tuple(result.shape) == x.shape[: result.ndim]:
+            each = x.isel(dict.fromkeys(x.dims[result.ndim :], 0), drop=True)  # a number an image
+            return type(x)(result, each.coords, each.dims)
+        return result
+
+    return array, label
 
 
 def _from_torch(x: Any) -> tuple[Array, Callable[[Array], Array]]:
@@ -82,7 +118,7 @@ def _from_torch(x: Any) -> tuple[Array, Callable[[Array], Array]]:
     if x.is_cpu:
         # torch takes neither NumPy's scalars, nor read-only memory, nor negative strides.
         return np.from_dlpack(x), lambda result: torch.from_dlpack(_plain(result))
-    cupy, device = require("cupy", "cuda"), x.device
+    cupy, device = _cupy_for_torch(), x.device
 
     def restore(result: Array) -> Array:
         with result.device, torch.cuda.device(device):
@@ -92,6 +128,13 @@ def _from_torch(x: Any) -> tuple[Array, Callable[[Array], Array]]:
     # torch exports only from its current device. Both handovers order the two libraries' streams.
     with torch.cuda.device(device):
         return cupy.from_dlpack(x), restore
+
+
+def _cupy_for_torch() -> Any:
+    """Return CuPy, or name the extra whose CUDA libraries can be installed beside torch's."""
+    import torch
+
+    return require("cupy", "cuda" + (torch.version.cuda or "").partition(".")[0])
 
 
 def _plain(result: Array) -> Array:

@@ -202,7 +202,9 @@ def _matrix(op: Any, y: Array, label: str) -> Any:
                 f"op is {label} but y is {_label(y)}; pass SciPy's sparse matrices with NumPy "
                 "arrays, and those of cupyx with CuPy arrays"
             )
-        return op.tocsr().astype(floating(like(0, y), op.dtype.kind == "c").dtype, copy=False)
+        matrix, dtype = op.tocsr(), floating(like(0, y), op.dtype.kind == "c").dtype
+        # Before 14.2, CuPy's astype takes no `copy`.
+        return matrix if matrix.dtype == dtype else matrix.astype(dtype)
     if type(op) is not type(y):
         op = host_copy(op, "op", real=False)
     return like(op, y, floating(like(0, y), is_complex(op)).dtype)

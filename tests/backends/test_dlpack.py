@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 
+import ml_dtypes
 import numpy as np
 import pytest
 import torch
@@ -46,6 +47,13 @@ def test_a_tensor_gives_what_its_numbers_give_in_numpy(prepare, random_weights):
         x.numpy(), mfoe.solve(numbers, weights=weights), rtol=1e-3, atol=1e-3
     )
     np.testing.assert_array_equal(y.tolist(), numbers)
+
+
+@pytest.mark.parametrize("name", ["bfloat16", "float8_e4m3fn"])
+def test_narrow_floats_in_numpy_give_float32(name, random_weights):
+    y, weights = NOISY.astype(getattr(ml_dtypes, name)), random_weights()
+    expected = mfoe.solve(y.astype(np.float32), weights=weights)
+    np.testing.assert_array_equal(mfoe.solve(y, weights=weights), expected, strict=True)
 
 
 def test_scalars_and_reversed_or_read_only_views_come_back_as_tensors():

@@ -39,6 +39,20 @@ def test_matrix_acts_on_the_image_row_by_row(rng, convert, measured):
     np.testing.assert_allclose(op.forward(x), (matrix @ x.ravel()).reshape(measured))
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_sparse_matrix_is_converted_as_every_cupy_14_can(rng, dtype):
+    class WithoutCopy(scipy.sparse.csr_matrix):
+        __module__ = "scipy.sparse"
+
+        def astype(self, t):
+            return scipy.sparse.csr_matrix(self).astype(t)
+
+    matrix, x = rng.random((20, 48)), rng.random(SHAPE).astype(dtype)
+    op = as_operator(WithoutCopy(matrix), np.zeros(20, dtype), SHAPE)
+    assert op.forward(x).dtype == dtype
+    np.testing.assert_allclose(op.forward(x), matrix @ x.ravel(), rtol=1e-5)
+
+
 def test_square_matrix_takes_its_shape_from_y():
     assert as_operator(scipy.sparse.eye(48), np.zeros((2, *SHAPE))).shape == SHAPE
 
