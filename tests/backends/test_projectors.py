@@ -39,11 +39,15 @@ def results(name, backend, dtype):
 expected = cache(lambda name: results(name, "portable", np.float64))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [(np.float32, 3e-4), (np.float64, 1e-12)])
+# FBP of white noise is steep beside the source, so it feels how positions are rounded.
+@pytest.mark.parametrize(
+    ("dtype", "tolerances"), [(np.float32, [3e-5, 3e-5, 1e-3]), (np.float64, [1e-12] * 3)]
+)
 @pytest.mark.parametrize("backend", SETS)
 @pytest.mark.parametrize("name", GEOMETRIES)
-def test_compiled_projector_is_the_portable_one(name, backend, dtype, tolerance):
-    for found, wanted in zip(results(name, backend, dtype), expected(name), strict=True):
+def test_compiled_projector_is_the_portable_one(name, backend, dtype, tolerances):
+    outcomes = results(name, backend, dtype), expected(name), tolerances
+    for found, wanted, tolerance in zip(*outcomes, strict=True):
         assert found.dtype == dtype
         np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * np.abs(wanted).max())
 
