@@ -24,7 +24,8 @@ def store(path, pixels, version="0.4", inner=""):
     group, datasets = root.create_group(inner) if inner else root, []
     for level, (down, across) in enumerate([(1, 1), (2, 2), (4, 10)]):
         names = {} if version == "0.4" else {"dimension_names": list("czyx")}
-        group.create_array(f"s{level}", data=pixels[..., ::down, ::across], **names)
+        values = pixels[..., ::down, ::across]
+        group.create_array(f"s{level}", shape=values.shape, dtype=values.dtype, **names)[:] = values
         moves = [
             {"type": "scale", "scale": [1, 2, 0.25 * down, 0.5 * across]},
             {"type": "translation", "translation": [0, 7, 8, 9]},
