@@ -8,6 +8,7 @@ import pytest
 import mfoe
 from mfoe import backends
 from mfoe.operators import FanBeam, ParallelBeam
+from mfoe.operators.ct import ConeBeam
 
 SETS = backends.numpy_backends()[:-1]
 ANGLES = np.append(np.arange(8) * np.pi / 4, [0.3, 1.9, 4.4])
@@ -23,6 +24,14 @@ GEOMETRIES = {
     "one-detector": ParallelBeam((20, 20), ANGLES, 1),
     "one-view": ParallelBeam((20, 20), [0.1]),
     "narrow-detector": ParallelBeam((70, 90), ANGLES, 21, offset=-30.2),
+    **{
+        f"cone-{spacing}": ConeBeam(
+            (19, 9, 12), ANGLES, spacing=(spacing, 0.8), offset=(1.5, -1), slice_offset=2, **NEAR
+        )
+        for spacing in (0.3, 0.6, 1, 2.2, 5)
+    },
+    "cone-one-voxel": ConeBeam((1, 1, 1), [0.1], (1, 1), **NEAR),
+    "cone-short-detector": ConeBeam((40, 30, 7), ANGLES, (2, 9), offset=(-6, 0), **NEAR),
 }
 
 pytestmark = pytest.mark.skipif(not SETS, reason="the compiled kernel is missing")
@@ -61,7 +70,14 @@ def test_single_precision_holds_on_a_large_image(rng, fan):
         assert np.abs(function(given.astype(np.float32)) - exact).max() < 3e-4 * exact.max()
 
 
-@pytest.mark.parametrize("op", [ParallelBeam((150, 140), np.linspace(0, 3, 180))], ids=["slice"])
+@pytest.mark.parametrize(
+    "op",
+    [
+        ParallelBeam((150, 140), np.linspace(0, 3, 180)),
+        ConeBeam((60, 30, 30), np.linspace(0, 6, 60), **NEAR),
+    ],
+    ids=["slice", "cone"],
+)
 def test_result_does_not_depend_on_the_threads(rng, op):
     x, found = rng.random(op.shape, np.float32), []
     try:

@@ -13,8 +13,6 @@ struct Geometry {
     MFOE_INLINE Index area() const { return upright_area() + width * (height + 2); }
 };
 
-MFOE_INLINE Index thread_index() { return Index(blockIdx.x) * threads + threadIdx.x; }
-
 MFOE_KERNEL fill_planes(Geometry geometry, const Real* x, Index count, Real* planes) {
     const Index i = thread_index(), height = geometry.height, width = geometry.width;
     if (i >= count) return;
@@ -38,15 +36,6 @@ MFOE_KERNEL project(Geometry geometry, const Ray* rays, const Real* weights, con
     y[i] = weights[i % per_image] * integrate(ray, plane, stride);
 }
 
-// The weight that `integrate` gives to a pixel.
-MFOE_INLINE Real share_of(const Ray& ray, Index row, Index column) {
-    const Index line = ray.transposed ? column : row, across = ray.transposed ? row : column;
-    const Index position = ray.position + line * ray.step;
-    const Index left = (position >> fraction_bits) - 1;
-    const Real fraction = fraction_of<Real>(position);
-    return left == across ? 1 - fraction : left + 1 == across ? fraction : 0;
-}
-
 // `cameras` and `reach` are those of rays.py.
 MFOE_KERNEL back_project(Geometry geometry, const Ray* rays, const Real* weights,
                          const double* cameras, Index reach, const Real* y, Index count, Real* x) {
@@ -56,14 +45,9 @@ MFOE_KERNEL back_project(Geometry geometry, const Ray* rays, const Real* weights
     const Real* sinogram = y + i / geometry.width / geometry.height * geometry.views * detectors;
     Real sum = 0;
     for (Index view = 0; view < geometry.views; ++view) {
-        const double* camera = cameras + 6 * view;
-        const double scaled = camera[0] * row + camera[1] * column + camera[2];
-        const double depth = camera[3] * row + camera[4] * column + camera[5];
-        const Index nearest = Index(floor(scaled / depth));
-        const Index first = nearest < reach ? 0 : nearest + 1 - reach;
-        const Index stop = nearest + reach < detectors ? nearest + reach + 1 : detectors;
-        for (Index ray = view * detectors + first; ray < view * detectors + stop; ++ray)
-            sum += share_of(rays[ray], row, column) * weights[ray] * sinogram[ray];
+        const Span near = detectors_near(cameras + 6 * view, row, column, reach, detectors);
+        for (Index ray = view * detectors + near.first; ray < view * detectors + near.stop; ++ray)
+            sum += share_of<Real>(rays[ray], row, column) * weights[ray] * sinogram[ray];
     }
     x[i] = sum;
 }

@@ -32,4 +32,30 @@ MFOE_INLINE Real integrate(const Ray& ray, const Real* plane, long long stride) 
     return sum;
 }
 
+// The weight that `integrate` gives to a pixel.
+template <class Real>
+MFOE_INLINE Real share_of(const Ray& ray, Index row, Index column) {
+    const Index line = ray.transposed ? column : row, across = ray.transposed ? row : column;
+    const Index position = ray.position + line * ray.step;
+    const Index left = (position >> fraction_bits) - 1;
+    const Real fraction = fraction_of<Real>(position);
+    return left == across ? 1 - fraction : left + 1 == across ? fraction : 0;
+}
+
+struct Span {
+    Index first, stop;
+};
+
+// The detectors of one view whose rays can touch a pixel.
+MFOE_INLINE Span detectors_near(const double* camera, Index row, Index column, Index reach,
+                                Index detectors) {
+    const double scaled = camera[0] * row + camera[1] * column + camera[2];
+    const double depth = camera[3] * row + camera[4] * column + camera[5];
+    const Index nearest = Index(floor(scaled / depth));
+    return {nearest < reach ? 0 : nearest + 1 - reach,
+            nearest + reach < detectors ? nearest + reach + 1 : detectors};
+}
+
+MFOE_INLINE Index thread_index() { return Index(blockIdx.x) * threads + threadIdx.x; }
+
 }  // namespace mfoe

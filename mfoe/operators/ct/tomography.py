@@ -93,28 +93,17 @@ class Tomography(Operator):
         window : {"ramp", "hann"}
             The plain ramp filter, or one that a Hann window tapers to lessen the noise.
         """
-        if window not in ("ramp", "hann"):
-            raise ValueError(f"window is {window!r}; pass 'ramp' or 'hann'")
         y = self._measurements(y)
-        xp, rays = namespace(y), self._rays()
-        # The filtered views do not vanish beyond the detector, where the image's corners may fall.
-        seen = rays.corners()[0]
-        first, last = min(math.floor(seen.min()), 0), max(math.ceil(seen.max()), y.shape[-1])
-        size = fast_length(2 * (last - first + 1))
-        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
-        spectra = transform("rfftn", y * like(weights, y), s=(size,), axes=(-1,))
-        spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
-        views = xp.roll(transform("irfftn", spectra, s=(size,), axes=(-1,)), -first, axis=-1)
+        xp, (views, first) = namespace(y), self._filtered(y, window)
         # ASTRA has no such back projection.
-        smear = self._own_projector(y).smear
-        x = smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
+        x = self._own_projector(y).smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
         return xp.reshape(x, (*y.shape[:-2], *self.shape))
 
     def start(self, y: Array) -> Array:
         return self.fbp(y, "hann")
 
     def norm(self) -> float:
-        return self._cached("norm", self._positive_norm)
+        return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
 
     def normal_spectrum(self) -> Host:
         quadrant = np.hypot(*np.ix_(*map(np.fft.rfftfreq, self.shape)))
@@ -169,18 +158,37 @@ class Tomography(Operator):
         key = "projector", backends.select(reference).name, *self._place(reference)
         return self._cached(key, lambda: select_projector(self._rays(), reference))
 
-    def _positive_norm(self) -> float:
-        """Bracket the norm by power iteration, as Collatz and Wielandt do for positive matrices."""
-        v = np.ones(self.shape, np.float32)
-        for _ in range(30):
-            w = self.adjoint(self.forward(v) / self.pixel_size) / self.pixel_size
-            upper = float(np.max(w[v > 0] / v[v > 0]))
-            if upper == 0:
-                raise ValueError(f"no ray of {self._name} meets the image; check its lengths")
-            if upper <= 1.05 * np.sum(w * v) / np.sum(v * v):
-                break
-            v = w / upper
-        return self.pixel_size * math.sqrt(upper) * (1 + 1e-5)
+    def _filtered(self, y: Array, window: str) -> tuple[Array, int]:
+        """Return the weighted and filtered views, and the detector at which they begin."""
+        if window not in ("ramp", "hann"):
+            raise ValueError(f"window is {window!r}; pass 'ramp' or 'hann'")
+        # The filtered views do not vanish beyond the detector, where the image's corners may fall.
+        seen = self._rays().corners()[0]
+        first, last = min(math.floor(seen.min()), 0), max(math.ceil(seen.max()), y.shape[-1])
+        size = fast_length(2 * (last - first + 1))
+        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
+        spectra = transform("rfftn", y * like(weights, y), s=(size,), axes=(-1,))
+        spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
+        views = transform("irfftn", spectra, s=(size,), axes=(-1,))
+        parts = [views[..., size + first :]] * (first < 0) + [views[..., : last + 1]]
+        return namespace(y).concat(parts, axis=-1), first
+
+
+def positive_norm(op: Operator, unit: float) -> float:
+    """Bracket the norm by power iteration, as Collatz and Wielandt do for positive matrices.
+
+    `unit` is about the size of an entry.
+    """
+    v = np.ones(op.shape, np.float32)
+    for _ in range(30):
+        w = op.adjoint(op.forward(v) / unit) / unit
+        upper = float(np.max(w / np.where(v > 0, v, np.inf)))
+        if upper == 0:
+            raise ValueError(f"no ray of {op._name} meets the image; check its lengths")
+        if upper <= 1.05 * np.sum(w * v) / np.sum(v * v):
+            break
+        v = w / upper
+    return unit * math.sqrt(upper) * (1 + 1e-5)
 
 
 def angular_steps(angles: Host, period: float) -> tuple[Host, Host | None]:

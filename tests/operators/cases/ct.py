@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from mfoe.operators import FanBeam, ParallelBeam
+from mfoe.operators.ct import ConeBeam
 
 ANGLES = np.array([0, 0.3, np.pi / 4, 1.2, np.pi / 2, 2.5, 4.0])
 FAN = {"source_to_axis": 12, "source_to_detector": 30, "pixel_size": 0.5}
@@ -20,6 +21,7 @@ PORTABLE = {
     "parallel": lambda s: ParallelBeam(s, ANGLES),
     "parallel-fine": lambda s: ParallelBeam(s, ANGLES, 40, spacing=0.2, pixel_size=0.5, offset=3.3),
     "fan": lambda s: FanBeam(s, ANGLES, offset=-1.5, **FAN),
+    "cone": lambda s: ConeBeam((3, *s), ANGLES, (5, 21), offset=(0.3, -1.5), **FAN),
 }
 NUMPY_ONLY = {
     "astra-parallel": partial(with_astra, ParallelBeam),
