@@ -1,1 +1,6 @@
 """MRI: its operators, and the preparation of raw data."""
+
+from mfoe.operators.mri.cartesian import MRI, column_mask
+from mfoe.operators.mri.noncartesian import NonCartesianMRI
+
+__all__ = ["MRI", "NonCartesianMRI", "column_mask"]

@@ -3,29 +3,34 @@
 import math
 import warnings
 from dataclasses import KW_ONLY, dataclass, field
+from functools import partial, reduce
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe.noise.floor import noise_floor
-from mfoe.operators.base import Operator
+from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.operators.fourier import radii, transform
 from mfoe.operators.inputs import binary_mask, floating, host_copy, image_shape
+from mfoe.operators.mri.encoding import Encoding, in_place
+from mfoe.operators.mri.noise import Scan, noise_level
+from mfoe.operators.mri.shifts import misplaced
 
 
 @dataclass(frozen=True, eq=False)
-class MRI(Operator):
+class MRI(Encoding):
     """Samples of the orthonormal Fourier transform of an image, as each coil sees it.
 
-    y is complex and lies on the whole grid: (height, width), or (coils, height, width) with
-    `maps`. Its values where `mask` is False are ignored.
+    y is complex and lies on the whole grid: it has the shape of `mask`, after an axis of coils if
+    there are `maps`. Its values where `mask` is False are ignored.
 
     Parameters
     ----------
     mask : array of bool
-        True where k-space is sampled. It has the image's shape, and the centring of y.
+        True where k-space is sampled. It has the shape of the image, (height, width), or of the
+        volume, (slices, height, width), and the centring of y.
     maps : array, optional
-        Coil sensitivities, of shape (coils, height, width).
+        Coil sensitivities, of shape ``(coils, *mask.shape)``. For an object that folds over they
+        are ``(sets, coils, *mask.shape)``, and x holds one image for each set, joined along its
+        first axis.
     real : bool
         False for complex images, as scanners give. True for real ones, as in the paper.
     centered : bool
@@ -38,164 +43,180 @@ class MRI(Operator):
     _: KW_ONLY
     real: bool = False
     centered: bool = True
-    shape: tuple[int, int] = field(init=False)
+    shape: tuple[int, ...] = field(init=False)
+
+    _suspects = (
+        "the coil maps are not those of this scan, the object folds over and needs two sets of "
+        "maps, the mask marks samples that were not taken, or the subject moved"
+    )
 
     def __post_init__(self) -> None:
-        mask = binary_mask(self.mask)
-        maps = None if self.maps is None else host_copy(self.maps, "maps", real=False)
-        if maps is not None and maps.shape[1:] != mask.shape:
+        mask = host_copy(self.mask, "mask")
+        if mask.ndim not in (2, 3):
             raise ValueError(
-                f"maps has shape {maps.shape} but mask has shape {mask.shape}; "
-                "pass maps as (coils, height, width)"
+                f"mask has shape {mask.shape}; pass a 2-D array of the image's shape, or a 3-D one "
+                "of the volume's"
             )
-        if maps is not None and not maps.any():
-            raise ValueError("maps is all zero, so nothing is measured; pass coil sensitivities")
-        self._set(
-            mask=mask,
-            maps=maps,
-            shape=mask.shape,
-            measurement_shape=mask.shape if maps is None else maps.shape,
-            complex_image=not self.real,
-            complex_measurements=True,
-        )
+        rows = mask.reshape(math.prod(mask.shape[:-1]), -1) if mask.size else np.zeros((1, 1))
+        self._set(mask=binary_mask(rows).reshape(mask.shape), complex_image=not self.real)
+        self._take_maps(mask.shape, mask.shape, "mask has shape")
 
     def forward(self, x: Array) -> Array:
         x = floating(self._image(x), True)
-        x = x if self.maps is None else x[..., None, :, :]
-        y = transform("fftn", x * self._constant("coils", self._coils, x), norm="ortho")
-        y *= self._constant("samples", self._samples, x)
-        return y
+        y = self._spread(x, self._constant("coils", self._coils, x))
+        if isinstance(y, np.ndarray) and (lines := self._lines()):
+            across, along, taken = lines
+            some = in_place("fftn", y, across, norm="ortho")[taken]
+            some = in_place("fftn", some, along, norm="ortho")
+            some *= self._constant("lines", lambda: self._samples()[taken], x)
+            y.fill(0)
+            y[taken] = some
+        else:
+            y = in_place("fftn", y, self._axes, norm="ortho")
+            y *= self._constant("samples", self._samples, x)
+        return y if self.maps is not None else namespace(y).squeeze(y, axis=self._axes[0] - 1)
 
     def adjoint(self, y: Array) -> Array:
         y = self._measurements(y)
-        y = y * self._constant("samples*", lambda: self._samples().conj(), y)
-        x = transform("ifftn", y, norm="ortho")
-        x *= self._constant("coils*", lambda: self._coils().conj(), y)
-        x = x if self.maps is None else namespace(x).sum(x, axis=-3)
+        y = y if self.maps is not None else namespace(y).expand_dims(y, axis=self._axes[0] - 1)
+        if isinstance(y, np.ndarray) and (lines := self._lines()):
+            across, along, taken = lines
+            some = y[taken]
+            some *= self._constant("lines*", lambda: self._samples()[taken].conj(), y)
+            x = np.zeros(y.shape, y.dtype)
+            x[taken] = in_place("ifftn", some, along, norm="ortho")
+            x = in_place("ifftn", x, across, norm="ortho")
+        else:
+            x = y * self._constant("samples*", lambda: self._samples().conj(), y)
+            x = in_place("ifftn", x, self._axes, norm="ortho")
+        x = self._gather(x, self._constant("coils*", lambda: self._coils().conj(), y))
         return floating(x, self.complex_image)
 
     def start(self, y: Array) -> Array:
         x = self.adjoint(y)
         if self.maps is not None:
-            power = self._coil_power()
-            return x * like(1 / np.maximum(power, 0.01 * power.max()), x)
+            return self._without_shading(x)
         if self.real:  # a sample stands for its mirror image too
             weights = 1 / np.maximum(self.normal_spectrum(), 0.5)
-            spectrum = transform("rfftn", x)
-            spectrum *= like(weights[:, : spectrum.shape[-1]], spectrum)
-            return transform("irfftn", spectrum, s=self.shape)
+            spectrum = transform("rfftn", x, axes=self._axes)
+            spectrum *= like(weights[..., : spectrum.shape[-1]], spectrum)
+            return transform("irfftn", spectrum, s=self.shape, axes=self._axes)
         return x
 
     def check(self, y: Array) -> None:
-        y = self._measurements(y)
-        xp = namespace(y)
-        planes = xp.reshape(y, (-1, *self.shape))
-        if min(self.shape) < 16 or planes.shape[0] == 0:
-            return
-        here, there = (
-            self._around(planes, centered) for centered in (self.centered, not self.centered)
-        )
-        powers = [float(xp.sum(xp.abs(block) ** 2)) for block in (here, there)]
-        sampled = [
-            self._around(self.mask, centered).real
-            for centered in (self.centered, not self.centered)
-        ]
-        expected, found = ("centre", "corners") if self.centered else ("corners", "centre")
-        if powers[1] > 10 * powers[0]:
-            problem = (
-                f"k-space looks shifted the other way: its energy is in the {found}, not the "
-                f"{expected}; pass centered={not self.centered} to MRI, with a mask to match"
-            )
-        elif sampled[1][1:4, 1:4].all() and not sampled[0][1:4, 1:4].any():
-            shift = "fftshift" if self.centered else "ifftshift"
-            problem = (
-                f"mask looks shifted the other way from k-space: it samples the {found} and "
-                f"misses the {expected}; pass np.fft.{shift}(mask)"
-            )
-        elif powers[0] > 10 * powers[1] and self._lies_in_corners(here, powers[0]):
-            problem = (
-                "k-space looks shifted the other way in the image domain: the object will come "
-                "out split among the corners; with centered=True, y is "
-                "fftshift(fft2(ifftshift(x))), and with centered=False it is fft2(x)"
-            )
-        else:
-            return
-        warnings.warn(problem, stacklevel=2)
+        if problem := misplaced(self._measurements(y), self.mask, self.centered):
+            warnings.warn(problem, stacklevel=2)
 
     def normal_spectrum(self) -> Host:
         spectrum = self._unshifted(self.mask).astype(np.float64)
-        if self.real:
-            spectrum = (spectrum + _reflect(spectrum)) / 2
-        power = self._coil_power()
-        return spectrum * np.average(power, weights=power > 0.01 * power.max())
+        return self._with_coils((spectrum + _reflect(spectrum)) / 2 if self.real else spectrum)
 
     def estimate_noise(self, y: Array) -> float | None:
         y = self._measurements(y)
-        xp = namespace(y)
-        y = self._unshifted(xp.astype(y, xp.complex128))
-        mask = self._unshifted(self.mask)
+        xp, mask = namespace(y), self._unshifted(self.mask)
         paired = mask & _reflect(mask)
         levels = []
         if self.maps is None and paired.sum() >= 128:
             # A real image's spectrum is Hermitian, so the rest is noise alone.
-            rest = xp.abs(y - xp.conj(_reflect(y)))[like(paired, y, xp.bool)]
+            k = self._unshifted(xp.astype(y, xp.complex128))
+            rest = xp.abs(k - xp.conj(_reflect(k)))[like(paired, y, xp.bool)]
             levels.append(math.sqrt(float(xp.mean(rest**2)) / 4))
             if self.real:
                 return levels[0]
-        coils = xp.reshape(y, (-1, *self.shape))
-        # Zeros are padding, not quiet samples.
-        taken = like(mask, y, xp.bool) & xp.any(coils != 0, axis=0)
-        distance = like(radii(self.shape), y, xp.float64)
-        ordered = xp.sort(distance[taken])
-        if ordered.shape[0] >= 64 and ordered[-1] > ordered[ordered.shape[0] * 2 // 3]:
-            # A sharp cut would make edges ring across the background.
-            beyond = xp.clip(distance - ordered[ordered.shape[0] * 2 // 3], min=0.0)
-            levels.append(_noise_between_edges(coils, beyond * xp.astype(taken, xp.float64)))
+        if (level := noise_level(self._scan(y))) is not None:
+            levels.append(level)
         return min(levels, default=None)
-
-    def _norm_ceiling(self) -> float:
-        peak = self.normal_spectrum().max() if self.maps is None else self._coil_power().max()
-        return math.sqrt(peak)
 
     def norm(self) -> float:
         return self._norm_ceiling() if self.maps is None else super().norm()
 
-    def _coil_power(self) -> Host:
+    def _norm_ceiling(self) -> float:
         if self.maps is None:
-            return np.ones(self.shape)
-        return np.sum(np.abs(self.maps).astype(np.float64) ** 2, axis=0)
+            return math.sqrt(self.normal_spectrum().max())
+        # Gershgorin's bound on each pixel's matrix of the sets' inner products.
+        sets = self._sets.astype(np.complex128)
+        products = np.einsum("ac...,bc...->ab...", sets.conj(), sets)
+        return math.sqrt(np.abs(products).sum(axis=1).max())
+
+    def _normal(self, x: Array) -> Array:
+        # F^H F is a convolution, so the shifts cancel, as do the transforms along whole lines.
+        across = self._across()
+
+        def kept() -> Host:
+            lines = tuple(slice(None if axis in across else 1) for axis in self._axes)
+            return self._unshifted(self.mask)[lines].astype(np.complex64)
+
+        def half() -> Host:
+            spectrum = self.normal_spectrum()[tuple(map(slice, kept().shape))]
+            return spectrum.take(range(self.shape[across[-1]] // 2 + 1), across[-1])
+
+        def convolve(images: Array) -> Array:
+            spectra = in_place("fftn", images, across)
+            spectra *= self._constant("kept", kept, spectra)
+            return in_place("ifftn", spectra, across)
+
+        if self.maps is not None or not across:
+            return self._between_coils(x, convolve)
+        x = self._image(x)
+        spectrum = transform("rfftn" if self.real else "fftn", x, axes=across)
+        spectrum *= self._constant("kept", half if self.real else kept, spectrum)
+        sides = tuple(self.shape[axis] for axis in across)
+        return in_place("irfftn" if self.real else "ifftn", spectrum, across, s=sides)
+
+    def _scan(self, y: Array) -> Scan:
+        xp = namespace(y)
+        coils = xp.reshape(y, (-1, *self._grid))
+        # Zeros are padding, not quiet samples.
+        taken = like(self.mask, y, xp.bool) & xp.any(coils != 0, axis=0)
+        distance = radii(self._grid)
+        distance = like(np.fft.fftshift(distance) if self.centered else distance, y, xp.float64)
+        distance = xp.where(taken, distance, -xp.ones_like(distance))
+        return Scan(coils, distance, partial(in_place, "ifftn", axes=self._axes, norm="ortho"))
+
+    def _across(self) -> tuple[int, ...]:
+        """Return the axes along which the mask changes."""
+
+        def find() -> tuple[int, ...]:
+            return tuple(axis for axis in self._axes if np.diff(self.mask, axis=axis).any())
+
+        return self._cached("across", find)
+
+    def _lines(self) -> tuple[tuple[int, ...], tuple[int, ...], tuple[Array, ...]] | None:
+        """Return the axes across and along the lines of k-space, and the index of those taken.
+
+        Only these need a transform along them. None if that saves too little.
+        """
+
+        def find() -> tuple[tuple[int, ...], tuple[int, ...], tuple[Array, ...]] | None:
+            across = self._across()
+            along = tuple(axis for axis in self._axes if axis not in across)
+            if not along or across == (-3, -1) or self.mask.mean() > 0.5:
+                return None
+            taken = np.nonzero(self.mask.any(axis=along))
+            index = (..., *taken, *(slice(None) for axis in along if axis > across[-1]))
+            # Indexing joins two axes into one, which moves those before them.
+            joined = tuple(axis + (len(across) - 1) * (axis < across[0]) for axis in along)
+            return across, joined, index
+
+        return self._cached("index", find)
 
     def _ramp(self, origin: list[int]) -> Host:
         """Return the phase that shifts the other domain by half its size, and is 1 at `origin`."""
         turns = [
             (np.arange(n) - o) * (n // 2 * self.centered) % n / n
-            for n, o in zip(self.shape, origin, strict=True)
+            for n, o in zip(self._grid, origin, strict=True)
         ]
-        return np.outer(*(np.exp(2j * np.pi * turn) for turn in turns))
+        return reduce(np.multiply.outer, [np.exp(2j * np.pi * turn) for turn in turns])
 
     # Folding the two shifts into these factors saves two copies of every coil's image.
     def _coils(self) -> Host:
-        return self._ramp([0, 0]) * (1 if self.maps is None else self.maps)
+        return self._ramp([0] * len(self._grid)) * self._sets
 
     def _samples(self) -> Host:
-        return self._ramp([n // 2 for n in self.shape]) * self.mask
+        return self._ramp([n // 2 for n in self._grid]) * self.mask
 
     def _unshifted(self, k: Array) -> Array:
-        return namespace(k).fft.ifftshift(k, axes=(-2, -1)) if self.centered else k
-
-    def _around(self, k: Array, centered: bool) -> Array:
-        """Return the 5x5 samples around the centre of k-space, or around its corners."""
-        xp = namespace(k)
-        for axis, n in enumerate(self.shape, start=k.ndim - 2):
-            k = xp.take(k, like((np.arange(-2, 3) + n // 2 * centered) % n, k, xp.int64), axis=axis)
-        return xp.astype(k, xp.complex128)
-
-    def _lies_in_corners(self, block: Array, power: float) -> bool:
-        """Tell where |x|^2 lies from its first harmonics, which are k-space's correlations."""
-        xp, sign = namespace(block), -1 if self.centered else 1
-        pairs = (block[:, 1:, :], block[:, :-1, :]), (block[..., 1:], block[..., :-1])
-        # Heads give 0.4 to 0.7, and images that fill their frame seldom pass 0.2.
-        return all(sign * float(xp.sum(xp.real(a * xp.conj(b)))) > 0.3 * power for a, b in pairs)
+        return namespace(k).fft.ifftshift(k, axes=self._axes) if self.centered else k
 
 
 def column_mask(
@@ -232,21 +253,4 @@ def column_mask(
 def _reflect(k: Array) -> Array:
     """Return k(-frequency), on the unshifted grid."""
     xp = namespace(k)
-    return xp.roll(xp.flip(k, axis=(-2, -1)), (1, 1), axis=(-2, -1))
-
-
-def _noise_between_edges(coils: Array, window: Array) -> float:
-    """Return the noise in k-space under `window`, from where the image of that part is quiet."""
-    xp, (count, height, width) = namespace(coils), coils.shape
-    gain = float(xp.mean(window**2))
-    share = gain**2 / float(xp.mean(window**4))  # of the pixels, as if these were independent
-    images = transform("ifftn", coils * window, norm="ortho")
-    power = xp.mean(xp.abs(images) ** 2, axis=0) / (2 * gain)
-    # Aliases spread along whole rows or columns, so thin strips each way find what they spare.
-    levels = []
-    for plane in (power, power.T):
-        thickness = min(max(4, math.ceil(16 / (share * count * plane.shape[1]))), plane.shape[0])
-        strips = plane.shape[0] // thickness
-        variances = xp.mean(xp.reshape(plane[: strips * thickness, :], (strips, -1)), axis=1)
-        levels.append(noise_floor(to_host(variances), 2 * share * count * height * width / strips))
-    return min(levels)
+    return xp.roll(xp.flip(k), (1,) * k.ndim, axis=tuple(range(k.ndim)))

@@ -1,66 +1,130 @@
 """Coil sensitivities from the fully sampled centre of k-space, by ESPIRiT (Uecker et al. 2014)."""
 
+import math
+from functools import reduce
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Host
+from mfoe.operators.mri.cartesian import MRI
 
-# The values that ESPIRiT is commonly run with.
-CALIBRATION, KERNEL, THRESHOLD = 24, 6, 0.02
+# The values that ESPIRiT is commonly run with. A volume's kernel is narrower, to save time.
+CALIBRATION, KERNEL, THRESHOLD = 24, {2: 6, 3: 4}, 0.02
 LEAST_CALIBRATION = 8
 # An eigenvalue of 1 means that there is signal. Cutting at 0.8 leaves a rim around the object.
 LEAST_EIGENVALUE = 0.8
+# The share of the centre's energy that a second set must hold. Simulated heads give up to 5e-4
+# if they touch the rim, and from 3e-4 if they fold. A needless set costs little but time.
+LEAST_FOLDED = 3e-4
 
 
-def estimate_maps(kspace: Host) -> Host:
-    """Return maps of unit norm on the object and zero outside, from centred (coils, rows, columns).
+def estimate_maps(kspace: Host, sets: int | None = 1) -> Host:
+    """Return maps of unit norm on the object and zero outside, from centred (coils, *grid).
+
+    Several sets come as (sets, coils, *grid). None stands for two if the object folds over.
+    """
+    centre, grid = calibration(kspace).astype(np.complex128), kspace.shape[1:]
+    if sets == 1:
+        return espirit(centre, grid, 1, _noise(kspace))[0]
+    maps = espirit(centre, grid, sets or 2, _noise(kspace))
+    return maps[0] if sets is None and folded_share(centre, maps[1]) < LEAST_FOLDED else maps
+
+
+def espirit(centre: Host, grid: tuple[int, ...], sets: int, noise: float = 0.0) -> Host:
+    """Return (sets, coils, *grid) from a block of k-space with noise of this deviation.
 
     Patches of k-space lie in a subspace. Projecting on it is a convolution, so in the image it is
-    one matrix for each pixel, of which the sensitivities are the eigenvector with eigenvalue 1.
+    one matrix for each pixel, of which the sensitivities are the eigenvectors with eigenvalue 1.
     """
-    coils, height, width = kspace.shape
-    centre = _calibration(kspace).astype(np.complex128)
-    kernel = min(KERNEL, min(centre.shape[1:]) // 2)
-    patches = sliding_window_view(centre, (kernel, kernel), axis=(1, 2))
-    patches = np.moveaxis(patches, 0, 2).reshape(-1, coils * kernel**2)
-    _, strengths, basis = np.linalg.svd(patches, full_matrices=False)
-    basis = basis[strengths > THRESHOLD * strengths[0]]
-    projector = (basis.T @ basis.conj()).reshape(2 * (coils, kernel, kernel))
-
-    taps = np.zeros((2 * kernel - 1, 2 * kernel - 1, coils, coils), complex)
-    for i, j in np.ndindex(kernel, kernel):
-        shifted = taps[kernel - 1 - i :, kernel - 1 - j :][:kernel, :kernel]
-        shifted += projector[..., i, j].transpose(1, 2, 0, 3) / kernel**2
-    down, across = (
-        np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(1 - kernel, kernel)) / n)
-        for n in (height, width)
-    )
-    # An eigenvector's phase is arbitrary. That of the strongest mix of the coils is smooth.
-    mix = np.linalg.svd(centre.reshape(coils, -1), full_matrices=False)[0][:, 0]
-    maps = np.empty(kspace.shape, np.complex64)
-    for row in range(height):
-        values, vectors = np.linalg.eigh(np.tensordot(across, np.tensordot(down[row], taps, 1), 1))
-        phase = np.exp(-1j * np.angle(vectors[..., -1] @ mix.conj()))
-        maps[:, row] = vectors[..., -1].T * phase * (values[:, -1] > LEAST_EIGENVALUE)
-    return maps
+    coils, taps = len(centre), _projection(centre, noise)
+    waves = [
+        np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(m) - m // 2) / n)
+        for n, m in zip(grid, taps.shape, strict=False)
+    ]
+    maps = np.zeros((*grid, coils, sets), np.complex64)
+    for first in range(grid[0]):
+        matrices = np.tensordot(waves[0][first], taps, 1)
+        for axis, wave in enumerate(waves[1:]):
+            matrices = np.moveaxis(np.tensordot(wave, matrices, (1, axis)), 0, axis)
+        lit = np.linalg.norm(matrices, axis=(-2, -1)) > LEAST_EIGENVALUE  # bounds the eigenvalues
+        values, vectors = np.linalg.eigh(matrices[lit])
+        found = vectors * (values[:, None] > LEAST_EIGENVALUE)
+        maps[first][lit] = found[..., : -sets - 1 : -1]
+    maps = np.moveaxis(maps, (-1, -2), (0, 1))
+    return _in_phase(np.ascontiguousarray(maps), strongest_mix(centre))
 
 
-def _calibration(kspace: Host) -> Host:
+def strongest_mix(kspace: Host) -> Host:
+    """Return the weights of the coils that gather the most energy."""
+    flat = kspace.reshape(len(kspace), -1).astype(np.complex128)
+    mix = np.linalg.eigh(flat @ flat.conj().T)[1][:, -1]
+    return mix * np.exp(-1j * np.angle(mix[np.abs(mix).argmax()]))
+
+
+def _in_phase(sets: Host, mix: Host) -> Host:
+    """Give each pixel's maps the phase, arbitrary so far, that makes this mix of them real."""
+    seen = np.tensordot(mix.conj(), sets, (0, 1))
+    return sets * np.exp(-1j * np.angle(seen)).astype(sets.dtype)[:, None]
+
+
+def folded_share(centre: Host, second: Host) -> float:
+    """Return the share of the centre's energy that lies along the second set of maps."""
+    images = blurred(centre, second.shape[1:])
+    return float(np.linalg.norm(np.sum(second.conj() * images, 0)) / np.linalg.norm(images)) ** 2
+
+
+def blurred(centre: Host, grid: tuple[int, ...]) -> Host:
+    """Return the coils' images from the centre of k-space alone, up to a factor."""
+    taper = reduce(np.multiply.outer, [np.hanning(side + 2)[1:-1] for side in centre.shape[1:]])
+    kspace = np.zeros((len(centre), *grid), np.complex64)
+    kspace[:, *_block(grid, centre.shape[1:])] = centre * taper / np.abs(centre).max()
+    return MRI(np.ones(grid, bool)).adjoint(kspace)
+
+
+def calibration(kspace: Host) -> Host:
     """Return the fully sampled block that grows from the centre, a side at a time."""
     sampled = np.asarray(kspace.any(axis=0))
-    sides = [0, 0]
-
-    def block(sides: list[int]) -> tuple[slice, ...]:
-        starts = [n // 2 - side // 2 for n, side in zip(sampled.shape, sides, strict=True)]
-        return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
-
-    for axis in CALIBRATION * [0, 1]:
-        larger = [side + (other == axis) for other, side in enumerate(sides)]
-        if larger[axis] <= sampled.shape[axis] and sampled[block(larger)].all():
+    sides = (0,) * sampled.ndim
+    for axis in CALIBRATION * list(range(sampled.ndim)):
+        larger = tuple(side + (other == axis) for other, side in enumerate(sides))
+        if larger[axis] <= sampled.shape[axis] and sampled[_block(sampled.shape, larger)].all():
             sides = larger
-    if min(sides) < LEAST_CALIBRATION:
+    least = [min(LEAST_CALIBRATION, side) for side in sampled.shape]
+    if any(side < need for side, need in zip(sides, least, strict=True)):
+        found, needed = ("x".join(map(str, shape)) for shape in (sides, least))
         raise ValueError(
-            f"the fully sampled centre of k-space is {sides[0]}x{sides[1]}, and coil maps need "
-            f"{LEAST_CALIBRATION}x{LEAST_CALIBRATION}; give them with --maps"
+            f"the fully sampled centre of k-space is {found}, and coil maps need {needed}; "
+            "give maps from another scan (--maps on the command line)"
         )
-    return kspace[:, *block(sides)]
+    return kspace[:, *_block(sampled.shape, sides)]
+
+
+def _block(grid: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
+    starts = [n // 2 - side // 2 for n, side in zip(grid, sides, strict=True)]
+    return tuple(slice(start, start + side) for start, side in zip(starts, sides, strict=True))
+
+
+def _noise(kspace: Host) -> float:
+    sampled = np.asarray(kspace.any(axis=0))
+    return MRI(sampled, np.ones(kspace.shape, np.float32)).estimate_noise(kspace) or 0.0
+
+
+def _projection(centre: Host, noise: float) -> Host:
+    """Return the projection on the patches' subspace as a convolution: (*lags, coils, coils)."""
+    coils, rank = len(centre), centre.ndim - 1
+    kernel = tuple(max(min(KERNEL[rank], side // 2), 1) for side in centre.shape[1:])
+    patches = sliding_window_view(centre, kernel, axis=tuple(range(1, rank + 1)))
+    patches = np.moveaxis(patches, 0, -1).reshape(-1, math.prod(kernel) * coils)
+    _, strengths, basis = np.linalg.svd(patches, full_matrices=False)
+    # Noise alone reaches this high. Kept, it would make every pixel look like several objects.
+    edge = noise * math.sqrt(2) * sum(map(math.sqrt, patches.shape))
+    basis = basis[strengths > np.clip(edge, THRESHOLD * strengths[0], 0.1 * strengths[0])]
+    projector = (basis.T @ basis.conj()).reshape(2 * (*kernel, coils)) / math.prod(kernel)
+    taps = np.zeros((*(2 * side - 1 for side in kernel), coils, coils), complex)
+    for place in np.ndindex(kernel):
+        lags = (
+            slice(side - 1 - i, 2 * side - 1 - i) for side, i in zip(kernel, place, strict=True)
+        )
+        taps[*lags] += projector[..., *place, :]
+    return taps

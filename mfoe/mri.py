@@ -1,0 +1,139 @@
+"""The preparation of MRI data: coil maps, and white noise. Results are NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host
+from mfoe.operators import inputs
+from mfoe.operators.mri import MRI, NonCartesianMRI, joint, shifts
+from mfoe.operators.mri import maps as espirit
+from mfoe.operators.mri.coils import compression, mix, scan_whitening
+
+__all__ = ["estimate_maps", "whiten"]
+
+
+def estimate_maps(
+    kspace: Array,
+    points: Array | None = None,
+    shape: Sequence[int] | None = None,
+    *,
+    sets: int = 1,
+) -> Host:
+    """Estimate the coils' sensitivities from the centre of k-space.
+
+    Parameters
+    ----------
+    kspace : array
+        Centred (coils, height, width) or (coils, slices, height, width), zero where it was not
+        sampled. Its centre must be fully sampled: 8 samples a side are needed, and 24 are used.
+        With `points` it is ``(coils, *points.shape[:-1])``, and the centre may have gaps.
+    points, shape : optional
+        The trajectory and the image's shape, as `mfoe.operators.NonCartesianMRI` takes them.
+    sets : int
+        2 for a Cartesian scan of an object that is wider than the field of view.
+
+    Returns
+    -------
+    ndarray
+        ``(coils, *shape)``, of unit norm at each pixel; ``(sets, coils, *shape)`` for several
+        sets. Cartesian maps are zero where there is no signal. Non-Cartesian ones take on the
+        image's smooth phase, so to compare the phases of echoes, use one echo's maps for all.
+
+    Notes
+    -----
+    Cartesian data go through ESPIRiT [1]_, and any other through nonlinear inversion [2]_.
+
+    References
+    ----------
+    .. [1] Uecker et al., Magnetic Resonance in Medicine 71, 2014. doi:10.1002/mrm.24751
+    .. [2] Uecker et al., Magnetic Resonance in Medicine 60, 2008. doi:10.1002/mrm.21691
+
+    Examples
+    --------
+    >>> maps = mfoe.mri.estimate_maps(kspace)  # doctest: +SKIP
+    >>> x = mfoe.solve(kspace, mfoe.operators.MRI(kspace[0] != 0, maps))  # doctest: +SKIP
+    """
+    kspace, sets = _checked(kspace, "kspace"), inputs.count(sets, "sets")
+    if (points is None) != (shape is None):
+        raise ValueError("points and shape go together; pass both, or neither for Cartesian data")
+    if shape is not None:
+        op = NonCartesianMRI(points, tuple(shape))
+        if kspace.shape[1:] != op.measurement_shape:
+            raise ValueError(
+                f"kspace has shape {kspace.shape} but points has shape {op.points.shape}; pass "
+                f"kspace as (coils, {', '.join(map(str, op.measurement_shape))})"
+            )
+        if sets > 1:
+            raise ValueError("only Cartesian scans fold over; pass sets=1, and a wider shape")
+        return joint.estimate_maps(kspace, op.points, op.shape)
+    if kspace.ndim not in (3, 4) or len(kspace) > max(kspace.shape[-1], 4):
+        raise ValueError(
+            f"kspace has shape {kspace.shape}; pass (coils, height, width), or "
+            "(coils, slices, height, width), or for a trajectory its points and a shape"
+        )
+    if sets > len(kspace):
+        raise ValueError(f"sets is {sets}, but there are {len(kspace)} coils; pass no more sets")
+    if shifts.is_in_corners(kspace):
+        raise ValueError(
+            "kspace has its energy in the corners; centre it, as in fftshift(fft2(ifftshift(x)))"
+        )
+    return espirit.estimate_maps(kspace, sets)
+
+
+def whiten(
+    kspace: Array,
+    noise: Array | None = None,
+    *,
+    points: Array | None = None,
+    shape: Sequence[int] | None = None,
+    coils: int | None = None,
+) -> Host:
+    """Mix the coils so that their noise is independent and alike, at the same mean variance.
+
+    Estimate maps from the result. Maps that you already have go through the same mix with
+    ``whiten(maps, noise)``. Without a noise scan, `mfoe.solve` whitens by itself.
+
+    Parameters
+    ----------
+    kspace : array
+        With the coils along its first axis.
+    noise : array, optional
+        A scan without excitation, (coils, ...). Without one, the noise is taken from what coil
+        maps cannot explain, and `kspace` must be as `estimate_maps` takes it. If that noise is
+        white, or too weak to tell, the coils stay as they are.
+    points, shape : optional
+        As for `estimate_maps`. Only needed without a noise scan.
+    coils : int, optional
+        Then compress to this many virtual coils, the principal components of `kspace`.
+
+    Returns
+    -------
+    ndarray
+        Shaped like `kspace`, but for the number of coils.
+    """
+    kspace = _checked(kspace, "kspace")
+    count = len(kspace) if coils is None else inputs.count(coils, "coils")
+    matrix: Host | None
+    if noise is not None:
+        matrix = scan_whitening(_checked(noise, "noise"), len(kspace))
+    else:
+        maps = estimate_maps(kspace, points, shape)
+        if points is None:
+            matrix = MRI(kspace.any(axis=0), maps)._whitening(kspace)
+        else:
+            matrix = NonCartesianMRI(points, maps.shape[1:], maps)._whitening(kspace)
+    kspace = kspace if matrix is None else mix(matrix, kspace)
+    return mix(compression(kspace, count), kspace)
+
+
+def _checked(values: Array, name: str) -> Host:
+    array = inputs.host_copy(values, name, real=False)
+    if array.dtype.kind != "c" or array.ndim < 2:
+        raise ValueError(
+            f"{name} has dtype {array.dtype} and shape {array.shape}; pass complex samples, with "
+            "the coils along the first axis"
+        )
+    if not np.any(array):
+        raise ValueError(f"{name} is all zero; pass measured samples")
+    return array

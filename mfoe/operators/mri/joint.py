@@ -1,0 +1,106 @@
+"""Coil sensitivities from non-Cartesian data, whose centre need not be fully sampled.
+
+A coarse image and smooth maps are fitted together, by Gauss-Newton steps whose damping falls
+(nonlinear inversion, Uecker et al. 2008).
+"""
+
+import math
+from collections.abc import Callable
+from functools import reduce
+
+import numpy as np
+
+from mfoe._util.arrays import Host
+from mfoe.operators.mri.noncartesian import NonCartesianMRI
+
+COARSE = {2: 64, 3: 32}  # the most pixels along a side of the coarse image
+COSINES = 12  # along each axis of a map
+NEWTON_STEPS, INNER_STEPS, FALL = 10, 12, 3.0
+# The cosine from which a map is damped. Simulated maps err by -31 dB at 2, and -43 from 4 to 8.
+WIDTH = 6.0
+
+
+def estimate_maps(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host:
+    """Return (coils, *shape) of unit norm, for (coils, *samples) taken at `points`.
+
+    The image's smooth phase goes into the maps.
+    """
+    coarse = tuple(min(side, COARSE[len(shape)]) for side in shape)
+    points = points.reshape(-1, len(shape)) * np.divide(shape, coarse)
+    kspace = kspace.reshape(len(kspace), -1)
+    inside = (np.abs(points) < 0.5).all(axis=1) & kspace.any(axis=0)
+    if inside.sum() < 64:
+        raise ValueError(
+            f"only {inside.sum()} samples lie near the centre of k-space, too few for coil maps; "
+            "give maps from another scan (--maps on the command line)"
+        )
+    op = NonCartesianMRI(points[inside], coarse, np.ones((1, *coarse), np.float32))
+    samples = kspace[:, None, inside]
+    weights = _fit(op, (samples / np.abs(samples).max()).astype(np.complex64))
+    maps = _expand(weights, list(map(_cosines, shape, weights.shape[1:])))
+    return np.ascontiguousarray(maps / np.linalg.norm(maps, axis=0))
+
+
+def _fit(op: NonCartesianMRI, y: Host) -> Host:
+    """Return the weights of the cosines in each map."""
+    shape, pixels = op.shape, math.prod(op.shape)
+    areas = op._areas()
+    orders = tuple(min(COSINES, side) for side in shape)
+    bases = [_cosines(side, order) for side, order in zip(shape, orders, strict=True)]
+    squares = reduce(np.add.outer, [np.arange(order) ** 2 for order in orders])
+    smooth = ((1 + squares / WIDTH**2) ** -2).astype(np.float32)
+    data = op.adjoint(y * areas)
+    data /= np.linalg.norm(data) / math.sqrt(pixels)
+
+    def normal(images: Host) -> Host:
+        return op.adjoint(op.forward(images) * areas)
+
+    def unpack(v: Host) -> tuple[Host, Host]:
+        weights = v[pixels:].reshape(-1, *orders) * (smooth / math.sqrt(pixels))
+        return v[:pixels].reshape(shape), _expand(weights, bases)
+
+    def pull(images: Host) -> Host:
+        weights = _expand(images * image.conj(), [basis.T for basis in bases])
+        weights *= smooth / math.sqrt(pixels)
+        return np.concatenate([np.sum(images * maps.conj(), axis=0).ravel(), weights.ravel()])
+
+    def curvature(v: Host) -> Host:
+        more_image, more_maps = unpack(v)
+        return pull(normal(more_image * maps + image * more_maps)) + damping * v
+
+    state = np.zeros(pixels + len(y) * math.prod(orders), np.complex64)
+    state[:pixels] = 1
+    for step in range(NEWTON_STEPS):
+        (image, maps), damping = unpack(state), FALL**-step
+        slope = pull(data - normal(image * maps)) - damping * state
+        state += _conjugate_gradients(curvature, slope)
+    return state[pixels:].reshape(-1, *orders) * smooth
+
+
+def _cosines(side: int, count: int) -> Host:
+    """Return the first cosines as columns, of mean square 1, on a grid centred at side // 2."""
+    places = (np.arange(side) - side // 2) / side + 0.5
+    waves = np.cos(np.pi * np.outer(places, np.arange(count)))
+    return (waves * np.sqrt(2 - (np.arange(count) == 0))).astype(np.complex64)
+
+
+def _expand(values: Host, matrices: list[Host]) -> Host:
+    """Multiply each axis but the first by its matrix."""
+    for matrix in matrices:
+        values = np.tensordot(values, matrix, (1, 1))
+    return values
+
+
+def _conjugate_gradients(apply: Callable[[Host], Host], right: Host) -> Host:
+    x, residual, direction = np.zeros_like(right), right.copy(), right
+    size = first = np.vdot(right, right).real
+    for _ in range(INNER_STEPS):
+        if size <= 1e-3 * first:
+            break
+        image = apply(direction)
+        step = size / np.vdot(direction, image).real
+        x += step * direction
+        residual -= step * image
+        size, previous = np.vdot(residual, residual).real, size
+        direction = residual + size / previous * direction
+    return x

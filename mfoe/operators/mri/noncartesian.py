@@ -1,0 +1,221 @@
+"""MRI along any trajectory: radial, spiral, or scattered."""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from functools import reduce
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe.backends.dlpack import adopt
+from mfoe.backends.nufft import Nufft
+from mfoe.operators.fourier import fast_length, transform
+from mfoe.operators.inputs import image_shape, volume_shape
+from mfoe.operators.mri.encoding import Encoding, in_place
+from mfoe.operators.mri.noise import Scan, noise_along_readouts, noise_level
+from mfoe.operators.mri.trajectory import checked_points
+
+DENSITY_STEPS = 8
+# With fewer samples a pixel than this, two non-uniform FFTs cost less than two of twice the size.
+TOEPLITZ_FROM = 0.15
+
+
+@dataclass(frozen=True, eq=False)
+class NonCartesianMRI(Encoding):
+    r"""Samples of an image's Fourier transform at any frequencies, as each coil sees it.
+
+    The image is complex. y has the shape ``points.shape[:-1]``, after an axis of coils if there
+    are `maps`. Needs the ``mri`` extra, and takes NumPy or CuPy arrays.
+
+    Parameters
+    ----------
+    points : array
+        The trajectory, of shape (..., ndim), in cycles a pixel: from -0.5 to 0.5. Its last axis
+        is in the order of the image's axes.
+    shape : tuple of int
+        The (height, width) of the image, or the (slices, height, width) of the volume.
+    maps : array, optional
+        Coil sensitivities, of shape ``(coils, *shape)``, as from `mfoe.mri.estimate_maps`.
+
+    Notes
+    -----
+    With N pixels r, counted from index ``side // 2`` along each axis,
+
+    .. math:: y_c(k) = N^{-1/2} \sum_r S_c(r)\, x(r)\, e^{-2 \pi i\, k \cdot r},
+
+    which on the points of the grid is the centred `MRI`. Pass y as it was measured: weighting it
+    by the density would colour its noise.
+    """
+
+    points: Array = field(repr=False)
+    shape: tuple[int, ...]
+    maps: Array = field(default=None, repr=False)
+
+    _suspects = (
+        "the trajectory has its axes swapped, another scale or a gradient delay, the object is "
+        "wider than the image, y was weighted by the density, or the coil maps are not this scan's"
+    )
+
+    def __post_init__(self) -> None:
+        grid = volume_shape(self.shape) if np.size(self.shape) == 3 else image_shape(self.shape)
+        self._set(points=checked_points(self.points, grid), complex_image=True)
+        self._take_maps(grid, self.points.shape[:-1], "shape is")
+
+    def forward(self, x: Array) -> Array:
+        x, restore = adopt(x)
+        x = self._image(x)
+        y = self._sample(self._spread(x, self._maps_like(x)))
+        return restore(y.reshape(*x.shape[: -len(self.shape)], *self.measurement_shape))
+
+    def adjoint(self, y: Array) -> Array:
+        y, restore = adopt(y)
+        y = self._measurements(y)
+        images = self._back(y)
+        images = images.reshape(*y.shape[: -len(self.measurement_shape)], self._coils, *self._grid)
+        return restore(self._gather(images, self._maps_like(y, conjugate=True)))
+
+    def start(self, y: Array) -> Array:
+        """Return the density-compensated gridding reconstruction."""
+        y, restore = adopt(y)
+        y = self._measurements(y)
+        areas = self._constant("areas", self._areas, y)
+        return restore(self._without_shading(self.adjoint(y * areas)))
+
+    def check(self, y: Array) -> None:
+        y = self._measurements(adopt(y)[0])
+        xp, distance = namespace(y), self._distance().ravel()
+        if distance.size < 256 or 0 in y.shape:
+            return
+        size = xp.mean(xp.abs(xp.reshape(y, (-1, distance.size))), axis=0)
+        central = like(distance <= np.quantile(distance, 0.02), y, xp.bool)
+        if (reach := np.abs(self.points).max()) < 0.1:
+            problem = (
+                f"points reach only {reach:.3g} cycles a pixel, where 0.5 is the image's "
+                "resolution; scale them, or pass a smaller shape"
+            )
+        elif float(xp.mean(size[central])) < 1.5 * float(xp.mean(size)) < float(xp.max(size)) / 5:
+            problem = (
+                "y is not strongest where the points are nearest zero; put the two in the same "
+                "order, centre the points on zero, and do not weight y by the density"
+            )
+        else:
+            return
+        warnings.warn(problem, stacklevel=2)
+
+    def normal_spectrum(self) -> Host:
+        # The circulant matrix nearest to F^H F (T. Chan 1988), which is never negative.
+        kernel = self._kernel(np.complex64) * _triangle(self._grid, [2 * n for n in self._grid])
+        folded = kernel.reshape([m for n in self._grid for m in (2, n)])
+        folded = folded.sum(axis=tuple(range(0, folded.ndim, 2)))
+        return self._with_coils(np.maximum(transform("fftn", folded, axes=self._axes).real, 0))
+
+    def estimate_noise(self, y: Array) -> float | None:
+        y = self._measurements(adopt(y)[0])
+        coils = y.reshape(self._coils, *self.points.shape[:-1])
+        # Signal can only raise either.
+        levels = noise_level(self._scan(y)), noise_along_readouts(coils, self.points * self._grid)
+        return min((level for level in levels if level is not None), default=None)
+
+    def norm(self) -> float:
+        return self._cached("norm", self._largest_gain)
+
+    def _largest_gain(self) -> float:
+        """Find the norm in single precision. The centre's density makes a few steps enough."""
+        from scipy.sparse.linalg import LinearOperator, eigsh
+
+        scale, size = math.sqrt(self._coil_power().max()), 2 * math.prod(self.shape)
+
+        def normal(v: Host) -> Host:
+            x = (v / scale).astype(np.float32).ravel().view(np.complex64).reshape(self.shape)
+            return self._normal(x).ravel().view(np.float32) / scale
+
+        first = 1 + 0.3 * np.random.default_rng(0).standard_normal(size)
+        matrix = LinearOperator((size, size), normal, dtype=np.float64)
+        values = eigsh(matrix, 1, v0=first, ncv=min(8, size), tol=0.01, return_eigenvectors=False)
+        return 1.02 * scale * math.sqrt(values[0])
+
+    def _normal(self, x: Array) -> Array:
+        if self._distance().size < TOEPLITZ_FROM * math.prod(self._grid):
+            return self.adjoint(self.forward(x))
+        return self._between_coils(x, self._toeplitz)
+
+    def _toeplitz(self, images: Array) -> Array:
+        """Apply F^H F, a convolution. Lines that hold only padding are not transformed."""
+        sides = [fast_length(2 * n - 1) for n in self._grid]
+
+        def spectrum() -> Host:
+            kernel = self._kernel(np.dtype(images.dtype).type)
+            for axis, (n, side) in enumerate(zip(self._grid, sides, strict=True)):
+                lags = (np.arange(side) + side // 2) % side - side // 2
+                kernel = kernel.take(np.clip(lags, 1 - n, n - 1) + n, axis)
+            return transform("fftn", kernel, axes=self._axes).real
+
+        for axis, side in zip(self._axes, sides, strict=True):
+            images = in_place("fftn", images, (axis,), s=(side,))
+        images *= self._constant("toeplitz", spectrum, images)
+        for axis in reversed(self._axes):
+            kept = (..., slice(self._grid[axis]), *(slice(None),) * (-1 - axis))
+            images = in_place("ifftn", images, (axis,))[kept]
+        return images
+
+    def _kernel(self, dtype: type) -> Host:
+        """Return the point spread function of F^H F, at the lags from -side to side - 1."""
+        flat = self.points.reshape(-1, len(self._grid))
+        ones: Host = np.ones((1, len(flat)), dtype)
+        doubled = Nufft(flat, tuple(2 * n for n in self._grid), 1, ones)
+        return doubled.adjoint(ones)[0] / math.prod(self._grid)
+
+    def _areas(self) -> Host:
+        """Return the share of k-space that each sample stands for, in cells of the grid.
+
+        They are divided by their own blur until that is flat (Pipe and Menon 1999).
+        """
+
+        def find() -> Host:
+            flat = self.points.reshape(-1, len(self._grid))
+            areas = np.ones((1, len(flat)), np.complex64)
+            sides = [2 * n for n in self._grid]
+            doubled = Nufft(flat, tuple(sides), 1, areas)
+            taper = _triangle(self._grid, sides) / math.prod(self._grid)
+            for _ in range(DENSITY_STEPS):
+                areas /= np.abs(doubled.forward(doubled.adjoint(areas) * taper))
+            return areas.real.reshape(self.points.shape[:-1])
+
+        return self._cached("density", find)
+
+    def _scan(self, y: Array) -> Scan:
+        xp = namespace(y)
+        coils = xp.reshape(y, (self._coils, -1))
+        distance = like(self._distance().ravel(), y, xp.float64)
+        distance = xp.where(xp.any(coils != 0, axis=0), distance, -xp.ones_like(distance))
+        return Scan(coils, distance, self._back)
+
+    @property
+    def _coils(self) -> int:
+        return 1 if self.maps is None else self.measurement_shape[0]
+
+    def _distance(self) -> Host:
+        return self._cached("distance", lambda: np.linalg.norm(self.points, axis=-1))
+
+    def _sample(self, images: Array) -> Array:
+        """Apply F to the images of all coils, and return (images, samples)."""
+        y = self._nufft(images).forward(images.reshape(-1, *self._grid))
+        y *= math.prod(self._grid) ** -0.5
+        return y
+
+    def _back(self, y: Array) -> Array:
+        """Apply the adjoint of `_sample`."""
+        nufft, scale = self._nufft(y), math.prod(self._grid) ** -0.5
+        return nufft.adjoint(y.reshape(-1, self._distance().size) * scale)
+
+    def _nufft(self, reference: Array) -> Nufft:
+        flat = self.points.reshape(-1, len(self._grid))
+        key = "nufft", *self._place(reference)
+        return self._cached(key, lambda: Nufft(flat, self._grid, self._coils, reference))
+
+
+def _triangle(reach: tuple[int, ...], sides: list[int]) -> Host:
+    """Return a window that falls from 1 at the centre of `sides` to 0 at `reach` from it."""
+    ramps = [1 - np.abs(np.arange(m) - m // 2) / n for n, m in zip(reach, sides, strict=True)]
+    return reduce(np.multiply.outer, ramps).astype(np.float32)
