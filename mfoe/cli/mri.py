@@ -1,48 +1,77 @@
-"""``mri``: from Cartesian k-space to an image."""
+"""``mri``: from k-space to an image."""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import console
+from mfoe.cli import console, mri_arrays, options
 from mfoe.cli.images import Reader
-from mfoe.cli.task import Task, blank, check_finite, read_input, read_plane
+from mfoe.cli.task import Task, blank, read_input, read_plane
+from mfoe.files import formats, raw_mri
 from mfoe.files.checks import describe
-from mfoe.operators import MRI
-from mfoe.operators.mri.maps import estimate_maps
+from mfoe.files.reading import split_variable
+from mfoe.operators.mri import readout, shifts, trajectory
+from mfoe.operators.mri.coils import Coils, combined, scan_whitening
+from mfoe.operators.mri.encoding import Encoding
+from mfoe.operators.mri.maps import strongest_mix
+from mfoe.stacks.shared import spread
+
+
+@dataclass(frozen=True)
+class Acquired:
+    """One file's measurements, whatever its format."""
+
+    kspace: Array  #: (*stack, coils, *samples)
+    stack: tuple[int, ...]
+    grid: tuple[int, ...]  #: of the images that are solved for
+    shape: tuple[int, ...]  #: of their middles, which are written
+    layout: files.Image  #: the output's axes and metadata
+    points: Host | None = None  #: (*stack, *samples, ndim), in cycles a pixel
+    calibration: Host | None = None
+    noise: Host | None = None
+
+
+class VolumeTask(Task):
+    """A task whose result has one more axis for each image."""
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        return self.model.stack_shape[:-1]
 
 
 def mri(args: Namespace) -> Reader:
-    """Reconstruct an image from Cartesian k-space."""
+    """Reconstruct an image from k-space, or from an ISMRMRD file."""
     mask = read_plane(args.mask, "a mask") != 0 if args.mask else None
-    maps = _read_maps(args.maps) if args.maps else None
+    path = files.read(args.trajectory) if args.trajectory else None
+    if args.shape and len(args.shape) not in (2, 3):
+        raise ValueError("--shape takes rows and columns, or slices, rows and columns")
 
     def task(source: str) -> Task:
-        image = read_input(source, args, usual="kspace")
-        check_finite(image.pixels, source, "set the samples that are missing to zero")
-        kspace = _coils_of_slices(image, source, args)
-        grid = kspace.shape[-2:]
+        file, name = split_variable(source)
+        name, groups = (name or args.variable or "").strip("/"), raw_mri.ismrmrd_groups(file)
+        if len(groups) > 1 and not name:
+            raise ValueError(f"{source} holds several scans; name one, as in FILE:{groups[0]}")
+        if groups and name in ("", *groups):
+            scan = _from_ismrmrd(file, name or groups[0], args)
+        elif path is not None:
+            scan = _from_trajectory(source, path, args)
+        else:
+            scan = _from_grid(source, args)
+        if args.shape and scan.points is None:
+            raise ValueError(f"{source} is read as Cartesian; give --trajectory, or no --shape")
         if mask is not None:
-            if any(side not in (1, n) for side, n in zip(mask.shape, grid, strict=True)):
-                raise ValueError(_mismatch(args.mask, mask.shape, grid))
-            kspace = kspace * mask
-        if maps is not None and maps.shape != kspace.shape[-3:]:
-            raise ValueError(_mismatch(args.maps, maps.shape, kspace.shape[-3:]))
-        if _is_in_corners(np.asarray(kspace[tuple(side // 2 for side in kspace.shape[:-3])])):
-            console.complain(
-                "note", "k-space has its origin in the corner, so it is read as fft2's"
-            )
-            kspace = _centred(kspace)
-        dtype = kspace.dtype if args.complex else np.finfo(kspace.dtype).dtype
-        model, finish = blank((*kspace.shape[:-3], *grid), dtype), partial(_finish, args.complex)
-        if model.stack_shape:
-            return Task(kspace, partial(_problem, maps), model, finish)
-        return Task(*_problem(maps, np.asarray(kspace)), model, finish)
+            if scan.points is not None:
+                raise ValueError("--mask is for Cartesian k-space; set unwanted samples to zero")
+            if any(side not in (1, n) for side, n in zip(mask.shape, scan.grid, strict=True)):
+                raise ValueError(mri_arrays.mismatch(args.mask, mask.shape, scan.grid))
+            scan = replace(scan, kspace=scan.kspace * mask)
+        return _task(scan if scan.points is not None or groups else _centred(scan), args)
 
     return task
 
@@ -51,73 +80,164 @@ def add_options(parser: ArgumentParser) -> None:
     """Add the options that describe a scan."""
     add = parser.add_argument_group("scan").add_argument
     add("--mask", metavar="FILE", help="what was sampled (default: where k-space is not zero)")
-    add("--maps", metavar="FILE", help="coil sensitivities (default: estimated by ESPIRiT)")
+    add("--trajectory", metavar="FILE", help="where the samples of a non-Cartesian scan lie")
+    add("--shape", type=options.count, nargs="+", metavar="SIDE", help="of a trajectory's image")
+    add("--maps", metavar="FILE", help="coil sensitivities (default: estimated from the data)")
+    add("--sets", type=int, choices=[1, 2], help="of maps (default: 2 if the object folds over)")
+    add("--noise-scan", metavar="FILE", help="the coils' noise alone (default: from the data)")
+    add("--coils", type=options.count, help="compress to so many (default: chosen, 12 or more)")
     add("--single-coil", action="store_true", help="the stack is slices, not coils")
     add("--complex", action="store_true", help="write the complex image, not its magnitude")
 
 
-def _coils_of_slices(image: files.Image, source: str, args: Namespace) -> Array:
-    """Return k-space with the axes (*slices, coils, rows, columns)."""
-    if image.pixels.dtype.kind != "c":
+def _from_grid(source: str, args: Namespace) -> Acquired:
+    image = read_input(source, args, usual="kspace")
+    mri_arrays.require_complex(image, source)
+    single = args.single_coil or raw_mri.is_single_coil_fastmri(split_variable(source)[0])
+    kspace, one = mri_arrays.coils_of_slices(image, source, args, single)
+    stack, grid = kspace.shape[:-3], kspace.shape[-2:]
+    layout = blank((*stack, *grid), bool)
+    if _stays_bart(image, args):
+        layout = _bart_layout(one.pixels.shape, one.image_axes)
+    return Acquired(kspace, stack, grid, grid, layout)
+
+
+def _from_trajectory(source: str, path: files.Image, args: Namespace) -> Acquired:
+    image = read_input(source, args, usual="kspace")
+    mri_arrays.require_complex(image, source)
+    kspace, points, stack = mri_arrays.along_trajectory(image, source, path, args)
+    ndim = points.shape[-1]
+    if args.shape and len(args.shape) != ndim:
+        raise ValueError(f"{args.trajectory} is {ndim}-D; give --shape {ndim} numbers")
+    bart = path.metadata.format == "BART"
+    points, shape, unit = trajectory.in_cycles(points, args.shape and tuple(args.shape), bart)
+    if unit != trajectory.PER_PIXEL:
+        console.complain("note", f"the trajectory is read in {unit}, for {describe(shape)} pixels")
+    layout = blank((*stack, *shape), bool)
+    if _stays_bart(image, args) and not args.single_coil:
+        dimensions = mri_arrays.bart_dimensions(shape, image.pixels.shape, source)
+        layout = _bart_layout(dimensions, (ndim - 2, ndim - 1))
+    return Acquired(kspace, stack, shape, shape, layout, points)
+
+
+def _from_ismrmrd(file: Path, group: str, args: Namespace) -> Acquired:
+    if args.trajectory or args.single_coil or args.image_axes:
         raise ValueError(
-            f"{source} holds {describe(image.pixels.shape)} real numbers, but k-space is complex; "
-            "save it as one complex array"
+            f"{file} is ISMRMRD, which describes itself; leave out --trajectory, --single-coil "
+            "and --image-axes"
         )
-    pixels, single = image.pixels, args.single_coil
-    if image.metadata.format == "BART" and not args.image_axes:
-        single |= pixels.ndim < 4 or pixels.shape[3] == 1
-        if pixels.ndim > 2 and min(pixels.shape[:3]) > 1:
-            # The readout of a 3-D scan is fully sampled, so its transform parts the slices.
-            pixels = np.fft.ifft(np.fft.ifftshift(pixels, 0), axis=0, norm="ortho")
-            image = replace(image, pixels=np.fft.fftshift(pixels, 0), image_axes=(1, 2))
-        kspace = image.planes if single else np.moveaxis(image.planes, 1, -3)
-    elif image.channel_axis is not None:  # three coils, taken for colours
-        kspace = np.moveaxis(image.planes, -1, -3)
-    else:
-        kspace = image.planes
-    if single or kspace.ndim == 2:
-        kspace = kspace[..., None, :, :]
-    if kspace.shape[-3] > kspace.shape[-1]:
-        raise ValueError(
-            f"{source} seems to have {kspace.shape[-3]} coils of {describe(kspace.shape[-2:])}; "
-            "name the axes of k-space, as with --image-axes 0 1"
+    raw = raw_mri.read_ismrmrd(file, group)
+    rank = raw.kspace.ndim - len(raw_mri.COUNTERS)
+    kspace, calibration = (
+        None if values is None else mri_arrays.squeezed(values, rank)
+        for values in (raw.kspace, raw.calibration)
+    )
+    assert kspace is not None
+    stack, shape, points = kspace.shape[:-rank], raw.shape, None
+    if raw.points is not None:
+        points = np.moveaxis(mri_arrays.squeezed(raw.points, 3), -3, -1)
+        points = trajectory.in_cycles(points, shape[-points.shape[-1] :])[0]
+        if raw.partitions is not None:
+            depths = np.broadcast_to(raw.partitions.reshape(*stack, -1, 1), points.shape[:-1])
+            points = np.concatenate([depths[..., None], points], axis=-1)
+        if args.shape and len(args.shape) != len(shape):
+            raise ValueError(f"{file} is {len(shape)}-D; give --shape {len(shape)} numbers")
+        shape = tuple(args.shape or shape)
+    spacing = raw.spacing[-2:]
+    between = raw.spacing[0] if len(shape) == 3 else None
+    layout = blank((*stack, *shape), bool, spacing=spacing, slice_spacing=between, notes=raw.notes)
+    if points is not None:
+        return Acquired(kspace, stack, shape, shape, layout, points, noise=raw.noise)
+    if len(shape) == 3:
+        kspace, calibration = (
+            None if values is None else np.moveaxis(readout.to_positions(values, -1), -1, -4)
+            for values in (kspace, calibration)
         )
-    return kspace.reshape([side for side in kspace.shape[:-3] if side > 1] + [*kspace.shape[-3:]])
+        assert kspace is not None
+        z, y, x = raw.spacing
+        metadata = replace(layout.metadata, spacing=(z, y), slice_spacing=x)
+        layout = replace(layout, image_axes=(len(stack), len(stack) + 1), metadata=metadata)
+        stack, shape = kspace.shape[:-3], shape[:2]
+    return Acquired(kspace, stack, kspace.shape[-2:], shape, layout, None, calibration, raw.noise)
 
 
-def _read_maps(source: str) -> Host:
-    planes = np.asarray((image := files.read(source)).planes)
-    planes = planes if image.channel_axis is None else np.moveaxis(planes, -1, -3)
-    return planes.reshape(-1, *planes.shape[-2:])
+def _centred(scan: Acquired) -> Acquired:
+    if not shifts.is_in_corners(np.asarray(scan.kspace[tuple(n // 2 for n in scan.stack)])):
+        return scan
+    console.complain("note", "k-space has its origin in the corner, so it is read as fft2's")
+    return replace(scan, kspace=shifts.centred(scan.kspace))
 
 
-def _mismatch(source: str, found: tuple[int, ...], needed: tuple[int, ...]) -> str:
-    return f"{source} is {describe(found)}, but k-space is {describe(needed)}; make them agree"
+def _stays_bart(image: files.Image, args: Namespace) -> bool:
+    """Tell whether BART's file becomes one of BART's again."""
+    output = getattr(args, "output", None)  # tuning has none
+    if image.metadata.format != "BART" or output is None:
+        return False
+    named = Path(f"image.{args.format.lstrip('.')}") if args.format else output
+    return formats.by_name(named) in (formats.BART, None)
 
 
-def _is_in_corners(kspace: Host) -> bool:
-    power = np.sum(np.abs(kspace).astype(np.float64) ** 2, axis=0)
-    middle = tuple(slice(3 * n // 8, n - 3 * n // 8) for n in power.shape)
-    return bool(np.fft.fftshift(power)[middle].sum() > 10 * power[middle].sum())
+def _bart_layout(dimensions: tuple[int, ...], image_axes: Any) -> files.Image:
+    while dimensions[-1] == 1 and len(dimensions) > max(image_axes) + 1:
+        dimensions = dimensions[:-1]
+    return replace(blank(dimensions, bool, format="BART"), image_axes=image_axes)
 
 
-def _centred(kspace: Array) -> Array:
-    """Turn ``fft2(x)`` into ``fftshift(fft2(ifftshift(x)))``."""
-    ramps = [np.exp(2j * np.pi * np.arange(n) * (n // 2) / n) for n in kspace.shape[-2:]]
-    return np.fft.fftshift(kspace * np.outer(*ramps).astype(kspace.dtype), axes=(-2, -1))
+def _task(scan: Acquired, args: Namespace) -> Task:
+    kspace, axis = scan.kspace, len(scan.stack)
+    count = kspace.shape[axis]
+    noise = mri_arrays.read_noise(args.noise_scan, count) if args.noise_scan else scan.noise
+    coils = Coils(None if noise is None else scan_whitening(noise, count), args.coils, args.sets)
+    if args.complex:
+        samples = [np.asarray(kspace[index]) for index in spread(scan.stack)]
+        coils = replace(coils, reference=strongest_mix(np.stack(samples, axis=1)))
+    maps = mri_arrays.read_maps(args.maps, scan.stack, count, scan.grid) if args.maps else None
+    own_maps = maps is not None and maps.ndim > len(scan.grid) + 2
+
+    # A slice's problem is built from its y alone, so what else it needs follows the coils there.
+    rider, more = None, None
+    if scan.points is not None:
+        if own_maps:
+            raise ValueError(f"{args.maps} has maps for each slice; give one slice at a time")
+        rider, more = "points", np.moveaxis(scan.points, -1, axis)
+    elif maps is not None and own_maps:
+        rider, more, maps = "maps", maps.reshape(*scan.stack, -1, *scan.grid), None
+    elif maps is None and scan.calibration is not None:
+        rider, more = "calibration", scan.calibration
+    if more is not None:
+        kspace = np.concatenate([kspace, more.astype(kspace.dtype)], axis=axis)
+
+    dtype = kspace.dtype if args.complex else np.finfo(kspace.dtype).dtype
+    model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
+    problem = partial(_problem, coils, count, rider, maps, scan.grid)
+    kind = VolumeTask if len(scan.grid) == 3 else Task
+    task = kind(kspace, problem, model, partial(_finish, args.complex, scan.shape))
+    if task.stack:
+        return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
+    y, op = problem(np.asarray(kspace))
+    # Tiles are for operators that act on neighbours, so Dask gets the problem whole.
+    return replace(task, y=y, op=partial(_paired, op))
 
 
-def _problem(maps: Host | None, kspace: Host) -> tuple[Host, MRI]:
+def _problem(
+    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Host
+) -> tuple[Host, Encoding]:
     """Return one slice's measurements and operator."""
-    sampled = kspace.any(axis=0)
-    if not sampled.any():
-        raise ValueError("k-space is all zero in a slice; leave that slice out")
-    if maps is None and len(kspace) == 1:
-        return kspace[0], MRI(sampled)
-    return kspace, MRI(sampled, estimate_maps(kspace) if maps is None else maps)
+    kspace, more = y[:count], y[count:]
+    if rider == "maps":
+        maps = more.reshape(-1, *kspace.shape)
+    return coils.problem(
+        kspace,
+        maps=maps[0] if maps is not None and len(maps) == 1 else maps,
+        calibration=more if rider == "calibration" else None,
+        points=np.moveaxis(more.real, 0, -1) if rider == "points" else None,
+        shape=grid,
+    )
 
 
-def _finish(keep_phase: bool, x: Array, op: Any) -> Array:
-    # Where no coil sees, x is only the prior's continuation of the rim.
-    x = x if op.maps is None else x * op.maps.any(axis=0)
-    return x if keep_phase else abs(x)
+def _paired(op: Encoding, y: Host) -> tuple[Host, Encoding]:
+    return y, op
+
+
+def _finish(keep_phase: bool, shape: tuple[int, ...], x: Host, op: Encoding) -> Host:
+    return readout.middle(combined(x, op, keep_phase), shape)
