@@ -115,7 +115,7 @@ def along_trajectory(
     if bart and len(kspace) == 1 and not args.single_coil:
         rank = max(kspace.ndim, points.ndim, BART_COILS + 1)
         kspace, points = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (kspace, points))
-        shared = all(n in (1, kspace.shape[axis]) for axis, n in enumerate(points.shape[4:], 4))
+        shared = all(points.shape[axis] in (1, kspace.shape[axis]) for axis in range(4, rank))
         if points.shape[1:4] != (*kspace.shape[1:3], 1) or not shared:
             raise unfit
         points = np.broadcast_to(points.real, points.shape[:4] + kspace.shape[4:])
