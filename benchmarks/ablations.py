@@ -39,7 +39,7 @@ def main() -> None:
         for _ in range(recipe.steps):
             trainer.step()
         seconds = time.process_time() - started
-        score = validation_psnr(trainer.denoiser.export(), validation, 25 / 255)
+        score = validation_psnr(trainer.denoiser.export(), validation, Recipe(max_sigma=50 / 255))
         results[name] = {"psnr": score, "seconds": seconds}
         print(name, results[name], flush=True)
     write_json("ablations", results, options.out)

@@ -7,7 +7,7 @@ from mfoe import operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
 from mfoe.model.weights import Weights
 from mfoe.problem.outcome import ConvergenceWarning
-from mfoe.reconstruct import Result, minimize, solve
+from mfoe.reconstruct import Result, estimate_noise, minimize, solve
 from mfoe.regularizer import Regularizer
 from mfoe.tuning import tune
 
@@ -17,6 +17,7 @@ __all__ = [
     "Regularizer",
     "Result",
     "Weights",
+    "estimate_noise",
     "get_num_threads",
     "minimize",
     "operators",

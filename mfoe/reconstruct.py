@@ -1,6 +1,7 @@
 """The entry points: `solve` and `minimize`."""
 
 import math
+import numbers
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar, share_done
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.weights import Weights
+from mfoe.noise.level import Level, Levels
+from mfoe.problem.diagnosis import noise_model
 from mfoe.problem.options import Options
 from mfoe.problem.outcome import Outcome, warn
 from mfoe.stacks.axes import Stack
@@ -37,7 +40,10 @@ class Result:
     history : ndarray
         The objective at the start and after each iteration.
     noise, lam, sigma, data_range : float
-        The parameters that were used. Passing them back repeats the solve.
+        The parameters that were used. Passing them back repeats the solve. Where the noise was
+        found not to be white, `noise` is a typical deviation that carries the whole model with it.
+    noise_model : str
+        What kind of noise it is, and how strong, in words.
     """
 
     x: Array
@@ -49,6 +55,7 @@ class Result:
     lam: Any
     sigma: Any
     data_range: Any
+    noise_model: Any = None
 
 
 def solve(
@@ -69,6 +76,7 @@ def solve(
     max_iter: int | None = None,
     callback: Callable[[Array], Any] | None = None,
     progress: bool = False,
+    per_slice: bool | None = None,
 ) -> Array:
     r"""Recover an image from the measurements ``y = op(x) + noise``.
 
@@ -80,12 +88,15 @@ def solve(
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
     weights : str, path or Weights, optional
-        A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``, or
-        ``"bsd-color.npz"`` where `channel_axis` marks three channels, taken as red, green and blue.
-    noise : float, optional
-        The standard deviation of the noise in y's units, for each part of a complex y. It is
-        estimated by default. For denoising, ``"poisson-gaussian"`` estimates noise that grows
-        with the signal, and a pair ``(gain, offset)`` states its variance, gain x + offset.
+        A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``. Where
+        `channel_axis` marks three channels, taken as red, green and blue, it is
+        ``"bsd-color.npz"``, or ``"bsd-camera.npz"`` if a camera's noise is found in them.
+    noise : float, array, str or (float, float), optional
+        By default, mfoe finds out whether it is white, shared among neighbours or growing with
+        the signal, and how strong. A number is the standard deviation of white noise in y's
+        units, for each part of a complex y. An array gives one for each measurement, or for each
+        image. ``"white"`` and ``"poisson-gaussian"`` name the kind to estimate, and a pair
+        ``(gain, offset)`` states the variance, gain x + offset.
     lam : float, optional
         Multiplies the trained lambda. Chosen by default; 1 for denoising.
     sigma : float, optional
@@ -112,6 +123,9 @@ def solve(
         Called with the current image after each iteration.
     progress : bool
         Show a progress bar.
+    per_slice : bool, optional
+        False makes the images of a batch share the parameters that a few of them give, and warns
+        of those whose noise differs. By default each gets its own.
 
     Returns
     -------
@@ -139,6 +153,7 @@ def solve(
         solver=solver,
         tol=tol,
         max_iter=max_iter,
+        per_slice=per_slice,
     )
     if is_dask_array(y):
         _refuse_what_is_not_lazy(x0, callback, progress)
@@ -166,6 +181,7 @@ def minimize(
     max_iter: int | None = None,
     callback: Callable[[Array], Any] | None = None,
     progress: bool = False,
+    per_slice: bool | None = None,
 ) -> Result:
     """Do what `solve` does, with the same arguments, and return a `Result`."""
     if is_dask_array(y):
@@ -179,10 +195,43 @@ def minimize(
         solver=solver,
         tol=tol,
         max_iter=max_iter,
+        per_slice=per_slice,
     )
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
         return _minimize(stack, x0, callback, progress)
+
+
+def estimate_noise(
+    y: Array, op: Any = None, *, shape: Sequence[int] | None = None, channel_axis: int | None = None
+) -> Any:
+    """Find the noise in measurements, as `solve` does when `noise` is left out.
+
+    Parameters
+    ----------
+    y, op, shape, channel_axis
+        As for `solve`.
+
+    Returns
+    -------
+    float
+        A typical standard deviation in y's units, or for a batch an array of them. For correlated
+        noise, it is that of the white noise that would do as much harm. ``str(level.model)``
+        describes what was found, and passing the level as `noise` gives `solve` all of that.
+
+    Examples
+    --------
+    >>> y = np.random.default_rng(0).normal(100, 5, (200, 200))
+    >>> round(mfoe.estimate_noise(y))
+    5
+    """
+    if is_dask_array(y):
+        raise TypeError("y is a Dask array; pass a part of it, as in y[0].compute()")
+    with on_device_of(y):
+        stack = Stack.check(y, op, None, Options(), shape, channel_axis)
+        problems = map(stack.problem, np.ndindex(stack.layout.stack))
+        levels = [Level(noise_model(problem, stack.options)) for problem in problems]
+    return _shaped(levels, stack.layout.stack)
 
 
 def _minimize(stack: Stack, x0: Array | None, callback: Any, progress: bool) -> Result:
@@ -222,10 +271,14 @@ def _report(outcome: Outcome) -> dict[str, Any]:
         "evaluations": outcome.evaluations,
         "history": outcome.history,
         **outcome.options.keywords(),
+        "noise_model": str(outcome.options.noise),
     }
 
 
 def _shaped(values: list[Any], batch: tuple[int, ...]) -> Any:
     if not batch:
         return values[0]
-    return np.fromiter(values, type(values[0]) if np.isscalar(values[0]) else object).reshape(batch)
+    if any(isinstance(value, Level) for value in values):
+        return Levels.of(values, batch)
+    plain = all(isinstance(value, numbers.Number) for value in values)
+    return np.fromiter(values, type(values[0]) if plain else object).reshape(batch)

@@ -8,9 +8,10 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Host
+from mfoe.noise.camera import LUMA
+from training.photographs import BORDER, photograph
 from training.recipe import Recipe
 
-LUMA = np.array([0.299, 0.587, 0.114], np.float32)
 BLUR_WIDTHS, BLUR_NOISES = (1.2, 2.4), (0.008, 0.05)
 
 
@@ -52,6 +53,12 @@ def _read(path: Path, channels: int, smallest: int) -> list[Host]:
 def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host, Host, Host]:
     """Return clean patches, noisy ones and their noise levels. The seed and step decide them."""
     rng = np.random.default_rng([recipe.seed, step])
+    if recipe.noise == "camera":
+        side = min(recipe.patch + BORDER, *(min(image.shape[1:]) for image in images))
+        scenes = _draw_patches(images, recipe.batch, side, rng)
+        shots = [photograph(scene, recipe.patch, rng) for scene in scenes]
+        clean, noisy, sigma = map(np.stack, zip(*shots, strict=True))
+        return clean, noisy, sigma
     clean = _draw_patches(images, recipe.batch, recipe.patch, rng)
     # One level from each of `batch` equal parts of the range steadies the gradient.
     sigma = (

@@ -15,6 +15,7 @@ _CHOICES = {
     "potential": ("linf", "l2", "wcrr", "wcrr-free"),
     "normalization": ("mean", "peak"),
     "noise_model": ("polynomial", "network"),
+    "noise": ("white", "camera"),
     "loss": ("l2", "l1"),
     "solver": tuple(SOLVERS),
     "backward": ("cg", "broyden"),
@@ -65,6 +66,7 @@ class Recipe:
     rate: float = 0.05
     schedule: str = "linear"
     seed: int = 0
+    noise: str = "white"  # of the examples
 
     def __post_init__(self) -> None:
         for field in fields(self):

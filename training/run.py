@@ -15,6 +15,8 @@ import mfoe
 from mfoe._util.arrays import Host
 from mfoe._util.atomic import atomic_path
 from training import checkpoint
+from training.photographs import photograph
+from training.recipe import Recipe
 from training.trainer import Trainer
 
 VALIDATION_IMAGES, VALIDATION_SIDE = 6, 256
@@ -26,13 +28,17 @@ def checkpoint_path(out: Path) -> Path:
     return out.with_suffix(".checkpoint.pt")
 
 
-def validation_psnr(weights: mfoe.Weights, images: Sequence[Host], sigma: float) -> float:
+def validation_psnr(weights: mfoe.Weights, images: Sequence[Host], recipe: Recipe) -> float:
     """Return the mean PSNR of `mfoe.solve` on the middles of a few images, with fixed noise."""
     rng, scores = np.random.default_rng(0), []
     for image in images[:VALIDATION_IMAGES]:
         top, left = (max(side - VALIDATION_SIDE, 0) // 2 for side in image.shape[1:])
         clean = image[:, top : top + VALIDATION_SIDE, left : left + VALIDATION_SIDE]
-        noisy = clean + sigma * rng.standard_normal(clean.shape, dtype=np.float32)
+        if recipe.noise == "camera":
+            clean, noisy, sigma = photograph(clean, min(clean.shape[1:]), rng)
+        else:
+            sigma = recipe.max_sigma / 2
+            noisy = clean + sigma * rng.standard_normal(clean.shape, dtype=np.float32)
         x = mfoe.solve(noisy, weights=weights, noise=sigma, data_range=1, channel_axis=0)
         scores.append(-10 * math.log10(np.mean((x.clip(0, 1) - clean) ** 2) + 1e-20))
     return float(np.mean(scores))
@@ -69,7 +75,7 @@ class Run:
         """Validate and write all files, the checkpoint last. Return a line that reports it."""
         trainer, model = self.trainer, self.trainer.denoiser.model
         finite = [loss for loss in losses if math.isfinite(loss)]
-        psnr = validation_psnr(model.export(), self.validation, trainer.recipe.max_sigma / 2)
+        psnr = validation_psnr(model.export(), self.validation, trainer.recipe)
         best = all(psnr > row["validation_psnr"] for row in self.log)
         seconds = round(seconds + (self.log[-1]["seconds"] if self.log else 0), 1)
         loss = sum(finite) / len(finite) if finite else math.nan

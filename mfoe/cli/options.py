@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
-from mfoe.problem.options import Options
+from mfoe.problem.options import KINDS, Options
 from mfoe.solvers import SOLVERS
 
 
@@ -34,7 +34,7 @@ def count(text: str) -> int:
 
 def noise(text: str) -> float | str | tuple[float, float]:
     """Parse a standard deviation, a gain and an offset, or the kind of noise to estimate."""
-    if text == "poisson-gaussian":
+    if text in KINDS:
         return text
     if "," in text:
         gain, _, offset = text.partition(",")
@@ -52,12 +52,12 @@ def noise(text: str) -> float | str | tuple[float, float]:
 def add_model(parser: ArgumentParser) -> None:
     """Add the options of `mfoe.solve`."""
     add = parser.add_argument_group("model (what is not given is chosen, and printed)").add_argument
-    add("--weights", help="a shipped name or a file (default: bsd.npz, or bsd-color.npz)")
+    add("--weights", help="a shipped name or a file (default: those that suit the image)")
     add(
         "--noise",
         type=noise,
-        help="standard deviation, in the input's units; for denoising also 'poisson-gaussian', "
-        "or GAIN,OFFSET for a variance of GAIN x signal + OFFSET",
+        help="standard deviation, in the input's units; 'white' or 'poisson-gaussian' to estimate "
+        "that kind; or GAIN,OFFSET for a variance of GAIN x signal + OFFSET (default: diagnosed)",
     )
     add("--lam", type=positive, help="strength of the prior")
     add("--sigma", type=positive, help="noise level of the prior, on the unit scale")
@@ -92,8 +92,11 @@ def add_restoring(parser: ArgumentParser) -> None:
     add("--reference", metavar="FILE", help="print PSNR and SSIM against this file or folder")
     add("--plot", type=Path, metavar="FILE", help="draw a comparison into this file or folder")
 
-    add = parser.add_argument_group("stacks and large data").add_argument
-    add("--per-slice", action="store_true", help="choose parameters for each slice, not once")
+    group = parser.add_argument_group("stacks and large data")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--per-slice", action="store_true", help="choose parameters for each slice (the default)")
+    add("--shared", action="store_true", help="choose parameters once, for all slices")
+    add = group.add_argument
     add("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")
     add("--tile", type=count, metavar="PIXELS", help="cut images into tiles of this side")
 

@@ -1,37 +1,61 @@
-"""Telling the user which parameters were chosen."""
+"""Telling the user which noise was found, and which parameters were chosen."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
-
-import numpy as np
 
 from mfoe.cli import console
 from mfoe.cli.task import Task
+from mfoe.noise.correlated import CAMERA_WEIGHTS, Correlated
+from mfoe.noise.models import NoiseModel
 from mfoe.problem.options import Options
 
 
-def announce(task: Task, given: Options, index: tuple[int, ...] | None, chosen: Options) -> Options:
-    """Print the parameters of one slice or of all, and return them as they are printed."""
-    chosen = rounded(chosen, given)
-    label = "slice " + ",".join(map(str, index)) if index else "parameters"
-    console.say(f"  {label}: {console.as_options(task.chosen | chosen.keywords())}")
-    return chosen
+@dataclass
+class Announcer:
+    """Prints the parameters of one slice or of all, and returns them as they are printed."""
+
+    task: Task
+    given: Options
+    default_weights: bool
+    said: type | None = None  #: the kind of noise that was last described
+
+    def __call__(self, index: tuple[int, ...] | None, chosen: Options) -> Options:
+        label = "slice " + ",".join(map(str, index)) if index else "parameters"
+        if not isinstance(self.given.noise, NoiseModel) and type(chosen.noise) is not self.said:
+            self.said = type(chosen.noise)
+            console.say(f"  noise{f' in {label}' if index else ''}: {chosen.noise}")
+        chosen = rounded(chosen, self.given)
+        values = spelled(chosen, self.default_weights and self.task.op is None)
+        console.say(f"  {label}: {console.as_options(self.task.chosen | values)}")
+        return chosen
 
 
 def rounded(chosen: Options, given: Options) -> Options:
     """Round what was chosen before it is used, so that the printed numbers repeat the run."""
-    values = chosen.keywords()
-    for name, value in given.keywords().items():
-        if isinstance(value, str | None):
-            values[name] = few_digits(values[name])
-    short = Options.check(**values)
+    noise = chosen.noise
+    if isinstance(noise, NoiseModel) and not isinstance(given.noise, NoiseModel):
+        noise = noise.spelled() or noise
     return replace(
-        chosen, noise=short.noise, lam=short.lam, sigma=short.sigma, data_range=short.data_range
+        chosen,
+        noise=noise,
+        lam=given.lam or few_digits(chosen.lam),
+        sigma=given.sigma or few_digits(chosen.sigma),
+        data_range=given.data_range or few_digits(chosen.data_range),
     )
 
 
-def few_digits(value: Any) -> Any:
-    """Return a parameter with few digits."""
-    if np.ndim(value):  # a camera's baseline makes gain x + offset a small difference
-        return tuple(float(f"{part:.7g}") for part in value)
+def spelled(options: Options, weights_follow_noise: bool) -> dict[str, Any]:
+    """Return the values of the flags that repeat settled options. Other noise is found again."""
+    values, noise = options.keywords(), options.noise
+    if isinstance(noise, Correlated):
+        values["noise"] = noise.level
+        if noise.camera and weights_follow_noise:
+            values["weights"] = CAMERA_WEIGHTS
+    elif isinstance(noise, NoiseModel) and noise.spelled() is None:
+        del values["noise"]
+    return values
+
+
+def few_digits(value: Any) -> float:
+    """Return a parameter with four digits."""
     return float(f"{value:.4g}")

@@ -16,7 +16,7 @@ from mfoe._util.extras import require
 from mfoe._util.progress import progress_bar, share_done
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
-from mfoe.cli.parameters import announce
+from mfoe.cli.parameters import Announcer
 from mfoe.cli.task import Task
 from mfoe.problem.options import Options
 from mfoe.problem.outcome import warn
@@ -26,14 +26,13 @@ from mfoe.stacks.loop import Approver, Index, restore_each
 from mfoe.stacks.shared import settle, spread
 
 TILE = 1024
+MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
 
 
 def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
-    # A microscope's channels differ in brightness and noise by orders of magnitude.
-    channels = "C" in str(task.model.metadata.native.get("axes")) and task.model.metadata.format
-    options = replace(solve_options(args), per_slice=args.per_slice or channels == "TIFF")
-    approve = partial(announce, task, options)
+    options = replace(solve_options(args), per_slice=not args.shared)
+    approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
         return _solve_here(task, weights, options, approve, console.shows_progress())
     if callable(task.op):
@@ -98,7 +97,7 @@ def _solve_here(
 
     def problem_at(index: Index) -> Problem:
         y, op = task.problem(index)
-        stack = task.checked(y, op, weights, options)
+        stack = task.checked(y, op, weights, options, index)
         layout = stack.layout
         finishers[index] = lambda x: task.finish(layout.to_user(x), op)
         return stack.problem()
@@ -128,7 +127,7 @@ def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Ap
     """Give Dask a task for each slice, in which that slice's operator is built."""
     dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
     if not options.per_slice:
-        samples = [task.checked(*task.problem(i), weights, options) for i in spread(task.stack)]
+        samples = [task.checked(*task.problem(i), weights, options, i) for i in spread(task.stack)]
         options = approve(None, settle([sample.problem() for sample in samples], options))
     shape = task.model.planes.shape
     one = partial(_solve_slice, task.without_stack(), weights, options)
@@ -154,14 +153,20 @@ def _solve_lazily(
     elif tile or min(y.chunksize[first : first + 2]) < TILE // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 
-    def solution(part: Array, index: Index | None) -> Array:
-        plan = Plan(part, task.op, weights, options, None, task.channel_axis)
+    def plan(index: Index) -> Plan:
+        own = task.with_noise(options, index)
+        return Plan(y[index], task.op, weights, own, None, task.channel_axis)
+
+    def solution(plan: Plan, index: Index | None) -> Array:
         return plan.solution(approve(index, plan.settled().compute()))
 
-    if task.stack and options.per_slice:
-        x = dask_array.stack([solution(y[i], i) for i in np.ndindex(task.stack)])
+    if not task.stack or not options.per_slice:
+        x = solution(plan(()), None)
+    elif math.prod(task.stack) <= MOST_ANNOUNCED:
+        x = dask_array.stack([solution(plan(i), i) for i in np.ndindex(task.stack)])
     else:
-        x = solution(y, None)
+        console.say("  parameters: each slice gets its own")
+        x = plan(()).solution()
     return task.finish(x.reshape(task.model.planes.shape), task.op)
 
 

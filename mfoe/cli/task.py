@@ -29,6 +29,8 @@ class Task:
     finish: Callable[[Array, Any], Array] = lambda x, op: x
     #: The options that were settled on the way, to be printed.
     chosen: dict[str, Any] = field(default_factory=dict)
+    #: The noise's deviation for each measurement, if the file tells. It is shaped like y.
+    noise: Array | None = None
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -49,10 +51,23 @@ class Task:
         """Return the task of any one slice, with no data in it."""
         planes = self.model.planes
         model = blank(planes.shape[len(self.stack) :], planes.dtype)
-        return replace(self, y=None, model=replace(model, channel_axis=self.channel_axis))
+        return replace(
+            self, y=None, noise=None, model=replace(model, channel_axis=self.channel_axis)
+        )
 
-    def checked(self, y: Host, op: Operator | None, weights: Any, options: Options) -> Stack:
+    def with_noise(self, options: Options, index: tuple[int, ...] = ()) -> Options:
+        """Return the options with a slice's own deviations, or with all, unless noise is given."""
+        if self.noise is None or options.noise is not None:
+            return options
+        return replace(options, deviations=self.noise[index])
+
+    def checked(
+        self, y: Host, op: Operator | None, weights: Any, options: Options, index: tuple[int, ...]
+    ) -> Stack:
         """Return one slice's measurements and operator in the library's working form."""
+        options = self.with_noise(options, index)
+        if options.deviations is not None:
+            options = replace(options, deviations=np.asarray(options.deviations))
         return Stack.check(y, op, weights, options, None, self.channel_axis)
 
 

@@ -9,7 +9,7 @@ from tqdm import tqdm
 import mfoe
 from mfoe._util.arrays import Array
 from mfoe.cli import console, options, quality, restoring
-from mfoe.cli.parameters import few_digits, rounded
+from mfoe.cli.parameters import few_digits, rounded, spelled
 from mfoe.problem import passes
 from mfoe.problem.setup import Setup
 from mfoe.stacks.shared import settle, spread
@@ -28,17 +28,17 @@ def tune(args: Namespace) -> int:
     for source, reference in pairs:
         task = reader(source)
         truth, peak = quality.read_reference(reference, task)
-        examples += [(task, *task.problem(i), truth[i], peak) for i in spread(task.stack)]
+        examples += [(task, *task.problem(i), truth[i], peak, i) for i in spread(task.stack)]
     if len({task.channel_axis for task, *_ in examples}) > 1:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
     given = options.solve_options(args)
-    stacks = [task.checked(y, op, weights, given) for task, y, op, *_ in examples]
+    stacks = [task.checked(y, op, weights, given, i) for task, y, op, *_, i in examples]
     shared = rounded(settle([stack.problem() for stack in stacks], given), given)
     setups = [Setup.of(stack.problem(), shared) for stack in stacks]
-    start = shared.keywords()
+    start = spelled(shared, weights is None and task.op is None)
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
-        task, _, op, truth, peak = examples[index]
+        task, _, op, truth, peak, _ = examples[index]
         setup, stack = setups[index].with_prior(lam, sigma), stacks[index]
         x = setup.to_user(passes.solve(setup.job(x)).x)
         image = task.finish(stack.to_user(x[(..., *stack.crop)]), op)

@@ -96,7 +96,7 @@ class Weights:
         if Path(source).is_file():
             return _read(Path(source))
         if os.fspath(source) in shipped_names():
-            return _read_shipped(os.fspath(source))
+            return shipped(os.fspath(source))
         raise FileNotFoundError(
             f"there is no weights file '{os.fspath(source)}'; "
             f"pass an existing path, or one of {', '.join(shipped_names())}"
@@ -122,7 +122,7 @@ class Weights:
 def weights_for(source: "str | os.PathLike[str] | Weights | None", channels: int) -> Weights:
     """Load `source`, or for None, the shipped weights that suit this many channels."""
     if source is None:
-        return _read_shipped("bsd-color.npz" if channels == 3 else "bsd.npz")
+        return shipped("bsd-color.npz" if channels == 3 else "bsd.npz")
     return Weights.load(source)
 
 
@@ -155,7 +155,8 @@ def _check_filters(filters: Host) -> None:
 
 
 @cache
-def _read_shipped(name: str) -> Weights:
+def shipped(name: str) -> Weights:
+    """Return weights that come with the package, whatever files lie in the current folder."""
     return _read(SHIPPED / name)
 
 

@@ -1,15 +1,20 @@
-"""What a noise model does, and the simplest one."""
+"""What a noise model does, and the models whose noise is the same everywhere."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from mfoe._util.arrays import Array
+from mfoe._util.arrays import Array, Host
+from mfoe.noise.level import Level
 
 
 class Evening(Protocol):
     """A change of each pixel's value, after which the noise is the same everywhere."""
+
+    @property
+    def linear(self) -> bool:
+        """Whether it only multiplies by positive numbers."""
 
     def forward(self, y: Array) -> Array:
         """Return the image with even noise."""
@@ -19,7 +24,7 @@ class Evening(Protocol):
 
 
 class Misfit(Protocol):
-    """A smooth, convex data term in place of |r|^2 / 2, with a curvature of about 1 on average."""
+    """A smooth data term in place of |r|^2 / 2, with a typical curvature of 1."""
 
     @property
     def ceiling(self) -> float:
@@ -37,18 +42,40 @@ class Treatment:
     evening: Evening | None = None
     #: Gives the data term for residuals that are counted in this many of y's units.
     misfit: Callable[[float], Misfit] | None = None
+    #: Gives the noise's deviations over `level`, where the measurements without noise are known.
+    spread: Callable[[Array], Array] | None = None
+    mixing: Host | None = None  #: whitens the noise along the first axis of a measurement
+    independent: bool = True  #: whether a good residual is unrelated to its neighbours
+    weights: str | None = None  #: shipped ones that suit this noise better than the default
 
 
 class NoiseModel(ABC):
     """A description of the noise, in y's units. Arrays have a first axis of channels."""
+
+    @property
+    @abstractmethod
+    def typical(self) -> float:
+        """One deviation that stands for it."""
 
     @abstractmethod
     def treat(self, y: Array, denoising: bool) -> Treatment:
         """Return what a solve does about this noise."""
 
     @abstractmethod
+    def __str__(self) -> str:
+        """Describe it to a user."""
+
+    def typical_in(self, y: Array) -> float:
+        """Return one deviation that stands for it in these measurements."""
+        return self.typical
+
     def reported(self) -> Any:
         """Return what `Result.noise` holds. Passing it as `noise` gives this model again."""
+        return Level(self)
+
+    def spelled(self) -> "NoiseModel | None":
+        """Return a model of few digits that the command line can state, if one does alike."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -57,8 +84,41 @@ class White(NoiseModel):
 
     level: float
 
+    @property
+    def typical(self) -> float:
+        return self.level
+
     def treat(self, y: Array, denoising: bool) -> Treatment:
         return Treatment(self.level)
 
-    def reported(self) -> float:
+    def __str__(self) -> str:
+        return f"white, of deviation {self.level:.3g}"
+
+    def reported(self) -> Any:
         return self.level
+
+    def spelled(self) -> NoiseModel:
+        return White(float(f"{self.level:.4g}"))
+
+
+@dataclass(frozen=True, eq=False)
+class Mixed(NoiseModel):
+    """Shared among the coils of a scanner, and white after `matrix` has mixed them."""
+
+    matrix: Host
+    level: float
+
+    @property
+    def typical(self) -> float:
+        return self.level
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        if denoising or y.shape[1] != len(self.matrix):
+            raise ValueError(
+                f"noise was found in the data of {len(self.matrix)} coils, which y is not; "
+                "leave it out, or pass float(noise)"
+            )
+        return Treatment(self.level, mixing=self.matrix)
+
+    def __str__(self) -> str:
+        return f"unequal or shared among the coils, of mean deviation {self.level:.3g}"

@@ -1,116 +1,108 @@
-"""Noise that grows with the signal: its estimate, and the transform that evens it out."""
+"""Noise that grows with the signal, as that of counted photons does."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from mfoe._util.arrays import Array, is_complex, namespace
-from mfoe.noise.blocks import block_statistics, correlated_noise
+from mfoe._util.arrays import Array, is_complex, namespace, to_real
+from mfoe.noise.correlated import Spectrum
+from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
+from mfoe.noise.stabiliser import Stabiliser
 
-LEVELS = 10
+# Where less than this many photons are expected, the data term takes the variance of that many.
+LEAST_PHOTONS = 1.0
+LEAST_VARIANCE = 0.02  # as a share of the typical one, for the same purpose
 
 
 @dataclass(frozen=True)
 class Photon(NoiseModel):
-    """Noise of the variance gain x + offset."""
+    """Of the variance gain x + offset."""
 
     gain: float
     offset: float
+    brightness: float | None = None  #: the mean of y, if it was found there without being asked for
+
+    @property
+    def typical(self) -> float:
+        return math.sqrt(max(self.gain * (self.brightness or 0) + self.offset, 0))
+
+    def typical_in(self, y: Array) -> float:
+        return replace(self, brightness=float(namespace(y).mean(y))).typical
 
     def treat(self, y: Array, denoising: bool) -> Treatment:
-        if not denoising or is_complex(y):
-            raise ValueError(
-                "Poisson-Gaussian noise is for denoising real images; "
-                "leave noise out, or pass one standard deviation"
-            )
-        stabiliser = Stabiliser.of(y, self.gain, self.offset)
-        # What survives denoising lies at low frequencies, so the level there is what counts.
-        correlated = correlated_noise(stabiliser.forward(y))
-        return Treatment(math.sqrt(correlated[1]) if correlated else 1.0, stabiliser)
+        require_real(y)
+        if denoising:
+            stabiliser = Stabiliser.of(y, self.gain, self.offset)
+            spectrum = Spectrum.of(stabiliser.forward(y))
+            if spectrum is None or not spectrum.is_noise(grows=True):
+                return Treatment(1.0, stabiliser)
+            return Treatment(spectrum.level, stabiliser, independent=False)
+        xp = namespace(y)
+        variance = max(self.gain * float(xp.mean(y)) + self.offset, 0)
+        floor = max(LEAST_PHOTONS * self.gain**2, LEAST_VARIANCE * variance)
+        variance = max(variance, floor)
+        if self.gain * float(xp.max(y) - xp.min(y)) <= 1e-4 * variance:
+            return Treatment(math.sqrt(variance))
 
-    def reported(self) -> tuple[float, float]:
-        return self.gain, self.offset
+        def relative(expected: Array) -> Array:
+            return expected * (self.gain / variance) + self.offset / variance
 
+        def misfit(unit: float) -> Counted:
+            at_y = relative(xp.astype(to_real(y), xp.float64))
+            return Counted(at_y, self.gain * unit / variance, floor / variance)
 
-def estimate(image: Array) -> tuple[float, float]:
-    """Return gain and offset of the variance, gain x + offset, of the noise in an image."""
-    gain, offset = _fit_line(image)
-    correlated = correlated_noise(Stabiliser.of(image, gain, offset).forward(image))
-    # The line was fitted to the finest detail, which holds little of such noise.
-    factor = correlated[0] if correlated else 1.0
-    return factor * gain, factor * offset
+        def spread(expected: Array) -> Array:
+            return xp.sqrt(xp.clip(relative(expected), min=floor / variance))
 
+        return Treatment(math.sqrt(variance), misfit=misfit, spread=spread)
 
-def _fit_line(image: Array) -> tuple[float, float]:
-    """Fit the noise of the flattest blocks, at each of several brightnesses."""
-    xp = namespace(image)
-    means, coarse, fine = block_statistics(image)
-    blocks, order = means.shape[0], xp.argsort(means)
-    if blocks == 0:
-        return 0.0, 0.0
-    points, levels = [], min(LEVELS, 1 + blocks // 100)
-    for level in range(levels):
-        alike = order[level * blocks // levels : (level + 1) * blocks // levels]
-        flattest = xp.argsort(xp.take(coarse, alike))[: max(alike.shape[0] // 3, 1)]
-        chosen = xp.take(alike, flattest)
-        points.append([float(xp.mean(xp.take(values, chosen))) for values in (means, fine)])
-    brightness, variance = np.array(points).T
-    typical = float(np.median(variance))
-    # Brightnesses that differ by no more than the noise cannot show a slope.
-    if variance.min() > 0 and np.ptp(brightness) > math.sqrt(typical):
-        gain, offset = np.polyfit(brightness, variance, 1, w=1 / variance)
-        if gain > 0:
-            return float(gain), float(offset)
-    return 0.0, typical
+    def __str__(self) -> str:
+        sign = "-" if self.offset < 0 else "+"
+        return (
+            f"growing with the signal, of variance {self.gain:.3g} x {sign} {abs(self.offset):.3g}"
+        )
+
+    def reported(self) -> Level | tuple[float, float]:
+        return (self.gain, self.offset) if self.brightness is None else Level(self)
+
+    def spelled(self) -> NoiseModel:
+        # A camera's baseline makes gain x + offset a small difference.
+        return Photon(float(f"{self.gain:.7g}"), float(f"{self.offset:.7g}"))
 
 
-@dataclass(frozen=True)
-class Stabiliser:
-    """The generalised Anscombe transform, after which the noise has a deviation of 1.
+@dataclass(frozen=True, eq=False)
+class Counted:
+    """Poisson's likelihood, of counts shifted so that it takes in the Gaussian noise too.
 
-    It counts from `level`, a typical brightness, so that a gain near 0 costs no precision. Where
-    the variance would fall below that of no photon at all, it goes on as a straight line.
+    Its slope is the residual r over the variance that the prediction implies, `at_y` + `rate` r.
+    That is held at `floor` where it would be less, which keeps the curvature bounded.
     """
 
-    level: float
-    deviation: float  #: of the noise at `level`, with Anscombe's 3/8 of a photon
-    photon: float  #: the gain over that deviation
-
-    @classmethod
-    def of(cls, y: Array, gain: float, offset: float) -> "Stabiliser":
-        """Return the transform for an image with the noise variance gain x + offset."""
-        level = float(namespace(y).mean(y))
-        deviation = math.sqrt(max(gain * level + offset, 0) + 3 / 8 * gain**2)
-        # Without any noise, any unit that leaves the image alone will do.
-        deviation = deviation or 1e-7 * float(namespace(y).max(abs(y))) or 1.0
-        return cls(level, deviation, gain / deviation)
-
-    def forward(self, y: Array) -> Array:
-        """Return the image with even noise."""
-        xp = namespace(y)
-        t = (y - self.level) / self.deviation
-        curved = xp.clip(t, min=self._darkest) if self.photon else t
-        root = xp.sqrt(xp.clip(1 + self.photon * curved, min=self._least_root**2))
-        return 2 * curved / (1 + root) + (t - curved) / root
-
-    def inverse(self, z: Array) -> Array:
-        """Return the brightness whose transformed noisy image has the mean `z`."""
-        xp = namespace(z)
-        lowest = 2 * self._darkest / (1 + self._least_root)
-        curved = xp.clip(z, min=lowest) if self.photon else z
-        root = xp.clip(1 + self.photon * curved / 2, min=self._least_root)
-        t = curved * (1 + self.photon * curved / 4) + (z - curved) * root
-        # Makitalo and Foi's (2011) closed form for the bias of the plain inverse, in photons.
-        w = self.photon / (2 * root)
-        bias = 1 / 4 + w * (math.sqrt(1.5) / 4 + w * (-11 / 8 + w * 5 / 8 * math.sqrt(1.5)))
-        return (t + self.photon * bias) * self.deviation + self.level
+    at_y: Array
+    rate: float
+    floor: float
 
     @property
-    def _least_root(self) -> float:
-        return math.sqrt(3 / 8) * self.photon
+    def ceiling(self) -> float:
+        xp = namespace(self.at_y)
+        return max(float(xp.max(xp.abs(self.at_y))) / self.floor, 1) / self.floor
 
-    @property
-    def _darkest(self) -> float:
-        return (self._least_root**2 - 1) / self.photon if self.photon else -math.inf
+    def value_and_slope(self, residual: Array) -> tuple[Array, Array]:
+        xp, rate = namespace(residual), self.rate
+        r, knee = xp.astype(residual, xp.float64), (self.floor - self.at_y) / rate
+        # The integral of the slope from 0 to r: below the knee, and then above it.
+        first, last = xp.maximum(knee, xp.zeros_like(knee[:, :1])), xp.maximum(r, knee)
+        below = (xp.minimum(r, knee) ** 2 - (knee - first) ** 2) / (2 * self.floor)
+        rise, before = last - first, self.at_y + rate * first
+        above = rise / rate - self.at_y / rate**2 * xp.log1p(rate * rise / before)
+        slope = r / (before + rate * rise)
+        return xp.sum(below + above, axis=1), xp.astype(slope, residual.dtype)
+
+
+def require_real(y: Array) -> None:
+    """Refuse complex measurements."""
+    if is_complex(y):
+        raise ValueError(
+            "Poisson-Gaussian noise is for real measurements, and y is complex; "
+            "leave noise out, or pass one standard deviation"
+        )

@@ -2,11 +2,12 @@
 
 import math
 import numbers
+import reprlib
 from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, like, namespace
 
 
 def floating(x: Array, name: str) -> Array:
@@ -41,11 +42,34 @@ def number(value: Any, name: str, *, zero: bool = False) -> float | None:
     if isinstance(value, bool) or not (
         isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
     ):
-        raise TypeError(f"{name} is {value!r}; pass one number, or None to have it chosen")
+        raise TypeError(
+            f"{name} is {reprlib.repr(value)}; pass one number, or None to have it chosen"
+        )
     if not (0 < float(value) < math.inf or (zero and value == 0)):
         wanted = "zero or positive" if zero else "positive"
         raise ValueError(f"{name} is {value}; it must be finite and {wanted}, or None")
     return float(value)
+
+
+def switch(value: Any, name: str) -> bool | None:
+    """Return an optional truth value."""
+    if value is not None and not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} is {reprlib.repr(value)}; pass True, False or None")
+    return None if value is None else bool(value)
+
+
+def deviations(values: Array, y: Array) -> Array:
+    """Return the noise's deviations on y's device and in its precision, having checked them."""
+    xp = namespace(y)
+    if not namespace(values).isdtype(values.dtype, ("real floating", "integral")):
+        raise TypeError(f"noise has dtype {values.dtype}; pass an array of standard deviations")
+    values = like(values, y, xp.finfo(y.dtype).dtype)
+    if not bool(xp.all(values > 0)):
+        raise ValueError(
+            "noise holds deviations that are zero, negative or NaN; make each one positive. "
+            "For counted photons, pass noise='poisson-gaussian' and not their square roots"
+        )
+    return values
 
 
 def count(value: Any, name: str) -> int | None:

@@ -1,29 +1,113 @@
-"""Finds the model of a problem's noise."""
+"""Finds the model of a problem's noise, and what the problem becomes under it."""
 
 import math
+from dataclasses import replace
 
-from mfoe._util.arrays import is_complex, namespace
-from mfoe.noise import poisson
+from mfoe._util.arrays import like, namespace
+from mfoe.model.weights import shipped
+from mfoe.noise import growth
 from mfoe.noise.blocks import estimate_noise
-from mfoe.noise.models import NoiseModel, White
-from mfoe.problem import holdout
+from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
+from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
+from mfoe.noise.poisson import Photon, require_real
+from mfoe.noise.uneven import Deviations
+from mfoe.operators import Downsample, Operator
+from mfoe.problem import holdout, passes
 from mfoe.problem.options import Options
-from mfoe.problem.parameters import rule, span
+from mfoe.problem.parameters import choose, rule, span
 from mfoe.problem.problem import Problem
+
+PILOT_STEPS = 40
 
 
 def noise_model(problem: Problem, options: Options) -> NoiseModel:
-    """Return the model that the options give, or else estimate one."""
-    y, op, xp = problem.y, problem.op, namespace(problem.y)
+    """Return the model that was given, or else estimate one."""
+    if (values := problem.deviations) is not None:
+        if not bool(namespace(values).any(values < math.inf)):
+            raise ValueError("noise is infinite all over an image, so nothing is measured")
+        if isinstance(options.noise, NoiseModel):
+            return Deviations(values, options.noise.typical)
+        one = math.prod(values.shape) == 1
+        return White(float(values[(0,) * values.ndim])) if one else Deviations(values)
     if isinstance(options.noise, NoiseModel):
         return options.noise
-    if options.noise is not None:
-        estimable = op is None and not is_complex(y)
-        return poisson.Photon(*(poisson.estimate(y) if estimable else (0, 0)))
+    if options.noise == "white":
+        return White(_white_level(problem, options))
+    if options.noise == "poisson-gaussian":
+        return _photon(problem, options)
+    return _diagnosed(problem, options)
+
+
+def treated(problem: Problem, treatment: Treatment) -> Problem:
+    """Return the problem whose noise is white, or which has the noise's own data term."""
+    if treatment.weights is not None and problem.default_weights:
+        problem = replace(problem, weights=shipped(treatment.weights))
+    if (evening := treatment.evening) is not None:
+        # Other bounds would differ from pixel to pixel, so they only clip the result.
+        at_zero = all(bound == 0 or math.isinf(bound) for bound in problem.bounds or ())
+        bounds = problem.bounds if evening.linear and at_zero else None
+        return replace(problem, y=evening.forward(problem.y), bounds=bounds)
+    if (matrix := treatment.mixing) is not None:
+        assert problem.op is not None
+        xp, y = namespace(problem.y), problem.y
+        mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:2], -1))
+        return replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
+    return problem if treatment.misfit is None else replace(problem, misfit=treatment.misfit)
+
+
+def gives_images(op: Operator | None) -> bool:
+    """Tell whether the measurements are images, in which noise can be told from the scene."""
+    parts = () if op is None else op._parts()
+    return all(part._keeps_grid() or isinstance(part, Downsample) for part in parts)
+
+
+def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
+    y, op = problem.y, problem.op
+    if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
+        whitened = treated(problem, Treatment(0, mixing=matrix))
+        return Mixed(matrix, _white_level(whitened, options))
+    images, joint = gives_images(op), problem.weights.channels > 1
+    pooled = diagnose(y, colour=y.shape[0] == 3) if images and (joint or y.shape[0] == 1) else None
+    if pooled is not None and not isinstance(pooled, White):
+        return pooled
+    # An operator knows better where y holds nothing but white noise.
+    pooled = pooled if op is None else None
+    if y.shape[0] == 1 or not images:
+        return pooled or White(_white_level(problem, options))
+    channels = [replace(problem, y=y[c : c + 1, ...]) for c in range(y.shape[0])]
+    each = [
+        White(_white_level(one, options)) if joint else _diagnosed(one, options) for one in channels
+    ]
+    model = for_channels(each, y, joint)
+    return pooled if pooled is not None and isinstance(model, White) else model
+
+
+def _white_level(problem: Problem, options: Options) -> float:
+    y, op = problem.y, problem.op
     if op is None:
-        return White(estimate_noise(xp.stack([xp.real(y), xp.imag(y)]) if is_complex(y) else y))
+        return estimate_noise(as_planes(y))
     levels = [op.estimate_noise(y[channel, ...]) for channel in range(y.shape[0])]
     if known := [level for level in levels if level is not None]:
-        return White(math.hypot(*known) / math.sqrt(len(known)))
+        return math.hypot(*known) / math.sqrt(len(known))
+    return _held_out_level(problem, options)
+
+
+def _held_out_level(problem: Problem, options: Options) -> float:
     data_range = options.data_range or span(problem.start) or 1.0
-    return White(holdout.estimate_noise(problem, lambda n: rule(problem, n, None, data_range)))
+    return holdout.estimate_noise(problem, lambda n: rule(problem, n, None, data_range))
+
+
+def _photon(problem: Problem, options: Options) -> Photon:
+    """Fit the variance to y where that is a whole image, and else to a brief solve's residual."""
+    require_real(problem.y)
+    xp, op = namespace(problem.y), problem.op
+    if op is None or (gives_images(op) and bool(xp.all(problem.response != 0))):
+        return Photon(*growth.estimate(problem.y))
+    # An operator's own estimate would be that of the darkest parts.
+    level = _held_out_level(problem, options)
+    pilot = passes.solve(passes.Job(problem, choose(problem, level, options), max_iter=PILOT_STEPS))
+    expected = op.forward(pilot.x)
+    measured = xp.broadcast_to(problem.response != 0, expected.shape)
+    return Photon(
+        *growth.from_residual(expected[measured], (expected - problem.y)[measured], level)
+    )

@@ -2,16 +2,19 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+import reprlib
+from dataclasses import dataclass, field
 from typing import Any
 
+from mfoe._util.arrays import Array
+from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
 from mfoe.problem import checks
 from mfoe.solvers import SOLVERS
 
 #: The kinds of noise that can be named, to be estimated.
-KINDS = ("poisson-gaussian",)
+KINDS = "white", "poisson-gaussian"
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Options:
     tol: float | None = None
     max_iter: int | None = None
     per_slice: bool = True
+    #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
+    deviations: Array | None = field(default=None, compare=False)
 
     @classmethod
     def check(
@@ -45,8 +50,9 @@ class Options:
         """Return the options for what a user passed, or raise an error that names the remedy."""
         if solver not in SOLVERS:
             raise ValueError(f"solver is {solver!r}; use one of {', '.join(map(repr, SOLVERS))}")
+        each = getattr(noise, "ndim", 0) > 0
         return cls(
-            _noise(noise),
+            None if each else _noise(noise),
             checks.number(lam, "lam"),
             checks.number(sigma, "sigma"),
             checks.number(data_range, "data_range"),
@@ -54,7 +60,8 @@ class Options:
             solver,
             checks.number(tol, "tol", zero=True),
             checks.count(max_iter, "max_iter"),
-            per_slice is None or bool(per_slice),
+            checks.switch(per_slice, "per_slice") is not False,
+            noise if each else None,
         )
 
     @property
@@ -70,6 +77,8 @@ class Options:
 
 
 def _noise(noise: Any) -> NoiseModel | str | None:
+    if isinstance(noise, Level):
+        return noise.model
     if isinstance(noise, str):
         if noise in KINDS:
             return noise
@@ -81,6 +90,6 @@ def _noise(noise: Any) -> NoiseModel | str | None:
         if gain > 0 or (gain == 0 and offset >= 0):
             return Photon(gain, offset)
     raise ValueError(
-        f"noise is {noise!r}; pass a standard deviation, 'poisson-gaussian', "
-        "or the (gain, offset) of the variance gain * x + offset"
+        f"noise is {reprlib.repr(noise)}; pass a standard deviation or an array of them, 'white', "
+        "'poisson-gaussian', or the (gain, offset) of the variance gain * x + offset"
     )

@@ -36,6 +36,8 @@ class Problem:
     bounds: tuple[float, float] | None = None
     solver: str = "lbfgs"
     crop: tuple[slice, ...] = (slice(None), slice(None))  #: the part of x that the user gets
+    deviations: Array | None = None  #: of the noise, if the user gave one for each measurement
+    default_weights: bool = False  #: whether `weights` were left open
     #: In place of the square: see `Treatment.misfit`.
     misfit: Callable[[float], Misfit] | None = None
 

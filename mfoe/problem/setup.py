@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, namespace
-from mfoe.noise.models import Evening, NoiseModel
+from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.problem import passes
-from mfoe.problem.diagnosis import noise_model
+from mfoe.problem.diagnosis import noise_model, treated
 from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose
 from mfoe.problem.problem import Parameters, Problem
@@ -20,17 +20,15 @@ class Setup:
     parameters: Parameters
     noise: NoiseModel
     given: Options
-    evening: Evening | None
+    treatment: Treatment
 
     @classmethod
     def of(cls, problem: Problem, options: Options) -> "Setup":
         """Choose what the options leave open."""
         noise = noise_model(problem, options)
         treatment = noise.treat(problem.y, problem.op is None)
-        if treatment.evening is not None:
-            problem = replace(problem, y=treatment.evening.forward(problem.y), bounds=None)
-        parameters = choose(problem, treatment.level, options)
-        return cls(problem, parameters, noise, options, treatment.evening)
+        problem = treated(problem, treatment)
+        return cls(problem, choose(problem, treatment.level, options), noise, options, treatment)
 
     @property
     def options(self) -> Options:
@@ -55,14 +53,14 @@ class Setup:
             assert on_step is not None
             on_step(lambda: self.to_user(current()), excess)
 
-        if x0 is not None and self.evening is not None:
-            x0 = self.evening.forward(x0)
+        if x0 is not None and self.treatment.evening is not None:
+            x0 = self.treatment.evening.forward(x0)
         limits = self.given.tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:
-        """Return the solver's image in the user's units. After an evening, bounds only clip it."""
-        if self.evening is None:
+        """Return the solver's image in the user's units."""
+        if self.treatment.evening is None:
             return x
-        x = self.evening.inverse(x)
+        x = self.treatment.evening.inverse(x)
         return x if self.given.bounds is None else namespace(x).clip(x, *self.given.bounds)

@@ -3,7 +3,7 @@
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from array_api_compat import device
@@ -41,6 +41,19 @@ class Layout:
             return xp.expand_dims(y, axis=len(self.stack))
         return xp.moveaxis(y, self.channel_axis, len(self.stack))
 
+    def arrange_noise(self, deviations: Array, shape: tuple[int, ...]) -> Array:
+        """Return deviations for a y of this `shape` in the working order. Sides of 1 stay so."""
+        xp, found = namespace(deviations), tuple(deviations.shape)
+        if found == self.stack:
+            return xp.reshape(deviations, (*found, *(1,) * (self.rank + 1)))
+        full = (*(1,) * (len(shape) - len(found)), *found)
+        if len(full) > len(shape) or any(n not in (1, m) for n, m in zip(full, shape, strict=True)):
+            raise ValueError(
+                f"noise has shape {found}, but y has {shape}; pass one deviation, one for each "
+                "image, or an array that broadcasts against y"
+            )
+        return self.arrange(xp.reshape(deviations, full))
+
     @property
     def image_channel_axis(self) -> int | None:
         """Where channels lie in the user's images, counted from the end."""
@@ -65,7 +78,9 @@ class Stack:
     op: Operator | None  #: with its margin
     crop: tuple[slice, ...]  #: cuts the margin off
     weights: Weights
+    default_weights: bool
     options: Options
+    deviations: Array | None  #: in the working order
     restore: Callable[[Array], Array]  #: to the user's kind of array
 
     @classmethod
@@ -78,7 +93,7 @@ class Stack:
         y, restore = adopt(y)
         y = checks.floating(y, "y")
         xp = namespace(y)
-        axis, weights = channels(channel_axis, y, op is None, weights)
+        axis, loaded = channels(channel_axis, y, op is None, weights)
         if op is None and shape is not None:
             raise ValueError("shape is for a flat operator; without one, reshape y itself")
         if op is not None:
@@ -90,15 +105,32 @@ class Stack:
                 y = xp.astype(y, xp.result_type(y.dtype, xp.complex64), copy=False)
         layout = Layout.of(y.shape, op, axis)
         op, crop = (None, (slice(None),) * layout.ndim) if op is None else op.with_margin()
-        stack = cls(layout.arrange(y), layout, op, crop, weights, options, restore)
+        if (deviations := options.deviations) is not None:
+            deviations = checks.deviations(adopt(deviations)[0], y)
+            deviations = layout.arrange_noise(deviations, tuple(y.shape))
+            options = replace(options, deviations=None)
+        y = layout.arrange(y)
+        stack = cls(y, layout, op, crop, loaded, weights is None, options, deviations, restore)
         if options.bounds and stack._complex_image:
             raise ValueError("bounds need a real image, but this one is complex; leave them out")
         return stack
 
     def problem(self, index: tuple[int, ...] = ()) -> Problem:
         """Return one image's problem."""
-        y, options = self.y[(*index, ...)], self.options
-        return Problem(y, self.op, self.weights, options.bounds, options.solver, self.crop)
+        deviations = self.deviations
+        if deviations is not None:
+            at = (min(i, side - 1) for i, side in zip(index, deviations.shape, strict=False))
+            deviations = deviations[(*at, ...)]
+        return Problem(
+            self.y[(*index, ...)],
+            self.op,
+            self.weights,
+            self.options.bounds,
+            self.options.solver,
+            self.crop,
+            deviations,
+            self.default_weights,
+        )
 
     def split(self, images: Any, name: str) -> list[Array]:
         """Check an array that is shaped like the result, and return its images with the margin."""

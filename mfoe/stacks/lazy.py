@@ -1,5 +1,7 @@
 """`mfoe.solve` on a Dask array: one task for each slice of a stack, or each tile of an image."""
 
+import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,8 +17,11 @@ from mfoe.problem.options import Options
 from mfoe.problem.outcome import warn
 from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels
-from mfoe.stacks.loop import restore_each
-from mfoe.stacks.shared import settle
+from mfoe.stacks.loop import Index, restore_each
+from mfoe.stacks.shared import disagreement, settle, warn_of_strays
+
+#: Checks a block of (channels, *measurement), with its operator and options.
+Check = Callable[[Array, Operator | None, Options], Stack]
 
 
 class Plan:
@@ -39,7 +44,8 @@ class Plan:
         if y.size == 0:
             raise ValueError(f"y is empty, with shape {y.shape}; pass at least one pixel")
         # The weights are read here, since workers may not see the file.
-        axis, self.weights = channels(channel_axis, y, op is None, weights)
+        axis, loaded = channels(channel_axis, y, op is None, weights)
+        self.weights = None if weights is None else loaded
         self.op: Operator | None = None
         if op is not None:
             fronted = y if axis is None else np.moveaxis(y, axis, 0)
@@ -47,86 +53,153 @@ class Plan:
             require_shape(fronted.shape, self.op.measurement_shape, "y", type(self.op).__name__)
         self.layout = Layout.of(y.shape, self.op, axis)
         self.y: Array = self.layout.arrange(y)
-        self.options = options
-
-    def settled(self) -> Any:
-        """Return the delayed options that the whole array shares."""
-        delayed = require("dask", "dask").delayed
-        if self.options.settled:
-            return delayed(partial(replace, self.options))()
-        windows, operators = zip(*tiles.samples(self.y, self.layout.stack, self.op), strict=True)
-        return delayed(partial(_settle, operators, self.weights, self.options))(*windows)
-
-    def solution(self, options: Any = None) -> Array:
-        """Return the lazy result, for `options` that may be delayed, or are settled when needed."""
-        dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
-        if isinstance(options, Options):
-            options = delayed(partial(replace, options))()
-        options = self.settled() if options is None else options
-        y, op, ahead, ndim = self.y, self.op, len(self.layout.stack) + 1, self.layout.ndim
-        complex_image = y.dtype.kind == "c" if op is None else op.complex_image
+        self.channels = self.y.shape[len(self.layout.stack)]
+        complex_image = y.dtype.kind == "c" if self.op is None else self.op.complex_image
         double = y.dtype.kind in "fc" and np.finfo(y.dtype).bits > 32
-        dtype = np.result_type("f8" if double else "f4", "c8" if complex_image else "f4")
-        meta = np.empty((0,) * (ahead + ndim), dtype)
-        leading = (*((1,) * side for side in self.layout.stack), (y.shape[ahead - 1],))
-        sides: Any = None
-        if tiles.is_local(op):
-            depth = tiles.overlap(op)
-            sides = tuple(tiles.tile_sides(chunks, depth) for chunks in y.chunks[ahead:])
-        if sides and max(map(len, sides)) > 1:
-            x = self._by_tiles(y.rechunk((*leading, *sides)), depth, options, meta)
-        else:
-            y = y.rechunk((*leading, *y.shape[ahead:]))
-            new_axes = dict(enumerate(y.shape[ahead:] if op is None else op.shape, start=-ndim))
-            x = dask_array.blockwise(
-                partial(_solve_block, op, self.weights, ahead - 1),
-                (*range(ahead), *new_axes),
-                *(y, tuple(range(y.ndim)), options, None),
-                new_axes=new_axes,
-                concatenate=True,
-                meta=meta,
-                token="mfoe-slice",
+        real = np.dtype("f8" if double else "f4")
+        self.dtype = np.result_type(real, "c8" if complex_image else "f4")
+        self.options = replace(options, deviations=None)
+        # Deviations go as further channels, and so are cut up just as y is.
+        if (deviations := options.deviations) is not None:
+            dask_array = require("dask.array", "dask")
+            deviations = self.layout.arrange_noise(dask_array.asarray(deviations), y.shape)
+            parts = self.y.astype(np.result_type(real, "c8") if y.dtype.kind == "c" else real)
+            deviations = dask_array.broadcast_to(deviations.astype(real), parts.shape).rechunk(
+                parts.chunks
             )
+            self.y = np.concatenate([parts, deviations], axis=len(self.layout.stack))
+        self._check = partial(_checked, self.weights, self.channels)
+
+    def settled(self, index: Index = ()) -> Any:
+        """Return the delayed options that one slice's tiles share, or else the whole array."""
+        if self.options.settled:
+            return _delayed(self.options)
+        windows, operators = self._samples(index)
+        return _delayed(partial(_settle, self._check, operators, self.options), *windows)
+
+    def solution(self, shared: Options | None = None) -> Array:
+        """Return the lazy result. `shared` saves settling the options of the whole array again."""
+        dask_array, stack, ahead = require("dask.array", "dask"), self.layout.stack, self._ahead
+        options = None if shared is None else _delayed(shared)
+        if options is None and stack and not self.options.per_slice:
+            options = self.settled()
+        leading = (*((1,) * side for side in stack), (self.y.shape[ahead - 1],))
+        sides = self.y.shape[ahead:]
+        if tiles.is_local(self.op):
+            depth = tiles.overlap(self.op)
+            cuts = [tiles.tile_sides(chunks, depth) for chunks in self.y.chunks[ahead:]]
+            if max(map(len, cuts)) > 1:
+                y = self.y.rechunk((*leading, *cuts))
+                images = [
+                    self._by_tiles(y[i], depth, self._own(i, options)) for i in np.ndindex(stack)
+                ]
+                x = dask_array.stack(images)
+                return self.layout.to_user(x.reshape(*stack, *x.shape[1:]))
+        new_axes = dict(enumerate(sides if self.op is None else self.op.shape, -self.layout.ndim))
+        x = dask_array.blockwise(
+            partial(_solve_slice, self._check, self.op, self.options, stack),
+            (*range(ahead), *new_axes),
+            *(self.y.rechunk((*leading, *sides)), tuple(range(self.y.ndim))),
+            *(dask_array.from_array(_numbers(stack), 1), tuple(range(ahead - 1))),
+            *(options, None),
+            new_axes=new_axes,
+            adjust_chunks={ahead - 1: self.channels},
+            concatenate=True,
+            meta=np.empty((0,) * (ahead + self.layout.ndim), self.dtype),
+            token="mfoe-slice",
+        )
         return self.layout.to_user(x)
 
-    def _by_tiles(self, y: Array, depth: int, options: Any, meta: Host) -> Array:
-        dask_array, op, ndim = require("dask.array", "dask"), self.op, self.layout.ndim
-        counts = y.numblocks[-ndim:]
+    @property
+    def _ahead(self) -> int:
+        return len(self.layout.stack) + 1
+
+    def _samples(self, index: Index) -> Any:
+        stack = self.layout.stack[len(index) :]
+        return zip(*tiles.samples(self.y[index], stack, self.op), strict=True)
+
+    def _own(self, index: Index, shared: Any) -> Any:
+        """Return the delayed options for a slice's tiles: its own, or the shared ones, checked."""
+        if shared is None or not index:
+            return self.settled(index) if shared is None else shared
+        windows, operators = self._samples(index)
+        middle = len(windows) // 2
+        compare = partial(_compare, self._check, operators[middle], self.options, index)
+        return _delayed(compare, windows[middle], shared)
+
+    def _by_tiles(self, y: Array, depth: int, options: Any) -> Array:
+        dask_array, op, counts = require("dask.array", "dask"), self.op, y.numblocks[1:]
 
         def widened(array: Array) -> Array:
-            depths = {i: depth * (n > 1) for i, n in enumerate(counts, start=array.ndim - ndim)}
+            depths = {i: depth * (n > 1) for i, n in enumerate(counts, array.ndim - len(counts))}
             return dask_array.overlap.overlap(array, depths, "none")
 
         mask = None
         if isinstance(op, Mask):
-            mask = widened(dask_array.from_array(op.mask, y.chunks[-ndim:]))
+            mask = widened(dask_array.from_array(op.mask, y.chunks[1:]))
         margins = [[(depth * (i > 0), depth * (i < n - 1)) for i in range(n)] for n in counts]
         return dask_array.map_blocks(
             _with_position,
-            partial(_solve_tile, tiles.blur_of(op), margins, self.weights),
+            partial(_solve_tile, self._check, tiles.blur_of(op), margins),
             widened(y),
             mask,
             options,
-            chunks=y.chunks,
-            meta=meta,
+            chunks=((self.channels,), *y.chunks[1:]),
+            meta=np.empty((0,) * y.ndim, self.dtype),
             token="mfoe-tile",
         )
 
 
-def _settle(operators: Any, weights: Weights, options: Options, *windows: Array) -> Options:
+def _delayed(task: Any, *arguments: Any) -> Any:
+    """Delay a function's call, or options."""
+    task = partial(replace, task) if isinstance(task, Options) else task
+    return require("dask", "dask").delayed(task)(*arguments)
+
+
+def _numbers(stack: tuple[int, ...]) -> Host:
+    return np.arange(math.prod(stack)).reshape(stack)
+
+
+def _checked(
+    weights: Weights | None, channels: int, y: Array, op: Operator | None, options: Options
+) -> Stack:
+    if y.shape[0] > channels:
+        y, options = y[:channels], replace(options, deviations=y[channels:].real)
+    return Stack.check(y, op, weights, options, None, 0)
+
+
+def _settle(check: Check, operators: Any, options: Options, *windows: Array) -> Options:
     pairs = zip(windows, operators, strict=True)
-    problems = [Stack.check(y, op, weights, options, None, 0).problem() for y, op in pairs]
-    return settle(problems, options)
+    return settle([check(y, op, options).problem() for y, op in pairs], options)
 
 
-def _solve_block(
-    op: Operator | None, weights: Weights, ones: int, y: Array, options: Options
-) -> Array:
-    """Solve a block whose first `ones` axes have length 1."""
-    stack = Stack.check(y[(0,) * ones], op, weights, options, None, 0)
+def _compare(
+    check: Check, op: Operator | None, given: Options, index: Index, y: Array, shared: Options
+) -> Options:
+    warn_of_strays({index: disagreement(check(y, op, given).problem(), given, shared)})
+    return shared
+
+
+def _solve(check: Check, op: Operator | None, y: Array, options: Options) -> Array:
+    stack = check(y, op, options)
     ((x, outcome),) = restore_each(stack.problem, (), options)
     warn([outcome])
-    return stack.restore(x)[(None,) * ones]
+    return stack.restore(x)
+
+
+def _solve_slice(
+    check: Check,
+    op: Operator | None,
+    given: Options,
+    stack: tuple[int, ...],
+    block: Array,
+    number: Host,
+    shared: Options | None,
+) -> Array:
+    y = block[(0,) * len(stack)]
+    if shared is not None and stack:
+        _compare(check, op, given, tuple(np.unravel_index(number.item(), stack)), y, shared)
+    return _solve(check, op, y, shared or given)[(None,) * len(stack)]
 
 
 def _with_position(task: Any, *blocks: Any, block_id: Any = None) -> Array:
@@ -134,15 +207,14 @@ def _with_position(task: Any, *blocks: Any, block_id: Any = None) -> Array:
 
 
 def _solve_tile(
+    check: Check,
     blur: tuple[Host, str] | None,
     all_margins: list[list[tuple[int, int]]],
-    weights: Weights,
     position: tuple[int, ...],
     y: Array,
     mask: Host | None,
     options: Options,
 ) -> Array:
-    ndim = len(all_margins)
-    margins = tuple(along[i] for along, i in zip(all_margins, position[-ndim:], strict=True))
-    op = tiles.tile_operator(blur, mask, y.shape[-ndim:], margins)
-    return tiles.trim(_solve_block(op, weights, y.ndim - ndim - 1, y, options), margins).copy()
+    margins = tuple(along[i] for along, i in zip(all_margins, position[1:], strict=True))
+    op = tiles.tile_operator(blur, mask, y.shape[1:], margins)
+    return tiles.trim(_solve(check, op, y, options), margins).copy()

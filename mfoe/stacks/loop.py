@@ -11,7 +11,7 @@ from mfoe.problem.options import Options
 from mfoe.problem.outcome import Outcome
 from mfoe.problem.problem import Problem
 from mfoe.problem.setup import Setup
-from mfoe.stacks.shared import settle, spread
+from mfoe.stacks.shared import disagreement, settle, spread, warn_of_strays
 
 Index = tuple[int, ...]
 #: After each iteration, gets the image's number, and what a `passes.Observer` gets.
@@ -29,7 +29,8 @@ def restore_each(
     approve: Approver | None = None,
 ) -> Iterator[tuple[Array, Outcome]]:
     """Yield each image of a stack of `shape`, without its margin, and how its solve went."""
-    if shape and not options.per_slice:
+    given, shared = options, bool(shape) and not options.per_slice
+    if shared:
         options = settle([problem_at(index) for index in spread(shape)], options)
         options, approve = options if approve is None else approve(None, options), None
 
@@ -38,6 +39,8 @@ def restore_each(
         setup = Setup.of(problem, options)
         if approve is not None:
             setup = Setup.of(problem, approve(index, setup.options))
+        if shared:
+            strays[index] = disagreement(problem, given, options)
         x0 = None if starts is None else starts[number]
         crop = (..., *problem.crop)
 
@@ -47,6 +50,7 @@ def restore_each(
 
         return setup, setup.job(x0, watch and report)
 
+    strays: dict[Index, float] = {}
     pending = (prepared(number, index) for number, index in enumerate(np.ndindex(shape)))
     for first in pending:
         group = [first, *islice(pending, passes.group_size(first[1].problem) - 1)]
@@ -57,3 +61,4 @@ def restore_each(
                 x,
                 Outcome(setup.options, solution.converged, solution.evaluations, solution.history),
             )
+    warn_of_strays(strays)

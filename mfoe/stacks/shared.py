@@ -2,18 +2,20 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mfoe._util.arrays import namespace
-from mfoe.noise.models import White
+from mfoe.noise.models import NoiseModel
+from mfoe.problem.diagnosis import noise_model
 from mfoe.problem.options import Options
 from mfoe.problem.problem import Problem
 from mfoe.problem.setup import Setup
 
 SLICES = 5
+DISAGREEING = 1.5  # a level that is off by this factor costs 1 to 3 dB
 
 
 def spread(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int, ...]]:
@@ -38,8 +40,33 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
     each = [Setup.of(problem, options) for problem in samples]
     widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
     # Noise that grows with the signal is best fitted where the signal varies most.
-    if len(each) == 1 or each[widest].evening is not None:
+    if len(each) == 1 or each[widest].treatment.evening is not None:
         return each[widest].options
-    noise = White(float(np.median([one.parameters.noise for one in each])))
-    shared = replace(options, noise=noise, data_range=each[widest].parameters.data_range)
+    typical = sorted(each, key=lambda setup: setup.noise.typical)[(len(each) - 1) // 2]
+    if typical.treatment.evening is not None:
+        return typical.options
+    shared = replace(options, noise=typical.noise, data_range=each[widest].parameters.data_range)
     return Setup.of(samples[widest], shared).options
+
+
+def disagreement(problem: Problem, given: Options, shared: Options) -> float:
+    """Return the noise that an image shows by itself, over the shared one if that was estimated."""
+    if isinstance(given.noise, NoiseModel) or problem.deviations is not None:
+        return 1.0
+    assert isinstance(shared.noise, NoiseModel)
+    own, common = (m.typical_in(problem.y) for m in (noise_model(problem, given), shared.noise))
+    return own / common if own and common else math.inf if own else 1.0
+
+
+def warn_of_strays(ratios: Mapping[tuple[int, ...], float]) -> None:
+    """Warn of the slices whose `disagreement` is large."""
+    strays = {index: r for index, r in ratios.items() if not 1 / DISAGREEING < r < DISAGREEING}
+    if strays:
+        index = max(strays, key=lambda index: abs(math.log(strays[index])))
+        others = f", and {len(strays) - 1} more differ too" if len(strays) > 1 else ""
+        warnings.warn(
+            f"slice {','.join(map(str, index))} has {strays[index]:.2g} times the noise that the "
+            f"stack shares{others}; give each its own with per_slice",
+            RuntimeWarning,
+            stacklevel=2,
+        )

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 import skimage.data
-from scipy import ndimage
 
-from mfoe.noise.blocks import correlated_noise, estimate_noise
+import mfoe
+from mfoe.noise.blocks import estimate_noise
 
 
 @pytest.mark.parametrize("noise", [5, 15, 50])
@@ -21,12 +21,40 @@ def test_saturated_areas_do_not_hide_the_noise(rng):
     assert estimate_noise(image) == pytest.approx(1, rel=0.07)
 
 
-@pytest.mark.parametrize("name", ["camera", "coins", "brick"])
-def test_noise_that_neighbours_share_is_told_from_detail(name, rng):
-    image = getattr(skimage.data, name)()
-    white = rng.standard_normal(image.shape)
-    assert all(correlated_noise(image + level * white) is None for level in (1, 5, 25))
-    shared = 60 * ndimage.convolve(white, np.outer([1, 2, 1], [1, 2, 1]) / 16)
-    variance, power = correlated_noise(image + shared)
-    assert variance == pytest.approx(shared.var(), rel=0.25)
-    assert 0.4 * 60**2 < power < 60**2
+def spoil(kind, y):
+    y, (rows, columns) = y.copy(), np.indices(y.shape)
+    if kind == "shadows":
+        return y.clip(110, None)
+    if kind == "highlights":
+        return y.clip(None, 140)
+    if kind == "padding":
+        return np.where(np.hypot(rows - 80, columns - 80) < 70, y, -3024)
+    if kind == "borders":
+        return np.pad(y[:100, :60], 37, constant_values=y.mean())
+    if kind == "ramp":
+        y[:, :70] = rows[:, :70]
+    if kind == "wedge":
+        y[:, :70] = 16 * (rows[:, :70] // 13)
+    if kind == "text":
+        y[:60] = 255 * (skimage.data.text()[:60, :160] < 80)
+    return y
+
+
+@pytest.mark.parametrize(
+    "kind", ["shadows", "highlights", "padding", "borders", "ramp", "wedge", "text"]
+)
+@pytest.mark.parametrize("whole", [False, True])
+def test_what_carries_no_noise_is_ignored(kind, whole, rng):
+    y = spoil(kind, skimage.data.camera()[60:220, 160:320] + rng.normal(0, 10, (160, 160)))
+    assert mfoe.estimate_noise(y.round() if whole else y) == pytest.approx(10, rel=0.1)
+    assert "white" in str(mfoe.estimate_noise(y).model)
+
+
+def test_clipped_blacks_do_not_leave_the_image_unchanged(rng, psnr):
+    truth = skimage.data.camera()[100:196, 180:276] - 60.0
+    y, lit = (
+        np.clip(truth + rng.normal(0, 15, truth.shape), 0, 255).round().astype("u1"),
+        truth > 30,
+    )
+    found, right = (psnr(mfoe.solve(y, noise=n)[lit], truth[lit]) for n in (None, 15))
+    assert found > right - 0.2

@@ -1,9 +1,13 @@
 import numpy as np
 import pytest
 import skimage.data
+from scipy import integrate, ndimage
 
 import mfoe
-from mfoe.noise import poisson
+from mfoe.noise import growth
+from mfoe.noise.poisson import Photon
+from mfoe.noise.stabiliser import Stabiliser
+from mfoe.operators import Blur, Mask, ParallelBeam
 
 
 def counted(image, rng, gain=4.0, read=2.0, dark=100.0):
@@ -11,7 +15,7 @@ def counted(image, rng, gain=4.0, read=2.0, dark=100.0):
 
 
 def test_gain_and_offset_are_measured(rng):
-    gain, offset = poisson.estimate(counted(skimage.data.camera(), rng))
+    gain, offset = growth.estimate(counted(skimage.data.camera(), rng))
     assert gain == pytest.approx(4, rel=0.1)
     assert gain * 110 + offset == pytest.approx(4 * 10 + 2**2, rel=0.2)
 
@@ -19,7 +23,7 @@ def test_gain_and_offset_are_measured(rng):
 @pytest.mark.parametrize("photons", [0.5, 2, 10, 1e4])
 def test_transform_evens_the_noise_and_its_inverse_has_no_bias(photons, rng):
     y = 3.0 * rng.poisson(photons, 200_000)
-    stabiliser = poisson.Stabiliser.of(np.array([30.0]), 3, 0)
+    stabiliser = Stabiliser.of(np.array([30.0]), 3, 0)
     z = stabiliser.forward(y)
     assert stabiliser.inverse(z.mean(keepdims=True)) == pytest.approx(3 * photons, rel=0.03)
     assert z.std() == pytest.approx(1, abs=0.05 if photons >= 2 else 0.35)
@@ -37,7 +41,7 @@ def test_it_beats_one_noise_level_on_counted_photons(rng, psnr):
     clean = 300 * (skimage.data.camera()[60:360:2, 100:400:2] / 255) ** 2
     y = counted(clean, rng).astype(np.float32)
     result = mfoe.minimize(y, noise="poisson-gaussian")
-    assert psnr(result.x, clean + 100) > psnr(mfoe.solve(y), clean + 100) + 1
+    assert psnr(result.x, clean + 100) > psnr(mfoe.solve(y, noise="white"), clean + 100) + 1
     np.testing.assert_array_equal(mfoe.solve(y, noise=result.noise), result.x)
 
 
@@ -50,3 +54,55 @@ def test_a_constant_image_is_left_alone(value):
 def test_a_bad_model_is_named(noise):
     with pytest.raises(ValueError, match="gain, offset"):
         mfoe.solve(np.eye(8), noise=noise)
+
+
+@pytest.mark.parametrize("peak", [3, 10, 1000])
+def test_counts_on_a_dark_background_are_recognised(peak, rng, psnr):
+    disc = ndimage.gaussian_filter(1.0 * (np.hypot(*np.mgrid[-48:48, -48:48]) < 28), 2)
+    truth = 0.01 + peak * disc
+    y = rng.poisson(truth).astype("u2")
+    result = mfoe.minimize(y)
+    assert result.noise_model.startswith("growing")
+    assert psnr(result.x, truth) > psnr(mfoe.solve(y, noise=(1, 0)), truth) - 0.5
+
+
+def test_the_data_term_is_the_integral_of_the_residual_over_the_variance(rng):
+    y = np.array([[[-3.0, 0, 0, 1, 2, 7, 40, 300]]])
+    treatment = Photon(2, 1).treat(y, denoising=False)
+    misfit, r = treatment.misfit(5.0), rng.normal(0, 3, (1, 8))
+
+    def slope(t, count):
+        return (
+            t * treatment.level**2 / max(2 * (count + 5 * t) + 1, misfit.floor * treatment.level**2)
+        )
+
+    parts = [integrate.quad(slope, 0, t, c)[0] for t, c in zip(r[0], y.ravel(), strict=True)]
+    value, found = misfit.value_and_slope(r)
+    assert value == pytest.approx(sum(parts), rel=1e-6)
+    np.testing.assert_allclose(found[0], list(map(slope, r[0], y.ravel())))
+    nearby = misfit.value_and_slope(r + 1e-4)[1]
+    assert np.abs(nearby - found).max() <= 1e-4 * misfit.ceiling
+
+
+def test_photons_under_a_blur_are_found_and_beat_white_noise(rng, psnr):
+    truth = 100 * (skimage.data.camera()[100:196, 180:276] / 255) ** 2
+    op = Blur(np.outer([1, 4, 6, 4, 1], [1, 4, 6, 4, 1]) / 256, truth.shape, "periodic")
+    y = rng.poisson(op.forward(truth)).astype("f4")
+    result = mfoe.minimize(y, op)
+    assert result.noise.model.gain == pytest.approx(1, rel=0.25)
+    assert np.all(np.diff(result.history) <= 0)
+    assert psnr(result.x, truth) > psnr(mfoe.solve(y, op, noise="white"), truth) + 0.1
+
+
+@pytest.mark.parametrize("name", ["mask", "ct"])
+def test_the_gain_is_found_under_any_operator(name, photo, rng):
+    x = 200 * ndimage.gaussian_filter(photo, 1.5) ** 2
+    op = (
+        Mask(rng.random(x.shape) < 0.7)
+        if name == "mask"
+        else ParallelBeam(x.shape, np.arange(90) / 29, pixel_size=0.02)
+    )
+    y = 3 * rng.poisson(op.forward(x).clip(0) / 3).astype("f4")
+    assert mfoe.minimize(y, op, noise="poisson-gaussian", tol=0.01).noise[0] == pytest.approx(
+        3, rel=0.4
+    )

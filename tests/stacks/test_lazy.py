@@ -82,10 +82,10 @@ def test_a_matrix_and_a_colour_axis_work_as_in_memory(rng):
 
 def test_nothing_is_computed_until_asked_and_parameters_are_settled_once(rng, monkeypatch):
     used = []
-    monkeypatch.setattr(lazy, "_solve_block", lambda *a: used.append(a[-1].keywords()) or a[-2])
-    y = rng.standard_normal((3, 64, 128)) * np.array([1, 2, 3])[:, None, None]
+    monkeypatch.setattr(lazy, "_solve", lambda _, op, y, o: used.append(o.keywords()) or y)
+    y = rng.standard_normal((3, 64, 128)) * np.array([1.7, 2, 2.3])[:, None, None]
     with dask.config.set(scheduler=lambda *_, **__: pytest.fail("computed early")):
-        x = mfoe.solve(da.from_array(y, 64))
+        x = mfoe.solve(da.from_array(y, 64), per_slice=False)
     x.compute()
     assert len(used) == 6
     assert all(options == used[0] for options in used)

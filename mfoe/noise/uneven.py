@@ -1,0 +1,98 @@
+"""Noise with a deviation for each measurement, or with a model for each channel."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+from mfoe._util.arrays import Array, is_complex, namespace, to_real
+from mfoe.noise.models import NoiseModel, Treatment
+
+
+@dataclass(frozen=True, eq=False)
+class Deviations(NoiseModel):
+    """Independent, with positive deviations that broadcast against y. Infinite ones may be."""
+
+    values: Array
+    reference: float | None = None  #: the typical deviation, if it is that of a larger whole
+
+    @cached_property
+    def typical(self) -> float:
+        if self.reference:
+            return self.reference
+        xp = namespace(self.values)
+        # The geometric mean, which a few nearly blind measurements do not sway.
+        return math.exp(float(xp.mean(xp.log(self.values[xp.isfinite(self.values)]))))
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        xp = namespace(y)
+        sides = zip(self.values.shape, y.shape, strict=False)
+        if self.values.ndim != y.ndim or any(side not in (1, n) for side, n in sides):
+            raise ValueError("noise was found for y of another shape; leave it out")
+        spread = xp.astype(self.values / self.typical, xp.finfo(y.dtype).dtype)
+        weights = each_part(xp.broadcast_to(spread**-2, y.shape), y)
+        return Treatment(self.typical, misfit=lambda _: Weighted(weights), spread=lambda _: spread)
+
+    def __str__(self) -> str:
+        xp = namespace(self.values)
+        least, most = float(xp.min(self.values)), float(xp.max(self.values))
+        return f"of deviations from {least:.3g} to {most:.3g}"
+
+
+@dataclass(frozen=True, eq=False)
+class Weighted:
+    """Least squares with a weight for each measurement."""
+
+    weights: Array
+
+    @property
+    def ceiling(self) -> float:
+        return float(namespace(self.weights).max(self.weights))
+
+    def value_and_slope(self, residual: Array) -> tuple[Array, Array]:
+        xp, slope = namespace(residual), self.weights * residual
+        return xp.sum(slope * residual, axis=1, dtype=xp.float64) / 2, slope
+
+
+def each_part(values: Array, y: Array) -> Array:
+    """Lay one value for each measurement out as `to_real` lays out y."""
+    return to_real(namespace(values).stack([values] * 2) if is_complex(y) else values)
+
+
+@dataclass(frozen=True)
+class ByChannel(NoiseModel):
+    """A model for each of some unrelated channels, which are each divided by their level."""
+
+    models: tuple[NoiseModel, ...]
+
+    @property
+    def typical(self) -> float:
+        return math.hypot(*(model.typical for model in self.models)) / len(self.models) ** 0.5
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        if y.shape[0] != len(self.models):
+            raise ValueError(f"noise was found for {len(self.models)} channels; leave it out")
+        each = [model.treat(y[c : c + 1, ...], denoising) for c, model in enumerate(self.models)]
+        independent = all(treatment.independent for treatment in each)
+        return Treatment(1.0, _ChannelEvening(tuple(each)), independent=independent)
+
+    def __str__(self) -> str:
+        return "; ".join(f"channel {c}: {model}" for c, model in enumerate(self.models))
+
+
+@dataclass(frozen=True)
+class _ChannelEvening:
+    each: tuple[Treatment, ...]
+
+    @property
+    def linear(self) -> bool:
+        return all(one.evening is None for one in self.each)
+
+    def forward(self, y: Array) -> Array:
+        return namespace(y).stack([
+            (y[c, ...] if one.evening is None else one.evening.forward(y[c, ...])) / one.level
+            for c, one in enumerate(self.each)
+        ])  # fmt: skip
+
+    def inverse(self, z: Array) -> Array:
+        scaled = [(one.evening, z[c, ...] * one.level) for c, one in enumerate(self.each)]
+        return namespace(z).stack([x if undo is None else undo.inverse(x) for undo, x in scaled])
