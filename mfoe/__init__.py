@@ -1,9 +1,10 @@
 """Image reconstruction with Multivariate Fields of Experts.
 
-The public interface is the names below, and those of `mfoe.operators` and `mfoe.plot`.
+The public interface is the names below, and those of the modules `operators`, `mri`, `ct`,
+`files` and `plot`.
 """
 
-from mfoe import operators
+from mfoe import ct, mri, operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
 from mfoe.model.weights import Weights
 from mfoe.problem.outcome import ConvergenceWarning
@@ -17,9 +18,11 @@ __all__ = [
     "Regularizer",
     "Result",
     "Weights",
+    "ct",
     "estimate_noise",
     "get_num_threads",
     "minimize",
+    "mri",
     "operators",
     "set_num_threads",
     "solve",

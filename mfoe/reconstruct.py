@@ -4,7 +4,7 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from mfoe.problem.diagnosis import noise_model
 from mfoe.problem.options import Options
 from mfoe.problem.outcome import Outcome, warn
 from mfoe.stacks.axes import Stack
+from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import Plan
 from mfoe.stacks.loop import restore_each
 
@@ -131,7 +132,8 @@ def solve(
     -------
     array
         x, as the same kind of array as y, on its device and in its units. float32 and float64 are
-        kept, and other types give float32. A Dask array gives a lazy one.
+        kept, and other types give float32. A Dask array gives a lazy one, and xarray's
+        labels are kept where they still hold.
 
     Warns
     -----
@@ -155,12 +157,13 @@ def solve(
         max_iter=max_iter,
         per_slice=per_slice,
     )
+    y, label = strip(y, op, channel_axis)
     if is_dask_array(y):
         _refuse_what_is_not_lazy(x0, callback, progress)
-        return Plan(y, op, weights, options, shape, channel_axis).solution()
+        return label(Plan(y, op, weights, options, shape, channel_axis).solution())
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
-        return _minimize(stack, x0, callback, progress).x
+        return label(_minimize(stack, x0, callback, progress).x)
 
 
 def minimize(
@@ -184,6 +187,7 @@ def minimize(
     per_slice: bool | None = None,
 ) -> Result:
     """Do what `solve` does, with the same arguments, and return a `Result`."""
+    y, label = strip(y, op, channel_axis)
     if is_dask_array(y):
         raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")
     options = Options.check(
@@ -199,7 +203,8 @@ def minimize(
     )
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
-        return _minimize(stack, x0, callback, progress)
+        result = _minimize(stack, x0, callback, progress)
+    return replace(result, x=label(result.x))
 
 
 def estimate_noise(

@@ -2,20 +2,23 @@
 
 from mfoe.operators.base import Operator
 from mfoe.operators.blur import Blur
+from mfoe.operators.ct import ConeBeam
 from mfoe.operators.ct.fan_beam import FanBeam
 from mfoe.operators.ct.parallel_beam import ParallelBeam
 from mfoe.operators.downsample import Downsample
 from mfoe.operators.foreign import as_operator as as_operator
 from mfoe.operators.foreign import dot_test
 from mfoe.operators.mask import Mask
-from mfoe.operators.mri.cartesian import MRI, column_mask
+from mfoe.operators.mri import MRI, NonCartesianMRI, column_mask
 
 __all__ = [
     "MRI",
     "Blur",
+    "ConeBeam",
     "Downsample",
     "FanBeam",
     "Mask",
+    "NonCartesianMRI",
     "Operator",
     "ParallelBeam",
     "column_mask",

@@ -103,6 +103,5 @@ def test_the_gain_is_found_under_any_operator(name, photo, rng):
         else ParallelBeam(x.shape, np.arange(90) / 29, pixel_size=0.02)
     )
     y = 3 * rng.poisson(op.forward(x).clip(0) / 3).astype("f4")
-    assert mfoe.minimize(y, op, noise="poisson-gaussian", tol=0.01).noise[0] == pytest.approx(
-        3, rel=0.4
-    )
+    gain, _ = mfoe.minimize(y, op, noise="poisson-gaussian", tol=0.01).noise
+    assert gain == pytest.approx(3, rel=0.4)
