@@ -7,6 +7,7 @@ import pytest
 import tifffile
 import zarr
 
+import mfoe
 from mfoe import files
 from mfoe.files import ngff, stores
 
@@ -127,3 +128,30 @@ def test_an_old_zarr_is_named(tmp_path, monkeypatch, pixels):
     monkeypatch.setattr(zarr, "__version__", "2.18.7")
     with pytest.raises(ImportError, match=r"zarr 3 or later, but 2\.18\.7"):
         files.read(tmp_path / "a.zarr")
+
+
+def test_each_channel_is_restored_as_well_as_it_is_alone(tmp_path, command, photo, rng):
+    truth = np.array([8000, 500])[:, None, None, None] * photo[None, :40, :40] + 1500
+    y = rng.normal(truth, np.array([400, 25])[:, None, None, None]).astype("u2")
+    store(tmp_path / "a.ome.zarr", y)
+    command("denoise a.ome.zarr b.ome.zarr --per-slice")
+    result = np.asarray(validated("b.ome.zarr").images[0].data)
+    for channel in range(2):
+        alone = np.std(mfoe.solve(y[channel, 0]) - truth[channel])
+        assert np.std(result[channel] - truth[channel]) < 1.05 * alone
+
+
+@pytest.mark.parametrize("version", ["0.4", "0.5"])
+def test_another_writers_store_is_read(tmp_path, pixels, version):
+    scale, units = {"z": 2, "y": 0.25, "x": 0.5}, dict.fromkeys("zyx", "nanometer")
+    theirs = ngff_zarr.to_ngff_image(pixels, tuple("czyx"), scale, axes_units=units)
+    pyramid = ngff_zarr.to_multiscales(theirs, scale_factors=[], cache=False)
+    ngff_zarr.to_ngff_zarr(str(tmp_path / "a.zarr"), pyramid, version=version)
+    image = files.read(tmp_path / "a.zarr")
+    assert (image.metadata.slice_spacing, *image.metadata.spacing) == pytest.approx(
+        (2e-6, 2.5e-7, 5e-7)
+    )
+    files.write(tmp_path / "b.zarr", image)
+    (level,) = validated(tmp_path / "b.zarr").images
+    np.testing.assert_array_equal(level.data, pixels)
+    assert level.axes_units["x"] == "nanometer"
