@@ -134,7 +134,7 @@ def test_each_channel_is_restored_as_well_as_it_is_alone(tmp_path, command, phot
     truth = np.array([8000, 500])[:, None, None, None] * photo[None, :40, :40] + 1500
     y = rng.normal(truth, np.array([400, 25])[:, None, None, None]).astype("u2")
     store(tmp_path / "a.ome.zarr", y)
-    command("denoise a.ome.zarr b.ome.zarr --per-slice")
+    command("denoise a.ome.zarr b.ome.zarr")
     result = np.asarray(validated("b.ome.zarr").images[0].data)
     for channel in range(2):
         alone = np.std(mfoe.solve(y[channel, 0]) - truth[channel])
