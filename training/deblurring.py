@@ -13,7 +13,6 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import interpolation
-from mfoe.problem.precondition import CURVED_SHARE
 from mfoe.solvers import LBFGS
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
@@ -27,7 +26,7 @@ from training.model import Model
 SIGMA, STRENGTH, NOISE_POWER = 0.04, 1.77, -0.4
 # The passes are cut short. The start is the minimum under this share of a quadratic prior.
 ITERATIONS, BACKWARD_STEPS, START_SHARE = 55, 18, 0.03
-DAMPING = 0.004  # a share of that same prior
+DAMPING, CURVED_SHARE = 0.004, 0.15  # shares of that same prior; the second preconditions
 
 
 def add_gradient(model: Model, batch: Blurred, weight: float, device: str) -> float:

@@ -1,15 +1,21 @@
 """Running the solver on a problem whose parameters are known."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
+from mfoe.problem.stages import Plan
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.loop import descend
+from mfoe.solvers.objective import Energy
+
+GROUP_PIXELS = 1 << 18
+STAGED_TOL = 3e-3
 
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]
@@ -39,31 +45,73 @@ class Solution:
 
 def group_size(problem: Problem) -> int:
     """Return how many problems like this one `solve_together` should get at once."""
-    return 1
+    return max(GROUP_PIXELS // math.prod(problem.start.shape), 1)
 
 
 def solve_together(jobs: Sequence[Job]) -> list[Solution]:
     """Do some jobs of one stack. Each ends as it would alone."""
+    if all(_go_together(jobs[0], job) for job in jobs):
+        return _solve(jobs)
     return [solve(job) for job in jobs]
-
-
-def default_tol(problem: Problem, parameters: Parameters) -> float:
-    """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
-    return parameters.sigma * (1e-3 if problem.op is None else 5e-4)
 
 
 def solve(job: Job) -> Solution:
     """Run the solver."""
-    scaled = Scaled(job.problem, job.parameters)
-    solver = SOLVERS[job.problem.solver](scaled.energy(), scaled.start(job.x0))
-    tol = default_tol(job.problem, job.parameters) if job.tol is None else job.tol
+    return _solve([job])[0]
 
-    def report(u: Array, change: Host) -> None:
+
+def default_tol(problem: Problem, parameters: Parameters) -> float:
+    """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
+    if problem.op is None:
+        return parameters.sigma * 1e-3
+    return parameters.sigma * (STAGED_TOL if _is_staged(problem) else 5e-4)
+
+
+def _is_staged(problem: Problem) -> bool:
+    return problem.op is not None and problem.solver == "lbfgs"
+
+
+def _go_together(first: Job, other: Job) -> bool:
+    """Tell whether one energy can hold both. An observer expects one image after the other."""
+    a, b = first.problem, other.problem
+    return (
+        a.op is b.op
+        and a.weights is b.weights
+        and (a.solver, a.y.shape, a.y.dtype) == (b.solver, b.y.shape, b.y.dtype)
+        and (first.x0 is None, first.tol is None) == (other.x0 is None, other.tol is None)
+        and first.max_iter == other.max_iter
+        and all(part is None for part in (b.bounds, b.misfit, other.on_step))
+    )
+
+
+def _solve(jobs: Sequence[Job]) -> list[Solution]:
+    job, problem = jobs[0], jobs[0].problem
+    scaled = [Scaled(job.problem, job.parameters) for job in jobs]
+    tol = np.array([default_tol(j.problem, j.parameters) if j.tol is None else j.tol for j in jobs])
+    max_iter = job.max_iter or 1000
+
+    def start() -> Array:
+        return namespace(problem.y).concat(
+            [s.start(j.x0) for s, j in zip(scaled, jobs, strict=True)]
+        )
+
+    def report(current: Callable[[], Array], change: Host) -> None:
         if job.on_step is not None:
-            job.on_step(lambda: scaled.to_user(u), float(change[0]) / max(tol, 1e-9))
+            job.on_step(lambda: scaled[0].to_user(current()), float(change[0]) / max(tol[0], 1e-9))
 
-    descent = descend(solver, tol, job.max_iter or 1000, report)
-    del solver
-    history = np.array(descent.history[0]) * scaled.unit**2
-    x = scaled.to_user(descent.x)
-    return Solution(x, bool(descent.converged[0]), int(descent.evaluations[0]), history)
+    energy = Energy.joined([one.energy() for one in scaled])
+    if _is_staged(problem):
+        sigma = np.array([job.parameters.sigma for job in jobs])
+        plan = Plan(energy, sigma, problem.spectrum, None if job.tol is not None else problem.crop)
+        descent = plan.descend(start, job.x0 is None, tol, max_iter, report)
+    else:
+        descent = descend(SOLVERS[problem.solver](energy, start()), tol, max_iter, report)
+    return [
+        Solution(
+            one.to_user(descent.x[row : row + 1, :]),
+            bool(descent.converged[row]),
+            int(descent.evaluations[row]),
+            np.array(descent.history[row]) * one.unit**2,
+        )
+        for row, one in enumerate(scaled)
+    ]

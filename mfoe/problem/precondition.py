@@ -1,52 +1,160 @@
-"""A guess at the inverse of the energy's Hessian, as a convolution."""
+"""A guess at the inverse of the energy's Hessian: a convolution between two scalings.
 
-from collections.abc import Callable
+The convolution undoes the spectra of H^T H and of the prior. The scaling lengthens the steps where
+the energy is flat: at edges, whose responses lie on the straight flanks of the potentials, and at
+pixels that few measurements see.
+"""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.model.filters import mean_spectrum
+from mfoe.model.weights import Weights
 from mfoe.operators.fourier import fast_length, transform
+from mfoe.solvers.objective import take_rows
 from mfoe.solvers.prior import Prior
 
-# Most responses lie where the potentials are nearly straight. Shares from 0.03 to 0.3 do alike.
-CURVED_SHARE = 0.15
-# At low noise, a lower floor slows Blur's margin, Downsample and CT.
-FLOOR = 0.05
-# Gains that differ by less than this factor do not pay for their two transforms.
-LEAST_CONTRAST = 2
+# The share of the prior's greatest curvature that counts. From 0.15 to 0.5 do alike; 0.04 and 1.5
+# lose 0.1 to 1.5 dB after 40 evaluations.
+CURVED_SHARE = 0.25
+FLOOR = 0.003  # of the curvature, times lam where that is below 1; from 0.001 to 0.01 do alike
+# The differences between neighbours, over sigma, that halve the curvature; 0.04 to 0.3 do alike.
+EDGE = 0.1
+FLAT_SHARE, EDGE_SHARE = 0.5, 0.01  # of that greatest curvature, far from edges and on them
+DATA_SHARE = 0.2  # the data's curvature beside those; 0.01 loses 0.4 dB in CT, and 100 loses 0.2
+UNSEEN = 0.1  # what is left of it where nothing is measured
 
 
-def preconditioner(spectrum: Host | None, prior: Prior, model: Array) -> Callable[[Array], Array]:
-    """Return a function that divides flat vectors by the spectrum of H^T H + share lam W^T W.
+@dataclass(frozen=True)
+class Curvature:
+    """What is known of the data term's Hessian, for an H of norm 1, on the solver's device."""
 
-    `spectrum` is that of H^T H, for an H of norm 1. `model` gives the device and the precision.
-    """
-    if spectrum is None:
-        return lambda gradient: gradient
-    xp, shape, lam = namespace(model), spectrum.shape, CURVED_SHARE * float(prior.lam[0])
-    curvature = spectrum + lam * mean_spectrum(prior.weights.filters, shape) + FLOOR
-    if curvature.max() < LEAST_CONTRAST * curvature.min():
-        return lambda gradient: gradient
-    gains = _on_fast_grid(curvature.max() / curvature)
-    # Real and imaginary parts are filtered apart, which needs gains that are even.
-    axes = tuple(range(-len(shape), 0))
-    gains = (gains + np.roll(np.flip(gains), 1, axis=axes)) / 2
-    grid = gains.shape
-    half = like(gains[..., : grid[-1] // 2 + 1], model, xp.finfo(model.dtype).dtype)
+    shape: tuple[int, ...]  #: of an image
+    grid: tuple[int, ...]  #: of the transforms
+    spectrum: Array  #: on the half of the grid that a real transform gives
+    coverage: Array  #: of each pixel; 1 on average
+    peak: float = 1  #: the Hessian is this many times what the rest describes
 
-    def precondition(gradient: Array) -> Array:
-        spectra = transform("rfftn", xp.reshape(gradient, (-1, *shape)), s=grid, axes=axes)
-        padded = transform("irfftn", spectra * half, s=grid, axes=axes)
-        return xp.reshape(padded[:, *map(slice, shape)], gradient.shape)
-
-    return precondition
+    @classmethod
+    def of(cls, spectrum: Array, coverage: Array) -> "Curvature":
+        """Return it, given the spectrum on the image's own unshifted grid."""
+        xp, fast, axes = namespace(spectrum), _on_fast_grid(spectrum), tuple(range(spectrum.ndim))
+        # Real and imaginary parts are filtered apart, which needs gains that are even.
+        reflected = xp.roll(xp.flip(fast), (1,) * len(axes), axis=axes)
+        return cls(spectrum.shape, fast.shape, (_half(fast) + _half(reflected)) / 2, coverage)
 
 
-def _on_fast_grid(gains: Host) -> Host:
-    """Resample smooth gains for a padded image. At a side of 362, its FFT is 5 times as fast."""
-    for axis, side in enumerate(gains.shape):
-        if np.abs(gains - np.roll(gains, 1, axis)).mean() < 0.1 * gains.mean():
-            nearest = np.round(np.fft.fftfreq(fast_length(side)) * side).astype(int)
-            gains = np.take(gains, nearest, axis)
-    return gains
+@dataclass(frozen=True)
+class Preconditioner:
+    """The `Metric` of a batch of problems with one operator. Arrays have a row for each."""
+
+    data: Curvature
+    prior: Prior
+    sigma: Host
+    gains: Array
+    scales: Array | None = None
+
+    @classmethod
+    def of(cls, data: Curvature, prior: Prior, sigma: Host) -> "Preconditioner":
+        """Return the convolution alone, for the prior at the noise levels `sigma`."""
+        filters = like(_filter_spectrum(prior.weights, data.grid), data.spectrum)
+        lam, floor = (
+            _column(values, filters, len(data.shape))
+            for values in (CURVED_SHARE * prior.lam, FLOOR * np.minimum(prior.lam, data.peak))
+        )
+        return cls(data, prior, sigma, 1 / (data.peak * data.spectrum + lam * filters + floor))
+
+    def __call__(self, gradient: Array) -> Array:
+        xp, shape, grid = namespace(gradient), self.data.shape, self.data.grid
+        axes = tuple(range(-len(shape), 0))
+        images = self._scaled(xp.reshape(gradient, (gradient.shape[0], -1, *shape)))
+        spectra = transform("rfftn", images, s=grid, axes=axes)
+        spectra *= self.gains
+        padded = transform("irfftn", spectra, s=grid, axes=axes)
+        return xp.reshape(self._scaled(padded[:, :, *map(slice, shape)]), gradient.shape)
+
+    def fitted(self, x: Array) -> "Preconditioner":
+        xp, shape, lam = namespace(x), self.data.shape, self.prior.lam / self.data.peak
+        images = xp.reshape(x, (x.shape[0], -1, *shape))
+        detail = _detail(images, len(shape))
+        if self.prior.weights.channels > 1:  # the filters span the channels, and so do the edges
+            detail = _shared(detail, self.prior.weights.channels)
+        edge, flat, least, usual = (
+            _column(values, x, len(shape))
+            for values in (
+                EDGE * self.sigma,
+                FLAT_SHARE * lam,
+                EDGE_SHARE * lam + DATA_SHARE * UNSEEN,
+                CURVED_SHARE * lam + DATA_SHARE,
+            )
+        )
+        curvature = flat * edge / (edge + xp.sqrt(detail))
+        curvature += least + DATA_SHARE * (1 - UNSEEN) * self.data.coverage
+        return replace(self, scales=xp.sqrt(usual / curvature))
+
+    def take(self, rows: Host) -> "Preconditioner":
+        scales = None if self.scales is None else take_rows(self.scales, rows)
+        gains = take_rows(self.gains, rows)
+        return Preconditioner(self.data, self.prior.take(rows), self.sigma[rows], gains, scales)
+
+    def _scaled(self, images: Array) -> Array:
+        return images if self.scales is None else images * self.scales
+
+
+def _detail(images: Array, ndim: int) -> Array:
+    """Return the mean squared difference between neighbours, within a pixel or two of each."""
+    xp, total = namespace(images), namespace(images).zeros_like(images)
+    ends = [
+        [(..., part, *(slice(None),) * axis) for part in (slice(1, None), slice(None, -1))]
+        for axis in range(ndim)
+    ]
+    for later, earlier in ends:
+        squares = images[later] - images[earlier]
+        squares *= squares
+        total[later] += squares
+        total[earlier] += squares
+    for later, earlier in ends:
+        spread = xp.asarray(total, copy=True)
+        spread[later] += total[earlier]
+        spread[earlier] += total[later]
+        total = spread
+    total *= 1 / (2 * ndim * 3**ndim)
+    return total
+
+
+def _shared(planes: Array, channels: int) -> Array:
+    """Replace each of (batch, planes, ...) by the mean over its image's channels."""
+    xp = namespace(planes)
+    grouped = xp.reshape(planes, (-1, channels, *planes.shape[2:]))
+    mean = xp.mean(grouped, axis=1, keepdims=True)
+    return xp.reshape(xp.broadcast_to(mean, grouped.shape), planes.shape)
+
+
+def _column(values: Host, model: Array, ndim: int) -> Array:
+    """Return one number for each row, to broadcast against (batch, planes, *an image)."""
+    return like(values.reshape(-1, *(1,) * (1 + ndim)), model)
+
+
+@lru_cache(maxsize=2)
+def _filter_spectrum(weights: Weights, grid: tuple[int, ...]) -> Host:
+    return np.maximum(_half(mean_spectrum(weights.filters, grid)), 0).astype(np.float32)
+
+
+def _half(spectrum: Array) -> Array:
+    return spectrum[..., : spectrum.shape[-1] // 2 + 1]
+
+
+def _on_fast_grid(spectrum: Array) -> Array:
+    """Resample a smooth spectrum for a padded image. At a side of 362, an FFT is 5 times faster."""
+    xp = namespace(spectrum)
+    for axis, side in enumerate(spectrum.shape):
+        if fast_length(side) == side:
+            continue
+        gains = 1 / (spectrum + 0.1)
+        if xp.mean(xp.abs(gains - xp.roll(gains, 1, axis=axis))) < 0.1 * xp.mean(gains):
+            nearest = np.round(np.fft.fftfreq(fast_length(side)) * side).astype(int) % side
+            spectrum = xp.take(spectrum, like(nearest, spectrum, xp.int64), axis=axis)
+    return spectrum

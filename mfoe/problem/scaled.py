@@ -1,12 +1,12 @@
 """A problem on the unit scale, as the flat real vectors that the solvers work on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from mfoe._util.arrays import Array, from_real, is_complex, namespace, to_real
-from mfoe.problem.precondition import preconditioner
+from mfoe._util.arrays import Array, from_real, is_complex, like, namespace, to_real
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.start import first_guess
 from mfoe.solvers.objective import Box, Energy
@@ -45,24 +45,27 @@ class Scaled:
 
     def energy(self) -> Energy:
         """Return what is minimised, which is the user's energy over `unit` squared."""
-        problem, parameters = self.problem, self.parameters
+        problem = self.problem
         y, op, norm = problem.y, problem.op, problem.norm
-        sigma = np.array([parameters.sigma])
-        prior = Prior.at(problem.weights, self._planes, sigma, parameters.lam / norm**2)
         misfit = None if problem.misfit is None else problem.misfit(self.unit)
         if op is None:
             target = to_real((y - self._offset) / self.unit)
-            return Energy(target, prior, bounds=self._box, misfit=misfit)
+            return Energy(target, self.prior(), bounds=self._box, misfit=misfit)
         background = op.forward(namespace(y).zeros_like(problem.start) + self._offset)
         return Energy(
             to_real((y - background) / self.unit),
-            prior,
-            forward=lambda u: to_real(op.forward(from_real(u, problem.start))) / norm,
-            adjoint=lambda r: to_real(op.adjoint(from_real(r, y))) / norm,
-            precondition=preconditioner(problem.spectrum, prior, y),
+            self.prior(),
+            forward=_on_rows(op.forward, problem.start, 1 / norm),
+            adjoint=_on_rows(op.adjoint, y, 1 / norm),
             bounds=self._box,
             misfit=misfit,
         )
+
+    def prior(self) -> Prior:
+        """Return the energy's regularizer."""
+        problem, parameters = self.problem, self.parameters
+        sigma = np.array([parameters.sigma])
+        return Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
 
     @cached_property
     def _offset(self) -> Array:
@@ -79,3 +82,25 @@ class Scaled:
     def _planes(self) -> tuple[int, ...]:
         start = self.problem.start
         return start.shape[0] * (1 + is_complex(start)), *start.shape[1:]
+
+
+def _on_rows(
+    linear: Callable[[Array], Array], model: Array, factor: float
+) -> Callable[[Array], Array]:
+    """Return `factor` times a map of arrays like `model`, as one of a batch of flat real rows."""
+    xp, shape = namespace(model), (-1, *model.shape[1:])
+    imaginary = like(1j, model) if is_complex(model) else None
+
+    def apply(rows: Array) -> Array:
+        batch = rows.shape[0]
+        if imaginary is not None:
+            parts = xp.reshape(rows, (batch, 2, -1))
+            rows = parts[:, 1, :] * imaginary
+            rows += parts[:, 0, :]
+        result = linear(xp.reshape(rows, shape))
+        if is_complex(result):
+            result = xp.reshape(result, (batch, -1))
+            result = xp.concat([xp.real(result), xp.imag(result)], axis=1)
+        return xp.reshape(result * factor, (batch, -1))
+
+    return apply

@@ -23,6 +23,8 @@ class LBFGS:
     With bounds, g is zeroed where they hold x, and the step is zeroed there and then clipped.
     """
 
+    memory = MEMORY
+
     def __init__(self, objective: Objective, x: Array) -> None:
         self.objective, self.x = objective, x
         self.value, self.gradient, self.m_gradient = self._evaluate(x)
@@ -52,9 +54,10 @@ class LBFGS:
         products = to_host(backend.inner_products(self.steps + self.changes, [change, gradient]))
         with_change, with_new = np.moveaxis(products.reshape(len(value), 2, -1, 2), 3, 0)
         with_old = with_new - with_change
-        self._remember(with_change, length)
-
         slope = with_old[:, 0, -1]
+        self._remember(with_change, length)
+        self._rescale(slope)
+
         moved = (slope < 0) & (value <= self.value + ARMIJO * slope)
         self.with_gradient = np.where(moved[:, None, None], with_new, with_old)
         self.radius = length * np.where(moved, GROWTH, SHRINKAGE)
@@ -82,7 +85,7 @@ class LBFGS:
     def _propose(self) -> tuple[Array, Host]:
         """Return the quasi-Newton step, cut to the radius, and its length."""
         combine = backends.select(self.x).combine
-        step = combine(-self._two_loops(), [self.m_gradient, *self.steps, *self.changes])
+        step = self._quasi_newton_step()
         if self.objective.bounds is not None:
             step = namespace(step).where(self.gradient == 0, self.gradient, step)
         length = np.sqrt(to_host(squared_norms(step)))
@@ -91,21 +94,30 @@ class LBFGS:
             step, length = combine(cut[:, None], [step]), cut * length
         return step, length
 
-    def _two_loops(self) -> Host:
-        """Return the factors of M g, each s and each M y in the inverse Hessian times g."""
-        s_g, y_m_g = self.with_gradient[:, 0], self.with_gradient[:, 1]
-        gamma = self.gamma[:, None]
-        alpha, of_steps = np.zeros_like(self.rho), np.zeros_like(self.rho)
+    def _quasi_newton_step(self) -> Array:
+        gamma, alpha = self.gamma[:, None], self._first_loop()
+        y_r = gamma * (self.with_gradient[:, 1] - np.vecdot(self.y_m_y, alpha[:, None]))
+        factors = np.column_stack([gamma, self._second_loop(alpha, y_r), -gamma * alpha])
+        vectors = [self.m_gradient, *self.steps, *self.changes]
+        return backends.select(self.x).combine(-factors, vectors)
+
+    def _first_loop(self) -> Host:
+        """Return the factors alpha of r = gamma M (g - sum alpha y)."""
+        s_g, alpha = self.with_gradient[:, 0], np.zeros_like(self.rho)
         for i in reversed(range(len(self.steps))):
             alpha[:, i] = self.rho[:, i] * (s_g[:, i] - np.vecdot(self.s_y[:, i], alpha))
-        y_r = gamma * (y_m_g - np.vecdot(self.y_m_y, alpha[:, None]))
+        return alpha
+
+    def _second_loop(self, alpha: Host, y_r: Host) -> Host:
+        """Return how much of each s the inverse Hessian times g adds to r, given each <y, r>."""
+        of_steps = np.zeros_like(self.rho)
         for i in range(len(self.steps)):
             beta = self.rho[:, i] * (y_r[:, i] + np.vecdot(self.s_y[:, :, i], of_steps))
             of_steps[:, i] = alpha[:, i] - beta
-        return np.column_stack([gamma, of_steps, -gamma * alpha])
+        return of_steps
 
     def _forget_oldest(self) -> None:
-        if len(self.steps) == MEMORY:
+        if len(self.steps) == self.memory:
             del self.steps[0], self.changes[0]
             self.s_y, self.y_m_y = self.s_y[:, 1:, 1:], self.y_m_y[:, 1:, 1:]
             self.rho = self.rho[:, 1:]
@@ -119,7 +131,11 @@ class LBFGS:
         # The energy is not convex. Pairs without clear positive curvature would spoil descent.
         curved = (s_y > 1e-4 * length * np.sqrt(np.abs(y_m_y))) & (y_m_y > 0)
         self.rho = np.column_stack([self.rho, np.divide(1, s_y, np.zeros_like(s_y), where=curved)])
-        self.gamma = np.divide(s_y, y_m_y, self.gamma.copy(), where=curved)
+
+    def _rescale(self, slope: Host) -> None:
+        """Fit gamma to the newest pair, along whose step the energy started at this `slope`."""
+        s_y, y_m_y = self.s_y[:, -1, -1], self.y_m_y[:, -1, -1]
+        self.gamma = np.divide(s_y, y_m_y, self.gamma.copy(), where=self.rho[:, -1] > 0)
 
 
 def _bordered(tables: Host) -> Host:

@@ -6,11 +6,14 @@ from typing import Protocol
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, namespace
-from mfoe.solvers.objective import Objective
+from mfoe._util.arrays import Array, Host, namespace, to_host
+from mfoe.solvers.objective import Objective, squared_norms
 
 # One step says little: the one after a restart or a failed trial is tiny.
 WINDOW = 5
+
+#: Whenever a row has moved, gets a function that returns the unfinished ones, and their change.
+Watcher = Callable[[Callable[[], Array], Host], None]
 
 
 class Solver(Protocol):
@@ -41,12 +44,13 @@ class Descent:
 def descend(
     solver: Solver,
     tol: float | Host,
-    max_iter: int,
-    on_step: Callable[[Array, Host], None] | None = None,
+    max_iter: int | Host,
+    on_step: Watcher | None = None,
+    visible: Callable[[Array], Array] | None = None,
 ) -> Descent:
     """Step until the last few steps change the entries by less than `tol`, root mean square.
 
-    `on_step` gets the unfinished rows and that measure of their change, whenever one has moved.
+    With `visible`, only the entries that it picks from each row count.
     """
     xp = namespace(solver.x)
     batch, length = solver.x.shape
@@ -54,21 +58,26 @@ def descend(
     limit = np.maximum(np.broadcast_to(tol, batch), float(xp.finfo(solver.x.dtype).eps) / 16)
     history = [[float(value)] for value in solver.value]
     converged, evaluations = np.zeros(batch, bool), np.ones(batch, int)
-    iterations = np.zeros(batch, int)
+    left = np.array(np.broadcast_to(max_iter, batch))
     recent = np.full((batch, WINDOW), np.inf)
     active, results = np.arange(batch), {}
     while active.size:
+        before = None if visible is None else visible(solver.x)
         moved, distance = solver.step()
+        size = distance / np.sqrt(length)
+        if visible is not None:
+            step = xp.reshape(visible(solver.x) - before, (active.size, -1))
+            size = np.where(moved, np.sqrt(to_host(squared_norms(step)) / step.shape[1]), size)
         evaluations[active] += 1
-        iterations[active] += moved
+        left[active] -= moved
         for row, value in zip(active[moved], solver.value[moved], strict=True):
             history[row].append(float(value))
-        recent = np.column_stack([recent[:, 1:], distance / np.sqrt(length)])
+        recent = np.column_stack([recent[:, 1:], size])
         change = np.where(distance == 0, 0, recent.mean(axis=1))
         if on_step is not None and moved.any():
-            on_step(solver.x, change)
+            on_step(lambda: solver.x, change)
         converged[active] = change <= limit[active]
-        done = converged[active] | (iterations[active] >= max_iter) | ~np.isfinite(distance)
+        done = converged[active] | (left[active] <= 0) | ~np.isfinite(distance)
         for i in map(int, np.flatnonzero(done)):
             results[active[i]] = solver.x[i, :]
         active, recent = active[~done], recent[~done]

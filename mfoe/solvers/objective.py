@@ -1,8 +1,10 @@
 """What a solver minimises, on flat real vectors of shape (batch, length)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
+
+import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
@@ -69,6 +71,17 @@ class Energy:
     precondition: Callable[[Array], Array] = lambda gradient: gradient
     bounds: Box | None = None
     misfit: Misfit | None = None
+
+    @classmethod
+    def joined(cls, energies: Sequence["Energy"]) -> "Energy":
+        """Return the batch of energies that differ only in y and in the prior's numbers."""
+        first = energies[0]
+        if len(energies) == 1:
+            return first
+        mu = np.concatenate([energy.prior.mu for energy in energies])
+        lam = np.concatenate([energy.prior.lam for energy in energies])
+        y = namespace(first.y).concat([energy.y for energy in energies])
+        return replace(first, y=y, prior=replace(first.prior, mu=mu, lam=lam))
 
     def value_and_grad(self, x: Array) -> tuple[Host, Array]:
         value, gradient = self.prior.value_and_grad(x)

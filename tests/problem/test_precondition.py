@@ -5,8 +5,7 @@ import scipy.ndimage
 import mfoe
 from mfoe.model.filters import mean_spectrum
 from mfoe.operators import MRI, Blur, ParallelBeam, column_mask
-from mfoe.problem import scaled
-from mfoe.problem.precondition import preconditioner
+from mfoe.problem.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
 
 OPERATORS = {
@@ -27,12 +26,14 @@ def test_mean_spectrum_is_the_filters_power(shape, rng):
 
 @pytest.mark.parametrize("name", OPERATORS)
 @pytest.mark.parametrize("shape", [(16, 18), (7, 97)])
-def test_it_is_symmetric_and_positive_definite(name, shape):
-    op, basis = OPERATORS[name](shape), np.eye(shape[0] * shape[1])
-    prior = Prior.at(mfoe.Weights.load("bsd.npz"), (1, *shape), np.array([0.045]), 0.1)
-    matrix = preconditioner(op.normal_spectrum() / op.norm() ** 2, prior, basis)(basis)
+def test_it_is_symmetric_and_positive_definite(name, shape, rng):
+    op, size, sigma = OPERATORS[name](shape), shape[0] * shape[1], np.array([0.045])
+    prior = Prior.at(mfoe.Weights.load("bsd.npz"), (1, *shape), sigma, 0.1)
+    data = Curvature.of(op.normal_spectrum() / op.norm() ** 2, rng.uniform(0, 2, shape))
+    metric = Preconditioner.of(data, prior, sigma).fitted(rng.random((1, size)) ** 9)
+    matrix = metric(np.eye(size))
     np.testing.assert_allclose(matrix, matrix.T, atol=1e-9)
-    assert np.linalg.eigvalsh(matrix)[0] > 0.99 and not np.allclose(matrix, basis)
+    assert np.linalg.eigvalsh(matrix)[0] > 0
 
 
 @pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
@@ -40,6 +41,6 @@ def test_it_is_symmetric_and_positive_definite(name, shape):
 def test_it_descends_faster_under_a_strong_prior(name, noise, photo, rng, monkeypatch):
     op = OPERATORS[name](photo.shape)
     y = op.forward(photo) + noise * rng.standard_normal(op.measurement_shape, dtype=np.float32)
-    with_it = mfoe.minimize(y, op, noise=noise, max_iter=20).history[-1]
-    monkeypatch.setattr(scaled, "preconditioner", lambda *_: lambda gradient: gradient)
-    assert with_it < mfoe.minimize(y, op, noise=noise, max_iter=24).history[-1]
+    with_it = mfoe.minimize(y, op, noise=noise, x0=op.start(y), max_iter=20).history[-1]
+    monkeypatch.setattr(Preconditioner, "__call__", lambda _, gradient: gradient)
+    assert with_it < mfoe.minimize(y, op, noise=noise, x0=op.start(y), max_iter=24).history[-1]

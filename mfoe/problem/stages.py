@@ -1,0 +1,135 @@
+"""How L-BFGS inverts an operator: some steps on easier energies, and then the stated one."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, namespace
+from mfoe.problem.coarse import Coarse
+from mfoe.problem.precondition import Curvature, Preconditioner
+from mfoe.problem.probe import curvature
+from mfoe.solvers.adaptive import Adaptive
+from mfoe.solvers.loop import Descent, Watcher, descend
+from mfoe.solvers.objective import Energy
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Some steps with sigma and lam multiplied by these factors."""
+
+    steps: int
+    sigma: float
+    lam: float
+
+
+SMOOTHER = Stage(9, 4, 1 / 4), Stage(9, 2, 1 / 2)
+COARSE = Stage(40, 4, 2), Stage(40, 2, 1.5), Stage(20, 1, 1)
+AFTER_COARSE = (Stage(10, 2, 1),)
+SPARSE = 5  # unknowns for each measurement
+LEAST_COARSE_SIDE = 64
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The solve of a batch with one operator."""
+
+    energy: Energy
+    sigma: Host
+    spectrum: Host | None  #: of H^T H, if the operator knows it
+    seen: tuple[slice, ...] | None  #: the part of an image whose change counts; None is all
+
+    def descend(
+        self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: int, on_step: Watcher
+    ) -> Descent:
+        """Minimise the energy. Only a `cold` start goes through the easier ones."""
+        data = curvature(self.energy.take(np.arange(1)), self.spectrum)
+        coarse, fine = self._stages(max_iter) if cold else ((), ())
+        run = _Run(self.sigma, on_step)
+        if coarse:
+            grid = Coarse(self.energy.prior.shape)
+            small, small_data = grid.energy(self.energy), grid.curvature(data)
+            run.begin(self._inside(grid.shrink(start())), lambda z: self._inside(grid.enlarge(z)))
+            for stage in coarse:
+                run.advance(small, small_data, stage)
+            run.begin(run.current())
+        else:
+            run.begin(start())
+        for stage in fine:
+            run.advance(self.energy, data, stage)
+        solver = run.enter(self.energy, data, Stage(0, 1, 1))
+        left = max_iter - np.array([len(gains) for gains in run.gains])
+        last = descend(solver, tol, left, on_step, self._visible if self._is_cropped else None)
+        # An earlier stage's values belong to another energy. Its descent is what `history` keeps.
+        history = [
+            [*(values[0] + np.cumsum(gains[::-1])[::-1]), *values]
+            for gains, values in zip(run.gains, last.history, strict=True)
+        ]
+        return replace(last, evaluations=last.evaluations + run.evaluations, history=history)
+
+    def _stages(self, max_iter: int) -> tuple[tuple[Stage, ...], ...]:
+        """Return the stages on each grid. Together they take half of `max_iter` at most."""
+        shape = self.energy.prior.shape
+        sparse = math.prod(shape) >= SPARSE * self.energy.y.shape[1]
+        fits = len(shape) == 3 and min(shape[1:]) >= LEAST_COARSE_SIDE
+        grids = (COARSE, AFTER_COARSE) if sparse and fits else ((), SMOOTHER)
+        share = min(max_iter / 2 / sum(stage.steps for grid in grids for stage in grid), 1)
+        return tuple(
+            tuple(replace(s, steps=int(share * s.steps)) for s in grid if share * s.steps >= 3)
+            for grid in grids
+        )
+
+    def _inside(self, x: Array) -> Array:
+        return x if self.energy.bounds is None else self.energy.bounds.clip(x)
+
+    @property
+    def _is_cropped(self) -> bool:
+        if self.seen is None:
+            return False
+        sides = zip(self.seen, self.energy.prior.shape[1:], strict=True)
+        return any(len(range(side)[part]) < side for part, side in sides)
+
+    def _visible(self, x: Array) -> Array:
+        assert self.seen is not None
+        return namespace(x).reshape(x, (-1, *self.energy.prior.shape))[:, :, *self.seen]
+
+
+class _Run:
+    """The solver on its way through the stages, and what it has done so far."""
+
+    def __init__(self, sigma: Host, on_step: Watcher) -> None:
+        self.sigma, self.on_step, self.evaluations = sigma, on_step, 0
+        self.gains: list[list[float]] = [[] for _ in sigma]  #: each row's, at each iteration
+
+    def begin(self, x: Array, enlarge: Callable[[Array], Array] = lambda x: x) -> None:
+        """Start afresh, on a grid from which `enlarge` leads to the image's."""
+        self.solver: Adaptive | None = None
+        self.start, self.enlarge = [x], enlarge
+
+    def current(self) -> Array:
+        assert self.solver is not None
+        return self.enlarge(self.solver.x)
+
+    def enter(self, energy: Energy, data: Curvature, stage: Stage) -> Adaptive:
+        """Return the solver, turned to the stage's version of `energy`."""
+        prior, sigma = energy.prior, self.sigma * stage.sigma
+        prior = replace(prior, mu=prior.weights.mu(sigma), lam=prior.lam * stage.lam)
+        energy, metric = replace(energy, prior=prior), Preconditioner.of(data, prior, sigma)
+        if self.solver is None:
+            self.solver = Adaptive(energy, self.start.pop(), metric)
+        else:
+            self.solver.switch(energy, metric)
+        return self.solver
+
+    def advance(self, energy: Energy, data: Curvature, stage: Stage) -> None:
+        """Take the stage's steps."""
+        solver = self.enter(energy, data, stage)
+        self.evaluations += 1 + stage.steps
+        for _ in range(stage.steps):
+            before = solver.value
+            moved, _ = solver.step()
+            for row in np.flatnonzero(moved):
+                self.gains[row].append(float(before[row] - solver.value[row]))
+            if moved.any():
+                self.on_step(self.current, np.full(len(moved), np.inf))
