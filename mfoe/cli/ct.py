@@ -1,65 +1,50 @@
 """``ct``: from a sinogram, or a stack of projections, to slices."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import console, options
+from mfoe.cli.ct_scans import Scan, radians, read_scan
 from mfoe.cli.images import Reader
-from mfoe.cli.task import Task, blank, check_finite, read_input
+from mfoe.cli.task import Task, blank, check_finite
 from mfoe.ct import find_axis, line_integrals
-from mfoe.files.checks import describe
-from mfoe.files.reading import read_if_there
-from mfoe.operators import FanBeam, ParallelBeam
-from mfoe.operators.ct.counts import looks_like_counts, mean_frame
+from mfoe.operators.ct.axis import turns_backwards
+from mfoe.operators.ct.counts import looks_like_counts
+from mfoe.operators.ct.interior import Interior
+from mfoe.operators.ct.overhang import background, covered_edges
+from mfoe.operators.ct.scanner import Scanner, widened, width_of_object
+from mfoe.operators.ct.tomography import Tomography
 from mfoe.stacks.shared import spread
 
-# Where the synchrotrons' Data Exchange layout keeps things.
-DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
+NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
+
+
+class _ConeTask(Task):
+    """Its slices are one volume."""
+
+    @property
+    def stack(self) -> tuple[int, ...]:
+        return ()
 
 
 def ct(args: Namespace) -> Reader:
     """Reconstruct slices from a sinogram or from raw projections."""
-    fan = [args.source_to_axis, args.source_to_detector]
-    if any(fan) and not all([*fan, args.pitch]):
-        raise ValueError("a fan beam needs --source-to-axis, --source-to-detector and --pitch")
-
-    def task(source: str) -> Task:
-        image = read_input(source, args, usual=DATA)
-        check_finite(image.pixels, source, "replace them")
-        views = image.planes if args.image_axes is None else np.moveaxis(image.planes, -2, 0)
-        if image.channel_axis is not None or views.ndim > 3 or min(len(views), views.shape[-1]) < 3:
-            raise ValueError(
-                f"{source} is {describe(image.pixels.shape)}; give a grey sinogram of (angles, "
-                "detectors), or projections of (angles, rows, detectors)"
-            )
-
-        def companion(name: str | None, usual: str) -> Host | None:
-            if name is None and image.metadata.variable != DATA:
-                return None
-            found = files.read(name) if name else read_if_there(source, usual)
-            return None if found is None else np.asarray(found.planes)
-
-        angles = _radians(companion(args.angles, ANGLES), len(views), args)
-        y = _line_integrals(views, companion(args.flats, FLATS), companion(args.darks, DARKS), args)
-        center = args.center
-        if center is None:
-            sample = np.mean([np.asarray(y[index]) for index in spread(y.shape[:-2])], axis=0)
-            center = round(find_axis(sample, angles, fan=any(fan)), 2)
-        op = _geometry(angles, y.shape[-1], center, args)
-        spacing = (op.pixel_size, op.pixel_size) if args.pitch else None
-        model = blank((*y.shape[:-2], *op.shape), np.float32, spacing=spacing)
-        return Task(y, op, model, chosen={"center": center})
-
-    return task
+    if bool(args.source_to_axis) != bool(args.source_to_detector):
+        raise ValueError(NEEDS)
+    if args.center_row is not None and (args.fans or not args.source_to_axis):
+        raise ValueError("--center-row is for a cone; give the source's distances, and no --fans")
+    return lambda source: _task(source, args)
 
 
 def add_options(parser: ArgumentParser) -> None:
     """Add the options that describe a scan."""
-    group = parser.add_argument_group("scan (a Data Exchange file has its angles, flats and darks)")
+    group = parser.add_argument_group(
+        "scan (NXtomo, Data Exchange and folders bring their own parts)"
+    )
     add = group.add_mutually_exclusive_group().add_argument
     add("--angles", metavar="FILE", help="one for each view, in any format or text")
     add("--angle-step", type=options.finite, metavar="DEGREES", help="between views, from 0")
@@ -75,9 +60,17 @@ def add_options(parser: ArgumentParser) -> None:
     add("--keep-stripes", action="store_true", help="do not even out the detectors of raw counts")
     add("--rows", type=_rows, metavar="START:STOP", help="the detector rows to reconstruct")
     add("--size", type=options.count, help="pixels across the field of view (default: detectors)")
+    add(
+        "--width",
+        type=options.count,
+        metavar="DETECTORS",
+        help="of the grid (default: a wider object is solved whole, and cut to the detector)",
+    )
     add("--pitch", type=options.positive, metavar="MM", help="between detectors; x is then per mm")
-    add("--source-to-axis", type=options.positive, metavar="MM", help="for a fan beam")
-    add("--source-to-detector", type=options.positive, metavar="MM", help="for a fan beam")
+    add("--source-to-axis", type=options.positive, metavar="MM", help="for a fan or a cone")
+    add("--source-to-detector", type=options.positive, metavar="MM", help="for a fan or a cone")
+    add("--center-row", type=options.finite, help="in line with a cone's source (default: middle)")
+    add("--fans", action="store_true", help="each row is a fan of its own, and not part of a cone")
 
 
 def _rows(text: str) -> slice:
@@ -87,62 +80,95 @@ def _rows(text: str) -> slice:
     return slice(int(start or 0), (int(stop) if stop else None) if colon else int(start) + 1)
 
 
-def _radians(table: Host | None, views: int, args: Namespace) -> Host:
-    if table is None or args.angle_step:
-        step = args.angle_step or (360 if args.source_to_axis else 180) / views
-        if not args.angle_step:
-            console.complain("note", f"no angles are given, so --angle-step {step:.6g} is assumed")
-        return np.deg2rad(step * np.arange(views)) % (2 * np.pi)
-    if table.size != views or max(table.shape) != views:
-        raise ValueError(
-            f"{args.angles or ANGLES} holds {describe(table.shape)} numbers, but there are {views} "
-            "views; give one row or column of angles, and a sinogram with a row for each view"
-        )
-    angles = table.ravel().astype(np.float64)
-    check_finite(angles, args.angles or ANGLES, "give an angle for each view")
-    unit = args.angle_unit or ("degrees" if np.ptp(angles) > 4 * np.pi else "radians")
-    if not args.angle_unit and unit == "radians":
-        console.complain(
-            "note", f"the angles span {np.ptp(angles):.3g}, so they are read as radians"
-        )
-    return (np.deg2rad(angles) if unit == "degrees" else angles) % (2 * np.pi)
+def _task(source: str, args: Namespace) -> Task:
+    scan = read_scan(source, args)
+    (_, height, detectors), pitch = scan.shape, args.pitch or scan.pitch
+    distances = (args.source_to_axis, args.source_to_detector) if args.source_to_axis else None
+    if distances and not pitch:
+        raise ValueError(NEEDS)
+    if not (rows := range(height)[args.rows or slice(None)]):
+        raise ValueError(f"--rows is for rows from 0 of a stack, and the input has {height}")
+    middle_row = (height - 1) / 2 if args.center_row is None else args.center_row
+    scanner = Scanner(height, detectors, pitch or 1.0, distances, middle_row)
+    cone = not args.fans and scanner.is_cone(rows)
+    used = scanner.rows_that_see(rows) if cone else rows
+    angles = radians(scan, args)
+    y, noise = _line_integrals(scan, used, source, args)
+    if cone:  # a volume is solved whole
+        y, noise = np.asarray(y), None if noise is None else np.asarray(noise)
 
-
-def _line_integrals(views: Array, flats: Host | None, darks: Host | None, args: Namespace) -> Array:
-    """Return the chosen rows' sinograms, as (rows, angles, detectors) if there are several."""
-    frame = views.shape[1:]
-    rows = (args.rows or slice(None),) if len(frame) == 2 else ()
-    y = views[:, *rows]
-    if y.size == 0 or (args.rows and not rows):
-        count = frame[0] if rows else 1
-        raise ValueError(f"--rows is for rows from 0 of a stack, and the input has {count}")
-    if flats is not None:
-        dark = None if darks is None else mean_frame(darks, frame, "darks")[rows]
-        flat = mean_frame(flats, frame, "flats")[rows]
-        y = line_integrals(y, flat, dark, keep_stripes=args.keep_stripes)
-    elif darks is not None:
-        raise ValueError("darks are of no use without flats; give --flats too")
-    else:
-        y = y.astype(np.float32)
-        if looks_like_counts(np.asarray(y[0])):
-            message = "the input is brightest at its edges, like raw counts; those need --flats"
-            console.complain("warning", message)
-    if y.ndim == 3:
-        y = y[:, 0] if y.shape[1] == 1 else np.moveaxis(y, 1, 0)
-    return y
-
-
-def _geometry(angles: Host, detectors: int, center: float, args: Namespace) -> Any:
+    sample = np.asarray(y[:, [row for (row,) in spread((len(used),))]])
+    if not args.width and (level := background(sample)):
+        message = f"the shadow stands on an even {level:.3g}, as if the flats were too bright"
+        console.complain("note", f"{message}; that is taken off, unless --width is given")
+        y, sample = y - level, sample - level
+    center = args.center
+    if center is None:
+        center = round(find_axis(sample, angles, fan=bool(distances)), 2)
     if not 0 <= center <= detectors - 1:
         raise ValueError(f"the axis at {center} is off the {detectors} detectors; give --center")
-    size, pitch = args.size or detectors, args.pitch or 1.0
-    magnification = args.source_to_detector / args.source_to_axis if args.source_to_axis else 1
-    shared: dict[str, Any] = {
-        "spacing": pitch,
-        "pixel_size": pitch / magnification * detectors / size,
-        "offset": center - (detectors - 1) / 2,
-    }
-    if args.source_to_axis:
-        fan = {name: getattr(args, name) for name in ("source_to_axis", "source_to_detector")}
-        return FanBeam((size, size), angles, detectors, **shared, **fan)
-    return ParallelBeam((size, size), angles, detectors, **shared)
+    plane = scanner.slice(angles, center, args.size or detectors)
+    if turns_backwards(plane, sample.mean(axis=1)):
+        console.complain("note", "opposite rays agree only if the angles are negated, so they are")
+        plane = replace(plane, angles=-angles)
+    plane, inner = _grid(plane, sample, args)
+
+    crop = [inner, inner]
+    metadata: dict[str, Any] = {"spacing": (plane.pixel_size,) * 2} if pitch else {}
+    op: Any = plane
+    if cone:
+        op, slices = scanner.cone(plane, rows, used, covered_edges(y, axis=1))
+        crop.insert(0, slices)
+        console.say(f"the rows are a cone, so {op.shape[0]} slices are solved as one volume")
+    else:
+        y, noise = (a if a is None else _sinograms(a) for a in (y, noise))
+    shape = (*(() if cone else y.shape[:-2]), *map(len, crop))
+    if pitch and len(shape) == 3:
+        metadata["slice_spacing"] = plane.pixel_size * (1 if cone else plane._pitch)
+    if shape[-len(crop) :] != op.shape:
+        op = Interior(op, tuple(slice(side.start, side.stop) for side in crop))
+    model = blank(shape, np.float32, **metadata)
+    kind = _ConeTask if cone else Task
+    return kind(y, op, model, chosen={"center": center}, noise=noise)
+
+
+def _line_integrals(scan: Scan, rows: range, source: str, args: Namespace) -> tuple[Array, Any]:
+    """Return some rows' line integrals, and their deviations if they come from counts."""
+    views, flats, darks = scan.frames(rows)
+    check_finite(views, source, "replace them")
+    if flats is not None:
+        return line_integrals(
+            views,
+            flats,
+            darks,
+            flat_positions=scan.flat_positions,
+            keep_stripes=args.keep_stripes,
+            return_noise=True,
+        )
+    if darks is not None:
+        raise ValueError("darks are of no use without flats; give --flats too")
+    if looks_like_counts(np.asarray(views[0])):
+        message = "the input is brightest at its edges, like raw counts; those need --flats"
+        console.complain("warning", message)
+    return views.astype(np.float32), None
+
+
+def _grid(op: Tomography, sample: Host, args: Namespace) -> tuple[Tomography, range]:
+    """Return the operator on the grid to solve for, and those of its columns that are written."""
+    if args.width:
+        wide = widened(op, args.width)
+        return wide, range(wide.shape[0])
+    if (width := width_of_object(op, sample)) is None:
+        return op, range(op.shape[0])
+    wide = widened(op, width)
+    console.complain(
+        "note",
+        "the object is wider than the detector, so the level of the slices is uncertain; they "
+        f"are cut from wider ones, which --width {int(wide.shape[0] / op._pitch)} would keep",
+    )
+    margin = (wide.shape[0] - op.shape[0]) // 2
+    return wide, range(margin, margin + op.shape[0])
+
+
+def _sinograms(views: Array) -> Array:
+    return views[:, 0] if views.shape[1] == 1 else np.moveaxis(views, 1, 0)

@@ -1,41 +1,112 @@
-"""Finding the detector on which a CT scan's rotation axis falls."""
+"""Finding the detector on which a CT scan's rotation axis falls, and the way that it turns."""
+
+import warnings
 
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.operators.ct.overhang import covered_edges
+from mfoe.operators.ct.tomography import Tomography, angular_steps
 
 # Views that are opposite to within this angle show the same thing, mirrored.
 OPPOSITE = np.deg2rad(2.5)
+# Up to this one they still tell the axis to a detector or two, where nothing else does.
+NEARLY_OPPOSITE = np.deg2rad(10)
+# Twice the log-likelihood ratio that a match needs. Unrelated views rarely reach it.
+LEAST_EVIDENCE = 12
 
 
-def find_axis(sinogram: Host, angles: Host, fan: bool = False) -> float:
+def find_axis(sinogram: Host, angles: Host, fan: bool) -> float:
     """Return the axis as a detector's index, from line integrals of shape (angles, detectors)."""
+    middle = (sinogram.shape[1] - 1) / 2
+    if not np.ptp(sinogram, axis=1).any():
+        return middle
+    whole = not any(covered_edges(sinogram))
+    if fan:
+        # A full turn measures each line twice, on mirrored detectors.
+        steps, arc = angular_steps(angles, 2 * np.pi)
+        mean = steps[None] @ sinogram
+        pair = (mean, mean) if arc is None and steps.max() < np.pi / (8 if whole else 4) else None
+    else:
+        pair = _opposites(sinogram, angles, OPPOSITE if whole else NEARLY_OPPOSITE)
+    if pair is not None:
+        axis, evidence = _mirror_point(*pair)
+        if evidence > LEAST_EVIDENCE:
+            return axis
+    if whole and _has_shadow(sinogram):
+        return _centre_of_orbit(sinogram, angles)
+    cause = "no two views mirror each other, and the object's shadow is not all in view"
+    warnings.warn(
+        f"the rotation axis cannot be found, since {cause}; it is taken to be in the middle, at "
+        f"{middle}, so give it if you know it (--center)",
+        RuntimeWarning,
+        stacklevel=3,
+    )
+    return middle
+
+
+def turns_backwards(op: Tomography, sinogram: Host) -> bool:
+    """Tell whether a fan's rays that share a line agree far better with the angles negated.
+
+    With parallel rays that would only mirror the image, but with a fan it blurs it.
+    """
+    from scipy.ndimage import gaussian_filter1d, map_coordinates
+
+    order = np.argsort(op.angles % (2 * np.pi))
+    angles, smooth = op.angles[order] % (2 * np.pi), gaussian_filter1d(sinogram[order], 1.0, axis=1)
+    around = np.concatenate([angles[-1:] - 2 * np.pi, angles, angles[:1] + 2 * np.pi])
+    gaps, views = np.diff(around), np.pad(smooth, ((1, 1), (0, 0)), "wrap")
+    mirrored = 2 * op._axis - np.arange(smooth.shape[1])
+    errors = []
+    for sign in 1, -1:
+        partners = (angles[:, None] + np.pi - 2 * sign * op._fan_angles()) % (2 * np.pi)
+        places = np.interp(partners, around, np.arange(len(around)))
+        found = map_coordinates(views, np.broadcast_arrays(places, mirrored), order=1, cval=np.nan)
+        measured = gaps[np.minimum(places.astype(int), len(gaps) - 1)] < 3 * np.median(gaps)
+        errors.append(np.where(measured, found - smooth, np.nan) ** 2)
+    both = np.isfinite(errors).all(axis=0)
+    return bool(both.sum() > 100 and errors[1][both].sum() < 0.5 * errors[0][both].sum())
+
+
+def _opposites(sinogram: Host, angles: Host, tolerance: float) -> tuple[Host, Host] | None:
+    """Return views and those that are opposite to them, if there are any."""
     from scipy.ndimage import gaussian_filter1d
 
-    sinogram = sinogram.astype(np.float64)
-    if not np.ptp(sinogram, axis=1).any():
-        return (sinogram.shape[1] - 1) / 2
-    ordered = np.sort(angles % (2 * np.pi))
-    gaps = np.diff(ordered, append=ordered[0] + 2 * np.pi)
-    if gaps.max() < np.pi / 8 and fan:
-        # A full turn measures each line twice, on mirrored detectors.
-        mean = sinogram.mean(axis=0, keepdims=True)
-        return _mirror_point(mean, mean)
-    misses = (angles[:, None] - angles) % (2 * np.pi) - np.pi
-    view = np.abs(misses).min(axis=1).argmin()
-    first, second = np.abs(misses[view]).argsort()[:2]
-    if fan or abs(misses[view, first]) > OPPOSITE:
-        return _centre_of_orbit(sinogram, angles)
     # Smoothing keeps noise from drawing the match to whole detectors.
-    smooth = gaussian_filter1d(sinogram, 1.0, axis=1)
-    near, far = (_mirror_point(smooth[[view]], smooth[[other]]) for other in (first, second))
-    # The object turns a little between the two views, so extrapolate to where it would not have.
-    share = misses[view, first] / (misses[view, second] - misses[view, first] or np.inf)
-    return near + float(np.clip(share, -1, 1)) * (near - far)
+    smooth, ordered = gaussian_filter1d(sinogram, 1.0, axis=1), np.argsort(angles % (2 * np.pi))
+
+    def offsets(target: Host | float, views: Host | slice = slice(None)) -> Host:
+        return (angles[views] - target + np.pi) % (2 * np.pi) - np.pi
+
+    after = np.searchsorted(angles[ordered] % (2 * np.pi), (angles + np.pi) % (2 * np.pi))
+    beside = ordered[(after + np.array([[-1], [0]])) % len(angles)]
+    partners = np.choose(np.abs(offsets(angles + np.pi, beside)).argmin(axis=0), beside)
+    misses = offsets(angles + np.pi, partners)
+    if (exact := np.abs(misses) < 1e-4).any():
+        return smooth[exact], smooth[partners[exact]]
+    view = np.abs(misses).argmin()
+    if abs(misses[view]) > tolerance:
+        return None
+
+    def seen_from(target: float) -> Host:
+        """Extrapolate from the two nearest views, since the object turns a little between them."""
+        away = offsets(target)
+        first, second = np.abs(away).argsort()[:2]
+        share = np.clip(away[first] / (away[second] - away[first] or np.inf), -1, 1)
+        return smooth[[first]] + share * (smooth[[first]] - smooth[[second]])
+
+    seam = angles[view] + misses[view] / 2
+    return seen_from(seam), seen_from(seam + np.pi)
 
 
-def _mirror_point(views: Host, opposites: Host) -> float:
-    """Return the c for which views[:, i] is most like opposites[:, 2 c - i].
+def _has_shadow(sinogram: Host) -> bool:
+    """Tell whether the middle of the mean view stands out from the noise and from its ends."""
+    mean, noise = sinogram.mean(axis=0), np.median(np.abs(np.diff(sinogram, axis=1)))
+    return bool(np.abs(mean - mean[[0, -1]].mean()).max() > noise)
+
+
+def _mirror_point(views: Host, opposites: Host) -> tuple[float, float]:
+    """Return the c for which views[:, i] is most like opposites[:, 2 c - i], and its evidence.
 
     Only detectors that both cover are compared, so the object may overhang the row.
     """
@@ -55,7 +126,11 @@ def _mirror_point(views: Host, opposites: Host) -> float:
     margin = max(views.shape[1] // 8, 1)
     best = margin + int(cost[margin:-margin].argmin())
     before, least, after = cost[best - 1 : best + 2]
-    return float(best + np.clip((before - after) / (2 * (before - 2 * least + after)), -1, 1)) / 2
+    shift = np.clip((before - after) / (2 * (before - 2 * least + after) or np.inf), -1, 1)
+    # 1 - least is a correlation, of about one independent number for three smoothed detectors.
+    likeness = 1 - min(least, 1)
+    evidence = -np.log1p(-(likeness**2)) * count[best] / len(views) / 3
+    return float(best + shift) / 2, float(evidence)
 
 
 def _centre_of_orbit(sinogram: Host, angles: Host) -> float:

@@ -140,17 +140,10 @@ class ConeBeam(Operator):
         window : {"ramp", "hann"}
             The plain ramp filter, or one that a Hann window tapers to lessen the noise.
         """
-        y, fan, cone = self._measurements(y), self._plane, self._cone()
-        xp = namespace(y)
-        rises = (np.arange(cone.rows)[:, None] - cone.middle_row) * cone.pitch
-        tilted = y / like(np.hypot(1, rises * fan._perspective()[1] * np.cos(fan._fan_angles())), y)
-        sinograms = xp.moveaxis(xp.reshape(tilted, (-1, *self.measurement_shape)), 1, 2)
-        views, first = fan._filtered(sinograms, window)
-        x = self._projector(y).smear(xp.moveaxis(views, 2, 1), first)
-        return xp.reshape(x, (*y.shape[:-3], *self.shape))
+        return self._fdk(y, window, 0.0)
 
     def start(self, y: Array) -> Array:
-        return self.fbp(y, "hann")
+        return self._fdk(y, "hann", self._plane._rim)
 
     def norm(self) -> float:
         return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
@@ -169,6 +162,16 @@ class ConeBeam(Operator):
     def _plane(self) -> FanBeam:
         """The plane of the orbit."""
         return vars(self)["_fan"]
+
+    def _fdk(self, y: Array, window: str, rim: float) -> Array:
+        y, fan, cone = self._measurements(y), self._plane, self._cone()
+        xp = namespace(y)
+        rises = (np.arange(cone.rows)[:, None] - cone.middle_row) * cone.pitch
+        tilted = y / like(np.hypot(1, rises * fan._perspective()[1] * np.cos(fan._fan_angles())), y)
+        sinograms = xp.moveaxis(xp.reshape(tilted, (-1, *self.measurement_shape)), 1, 2)
+        views, first = fan._filtered(sinograms, window, rim)
+        x = self._projector(y).smear(xp.moveaxis(views, 2, 1), first)
+        return xp.reshape(x, (*y.shape[:-3], *self.shape))
 
     def _cone(self) -> Cone:
         fan, slices, rows = self._plane, self.shape[0], self.measurement_shape[1]

@@ -1,37 +1,68 @@
-"""From a detector's raw counts to line integrals."""
+"""From a detector's raw counts to the share of the beam that came through."""
+
+from dataclasses import dataclass
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
 
-LEAST_TRANSMISSION = 1e-5  # below one count of a 16-bit detector
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What the flats and the darks say about a detector. Frames are (rows, detectors)."""
+
+    dark: Host
+    beams: Host  #: the mean of each series of flats, less the dark
+    positions: Host  #: the view at which each series stands
+    dead: Host  #: detectors that see no beam
+
+    @classmethod
+    def of(cls, flats: Host, darks: Host | None, positions: Host) -> "Calibration":
+        """Average stacks of frames. `positions` says how many views came before each flat."""
+        dark = np.zeros(flats.shape[1:]) if darks is None else darks.mean(axis=0, dtype=np.float64)
+        series = np.unique(positions)
+        means = [flats[positions == one].mean(axis=0, dtype=np.float64) for one in series]
+        beams = (np.stack(means) - dark).astype(np.float32)
+        dead = ~(beams > 0).all(axis=0)
+        if dead.mean() > 0.5:
+            raise ValueError(
+                "the flats are not brighter than the darks; see that they are not swapped"
+            )
+        return cls(dark.astype(np.float32), np.where(dead, 1, beams), series - 0.5, dead)
+
+    def beam(self, counts: Array) -> Array:
+        """Return what each view would have counted without the object. The beam drifts linearly."""
+        if len(self.beams) == 1:
+            return self.beams[0]
+        views = np.arange(len(counts))
+        shares = (np.interp(views, self.positions, one) for one in np.eye(len(self.beams)))
+        return sum(
+            np.asarray(share[:, None, None].astype(np.float32), like=counts) * beam
+            for share, beam in zip(shares, self.beams, strict=True)
+        )
+
+    def mended(self, values: Array) -> Array:
+        """Give each dead detector the values of its nearest live one."""
+        from scipy.ndimage import distance_transform_edt
+
+        if not self.dead.any():
+            return values
+        nearest = distance_transform_edt(self.dead, return_distances=False, return_indices=True)
+        flat = np.ravel_multi_index(tuple(nearest), self.dead.shape).ravel()
+        return values.reshape(*values.shape[:-2], -1)[..., flat].reshape(values.shape)
+
+
+def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
+    """Return one or more frames of the shape `frame`, as a stack of (rows, detectors)."""
+    frames = np.asarray(frames)
+    if frames.shape[-len(frame) :] != frame or frames.size == 0:
+        found, needed = ("x".join(map(str, shape)) for shape in (frames.shape, frame))
+        raise ValueError(
+            f"the {name} are {found}, but a view is {needed}; give frames of the same detector"
+        )
+    return frames.reshape(-1, *(1, *frame)[-2:])
 
 
 def looks_like_counts(view: Host) -> bool:
     """Tell whether a view is brightest at its edges, where line integrals are least."""
     return bool(view.min() > 0 and view[..., [0, -1]].min() > view.mean())
-
-
-def mean_frame(frames: Host, frame: tuple[int, ...], name: str) -> Host:
-    """Return the mean of one or more frames of the shape `frame`."""
-    if frames.shape[-len(frame) :] != frame:
-        found, needed = ("x".join(map(str, shape)) for shape in (frames.shape, frame))
-        raise ValueError(
-            f"the {name} are {found}, but a view is {needed}; give frames of the same detector"
-        )
-    return frames.reshape(-1, *frame).mean(axis=0, dtype=np.float64).astype(np.float32)
-
-
-def attenuation(counts: Array, beam: Host) -> Array:
-    """Apply Beer and Lambert's law. A dead detector takes its nearest neighbour's values."""
-    from scipy.ndimage import distance_transform_edt
-
-    dead = ~(beam > 0)
-    if dead.mean() > 0.5:
-        raise ValueError("the flats are not brighter than the darks; see that they are not swapped")
-    transmission = counts / np.where(dead, 1, beam)
-    if dead.any():
-        nearest = distance_transform_edt(dead, return_distances=False, return_indices=True)
-        flat = np.ravel_multi_index(tuple(nearest), dead.shape).ravel()
-        transmission = transmission.reshape(len(counts), -1)[:, flat].reshape(counts.shape)
-    return -np.log(np.maximum(transmission, LEAST_TRANSMISSION))

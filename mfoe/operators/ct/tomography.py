@@ -17,6 +17,7 @@ from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.fourier import fast_length, transform
 from mfoe.operators.inputs import count, host_copy, image_shape, length
 
+RIM = 1.05  # an image is about this much wider than an object that fills it
 SUSPECTS = (
     "the angles are in the wrong order or turn the other way, the rotation axis (offset) is "
     "misplaced, the object reaches beyond the image, or y is not line integrals"
@@ -41,7 +42,7 @@ class Tomography(Operator):
     def __post_init__(self) -> None:
         self._set(
             shape=image_shape(self.shape),
-            angles=_radians(self.angles),
+            angles=radians(self.angles),
             pixel_size=length(self.pixel_size, "pixel_size"),
             offset=float(host_copy(self.offset, "offset")),
         )
@@ -93,14 +94,10 @@ class Tomography(Operator):
         window : {"ramp", "hann"}
             The plain ramp filter, or one that a Hann window tapers to lessen the noise.
         """
-        y = self._measurements(y)
-        xp, (views, first) = namespace(y), self._filtered(y, window)
-        # ASTRA has no such back projection.
-        x = self._own_projector(y).smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
-        return xp.reshape(x, (*y.shape[:-2], *self.shape))
+        return self._fbp(self._measurements(y), window)
 
     def start(self, y: Array) -> Array:
-        return self.fbp(y, "hann")
+        return self._fbp(self._measurements(y), "hann", self._rim)
 
     def norm(self) -> float:
         return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
@@ -127,6 +124,12 @@ class Tomography(Operator):
     def _axis(self) -> float:
         """The detector on which the rotation axis falls."""
         return (self.measurement_shape[1] - 1) / 2 + self.offset
+
+    @property
+    def _rim(self) -> float:
+        """The shadow of an object that fills the image, in detectors from the axis."""
+        radius = min(self.shape) / 2 / RIM
+        return radius / math.sqrt(1 - (radius * self._perspective()[1]) ** 2) / self._pitch
 
     def _directions(self) -> tuple[Host, Host]:
         """Return unit (right, up) vectors along the detector, and from the source towards it."""
@@ -158,20 +161,36 @@ class Tomography(Operator):
         key = "projector", backends.select(reference).name, *self._place(reference)
         return self._cached(key, lambda: select_projector(self._rays(), reference))
 
-    def _filtered(self, y: Array, window: str) -> tuple[Array, int]:
-        """Return the weighted and filtered views, and the detector at which they begin."""
+    def _fbp(self, y: Array, window: str, rim: float = 0.0) -> Array:
+        xp, (views, first) = namespace(y), self._filtered(y, window, rim)
+        # ASTRA has no such back projection.
+        x = self._own_projector(y).smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
+        return xp.reshape(x, (*y.shape[:-2], *self.shape))
+
+    def _filtered(self, y: Array, window: str, rim: float) -> tuple[Array, int]:
+        """Return the weighted and filtered views, and the detector at which they begin.
+
+        Where the detector ends short of `rim`, in detectors from the axis, each view goes on like
+        the shadow of a disc that ends there. A view that broke off would leave a bright ring.
+        """
         if window not in ("ramp", "hann"):
             raise ValueError(f"window is {window!r}; pass 'ramp' or 'hann'")
+        xp, detectors = namespace(y), y.shape[-1]
+        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
+        y = y * like(weights, y)
+        before, after = (_falling(edge, rim) for edge in (self._axis, detectors - 1 - self._axis))
+        if before.size or after.size:
+            ends = y[..., :1] * like(before[::-1].copy(), y), y[..., -1:] * like(after, y)
+            y = xp.concat([ends[0], y, ends[1]], axis=-1)
         # The filtered views do not vanish beyond the detector, where the image's corners may fall.
-        seen = self._rays().corners()[0]
+        seen = self._rays().corners()[0] + before.size
         first, last = min(math.floor(seen.min()), 0), max(math.ceil(seen.max()), y.shape[-1])
         size = fast_length(2 * (last - first + 1))
-        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
-        spectra = transform("rfftn", y * like(weights, y), s=(size,), axes=(-1,))
+        spectra = transform("rfftn", y, s=(size,), axes=(-1,))
         spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
         views = transform("irfftn", spectra, s=(size,), axes=(-1,))
         parts = [views[..., size + first :]] * (first < 0) + [views[..., : last + 1]]
-        return namespace(y).concat(parts, axis=-1), first
+        return xp.concat(parts, axis=-1), first - before.size
 
 
 def positive_norm(op: Operator, unit: float) -> float:
@@ -209,7 +228,8 @@ def angular_steps(angles: Host, period: float) -> tuple[Host, Host | None]:
     return steps, positions
 
 
-def _radians(values: Any) -> Host:
+def radians(values: Any) -> Host:
+    """Check a user's angles, and return them."""
     angles = host_copy(values, "angles").astype(np.float64)
     if angles.ndim != 1 or angles.size == 0:
         raise ValueError(
@@ -223,6 +243,13 @@ def _radians(values: Any) -> Host:
             "np.deg2rad(angles). If they are radians, pass angles % (2 * np.pi)"
         )
     return host_copy(angles, "angles")
+
+
+def _falling(edge: float, rim: float) -> Host:
+    """Return a disc's chords on the detectors beyond `edge`, over that at `edge`."""
+    if not 0 <= edge < rim:
+        return np.zeros(0)
+    return np.sqrt(np.maximum(rim**2 - np.arange(edge + 1, rim) ** 2, 0) / (rim**2 - edge**2))
 
 
 def _ramp(size: int, window: str, band: float) -> Host:

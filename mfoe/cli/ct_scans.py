@@ -1,0 +1,220 @@
+"""What ``ct`` reads: projections, with the flats, darks and angles that lie beside them."""
+
+import re
+from argparse import Namespace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from mfoe import files
+from mfoe._util.arrays import Array, Host
+from mfoe.cli import console
+from mfoe.cli.task import check_finite, read_input
+from mfoe.files import folders, formats, nxtomo
+from mfoe.files.checks import Refusal, describe
+from mfoe.files.reading import read_if_there, split_variable
+from mfoe.operators.ct.counts import as_frames
+
+# Where the synchrotrons' Data Exchange layout keeps things.
+DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
+# What beamlines call them in a folder.
+FLAT_NAME = re.compile(r"flat|white|^(ff|ref|refhst|ob|io)(?![a-z])", re.IGNORECASE)
+DARK_NAME = re.compile(r"dark|^(df|di)(?![a-z])", re.IGNORECASE)
+ANGLES_NAME = re.compile(r"angle|theta|tlt$", re.IGNORECASE)
+
+Frames = tuple[Array, Host | None, Host | None]
+
+
+@dataclass(frozen=True)
+class Angles:
+    """Numbers as a file has them."""
+
+    table: Host
+    name: str
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Scan:
+    """Projections of (views, rows, detectors). A sinogram has one row."""
+
+    shape: tuple[int, ...]
+    frames: Callable[[range], Frames]  #: gives some rows of the views, the flats and the darks
+    angles: Angles | None = None
+    flat_positions: Host | None = None
+    pitch: float | None = None
+
+
+def read_scan(source: str, args: Namespace) -> Scan:
+    """Read a scan of any layout. What the options name replaces what it brings."""
+    path, variable = split_variable(source)
+    variable = variable or args.variable
+    if (nexus := nxtomo.find(path, variable)) is not None:
+        scan = _from_nexus(nexus)
+    elif path.is_dir() and formats.of_existing(path) is None and variable is None:
+        scan = _from_folder(path, args)
+    else:
+        scan = _from_file(source, args)
+    if args.flats or args.darks:
+        flats, darks = (
+            _frames(files.read(name) if name else None, scan.shape, what)
+            for name, what in [(args.flats, "flats"), (args.darks, "darks")]
+        )
+        positions = None if args.flats else scan.flat_positions
+        scan = replace(
+            scan, frames=partial(_replaced, scan, flats, darks), flat_positions=positions
+        )
+    if args.angles:
+        scan = replace(scan, angles=Angles(np.asarray(files.read(args.angles).planes), args.angles))
+    return scan
+
+
+def radians(scan: Scan, args: Namespace) -> Host:
+    """Return the angle of each view."""
+    views, given = scan.shape[0], scan.angles
+    if given is None or args.angle_step:
+        step = args.angle_step or (360 if args.source_to_axis else 180) / views
+        if not args.angle_step:
+            console.complain("note", f"no angles are given, so --angle-step {step:.6g} is assumed")
+        return np.deg2rad(step * np.arange(views)) % (2 * np.pi)
+    angles = given.table.ravel().astype(np.float64)
+    check_finite(angles, given.name, "give an angle for each view")
+    if angles.size > views and (moving := _moving(angles)).size == views:
+        console.complain("note", f"the repeats at the ends of {given.name} were left out")
+        angles = moving
+    if angles.size != views or max(given.table.shape) != given.table.size:
+        raise ValueError(
+            f"{given.name} holds {describe(given.table.shape)} numbers, but there are {views} "
+            "views; give one row or column of angles, and a sinogram with a row for each view"
+        )
+    span, unit = np.ptp(angles), args.angle_unit or (given.unit or "").lower()
+    if span == 0:
+        raise ValueError(f"the angles in {given.name} are all the same; give --angle-step")
+    if not unit.startswith(("deg", "rad")):
+        unit = "degrees" if span > 4 * np.pi else "radians"
+        if unit == "radians":
+            console.complain("note", f"the angles span {span:.3g}, so they are read as radians")
+    return (np.deg2rad(angles) if unit.startswith("deg") else angles) % (2 * np.pi)
+
+
+def _moving(angles: Host) -> Host:
+    """Drop the angles that were logged while the stage stood still, for flats and darks."""
+    steps = np.abs(np.diff(angles))
+    moves = np.flatnonzero(steps > 0.1 * steps.mean())
+    return angles[moves[0] : moves[-1] + 2] if moves.size else angles
+
+
+def _from_nexus(nexus: nxtomo.NXtomo) -> Scan:
+    views = int(np.sum(nexus.keys == nxtomo.PROJECTION))
+    angles = (
+        None if nexus.angles is None else Angles(nexus.angles, str(nexus.path), nexus.angle_unit)
+    )
+    return Scan((views, *nexus.frame), nexus.frames, angles, nexus.flat_positions(), nexus.pitch)
+
+
+def _from_file(source: str, args: Namespace) -> Scan:
+    image = read_input(source, args, usual=DATA)
+    views = _views(image, source, sinograms=args.image_axes is not None)
+    flats, darks, table = (
+        read_if_there(source, name) if image.metadata.variable == DATA and not given else None
+        for name, given in [(FLATS, args.flats), (DARKS, args.darks), (ANGLES, args.angles)]
+    )
+    angles = None if table is None else Angles(np.asarray(table.planes), ANGLES)
+    return _in_memory(views, flats, darks, angles)
+
+
+def _from_folder(folder: Path, args: Namespace) -> Scan:
+    """Tell the flats and the darks by their names. They, or the views, may have inner folders."""
+    named = [split_variable(name)[0].resolve() for name in (args.flats, args.darks) if name]
+    inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
+    flats, darks, others = [], [], []
+    for place in folder, *inner:
+        rest = []
+        for path in folders.in_counting_order(files.list_images(place)):
+            names = [path.name] if place == folder else [place.name, path.name]
+            if any(map(DARK_NAME.search, names)):
+                darks.append(path)
+            elif any(map(FLAT_NAME.search, names)):
+                flats.append(path)
+            elif path.resolve() not in named and place.resolve() not in named:
+                rest.append(path)
+        others += [rest] * (len(rest) > 0)
+    # A stray preview may lie beside the folder of projections.
+    series = [paths for paths in others if len(paths) > 2] or others
+    if not (flats or darks or named) and len(series) == 1 and series[0][0].parent == folder:
+        image = read_input(str(folder), args)
+    elif len(series) == 1:
+        image = _stack(series[0], folder)
+    else:
+        places = ", ".join(str(paths[0].parent) for paths in series)
+        problem = f"has several series of images, in {places}" if series else "has no projections"
+        raise ValueError(
+            f"{folder} {problem}; name them as in 'FOLDER:raw_*', with --flats and --darks"
+        )
+    tables = [
+        path
+        for path in sorted(folder.iterdir())
+        if formats.by_name(path) is formats.TEXT and ANGLES_NAME.search(path.name)
+    ] * (not args.angles and not args.angle_step)
+    if len(tables) > 1:
+        raise ValueError(f"{tables[0]} and {tables[1]} may both be the angles; give --angles")
+    angles = Angles(np.asarray(files.read(tables[0]).planes), str(tables[0])) if tables else None
+    flats, darks = flats * (not args.flats), darks * (not args.darks)
+    for what, paths in ("flats", flats), ("darks", darks), ("angles", tables):
+        if paths:
+            more = f" and {len(paths) - 1} more" * (len(paths) > 1)
+            console.complain("note", f"the {what} are taken from {paths[0]}{more}")
+    flat, dark = (_stack(paths, folder) if paths else None for paths in (flats, darks))
+    views = _views(image, str(folder), sinograms=args.image_axes is not None)
+    return _in_memory(views, flat, dark, angles)
+
+
+def _stack(paths: list[Path], folder: Path) -> files.Image:
+    try:
+        return folders.stack(paths, files.read)
+    except Refusal as refusal:
+        raise ValueError(f"{folder} {refusal}") from refusal
+
+
+def _views(image: files.Image, source: str, sinograms: bool) -> Array:
+    views = np.moveaxis(image.planes, -2, 0) if sinograms else image.planes
+    if image.channel_axis is not None or views.ndim > 3 or min(len(views), views.shape[-1]) < 3:
+        raise ValueError(
+            f"{source} is {describe(image.pixels.shape)}; give a grey sinogram of (angles, "
+            "detectors), or projections of (angles, rows, detectors)"
+        )
+    for note in image.metadata.notes:
+        console.complain("note", f"{source}: {note}")
+    return views[:, None] if views.ndim == 2 else views
+
+
+def _in_memory(
+    views: Array, flats: files.Image | None, darks: files.Image | None, angles: Angles | None
+) -> Scan:
+    frames = _frames(flats, views.shape, "flats"), _frames(darks, views.shape, "darks")
+    return Scan(
+        views.shape,
+        lambda rows: (_cut(views, rows), _cut(frames[0], rows), _cut(frames[1], rows)),
+        angles,
+    )
+
+
+def _frames(image: files.Image | None, shape: tuple[int, ...], name: str) -> Host | None:
+    frame = shape[2:] if shape[1] == 1 else shape[1:]
+    return None if image is None else as_frames(image.planes, frame, name)
+
+
+def _replaced(scan: Scan, flats: Host | None, darks: Host | None, rows: range) -> Frames:
+    views, own_flats, own_darks = scan.frames(rows)
+    return (
+        views,
+        own_flats if flats is None else _cut(flats, rows),
+        own_darks if darks is None else _cut(darks, rows),
+    )
+
+
+def _cut(frames: Array | None, rows: range) -> Array:
+    return None if frames is None else frames[:, rows.start : rows.stop]
