@@ -11,6 +11,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.operators.fourier import radii, transform
 from mfoe.operators.inputs import binary_mask, floating, host_copy, image_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
+from mfoe.operators.mri.lines import Lines
 from mfoe.operators.mri.noise import Scan, noise_level
 from mfoe.operators.mri.shifts import misplaced
 
@@ -65,12 +66,10 @@ class MRI(Encoding):
         x = floating(self._image(x), True)
         y = self._spread(x, self._constant("coils", self._coils, x))
         if isinstance(y, np.ndarray) and (lines := self._lines()):
-            across, along, taken = lines
-            some = in_place("fftn", y, across, norm="ortho")[taken]
-            some = in_place("fftn", some, along, norm="ortho")
-            some *= self._constant("lines", lambda: self._samples()[taken], x)
-            y.fill(0)
-            y[taken] = some
+            some = lines.pack(in_place("fftn", y, lines.across, norm="ortho"))
+            some = in_place("fftn", some, lines.along, norm="ortho")
+            some *= self._constant("lines", lambda: lines.pack(self._samples()), x)
+            y = lines.unpack(some)
         else:
             y = in_place("fftn", y, self._axes, norm="ortho")
             y *= self._constant("samples", self._samples, x)
@@ -80,12 +79,10 @@ class MRI(Encoding):
         y = self._measurements(y)
         y = y if self.maps is not None else namespace(y).expand_dims(y, axis=self._axes[0] - 1)
         if isinstance(y, np.ndarray) and (lines := self._lines()):
-            across, along, taken = lines
-            some = y[taken]
-            some *= self._constant("lines*", lambda: self._samples()[taken].conj(), y)
-            x = np.zeros(y.shape, y.dtype)
-            x[taken] = in_place("ifftn", some, along, norm="ortho")
-            x = in_place("ifftn", x, across, norm="ortho")
+            some = lines.pack(y)
+            some *= self._constant("lines*", lambda: lines.pack(self._samples()).conj(), y)
+            x = lines.unpack(in_place("ifftn", some, lines.along, norm="ortho"))
+            x = in_place("ifftn", x, lines.across, norm="ortho")
         else:
             x = y * self._constant("samples*", lambda: self._samples().conj(), y)
             x = in_place("ifftn", x, self._axes, norm="ortho")
@@ -181,24 +178,8 @@ class MRI(Encoding):
 
         return self._cached("across", find)
 
-    def _lines(self) -> tuple[tuple[int, ...], tuple[int, ...], tuple[Array, ...]] | None:
-        """Return the axes across and along the lines of k-space, and the index of those taken.
-
-        Only these need a transform along them. None if that saves too little.
-        """
-
-        def find() -> tuple[tuple[int, ...], tuple[int, ...], tuple[Array, ...]] | None:
-            across = self._across()
-            along = tuple(axis for axis in self._axes if axis not in across)
-            if not along or across == (-3, -1) or self.mask.mean() > 0.5:
-                return None
-            taken = np.nonzero(self.mask.any(axis=along))
-            index = (..., *taken, *(slice(None) for axis in along if axis > across[-1]))
-            # Indexing joins two axes into one, which moves those before them.
-            joined = tuple(axis + (len(across) - 1) * (axis < across[0]) for axis in along)
-            return across, joined, index
-
-        return self._cached("index", find)
+    def _lines(self) -> Lines | None:
+        return self._cached("taken", lambda: Lines.of(self.mask, self._across()))
 
     def _ramp(self, origin: list[int]) -> Host:
         """Return the phase that shifts the other domain by half its size, and is 1 at `origin`."""

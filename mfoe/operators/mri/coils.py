@@ -51,7 +51,7 @@ class Coils:
             return MRI(sampled, maps) if points is None else NonCartesianMRI(points, shape, maps)
 
         if maps is None and len(kspace) == 1:
-            return kspace[0], operator(None)
+            return balanced(kspace[0], operator(None))
         white = np.eye(len(kspace)) if self.whitening is None else self.whitening
         kept = compression(mix(white, kspace), self.count)
         matrix = kept @ white
@@ -69,8 +69,8 @@ class Coils:
         op = operator(maps)._mixed(matrix)
         op._set(_view=view)
         if self.whitening is None and (more := op._whitening(y)) is not None:
-            return mix(more, y), op._mixed(more)
-        return y, op
+            y, op = mix(more, y), op._mixed(more)
+        return balanced(y, op)
 
     def _maps(self, kspace: Host, points: Host | None, shape: tuple[int, ...]) -> Host:
         """Return (sets, coils, *grid)."""
@@ -81,8 +81,13 @@ class Coils:
         sets = cartesian.estimate_maps(kspace, self.sets).reshape(-1, *kspace.shape)
         # With the smooth phase in the maps, x is nearly real, and the prior fills in the side that
         # partial Fourier leaves out: 3.8 dB better from 5/8 of a simulated head's lines.
-        images = cartesian.blurred(cartesian.calibration(kspace), kspace.shape[1:])
-        return sets * np.exp(1j * np.angle(np.sum(sets.conj() * images, axis=1, keepdims=True)))
+        return cartesian.with_image_phase(sets, cartesian.calibration(kspace))
+
+
+def balanced(y: Host, op: Encoding) -> tuple[Host, Encoding]:
+    """Return y and the operator with the weights that it asks for."""
+    found = op._balanced()
+    return (y, op) if found is None else (y * found[0], found[1])
 
 
 def combined(x: Host, op: Encoding, keep_phase: bool) -> Host:

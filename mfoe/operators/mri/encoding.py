@@ -77,6 +77,10 @@ class Encoding(Operator):
         scan = self._scan(self._measurements(y))
         return whitening(self, scan, math.sqrt(self._coil_power().max()))
 
+    def _balanced(self) -> tuple[Host, Self] | None:
+        """Return weights that a solve should give the samples, and the operator with them."""
+        return None
+
     def _mixed(self, matrix: Host) -> Self:
         axis = -len(self._grid) - 1
         maps = np.moveaxis(np.tensordot(matrix, self.maps, (1, axis)), 0, axis)

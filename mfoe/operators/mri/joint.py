@@ -11,6 +11,8 @@ from functools import reduce
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.operators.mri.cartesian import MRI
+from mfoe.operators.mri.maps import calibration, with_image_phase
 from mfoe.operators.mri.noncartesian import NonCartesianMRI
 
 COARSE = {2: 64, 3: 32}  # the most pixels along a side of the coarse image
@@ -36,13 +38,16 @@ def estimate_maps(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host:
         )
     op = NonCartesianMRI(points[inside], coarse, np.ones((1, *coarse), np.float32))
     samples = kspace[:, None, inside]
-    weights = _fit(op, (samples / np.abs(samples).max()).astype(np.complex64))
+    images, weights = _fit(op, (samples / np.abs(samples).max()).astype(np.complex64))
     maps = _expand(weights, list(map(_cosines, shape, weights.shape[1:])))
-    return np.ascontiguousarray(maps / np.linalg.norm(maps, axis=0))
+    maps /= np.linalg.norm(maps, axis=0)
+    # The two factors may wind about a point in opposite senses. Their product does not.
+    centre = calibration(MRI(np.ones(coarse, bool)).forward(images))
+    return np.ascontiguousarray(with_image_phase(maps[None], centre)[0])
 
 
-def _fit(op: NonCartesianMRI, y: Host) -> Host:
-    """Return the weights of the cosines in each map."""
+def _fit(op: NonCartesianMRI, y: Host) -> tuple[Host, Host]:
+    """Return each coil's image, and the weights of the cosines in its map."""
     shape, pixels = op.shape, math.prod(op.shape)
     areas = op._areas()
     orders = tuple(min(COSINES, side) for side in shape)
@@ -74,7 +79,7 @@ def _fit(op: NonCartesianMRI, y: Host) -> Host:
         (image, maps), damping = unpack(state), FALL**-step
         slope = pull(data - normal(image * maps)) - damping * state
         state += _conjugate_gradients(curvature, slope)
-    return state[pixels:].reshape(-1, *orders) * smooth
+    return np.multiply(*unpack(state)), state[pixels:].reshape(-1, *orders) * smooth
 
 
 def _cosines(side: int, count: int) -> Host:

@@ -1,9 +1,11 @@
 """MRI along any trajectory: radial, spiral, or scattered."""
 
+import copy
 import math
 import warnings
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -52,6 +54,8 @@ class NonCartesianMRI(Encoding):
     shape: tuple[int, ...]
     maps: Array = field(default=None, repr=False)
 
+    #: What each sample is multiplied by, in the operator that `_balanced` returns.
+    _weights: ClassVar[Host | None] = None
     _suspects = (
         "the trajectory has its axes swapped, another scale or a gradient delay, the object is "
         "wider than the image, y was weighted by the density, or the coil maps are not this scan's"
@@ -79,11 +83,11 @@ class NonCartesianMRI(Encoding):
         """Return the density-compensated gridding reconstruction."""
         y, restore = adopt(y)
         y = self._measurements(y)
-        areas = self._constant("areas", self._areas, y)
+        areas = self._constant("areas", lambda: self._areas() / self._factors() ** 2, y)
         return restore(self._without_shading(self.adjoint(y * areas)))
 
     def check(self, y: Array) -> None:
-        y = self._measurements(adopt(y)[0])
+        y = self._unweighted(y)
         xp, distance = namespace(y), self._distance().ravel()
         if distance.size < 256 or 0 in y.shape:
             return
@@ -111,7 +115,7 @@ class NonCartesianMRI(Encoding):
         return self._with_coils(np.maximum(transform("fftn", folded, axes=self._axes).real, 0))
 
     def estimate_noise(self, y: Array) -> float | None:
-        y = self._measurements(adopt(y)[0])
+        y = self._unweighted(y)
         coils = y.reshape(self._coils, *self.points.shape[:-1])
         # Signal can only raise either.
         levels = noise_level(self._scan(y)), noise_along_readouts(coils, self.points * self._grid)
@@ -134,6 +138,28 @@ class NonCartesianMRI(Encoding):
         matrix = LinearOperator((size, size), normal, dtype=np.float64)
         values = eigsh(matrix, 1, v0=first, ncv=min(8, size), tol=0.01, return_eigenvectors=False)
         return 1.02 * scale * math.sqrt(values[0])
+
+    def _balanced(self) -> tuple[Host, Self] | None:
+        # The centre is sampled many times over, and its signal is so strong that delays, drift and
+        # motion outweigh the noise there. Plain least squares would bend the image to fit them.
+        if self._weights is not None:
+            return None
+        # On simulated scans this gains 0.25 to 0.65 dB with such errors, and loses 0.02 without.
+        areas = self._areas()
+        weights = np.sqrt(np.minimum(areas / np.median(areas), 1))
+        if weights.min() > 0.5:
+            return None
+        balanced = copy.copy(self)
+        balanced._set(_weights=weights.astype(np.float64), _cache={"density": areas})
+        return weights, balanced
+
+    def _factors(self) -> Host:
+        """Return the weight of each sample."""
+        return np.ones(self.points.shape[:-1]) if self._weights is None else self._weights
+
+    def _unweighted(self, y: Array) -> Array:
+        y = self._measurements(adopt(y)[0])
+        return y if self._weights is None else y / self._constant("weights", self._factors, y)
 
     def _normal(self, x: Array) -> Array:
         if self._distance().size < TOEPLITZ_FROM * math.prod(self._grid):
@@ -162,9 +188,9 @@ class NonCartesianMRI(Encoding):
     def _kernel(self, dtype: type) -> Host:
         """Return the point spread function of F^H F, at the lags from -side to side - 1."""
         flat = self.points.reshape(-1, len(self._grid))
-        ones: Host = np.ones((1, len(flat)), dtype)
-        doubled = Nufft(flat, tuple(2 * n for n in self._grid), 1, ones)
-        return doubled.adjoint(ones)[0] / math.prod(self._grid)
+        squares: Host = (self._factors() ** 2).reshape(1, -1).astype(dtype)
+        doubled = Nufft(flat, tuple(2 * n for n in self._grid), 1, squares)
+        return doubled.adjoint(squares)[0] / math.prod(self._grid)
 
     def _areas(self) -> Host:
         """Return the share of k-space that each sample stands for, in cells of the grid.
@@ -189,7 +215,8 @@ class NonCartesianMRI(Encoding):
         coils = xp.reshape(y, (self._coils, -1))
         distance = like(self._distance().ravel(), y, xp.float64)
         distance = xp.where(xp.any(coils != 0, axis=0), distance, -xp.ones_like(distance))
-        return Scan(coils, distance, self._back)
+        scale = math.prod(self._grid) ** -0.5
+        return Scan(coils, distance, lambda some: self._nufft(some).adjoint(some * scale))
 
     @property
     def _coils(self) -> int:
@@ -201,13 +228,18 @@ class NonCartesianMRI(Encoding):
     def _sample(self, images: Array) -> Array:
         """Apply F to the images of all coils, and return (images, samples)."""
         y = self._nufft(images).forward(images.reshape(-1, *self._grid))
-        y *= math.prod(self._grid) ** -0.5
+        y *= self._scales(y)
         return y
 
     def _back(self, y: Array) -> Array:
         """Apply the adjoint of `_sample`."""
-        nufft, scale = self._nufft(y), math.prod(self._grid) ** -0.5
-        return nufft.adjoint(y.reshape(-1, self._distance().size) * scale)
+        return self._nufft(y).adjoint(y.reshape(-1, self._distance().size) * self._scales(y))
+
+    def _scales(self, reference: Array) -> Array:
+        def make() -> Host:
+            return self._factors().ravel() / math.sqrt(math.prod(self._grid))
+
+        return self._constant("scales", make, reference)
 
     def _nufft(self, reference: Array) -> Nufft:
         flat = self.points.reshape(-1, len(self._grid))
