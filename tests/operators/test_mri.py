@@ -3,14 +3,7 @@ import pytest
 from numpy.fft import fft2, fftshift, ifftshift
 
 from mfoe.operators import MRI, column_mask
-
-
-def centred_fft(x):
-    return fftshift(fft2(ifftshift(x, (-2, -1)), norm="ortho"), (-2, -1))
-
-
-def complex_noise(rng, shape):
-    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+from tests.operators.cases.mri import centred_fft, complex_noise, head, lines
 
 
 @pytest.mark.parametrize("shape", [(8, 10), (7, 9), (6, 5)])
@@ -96,6 +89,52 @@ def test_missing_shift_of_the_image_is_reported(phantom):
         MRI(np.ones(phantom.shape)).check(fftshift(fft2(np.pad(phantom[::2, ::2], 24))))
 
 
+@pytest.mark.parametrize("acceleration", [1, 3])
+@pytest.mark.parametrize("side", [64, 63])
+def test_missing_shift_is_reported_for_what_fills_the_frame(rng, photograph, side, acceleration):
+    disc = np.hypot(*(np.indices((side, side)) - side / 2)) < 0.46 * side
+    op = MRI(column_mask((side, side), acceleration, 0.2))
+    for x in head(side) + 0.5 * disc, photograph[::4, ::4][:side, :side]:
+        noise = 0.02 * complex_noise(rng, x.shape)
+        op.check(centred_fft(x) + noise)
+        with pytest.warns(UserWarning, match="split among the corners"):
+            op.check(fftshift(fft2(x, norm="ortho")) + noise)
+
+
+@pytest.mark.parametrize("along", [(), (0,), (1,), (2,), (0, 1), (0, 2), (1, 2), (0, 1, 2)])
+def test_a_volume_is_transformed_alike_whichever_way_its_lines_run(rng, along):
+    shape = 5, 8, 7
+    mask = lines(shape, *along) | (len(along) == 3)
+    x, maps = complex_noise(rng, (2, *shape)), complex_noise(rng, (3, *shape))
+    op, y = MRI(mask, maps), complex_noise(rng, (2, 3, *shape))
+    np.testing.assert_allclose(op.forward(x), mask * centred_fft(maps * x[:, None], 3), atol=1e-12)
+    assert np.vdot(op.forward(x), y) == pytest.approx(np.vdot(x, op.adjoint(y)))
+
+
+@pytest.mark.parametrize("along", [(), (0,), (1,), (0, 1)])
+@pytest.mark.parametrize("coils", [None, (3,), (2, 4)])
+@pytest.mark.parametrize("real", [False, True])
+def test_normal_is_the_adjoint_after_the_forward(rng, monkeypatch, along, coils, real):
+    monkeypatch.setattr("mfoe.operators.mri.encoding.GROUP", 1)  # a coil or two at a time
+    for shape, centered in ((9, 12), True), ((8, 7), False), ((4, 7, 6), True):
+        maps = coils and complex_noise(rng, (*coils, *shape))
+        mask = lines(shape, *along) | (len(along) == len(shape))
+        op = MRI(mask, maps, real=real, centered=centered)
+        x = complex_noise(rng, (2, *op.shape))
+        x = x.real if real else x
+        found, expected = op._normal(x), op.adjoint(op.forward(x))
+        assert found.dtype == expected.dtype
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_sets_of_maps_each_see_their_part_of_x(rng):
+    maps, x = complex_noise(rng, (2, 5, 6, 7)), complex_noise(rng, (2, 6, 7))
+    found = MRI(np.ones((6, 7)), maps).forward(np.vstack(x))
+    np.testing.assert_allclose(found, centred_fft(maps[0] * x[0] + maps[1] * x[1]))
+    with pytest.raises(ValueError, match="build an operator for each slice"):
+        MRI(np.ones((6, 7)), maps[0] + 0.2 * maps)
+
+
 def test_bad_arguments_are_named():
     with pytest.raises(ValueError, match="mask is all zero"):
         MRI(np.zeros((4, 6)))
@@ -107,3 +146,5 @@ def test_bad_arguments_are_named():
         MRI(np.ones((4, 6)), np.ones((2, 4, 6))).check(np.ones((4, 6, 2)))
     with pytest.raises(ValueError, match="fraction from 0 to 1 / acceleration"):
         column_mask((4, 64), 4, 0.5)
+    with pytest.raises(ValueError, match="or a 3-D one"):
+        MRI(np.ones(4))

@@ -1,6 +1,9 @@
-"""MRI operators for the contract test, each a function of a 2-D shape."""
+"""MRI operators for the contract test, each a function of a 2-D shape, and made-up scans."""
 
 import numpy as np
+from scipy.ndimage import gaussian_filter
+from skimage.data import camera, shepp_logan_phantom
+from skimage.transform import resize
 
 from mfoe.operators.mri import MRI, NonCartesianMRI
 from tests.operators.cases.arrays import uniform, waves
@@ -29,3 +32,45 @@ NUMPY_ONLY = {
     "noncartesian-coils": lambda s: NonCartesianMRI(uniform(70, 2) - 0.5, s, waves(2, *s)),
     "noncartesian-volume": lambda s: NonCartesianMRI(uniform(60, 3) - 0.5, volume(s)),
 }
+
+
+def head(side):
+    """Return a phantom with some texture in it."""
+    skull = gaussian_filter(resize(shepp_logan_phantom(), (side, side)), 0.6)
+    return skull / skull.max() + 0.5 * (skull > 0.02) * resize(camera(), (side, side))
+
+
+def coil_maps(count, *shape):
+    """Return smooth maps of unit norm, of coils in a ring about the last two axes."""
+    *depth, u, v = np.meshgrid(*(np.linspace(-1, 1, n) for n in shape), indexing="ij")
+    turns = 2 * np.pi / count * np.arange(count).reshape(-1, *(1,) * len(shape))
+    distance = (u - np.cos(turns)) ** 2 + (v - np.sin(turns)) ** 2
+    phase = turns + u * np.sin(turns) + sum(depth) * np.cos(2 * turns) / 2
+    maps = np.exp(1j * phase - distance / 1.2)
+    return maps / np.linalg.norm(maps, axis=0)
+
+
+def centred_fft(x, ndim=2):
+    axes = tuple(range(-ndim, 0))
+    return np.fft.fftshift(np.fft.fftn(np.fft.ifftshift(x, axes), axes=axes, norm="ortho"), axes)
+
+
+def explicit_dft(x, points):
+    shape = x.shape[-points.shape[-1] :]
+    places = np.indices(shape).reshape(len(shape), -1).T - np.array(shape) // 2
+    phases = np.exp(-2j * np.pi * points @ places.T) / np.sqrt(len(places))
+    return np.tensordot(x.reshape(*x.shape[: -len(shape)], -1), phases, (-1, -1))
+
+
+def spokes(count, samples):
+    turns, radii = np.pi * np.arange(count) / count, np.arange(samples) / samples - 0.5
+    return np.stack([np.outer(np.cos(turns), radii), np.outer(np.sin(turns), radii)], axis=-1)
+
+
+def complex_noise(rng, shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
+
+
+def error(found, truth):
+    assert found.shape == truth.shape
+    return np.linalg.norm(found - truth) / np.linalg.norm(truth)

@@ -1,0 +1,160 @@
+from pathlib import Path
+
+import ismrmrd
+import numpy as np
+import pytest
+from ismrmrd import xsd
+
+from mfoe import files
+from mfoe.files.raw_mri import read_ismrmrd
+from tests.operators.cases.mri import (
+    centred_fft,
+    coil_maps,
+    complex_noise,
+    error,
+    explicit_dft,
+    head,
+    spokes,
+)
+
+ROWS, COLUMNS = 32, 28
+X, MAPS = head(ROWS)[:, 2:30], coil_maps(4, ROWS, COLUMNS)
+QUICK = "--noise 0.002 --tol 0.001"
+
+
+def line(data, *flags, centre=None, depth=0.0, trajectory=None, **counters):
+    one = ismrmrd.Acquisition.from_array(np.asarray(data, np.complex64), trajectory)
+    one.center_sample = data.shape[1] // 2 if centre is None else centre
+    one.position[2], one.slice_dir[2] = depth, 1
+    for name, value in counters.items():
+        setattr(
+            one.idx,
+            {"y": "kspace_encode_step_1", "z": "kspace_encode_step_2"}.get(name, name),
+            value,
+        )
+    for flag in flags:
+        one.set_flag(getattr(ismrmrd, f"ACQ_IS_{flag}"))
+    return one
+
+
+def save(lines, encoded=(1, ROWS, 2 * COLUMNS), wanted=(1, ROWS, COLUMNS), **details):
+    """Write scan.h5, with pixels of 2 mm."""
+
+    def space(z, y, x):
+        return xsd.encodingSpaceType(
+            matrixSize=xsd.matrixSizeType(x=x, y=y, z=z),
+            fieldOfView_mm=xsd.fieldOfViewMm(x=2 * x, y=2 * y, z=2 * z),
+        )
+
+    limit = xsd.limitType(maximum=encoded[1] - 1, center=details.get("centre", encoded[1] // 2))
+    encoding = xsd.encodingType(
+        encodedSpace=space(*encoded),
+        reconSpace=space(*wanted),
+        encodingLimits=xsd.encodingLimitsType(kspace_encoding_step_1=limit),
+        trajectory=xsd.trajectoryType(details.get("trajectory", "cartesian")),
+        parallelImaging=xsd.parallelImagingType(
+            accelerationFactor=xsd.accelerationFactorType(
+                kspace_encoding_step_1=2, kspace_encoding_step_2=1
+            ),
+            calibrationMode=xsd.calibrationModeType(details.get("mode", "embedded")),
+        ),
+    )
+    conditions = xsd.experimentalConditionsType(H1resonanceFrequency_Hz=63500000)
+    with ismrmrd.File("scan.h5", "w") as file:
+        file["dataset"].header = xsd.ismrmrdHeader(
+            experimentalConditions=conditions, encoding=[encoding]
+        )
+        file["dataset"].acquisitions = lines
+
+
+def oversampled(x, ndim=2):
+    return centred_fft(np.pad(x, [(0, 0)] * (x.ndim - 1) + [(x.shape[-1] // 2,) * 2]), ndim)
+
+
+def test_slices_echoes_and_averages_are_sorted(run, rng):
+    lines = [line(complex_noise(rng, (4, 200)) * np.arange(1, 5)[:, None], "NOISE_MEASUREMENT")]
+    truth = np.array([[X, X[::-1], X[:, ::-1]], [X / 2, X[::-1] / 2, X[:, ::-1] / 2]])
+    for echo, number, average in np.ndindex(2, 3, 2):
+        place = (0, 2, 1)[number]  # the slices are counted as they were excited
+        k = oversampled(MAPS * truth[echo, place]) * (0.5 + average)
+        counters = {"contrast": echo, "slice": number, "average": average, "depth": 5.0 * place}
+        flags, step = (["REVERSE"], -1) if echo else ([], 1)
+        lines += [line(k[:, y, ::step], *flags, y=y, **counters) for y in range(ROWS)]
+    save([*lines, line(100 * k[:, 16], "NAVIGATION_DATA", y=16)])
+    run("mri scan.h5 x.h5 --noise 0.002 --tol 0.01")
+    image = files.read("x.h5")
+    assert error(image.pixels, truth) < 0.03
+    assert image.metadata.spacing == pytest.approx((2, 2))
+
+
+def test_partial_fourier_and_a_partial_echo_are_put_in_their_places(run):
+    k = oversampled(MAPS * X)
+    save([line(k[:, y, 10:], centre=COLUMNS - 10, y=y - 8) for y in range(8, ROWS)], centre=8)
+    run(f"mri scan.h5 x.npy {QUICK}")
+    assert error(np.load("x.npy"), X) < 0.1
+
+
+def test_separate_calibration_lines_give_maps_and_stay_out_of_the_image(run):
+    k, other = oversampled(MAPS * X), oversampled(MAPS * 3 * np.sqrt(X))
+    lines = [line(other[:, y], "PARALLEL_CALIBRATION", y=y) for y in range(8, 24)]
+    save(lines + [line(k[:, y], y=y) for y in range(0, ROWS, 2)], mode="separate")
+    run(f"mri scan.h5 x.npy {QUICK}")
+    assert error(np.load("x.npy"), X) < 0.06
+
+
+def test_frames_that_take_turns_at_the_lines_calibrate_together(run):
+    k = oversampled(MAPS * X)
+    save([line(k[:, y], y=y, repetition=y % 2) for y in range(ROWS)], mode="interleaved")
+    run(f"mri scan.h5 x.npy {QUICK}")
+    assert error(np.load("x.npy"), np.stack([X, X])) < 0.06
+
+
+def test_a_volume_is_cropped_to_its_reconstructed_size(run):
+    volume = np.multiply.outer(np.hanning(10), head(20)[:, 8:12])
+    k = oversampled(volume[None], 3)
+    save([line(k[:, z, y], y=y, z=z) for z, y in np.ndindex(10, 20)], (10, 20, 8), (8, 16, 4))
+    run(f"mri scan.h5 x.npy {QUICK}")
+    assert error(np.load("x.npy"), volume[1:9, 2:18]) < 0.03
+
+
+def test_a_stored_trajectory_is_followed(run):
+    points = spokes(50, 64)
+    y, stored = explicit_dft(X[None], points), np.float32(points[..., ::-1] * (COLUMNS, ROWS))
+    lines = [line(y[:, i], trajectory=stored[i], y=i) for i in range(50)]
+    save(lines, (1, 50, 64), trajectory="radial")
+    run(f"mri scan.h5 x.npy {QUICK}")
+    assert error(np.load("x.npy"), X) < 0.1
+
+
+def test_what_cannot_be_reconstructed_is_named(run):
+    k = oversampled(MAPS * X)
+    lines = [line(k[:, y], y=y) for y in range(ROWS)]
+    for some, details, said in [
+        (lines, {"trajectory": "epi"}, "echo-planar"),
+        (lines, {"trajectory": "spiral"}, "hold no trajectory"),
+        (lines, {"centre": 0}, "16 of 32 lines outside"),
+        ([line(k[:, 0], "NOISE_MEASUREMENT")], {}, "no imaging data"),
+        ([*lines, line(k[:, 0], slice=1, contrast=1)], {}, "data for only 2 of them"),
+    ]:
+        save(some, **details)
+        assert said in run("mri scan.h5 x.npy", 1)
+    Path("scan.h5").write_bytes(Path("scan.h5").read_bytes()[:9000])
+    assert "cut short" in run("mri scan.h5 x.npy", 1)
+
+
+def test_a_scanners_two_echoes_match_their_sum_of_squares(run, data):
+    path = data / "mri/raw/ismrmrd_two_echoes.h5"
+    kspace = np.zeros((2, 20, 64, 128), complex)
+    with ismrmrd.File(str(path), "r") as file:
+        for one in file["dataset"].acquisitions[:]:
+            kspace[one.idx.contrast, :, one.idx.kspace_encode_step_1] = one.data
+    truth = np.linalg.norm(centred_fft(kspace.conj()), axis=1)[..., 32:96]
+    run(f"mri {path} x.npy --tol 0.01")
+    assert error(np.load("x.npy"), truth) < 0.03
+
+
+def test_a_scanners_noise_and_calibration_lines_are_found(data):
+    scan = read_ismrmrd(data / "mri/raw/ismrmrd_r3_noise_scan.h5", "dataset")
+    power = np.sum(np.abs(scan.kspace.reshape(14, 144, 192)) ** 2, axis=(0, 2))
+    assert (scan.shape, scan.noise.shape) == ((144, 192), (14, 384))
+    assert (np.count_nonzero(power), power.argmax()) == (68, 72)
