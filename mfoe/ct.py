@@ -6,12 +6,11 @@ import numpy as np
 
 from mfoe._util.arrays import Array
 from mfoe.operators.ct import axis
-from mfoe.operators.ct.counts import Calibration, as_frames
+from mfoe.operators.ct.counts import Calibration, as_frames, sample_rows
 from mfoe.operators.ct.gain import Gain
 from mfoe.operators.ct.stripes import LEAST_VIEWS, without_stripes
 from mfoe.operators.ct.tomography import radians
 from mfoe.operators.inputs import host_copy
-from mfoe.stacks.shared import spread
 
 __all__ = ["find_axis", "line_integrals"]
 
@@ -77,7 +76,7 @@ def line_integrals(
         )
     detector = Calibration.of(flats, darks, positions)
     signal, beam = detector.mended(counts - detector.dark), detector.mended(detector.beam(counts))
-    rows = [row for (row,) in spread(counts.shape[1:2])]
+    rows = sample_rows(counts)
     sample = np.asarray(signal[:, rows]), np.asarray(beam[..., rows, :])
     frames = flats[:, rows], None if darks is None else darks[:, rows]
     gain = Gain.estimate(*sample, *frames)
@@ -125,7 +124,7 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
             f"y has shape {y.shape}, but there are {len(angles)} angles; put the views first"
         )
     y = y.reshape(_with_rows(y))
-    rows = np.asarray(y[:, [row for (row,) in spread(y.shape[1:2])]])
+    rows = np.asarray(y[:, sample_rows(y)])
     return axis.find_axis(rows.mean(axis=1, dtype=np.float64), angles, fan)
 
 

@@ -7,7 +7,7 @@ from mfoe.ct import find_axis, line_integrals
 from mfoe.operators import FanBeam, ParallelBeam
 from mfoe.operators.ct.axis import turns_backwards
 from mfoe.operators.ct.overhang import background
-from mfoe.operators.ct.scanner import Scanner, width_of_object
+from mfoe.operators.ct.scanner import Scanner, merged, width_of_object
 
 HALF_TURN = np.arange(90) * np.pi / 90
 FAN = {"source_to_axis": 150, "source_to_detector": 300}
@@ -148,3 +148,12 @@ def test_a_cones_volume_holds_all_that_its_rays_cross(rows, size):
     np.testing.assert_allclose(y / slant / fan.forward(1.0 * rod)[:, 11:12], 1, atol=0.01)
     heights = (np.array(kept) - (op.shape[0] - 1) / 2 - op.slice_offset) * op.pixel_size
     assert heights.mean() + 17 == pytest.approx(np.mean(rows))
+
+
+def test_only_views_that_the_grid_cannot_tell_apart_are_averaged(rng):
+    op, x = ParallelBeam((24, 24), (5 + np.arange(1001) * np.pi / 1000) % (2 * np.pi)), body(24)
+    noise = np.full(op.measurement_shape, 0.1)
+    fewer, y, noise = merged(op, op.forward(x) + rng.normal(0, noise), noise)
+    assert len(y) < 100
+    assert np.std((y - fewer.forward(x)) / noise) == pytest.approx(1, abs=0.05)
+    assert merged(fewer, y, None)[0] is fewer

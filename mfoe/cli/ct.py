@@ -13,12 +13,11 @@ from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite
 from mfoe.ct import find_axis, line_integrals
 from mfoe.operators.ct.axis import turns_backwards
-from mfoe.operators.ct.counts import looks_like_counts
+from mfoe.operators.ct.counts import looks_like_counts, sample_rows
 from mfoe.operators.ct.interior import Interior
 from mfoe.operators.ct.overhang import background, covered_edges
-from mfoe.operators.ct.scanner import Scanner, widened, width_of_object
+from mfoe.operators.ct.scanner import Scanner, deviations, merged, widened, width_of_object
 from mfoe.operators.ct.tomography import Tomography
-from mfoe.stacks.shared import spread
 
 NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
 
@@ -97,7 +96,7 @@ def _task(source: str, args: Namespace) -> Task:
     if cone:  # a volume is solved whole
         y, noise = np.asarray(y), None if noise is None else np.asarray(noise)
 
-    sample = np.asarray(y[:, [row for (row,) in spread((len(used),))]])
+    sample = np.asarray(y[:, sample_rows(y)])
     if not args.width and (level := background(sample)):
         message = f"the shadow stands on an even {level:.3g}, as if the flats were too bright"
         console.complain("note", f"{message}; that is taken off, unless --width is given")
@@ -112,6 +111,10 @@ def _task(source: str, args: Namespace) -> Task:
         console.complain("note", "opposite rays agree only if the angles are negated, so they are")
         plane = replace(plane, angles=-angles)
     plane, inner = _grid(plane, sample, args)
+    if args.noise is None:  # or it would no longer be the noise of y
+        plane, y, noise = merged(plane, y, noise)
+        if len(y) < len(angles):
+            console.complain("note", f"the views are so close that they are averaged into {len(y)}")
 
     crop = [inner, inner]
     metadata: dict[str, Any] = {"spacing": (plane.pixel_size,) * 2} if pitch else {}
@@ -120,7 +123,9 @@ def _task(source: str, args: Namespace) -> Task:
         op, slices = scanner.cone(plane, rows, used, covered_edges(y, axis=1))
         crop.insert(0, slices)
         console.say(f"the rows are a cone, so {op.shape[0]} slices are solved as one volume")
-    else:
+    if args.noise is None:
+        noise = deviations(op, y, noise)
+    if not cone:
         y, noise = (a if a is None else _sinograms(a) for a in (y, noise))
     shape = (*(() if cone else y.shape[:-2]), *map(len, crop))
     if pitch and len(shape) == 3:

@@ -84,3 +84,14 @@ def test_noise_is_estimated(rng):
 def test_bad_geometry_is_named(options, message):
     with pytest.raises(ValueError, match=message):
         replace(SKEWED, **options)
+
+
+@pytest.mark.parametrize("views", [20, 21])
+def test_error_that_no_volume_explains_counts_as_noise_but_a_wrong_axis_does_not(views):
+    op = ConeBeam((24, 32, 32), np.arange(views) * 2 * np.pi / views, (24, 32), **DISTANCES)
+    exact, modelled = line_integrals(op, 13 * ELLIPSOIDS), op.forward(voxels(op, 13 * ELLIPSOIDS))
+    missed = np.std(exact - modelled)
+    assert 0.3 * missed < op.estimate_noise(exact) < 1.2 * missed
+    assert op.estimate_noise(modelled) < 0.2 * missed
+    shifted = np.roll(modelled, 2, axis=-1)
+    assert op.estimate_noise(shifted) < 0.2 * np.std(shifted - modelled)

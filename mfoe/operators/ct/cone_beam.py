@@ -12,6 +12,7 @@ from mfoe.backends.cone import Cone
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.operators.base import Operator
 from mfoe.operators.ct.fan_beam import FanBeam
+from mfoe.operators.ct.inconsistency import with_error
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.ct.tomography import SUSPECTS, positive_norm
 from mfoe.operators.inputs import count, host_copy, length, volume_shape
@@ -154,9 +155,11 @@ class ConeBeam(Operator):
         return down[:, None, None] * self._plane.normal_spectrum()
 
     def estimate_noise(self, y: Array) -> float | None:
+        """Return the noise, or the error that no volume explains if that is larger."""
         y = self._measurements(y)
         xp, step = namespace(y), math.ceil(y.shape[1] / NOISE_ROWS)
-        return sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))
+        noise = sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))
+        return with_error(self, y, self.pixel_size, noise or 0.0)
 
     @property
     def _plane(self) -> FanBeam:

@@ -66,3 +66,8 @@ def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
 def looks_like_counts(view: Host) -> bool:
     """Tell whether a view is brightest at its edges, where line integrals are least."""
     return bool(view.min() > 0 and view[..., [0, -1]].min() > view.mean())
+
+
+def sample_rows(views: Array, count: int = 5) -> list[int]:
+    """Return a few detector rows of (views, rows, detectors), from the middles of equal parts."""
+    return sorted({(2 * part + 1) * views.shape[1] // (2 * count) for part in range(count)})

@@ -2,16 +2,20 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host
 from mfoe.operators.ct.cone_beam import ConeBeam
+from mfoe.operators.ct.counts import sample_rows
 from mfoe.operators.ct.fan_beam import FanBeam
+from mfoe.operators.ct.inconsistency import with_error
 from mfoe.operators.ct.overhang import covered_edges, object_radius
 from mfoe.operators.ct.parallel_beam import ParallelBeam
 from mfoe.operators.ct.tomography import RIM, Tomography
 
+STILL = 0.5  # pixels that the grid's rim may turn during views that are averaged
 FLAT = 0.25  # rows are separate fans if no ray strays further than this many rows from its plane
 
 
@@ -118,3 +122,42 @@ def width_of_object(op: Tomography, y: Host) -> float | None:
     # The grid's corners must stay clear of the source.
     width = min(width, 1.3 / nearness - 4 / op._pitch) if nearness else width
     return width if width > y.shape[-1] else None
+
+
+def merged(op: Tomography, y: Array, noise: Array | None) -> tuple[Tomography, Array, Any]:
+    """Average runs of views that the grid cannot tell apart, since each view costs time."""
+    angles = np.unwrap(op.angles)
+    motion = np.abs(np.diff(angles)).max() * op.shape[0] / 2
+    run = min(int(STILL / motion), len(angles) // 3) if motion else 1
+    if run < 2:
+        return op, y, noise
+
+    def mean(views: Array) -> Array:
+        return views[: len(views) // run * run].reshape(-1, run, *views.shape[1:]).mean(axis=1)
+
+    noise = None if noise is None else np.sqrt(mean(noise**2) / run)
+    return replace(op, angles=mean(angles) % (2 * np.pi)), mean(y), noise
+
+
+def deviations(op: Tomography | ConeBeam, y: Array, noise: Array | None) -> Array | None:
+    """Add to the rays' noise the error that no image explains. None leaves both to the solve.
+
+    `y` is (views, rows, detectors). Of separate slices, the roughest of a few speaks for all.
+    """
+    if isinstance(op, ConeBeam):
+        if noise is None:
+            return None
+        sample, own = y, noise
+    else:
+        rows = sample_rows(y)
+        sinograms = np.asarray(y[:, rows])
+        roughest = int(np.diff(sinograms).std(axis=(0, 2)).argmax())
+        sample = sinograms[:, roughest]
+        own = op.estimate_noise(sample) if noise is None else noise[:, rows[roughest]]
+    if own is None:
+        return None
+    level = math.sqrt(np.mean(np.asarray(own) ** 2))
+    total = with_error(op, sample, op.pixel_size, level)
+    if noise is None:
+        return np.broadcast_to(np.float32(total), y.shape) if total > 2 * level else None
+    return np.sqrt(noise**2 + (total**2 - level**2))

@@ -1,0 +1,60 @@
+"""How far a scan is from being the projection of any image.
+
+A bright scan has far less noise than error: its edges are finer than the pixels, the beam hardens,
+the stage wobbles. A solve that trusts it down to its noise turns that error into speckle.
+"""
+
+import math
+
+import numpy as np
+
+from mfoe._util.arrays import Array, like, namespace
+from mfoe.operators.base import Operator, inner
+from mfoe.operators.fourier import fast_length, transform
+
+# On a simulated engine, this many find 86% of the error, and 0.15% of the peak where there is none.
+STEPS = 20
+# Of the steps from one detector to the next. On the engine, the pixels' size leaves 0.14 of them,
+# and an axis that is half a detector off 0.84. That is a fault to report, and not to smooth over.
+MOST_ERROR = 0.3
+
+
+def with_error(op: Operator, y: Array, pixel_size: float, noise: float) -> float:
+    """Return the deviation of one measurement's noise and error together, given its noise."""
+    steps = y[..., 1:] - y[..., :-1]
+    most = MOST_ERROR * math.sqrt(inner(steps, steps) / max(math.prod(steps.shape), 1))
+    return noise if most <= noise else max(noise, min(inconsistency(op, y, pixel_size), most))
+
+
+def inconsistency(op: Operator, y: Array, pixel_size: float) -> float:
+    """Return the deviation of the white noise that least squares would fit as badly as it fits `y`.
+
+    Conjugate gradients take from `y` what an image explains. The same steps, taken on white noise,
+    tell what share of any error goes with it.
+    """
+    xp, detectors = namespace(y), y.shape[-1]
+    if not (scale := float(xp.max(xp.abs(y)))):
+        return 0.0
+    # The views overlap below this frequency, and evening that out saves most of the steps.
+    overlap, size = y.shape[0] / (np.pi * max(op.shape[-2:])), fast_length(2 * detectors)
+    frequencies = np.maximum(np.fft.rfftfreq(size), 0.5 / size)
+    gains = like(np.sqrt(np.minimum(frequencies / overlap, 1)), y)
+
+    def filtered(views: Array) -> Array:
+        spectra = transform("rfftn", views, s=(size,), axes=(-1,)) * gains
+        return transform("irfftn", spectra, s=(size,), axes=(-1,))[..., :detectors]
+
+    def energy(pair: Array, which: int = 0) -> float:
+        return inner(pair[which, ...], pair[which, ...])
+
+    noise = like(np.random.default_rng(0).standard_normal(y.shape, np.float32), y)
+    residuals = filtered(xp.stack([y / scale, noise]))
+    directions, previous, least = 0.0, math.inf, 1e-10 * energy(residuals)
+    for _ in range(STEPS):
+        slopes = op.adjoint(filtered(residuals)) / pixel_size
+        if (steepness := energy(slopes)) <= least:
+            break
+        directions, previous = slopes + steepness / previous * directions, steepness
+        changes = filtered(op.forward(directions)) / pixel_size
+        residuals = residuals - steepness / energy(changes) * changes
+    return scale * math.sqrt(energy(residuals) / (energy(residuals, 1) or math.inf))
