@@ -15,6 +15,8 @@ op = mfoe.operators.Blur(np.ones((3, 3)) / 9, x.shape)
 y = op.forward(x) + 0.01 * np.random.default_rng(0).standard_normal(x.shape)
 assert np.std(mfoe.solve(y, op, weights="bsd.npz") - x) < np.std(y - x) / 2
 assert backends.select(x).name != "portable"
+op = mfoe.operators.ParallelBeam(x.shape, np.linspace(0, 3, 40))
+assert np.std(op.fbp(op.forward(x)) - x) < 0.15
 assert "site-packages" in mfoe.__file__
 assert importlib.util.find_spec("training") and not importlib.util.find_spec("torch")
 """

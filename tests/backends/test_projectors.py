@@ -1,5 +1,6 @@
 """The compiled CT projectors against the portable ones, on every instruction set."""
 
+import subprocess
 from functools import cache
 
 import numpy as np
@@ -9,6 +10,7 @@ import mfoe
 from mfoe import backends
 from mfoe.operators import FanBeam, ParallelBeam
 from mfoe.operators.ct import ConeBeam
+from tests.backends.test_sanitizers import COMPILE, FLAGS, HERE
 
 SETS = backends.numpy_backends()[:-1]
 ANGLES = np.append(np.arange(8) * np.pi / 4, [0.3, 1.9, 4.4])
@@ -87,3 +89,16 @@ def test_result_does_not_depend_on_the_threads(rng, op):
     finally:
         mfoe.set_num_threads(None)
     np.testing.assert_array_equal(*found)
+
+
+def test_kernels_are_clean_under_the_sanitizers(tmp_path):
+    def run(*command, **options):
+        return subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, **options)
+
+    if run(*COMPILE, "-xc++", "-", input="int main() {}").returncode:
+        pytest.skip("the compiler has no sanitizer libraries")
+    source, name = HERE / "sanitized_projectors.cpp", SETS[0]
+    built = run(*COMPILE, *FLAGS[name], f"-DMFOE_INSTRUCTION_SET={name}", source, "-o", "driver")
+    assert built.returncode == 0, built.stderr
+    outcome = run(tmp_path / "driver")
+    assert (outcome.stdout, outcome.stderr) == ("clean\n", "")

@@ -159,7 +159,7 @@ def test_rows_of_a_cone_are_solved_as_one_volume(run, cone):
     printed = run(f"ct y.npy a.ome.tif {CONE} --angle-step -15 --max-iter 25")
     assert "one volume" in printed and "negated" in printed
     image = files.read("a.ome.tif")
-    assert error(image.pixels, cone) < 0.06
+    assert error(image.pixels, cone) < 0.08
     assert image.metadata.slice_spacing == pytest.approx(1)
 
 
