@@ -160,13 +160,16 @@ class Convolution(Operator):
         np.add.at(kernel, (-rows[:, None] % grid[0], -columns % grid[1]), self.taps)
         return kernel
 
+    def _transfer(self, reference: Array, adjoint: bool = False) -> Array:
+        """Return the half spectrum of the taps on `_grid`, on the device of `reference`."""
+        if adjoint:
+            key = "adjoint transfer", *self._place(reference)
+            return self._cached(key, lambda: namespace(reference).conj(self._transfer(reference)))
+        return self._constant(
+            "transfer", lambda: transform("rfftn", self._wrapped(self._grid)), reference
+        )
+
     def _filter(self, planes: Array, adjoint: bool) -> Array:
-        grid = self._grid
-
-        def otf() -> Host:
-            spectrum = transform("rfftn", self._wrapped(grid))
-            return spectrum.conj() if adjoint else spectrum
-
-        spectra = transform("rfftn", planes, s=grid)
-        spectra *= self._constant(("otf", adjoint), otf, planes)
-        return transform("irfftn", spectra, s=grid)
+        spectra = transform("rfftn", planes, s=self._grid)
+        spectra *= self._transfer(planes, adjoint)
+        return transform("irfftn", spectra, s=self._grid)

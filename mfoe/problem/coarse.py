@@ -42,7 +42,7 @@ class Coarse:
             nearest = np.round(frequencies * have).astype(int) % have
             spectrum = xp.take(spectrum, like(nearest, spectrum, xp.int64), axis=axis)
         coverage = Coarse((1, *data.shape)).shrink(xp.reshape(data.coverage, (1, -1)))
-        return Curvature(shape, grid, spectrum, xp.reshape(coverage, shape), 4 * data.peak)
+        return Curvature(shape, grid, spectrum, xp.reshape(coverage, shape), peak=4 * data.peak)
 
     def enlarge(self, rows: Array) -> Array:
         """Interpolate linearly."""

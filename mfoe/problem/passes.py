@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
+from mfoe.problem.probe import curvature
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
 from mfoe.problem.stages import Plan
@@ -102,7 +103,8 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
     energy = Energy.joined([one.energy() for one in scaled])
     if _is_staged(problem):
         sigma = np.array([job.parameters.sigma for job in jobs])
-        plan = Plan(energy, sigma, problem.spectrum, None if job.tol is not None else problem.crop)
+        data = curvature(problem, energy.take(np.arange(1)))
+        plan = Plan(energy, sigma, data, None if job.tol is not None else problem.crop)
         descent = plan.descend(start, job.x0 is None, tol, max_iter, report)
     else:
         descent = descend(SOLVERS[problem.solver](energy, start()), tol, max_iter, report)

@@ -14,6 +14,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import Weights
 from mfoe.operators.fourier import fast_length, transform
+from mfoe.problem.gaps import Gaps
 from mfoe.solvers.objective import take_rows
 from mfoe.solvers.prior import Prior
 
@@ -36,6 +37,7 @@ class Curvature:
     grid: tuple[int, ...]  #: of the transforms
     spectrum: Array  #: on the half of the grid that a real transform gives
     coverage: Array  #: of each pixel; 1 on average
+    gaps: Gaps | None = None
     peak: float = 1  #: the Hessian is this many times what the rest describes
 
     @classmethod
@@ -73,6 +75,8 @@ class Preconditioner:
         images = self._scaled(xp.reshape(gradient, (gradient.shape[0], -1, *shape)))
         spectra = transform("rfftn", images, s=grid, axes=axes)
         spectra *= self.gains
+        if self.data.gaps is not None:
+            self.data.gaps.add(spectra, self.gains)
         padded = transform("irfftn", spectra, s=grid, axes=axes)
         return xp.reshape(self._scaled(padded[:, :, *map(slice, shape)]), gradient.shape)
 

@@ -1,11 +1,17 @@
-"""The data term's curvature, found by applying the operator to a few made-up images."""
+"""The data term's curvature, from what the operator knows and what a few made-up images show."""
+
+import math
+from dataclasses import replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, like, namespace, smooth
+from mfoe.operators.convolution import Convolution
 from mfoe.operators.fourier import radii, transform
 from mfoe.operators.inputs import floating
+from mfoe.problem.gaps import Gaps, coarse_grid, low_band
 from mfoe.problem.precondition import Curvature
+from mfoe.problem.problem import Problem
 from mfoe.solvers.objective import Energy
 
 NUDGE = 1e-3  # a residual small enough for any misfit to be quadratic over it
@@ -15,10 +21,36 @@ AGREEMENT = 1e-4
 REACHES = 4, 12, 36  # in pixels, of the kernel that is kept for high, middle and low frequencies
 
 
-def curvature(energy: Energy, spectrum: Host | None) -> Curvature:
-    """Return the curvature of one row's data term. `spectrum` is the operator's, if it has one."""
-    known = _spectrum(energy) if spectrum is None else like(spectrum, energy.y)
-    return Curvature.of(known, _coverage(energy, known))
+def curvature(problem: Problem, energy: Energy) -> Curvature:
+    """Return the curvature of the data term of `energy`, which is the problem's own."""
+    op = problem.op
+    if isinstance(op, Convolution) and not op.periodic and energy.misfit is None:
+        return _of_valid_convolution(op, problem.norm, energy.y)
+    spectrum = _spectrum(energy) if problem.spectrum is None else like(problem.spectrum, energy.y)
+    data = Curvature.of(spectrum, _coverage(energy, spectrum))
+    return replace(data, gaps=_gaps(data))
+
+
+def _of_valid_convolution(op: Convolution, norm: float, model: Array) -> Curvature:
+    """All that sets it apart from a circular one is the outputs that it drops."""
+    xp, grid, transfer = namespace(model), op._grid, op._transfer(model) / norm
+    sides = zip(coarse_grid(grid), grid, op.measurement_shape, strict=True)
+    # The share of each coarse pixel that lies on measured outputs.
+    kept = [np.clip(size * side / fine + 0.5 - np.arange(side), 0, 1) for side, fine, size in sides]
+    gaps = Gaps.of(transfer, like(1 - math.prod(np.ix_(*kept)), model))
+    return Curvature(op.shape, grid, xp.abs(transfer) ** 2, like(1, model), gaps)
+
+
+def _gaps(data: Curvature) -> Gaps | None:
+    """Take whole regions that are hardly covered for gaps, if there are any."""
+    xp, grid, axes = namespace(data.coverage), coarse_grid(data.grid), tuple(range(len(data.grid)))
+    lack = transform("rfftn", 1 - data.coverage, s=data.grid, axes=axes)
+    lack = low_band(lack, grid) * (math.prod(grid) / math.prod(data.grid))
+    missing = 2 * smooth(transform("irfftn", lack, s=grid, axes=axes), len(grid)) - 1
+    if xp.max(missing) < 0.5:
+        return None
+    transfer = floating(xp.sqrt(data.spectrum), True)
+    return Gaps.of(transfer, xp.maximum(missing, xp.zeros_like(missing)))
 
 
 def _hessian_times(energy: Energy, image: Array) -> Array:
@@ -68,7 +100,7 @@ def _smoothed(spectrum: Array) -> Array:
     frequency = radii(spectrum.shape)
     for reach in reversed(REACHES):
         window = like(np.exp(-lags / (2 * reach**2)), spectrum)
-        smooth = xp.real(transform("fftn", kernel * window, axes=axes))
+        averaged = xp.real(transform("fftn", kernel * window, axes=axes))
         share = like(-np.expm1(-((2 * reach * frequency) ** 2)), spectrum)
-        spectrum = spectrum + share * (smooth - spectrum)
+        spectrum = spectrum + share * (averaged - spectrum)
     return spectrum

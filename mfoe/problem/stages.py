@@ -9,7 +9,6 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, namespace
 from mfoe.problem.coarse import Coarse
 from mfoe.problem.precondition import Curvature, Preconditioner
-from mfoe.problem.probe import curvature
 from mfoe.solvers.adaptive import Adaptive
 from mfoe.solvers.loop import Descent, Watcher, descend
 from mfoe.solvers.objective import Energy
@@ -37,14 +36,14 @@ class Plan:
 
     energy: Energy
     sigma: Host
-    spectrum: Host | None  #: of H^T H, if the operator knows it
+    data: Curvature
     seen: tuple[slice, ...] | None  #: the part of an image whose change counts; None is all
 
     def descend(
         self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: int, on_step: Watcher
     ) -> Descent:
         """Minimise the energy. Only a `cold` start goes through the easier ones."""
-        data = curvature(self.energy.take(np.arange(1)), self.spectrum)
+        data = self.data
         coarse, fine = self._stages(max_iter) if cold else ((), ())
         run = _Run(self.sigma, on_step)
         if coarse:
