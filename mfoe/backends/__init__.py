@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 from importlib.util import find_spec
 from typing import Protocol
@@ -27,9 +27,17 @@ class Backend(Protocol):
         """What to call it in reports."""
 
     def value_and_grad(
-        self, weights: Weights, mu: Host, scales: Host, x: Array
+        self,
+        weights: Weights,
+        mu: Host,
+        scales: Host,
+        x: Array,
+        meanwhile: Callable[[], object] | None = None,
     ) -> tuple[Array, Array]:
-        """Return R(x) for each image, summed in float64, and its gradient, as new arrays."""
+        """Return R(x) for each image, summed in float64, and its gradient, as new arrays.
+
+        `meanwhile` is called once, on this thread, while any others already work on R.
+        """
 
     def hvp(self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array) -> Array:
         """Return the Hessian of R at `x`, times `v`."""

@@ -16,8 +16,15 @@ class Portable:
     name: str = "portable"
 
     def value_and_grad(
-        self, weights: Weights, mu: Host, scales: Host, x: Array
+        self,
+        weights: Weights,
+        mu: Host,
+        scales: Host,
+        x: Array,
+        meanwhile: Callable[[], object] | None = None,
     ) -> tuple[Array, Array]:
+        if meanwhile is not None:
+            meanwhile()
         xp = namespace(x)
         values = []
 

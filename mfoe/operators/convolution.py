@@ -1,14 +1,15 @@
 """The two convolutions that `Blur` is made of: periodic, and valid."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.base import Operator
-from mfoe.operators.fourier import fast_length, radii, transform
+from mfoe.operators.fourier import fast_length, half_spectra, radii, real_images, transform
+from mfoe.operators.slices import along
 
 # In NumPy, on 256x256 images, a pair of FFTs takes as long as this many shifted sums.
 _MAX_DIRECT_TAPS = 12
@@ -49,7 +50,7 @@ class Convolution(Operator):
         x = self._image(x)
         height, width = self.measurement_shape
         if np.count_nonzero(self.taps) > _MAX_DIRECT_TAPS:
-            return self._filter(x, adjoint=False)[..., :height, :width]
+            return self._filter(x, adjoint=False)
         xp = namespace(x)
         y = xp.zeros_like(x[..., :height, :width])
         for weight, i, j in self._shifts():
@@ -62,7 +63,7 @@ class Convolution(Operator):
     def adjoint(self, y: Array) -> Array:
         y = self._measurements(y)
         if np.count_nonzero(self.taps) > _MAX_DIRECT_TAPS:
-            return self._filter(y, adjoint=True)[..., : self.shape[0], : self.shape[1]]
+            return self._filter(y, adjoint=True)
         xp = namespace(y)
         height, width = self.measurement_shape
         x = xp.zeros((*y.shape[:-2], *self.shape), dtype=y.dtype, device=y.device)
@@ -72,6 +73,17 @@ class Convolution(Operator):
             else:
                 x[..., i : i + height, j : j + width] += weight * y
         return x
+
+    def norm(self) -> float:
+        if self.taps.min() < 0:
+            return super().norm()
+        # On half a sine wave across y, the gain falls short of the taps' sum by about this share.
+        shortfall = 0.0
+        for axis, side in enumerate(self.measurement_shape):
+            profile, places = self.taps.sum(axis=1 - axis), np.arange(self.taps.shape[axis])
+            offsets = places - np.average(places, weights=profile)
+            shortfall += np.average((np.pi * offsets / side) ** 2, weights=profile) / 2
+        return self._norm_ceiling() if self.periodic or shortfall < 0.01 else super().norm()
 
     def start(self, y: Array) -> Array:
         y = self._measurements(y)
@@ -94,7 +106,9 @@ class Convolution(Operator):
 
     def power(self, grid: tuple[int, int]) -> Host:
         """Return |OTF|^2 on the unshifted FFT grid of the given shape."""
-        return np.abs(transform("fftn", self._wrapped(grid))) ** 2
+        half = np.abs(half_spectra(self._wrapped(grid), grid)) ** 2
+        rest = np.roll(half[::-1, (grid[1] - 1) // 2 : 0 : -1], 1, axis=0)
+        return np.concatenate([half, rest], axis=1)
 
     def estimate_noise(self, y: Array) -> float:
         y = self._measurements(y)
@@ -166,10 +180,39 @@ class Convolution(Operator):
             key = "adjoint transfer", *self._place(reference)
             return self._cached(key, lambda: namespace(reference).conj(self._transfer(reference)))
         return self._constant(
-            "transfer", lambda: transform("rfftn", self._wrapped(self._grid)), reference
+            "transfer", lambda: half_spectra(self._wrapped(self._grid), self._grid), reference
         )
 
     def _filter(self, planes: Array, adjoint: bool) -> Array:
-        spectra = transform("rfftn", planes, s=self._grid)
+        if (valid := self._cached("valid", self._as_valid)) is not None:
+            if adjoint:
+                return _unwrap(valid._filter(planes, True), valid.margins)
+            return valid._filter(_wrap(planes, valid.margins), False)
+        spectra = half_spectra(planes, self._grid)
         spectra *= self._transfer(planes, adjoint)
-        return transform("irfftn", spectra, s=self._grid)
+        return real_images(spectra, self._grid, self.shape if adjoint else self.measurement_shape)
+
+    def _as_valid(self) -> "Convolution | None":
+        """Return the convolution of a wrapped image, if this one's own grid is slow."""
+        slow = any(fast_length(side) != side for side in self._grid)
+        fits = all(taps <= side for taps, side in zip(self.taps.shape, self.shape, strict=True))
+        return replace(self, periodic=False) if slow and fits else None
+
+
+def _wrap(x: Array, margins: list[tuple[int, int]]) -> Array:
+    """Continue planes periodically, by less than their sides."""
+    xp = namespace(x)
+    for axis, (before, after) in enumerate(margins, start=-2):
+        side = x.shape[axis]
+        x = xp.concat([x[along(axis, side - before, side)], x, x[along(axis, 0, after)]], axis=axis)
+    return x
+
+
+def _unwrap(x: Array, margins: list[tuple[int, int]]) -> Array:
+    """Apply the adjoint of `_wrap`, in place."""
+    for axis, (before, after) in enumerate(margins, start=-2):
+        end = x.shape[axis] - after
+        x[along(axis, end - before, end)] += x[along(axis, 0, before)]
+        x[along(axis, before, before + after)] += x[along(axis, end, end + after)]
+        x = x[along(axis, before, end)]
+    return x

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,6 +10,7 @@ from mfoe._util.arrays import Array, Host, fold, like, mirror, namespace
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import count, image_shape
+from mfoe.operators.slices import along
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,23 +45,25 @@ class Downsample(Operator):
 
     def forward(self, x: Array) -> Array:
         x = self._image(x)
-        xp, taps = namespace(x), self._taps()[1].tolist()
+        first, *others = self._taps()[1].tolist()
         for axis in (-2, -1):
-            padded = xp.moveaxis(mirror(x, axis, *self._margins(axis)), axis, -1)
-            x = sum(weight * padded[..., self._comb(k, axis)] for k, weight in enumerate(taps))
-            x = xp.moveaxis(x, -1, axis)
+            margins = self._margins(axis)
+            padded = mirror(x, axis, *margins) if any(margins) else x
+            x = first * padded[self._comb(0, axis)]
+            for k, weight in enumerate(others, start=1):
+                x += weight * padded[self._comb(k, axis)]
         return x
 
     def adjoint(self, y: Array) -> Array:
         y = self._measurements(y)
         xp, taps = namespace(y), self._taps()[1].tolist()
         for axis in (-1, -2):
-            y, margins = xp.moveaxis(y, axis, -1), self._margins(axis)
-            shape = (*y.shape[:-1], self.shape[axis] + sum(margins))
-            padded = xp.zeros(shape, dtype=y.dtype, device=y.device)
+            margins, shape = self._margins(axis), list(y.shape)
+            shape[axis] = self.shape[axis] + sum(margins)
+            padded = xp.zeros(tuple(shape), dtype=y.dtype, device=y.device)
             for k, weight in enumerate(taps):
-                padded[..., self._comb(k, axis)] += weight * y
-            y = xp.moveaxis(fold(padded, -1, *margins), -1, axis)
+                padded[self._comb(k, axis)] += weight * y
+            y = _folded(padded, axis, *margins)
         return y
 
     def start(self, y: Array) -> Array:
@@ -106,11 +109,24 @@ class Downsample(Operator):
 
     def _margins(self, axis: int) -> tuple[int, int]:
         before, taps = self._taps()
-        return before, max(self._comb(len(taps) - 1, axis).stop - before - self.shape[axis], 0)
+        reach = len(taps) + (self.measurement_shape[axis] - 1) * self.factor
+        return before, max(reach - before - self.shape[axis], 0)
 
-    def _comb(self, tap: int, axis: int) -> slice:
+    def _comb(self, tap: int, axis: int) -> tuple[Any, ...]:
         """Return the pixels of the padded image that one tap reads."""
-        return slice(tap, tap + (self.measurement_shape[axis] - 1) * self.factor + 1, self.factor)
+        stop = tap + (self.measurement_shape[axis] - 1) * self.factor + 1
+        return along(axis, tap, stop, self.factor)
+
+
+def _folded(padded: Array, axis: int, before: int, after: int) -> Array:
+    """Do what `fold` does, but in place where the margins are mirrored only once."""
+    xp, end = namespace(padded), padded.shape[axis] - after
+    if max(before, after) > end - before:
+        return fold(padded, axis, before, after)
+    for source, target, size in (0, before, before), (end, end - after, after):
+        margin = xp.flip(padded[along(axis, source, source + size)], axis=axis)
+        padded[along(axis, target, target + size)] += margin
+    return padded[along(axis, before, end)]
 
 
 def _cubic(distance: Host) -> Host:

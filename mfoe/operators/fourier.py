@@ -1,10 +1,15 @@
-"""FFTs of the last two axes. NumPy arrays go to SciPy's, which are quicker than NumPy's own."""
+"""FFTs of the last axes.
+
+NumPy arrays go to SciPy's, which are quicker than NumPy's own. Real planes of fast lengths go to
+the compiled module's, which fill the widest SIMD vectors.
+"""
 
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
+from mfoe import backends
 from mfoe._util.arrays import Array, Host, namespace
 from mfoe.backends.threads import get_num_threads
 
@@ -16,8 +21,32 @@ def transform(name: str, x: Array, **options: Any) -> Array:
         return getattr(namespace(x).fft, name)(x, **options)
     import scipy.fft
 
-    workers = get_num_threads() if x.size >= 1 << 18 else 1
+    workers = get_num_threads() if x.size >= 1 << 17 else 1
     return getattr(scipy.fft, name)(x, workers=workers, **options)
+
+
+def half_spectra(images: Array, grid: tuple[int, ...]) -> Array:
+    """Return the real transform of the last axes, which are padded with zeros to `grid`."""
+    if (native := _native(images, grid)) is not None:
+        return native.rfft2(images, grid)
+    return transform("rfftn", images, s=grid, axes=tuple(range(-len(grid), 0)))
+
+
+def real_images(spectra: Array, grid: tuple[int, ...], shape: tuple[int, ...]) -> Array:
+    """Undo `half_spectra` for images of `shape`. This may overwrite `spectra`."""
+    if (native := _native(spectra, grid)) is not None:
+        return native.irfft2(spectra, grid, shape)
+    padded = transform("irfftn", spectra, s=grid, axes=tuple(range(-len(grid), 0)))
+    return padded[..., *map(slice, shape)]
+
+
+def _native(x: Array, grid: tuple[int, ...]) -> Any:
+    """Return the back end, if it has a transform of its own for this grid."""
+    if not isinstance(x, np.ndarray) or len(grid) != 2 or x.size == 0:
+        return None
+    backend = backends.select(x)
+    fast = all(fast_length(side) == side for side in grid)
+    return backend if fast and hasattr(backend, "rfft2") else None
 
 
 def fast_length(length: int) -> int:

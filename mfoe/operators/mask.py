@@ -78,8 +78,11 @@ class Mask(Operator):
         return True
 
     def _keep(self, x: Array) -> Array:
-        mask = self._constant("mask", lambda: self.mask, x)
-        return namespace(x).where(mask, x, like(0, x))
+        xp = namespace(x)
+        # On a random mask, choosing is several times slower than multiplying.
+        if isinstance(x, np.ndarray) and np.isfinite(x).all():
+            return x * self._constant("factors", lambda: self.mask.astype(np.float32), x)
+        return xp.where(self._constant("mask", lambda: self.mask, x), x, like(0, x))
 
 
 def _fill(sums: Array, weights: Host) -> Array:

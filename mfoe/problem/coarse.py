@@ -31,6 +31,7 @@ class Coarse:
             prior=replace(energy.prior, shape=self.shape, lam=energy.prior.lam * PRIOR_WEIGHT),
             forward=lambda z: energy.forward(self.enlarge(z)),
             adjoint=lambda r: self.shrink(energy.adjoint(r)) * 4,
+            normal=None,
         )
 
     def curvature(self, data: Curvature) -> Curvature:

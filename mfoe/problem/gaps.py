@@ -12,7 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
-from mfoe.operators.fourier import fast_length, transform
+from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 # B. A butterfly that crosses the frame of a motion blur is 1.5 dB short of its end after 60 steps
 # without the term, 0.6 dB with 4 and 0.4 dB with 10; the interior then begins to lag.
@@ -54,9 +54,8 @@ class Gaps:
     def add(self, spectra: Array, gains: Array) -> None:
         """Add the term to half `spectra`, to which G, the `gains`, has been applied."""
         xp, grid = namespace(spectra), self.missing.shape
-        axes = tuple(range(-len(grid), 0))
-        outputs = transform("irfftn", low_band(spectra, grid) * self.transfer, s=grid, axes=axes)
-        term = transform("rfftn", outputs * self.missing, axes=axes)
+        outputs = real_images(low_band(spectra, grid) * self.transfer, grid, grid)
+        term = half_spectra(outputs * self.missing, grid)
         term *= xp.conj(self.transfer) * low_band(gains, grid)
         pairs = (
             zip(_ends(side, length), _ends(side, side), strict=True)

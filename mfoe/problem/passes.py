@@ -16,7 +16,7 @@ from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Energy
 
 GROUP_PIXELS = 1 << 18
-STAGED_TOL = 3e-3
+STAGED_TOL = 2.5e-3
 
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]
@@ -51,9 +51,16 @@ def group_size(problem: Problem) -> int:
 
 def solve_together(jobs: Sequence[Job]) -> list[Solution]:
     """Do some jobs of one stack. Each ends as it would alone."""
-    if all(_go_together(jobs[0], job) for job in jobs):
-        return _solve(jobs)
-    return [solve(job) for job in jobs]
+    batches: list[list[int]] = []
+    for number, job in enumerate(jobs):
+        batch = next((batch for batch in batches if _go_together(jobs[batch[0]], job)), None)
+        if batch is None:
+            batches.append(batch := [])
+        batch.append(number)
+    solutions: dict[int, Solution] = {}
+    for batch in batches:
+        solutions.update(zip(batch, _solve([jobs[number] for number in batch]), strict=True))
+    return [solutions[number] for number in range(len(jobs))]
 
 
 def solve(job: Job) -> Solution:
@@ -78,10 +85,11 @@ def _go_together(first: Job, other: Job) -> bool:
     return (
         a.op is b.op
         and a.weights is b.weights
-        and (a.solver, a.y.shape, a.y.dtype) == (b.solver, b.y.shape, b.y.dtype)
+        and (a.solver, a.crop, a.y.shape, a.y.dtype) == (b.solver, b.crop, b.y.shape, b.y.dtype)
         and (first.x0 is None, first.tol is None) == (other.x0 is None, other.tol is None)
         and first.max_iter == other.max_iter
-        and all(part is None for part in (b.bounds, b.misfit, other.on_step))
+        and all(part is None for part in (a.bounds, b.bounds, a.misfit, b.misfit))
+        and first.on_step is other.on_step is None
     )
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import Weights
-from mfoe.operators.fourier import fast_length, transform
+from mfoe.operators.fourier import fast_length, half_spectra, real_images
 from mfoe.problem.gaps import Gaps
 from mfoe.solvers.objective import take_rows
 from mfoe.solvers.prior import Prior
@@ -71,14 +71,13 @@ class Preconditioner:
 
     def __call__(self, gradient: Array) -> Array:
         xp, shape, grid = namespace(gradient), self.data.shape, self.data.grid
-        axes = tuple(range(-len(shape), 0))
         images = self._scaled(xp.reshape(gradient, (gradient.shape[0], -1, *shape)))
-        spectra = transform("rfftn", images, s=grid, axes=axes)
+        spectra = half_spectra(images, grid)
+        del images
         spectra *= self.gains
         if self.data.gaps is not None:
             self.data.gaps.add(spectra, self.gains)
-        padded = transform("irfftn", spectra, s=grid, axes=axes)
-        return xp.reshape(self._scaled(padded[:, :, *map(slice, shape)]), gradient.shape)
+        return xp.reshape(self._scaled(real_images(spectra, grid, shape)), gradient.shape)
 
     def fitted(self, x: Array) -> "Preconditioner":
         xp, shape, lam = namespace(x), self.data.shape, self.prior.lam / self.data.peak

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace, smooth
 from mfoe.operators.convolution import Convolution
-from mfoe.operators.fourier import radii, transform
+from mfoe.operators.fourier import half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
 from mfoe.problem.gaps import Gaps, coarse_grid, low_band
 from mfoe.problem.precondition import Curvature
@@ -43,10 +43,10 @@ def _of_valid_convolution(op: Convolution, norm: float, model: Array) -> Curvatu
 
 def _gaps(data: Curvature) -> Gaps | None:
     """Take whole regions that are hardly covered for gaps, if there are any."""
-    xp, grid, axes = namespace(data.coverage), coarse_grid(data.grid), tuple(range(len(data.grid)))
-    lack = transform("rfftn", 1 - data.coverage, s=data.grid, axes=axes)
+    xp, grid = namespace(data.coverage), coarse_grid(data.grid)
+    lack = half_spectra(1 - data.coverage, data.grid)
     lack = low_band(lack, grid) * (math.prod(grid) / math.prod(data.grid))
-    missing = 2 * smooth(transform("irfftn", lack, s=grid, axes=axes), len(grid)) - 1
+    missing = 2 * smooth(real_images(lack, grid, grid), len(grid)) - 1
     if xp.max(missing) < 0.5:
         return None
     transfer = floating(xp.sqrt(data.spectrum), True)

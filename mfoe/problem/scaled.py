@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mfoe._util.arrays import Array, from_real, is_complex, like, namespace, to_real
+from mfoe.operators.base import Operator
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.start import first_guess
 from mfoe.solvers.objective import Box, Energy
@@ -59,6 +60,7 @@ class Scaled:
             adjoint=_on_rows(op.adjoint, y, 1 / norm),
             bounds=self._box,
             misfit=misfit,
+            normal=_on_rows(op._normal, problem.start, norm**-2) if _has_shortcut(op) else None,
         )
 
     def prior(self) -> Prior:
@@ -82,6 +84,14 @@ class Scaled:
     def _planes(self) -> tuple[int, ...]:
         start = self.problem.start
         return start.shape[0] * (1 + is_complex(start)), *start.shape[1:]
+
+
+def _has_shortcut(op: Operator) -> bool:
+    """Tell whether H^T H has code of its own, which no subclass's H has left behind."""
+    for kind in type(op).__mro__:
+        if vars(kind).keys() & {"forward", "adjoint", "_normal"}:
+            return "_normal" in vars(kind)
+    return False
 
 
 def _on_rows(

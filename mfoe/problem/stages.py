@@ -23,7 +23,7 @@ class Stage:
     lam: float
 
 
-SMOOTHER = Stage(9, 4, 1 / 4), Stage(9, 2, 1 / 2)
+SMOOTHER = Stage(8, 8, 0.08), Stage(8, 4, 0.2), Stage(10, 2, 0.45)
 COARSE = Stage(40, 4, 2), Stage(40, 2, 1.5), Stage(20, 1, 1)
 AFTER_COARSE = (Stage(10, 2, 1),)
 SPARSE = 5  # unknowns for each measurement
@@ -55,9 +55,12 @@ class Plan:
             run.begin(run.current())
         else:
             run.begin(start())
+        # An expansion loses precision far from its point, and a warm start may be anywhere.
+        energy = self.energy.expanded(run.current()) if fine else self.energy
         for stage in fine:
-            run.advance(self.energy, data, stage)
-        solver = run.enter(self.energy, data, Stage(0, 1, 1))
+            run.advance(energy, data, stage)
+        energy = energy.expanded(run.current()) if fine else energy
+        solver = run.enter(energy, data, Stage(0, 1, 1))
         left = max_iter - np.array([len(gains) for gains in run.gains])
         last = descend(solver, tol, left, on_step, self._visible if self._is_cropped else None)
         # An earlier stage's values belong to another energy. Its descent is what `history` keeps.
@@ -107,8 +110,7 @@ class _Run:
         self.start, self.enlarge = [x], enlarge
 
     def current(self) -> Array:
-        assert self.solver is not None
-        return self.enlarge(self.solver.x)
+        return self.enlarge(self.start[0] if self.solver is None else self.solver.x)
 
     def enter(self, energy: Energy, data: Curvature, stage: Stage) -> Adaptive:
         """Return the solver, turned to the stage's version of `energy`."""

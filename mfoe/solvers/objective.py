@@ -71,6 +71,8 @@ class Energy:
     precondition: Callable[[Array], Array] = lambda gradient: gradient
     bounds: Box | None = None
     misfit: Misfit | None = None
+    normal: Callable[[Array], Array] | None = None  #: H^T H, where that is the cheaper way
+    expansion: tuple[Array, ...] | None = None  #: a point, and the data term's value and gradient
 
     @classmethod
     def joined(cls, energies: Sequence["Energy"]) -> "Energy":
@@ -84,14 +86,16 @@ class Energy:
         return replace(first, y=y, prior=replace(first.prior, mu=mu, lam=lam))
 
     def value_and_grad(self, x: Array) -> tuple[Host, Array]:
-        value, gradient = self.prior.value_and_grad(x)
-        residual = self.forward(x) - self.y
-        if self.misfit is None:
-            misfit, slope = squared_norms(residual) / 2, residual
-        else:
-            misfit, slope = self.misfit.value_and_slope(residual)
-        gradient += self.adjoint(slope)
-        return to_host(value + misfit), gradient
+        data: list[Array] = []
+        value, gradient = self.prior.value_and_grad(x, lambda: data.extend(self._data_term(x)))
+        gradient += data[1]
+        return to_host(value + data[0]), gradient
+
+    def expanded(self, x: Array) -> "Energy":
+        """Return the same energy, but evaluated by way of `normal`, if it has that, around `x`."""
+        if self.normal is None or self.misfit is not None:
+            return self
+        return replace(self, expansion=(x, *replace(self, expansion=None)._data_term(x)))
 
     def lipschitz(self) -> Host:
         return (1 if self.misfit is None else self.misfit.ceiling) + self.prior.lipschitz()
@@ -100,7 +104,24 @@ class Energy:
         return 1 / (1 + self.prior.lam * self.prior.weights.potential.lipschitz)
 
     def take(self, rows: Host) -> "Energy":
-        return replace(self, y=take_rows(self.y, rows), prior=self.prior.take(rows))
+        expansion = self.expansion and tuple(take_rows(part, rows) for part in self.expansion)
+        prior = self.prior.take(rows)
+        return replace(self, y=take_rows(self.y, rows), prior=prior, expansion=expansion)
+
+    def _data_term(self, x: Array) -> tuple[Array, Array]:
+        if self.expansion is not None:
+            # Around zero, the value would be the small difference of two large numbers.
+            assert self.normal is not None
+            centre, value, slope = self.expansion
+            shift = x - centre
+            gradient = self.normal(shift) + slope
+            products = backends.select(x).inner_products([slope, gradient], [shift])
+            return value + (products[:, 0, 0] + products[:, 1, 0]) / 2, gradient
+        residual = self.forward(x) - self.y
+        if self.misfit is None:
+            return squared_norms(residual) / 2, self.adjoint(residual)
+        value, slope = self.misfit.value_and_slope(residual)
+        return value, self.adjoint(slope)
 
 
 def squared_norms(vectors: Array) -> Array:

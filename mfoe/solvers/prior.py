@@ -3,6 +3,7 @@
 import itertools
 import math
 import operator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache, reduce
 
@@ -37,12 +38,15 @@ class Prior:
         """Return the prior of some of the images."""
         return replace(self, mu=self.mu[rows], lam=self.lam[rows])
 
-    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
-        """Return each image's value in float64, and the gradient."""
+    def value_and_grad(
+        self, x: Array, meanwhile: Callable[[], object] | None = None
+    ) -> tuple[Array, Array]:
+        """Return each image's value in float64, and the gradient. See `Backend` for `meanwhile`."""
         xp, backend, total = namespace(x), backends.select(x), None
         for order in self._families:
             images = self._images(x, order)
-            values, gradient = backend.value_and_grad(*self._model(images), images)
+            values, gradient = backend.value_and_grad(*self._model(images), images, meanwhile)
+            meanwhile = None
             value = xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1)
             gradient = self._vectors(gradient, order)
             total = (value, gradient) if total is None else (total[0] + value, total[1] + gradient)

@@ -4,6 +4,7 @@
 #include <random>
 
 #include "dispatch.hpp"
+#include "fourier.hpp"
 #include "regularizer.hpp"
 #include "vectors.hpp"
 
@@ -48,6 +49,17 @@ bool runs(const Kernels<Real>& kernels, Case c) {
     return std::isfinite(values[0]) && out == x;
 }
 
+template <class Real>
+bool inverts(const Kernels<Real>& kernels, Index rows, Index columns, Index height, Index width) {
+    const Index pairs = width / 2 * 2 + 2;
+    const auto x = numbers<Real>(2 * rows * columns);
+    std::vector<Real> spectra(2 * height * pairs), back(x.size());
+    const Fourier<Real> plan(kernels, 2, height, width, 3);
+    plan.transform({x.data(), rows, columns}, {spectra.data(), height, pairs});
+    plan.invert({spectra.data(), height, pairs}, {back.data(), rows, columns});
+    return std::abs(back.back() - x.back()) < 1e-5;
+}
+
 int main() {
     const Case cases[] = {{Kind::linf, 2, 4, 1, 11, 1, 1},  {Kind::linf, 2, 4, 1, 11, 67, 89},
                           {Kind::linf, 3, 3, 3, 25, 3, 17}, {Kind::linf, 1, 64, 1, 3, 30, 2},
@@ -58,6 +70,9 @@ int main() {
         parallel_for(std::size(cases), 2, [&](Index i, int) {
             if (!runs(set->for_float, cases[i]) || !runs(set->for_double, cases[i])) good = false;
         });
+        if (!inverts(set->for_float, 1, 1, 1, 1) || !inverts(set->for_float, 33, 41, 36, 45) ||
+            !inverts(set->for_double, 7, 400, 9, 400))
+            good = false;
         std::printf("%s %s\n", set->name, good ? "clean" : "wrong");
     }
 }

@@ -32,7 +32,9 @@ def assert_agree(name, weights, shape, dtype, rng):
 
 @every_instruction_set
 @every_precision
-@pytest.mark.parametrize("shape", [(1, 1), (1, 40), (3, 2), (21, 23), (22, 44), (45, 7), (67, 53)])
+@pytest.mark.parametrize(
+    "shape", [(1, 1), (1, 40), (3, 2), (21, 23), (22, 44), (45, 7), (67, 53), (28, 48)]
+)
 def test_kernel_matches_the_portable_path_on_odd_sizes(name, dtype, shape, random_weights, rng):
     assert_agree(name, random_weights(size=11), shape, dtype, rng)
 
@@ -67,6 +69,31 @@ def test_vector_work_matches_numpy(name, dtype, length, rng):
         np.testing.assert_allclose(products, expected, atol=20 * eps * length)
         combined = backend.combine(factors, list(vectors))
         np.testing.assert_allclose(combined, np.einsum("bi,ibn->bn", factors, exact), atol=20 * eps)
+
+
+@every_instruction_set
+@every_precision
+@pytest.mark.parametrize("grid", [(1, 1), (2, 3), (45, 16), (8, 75), (100, 486), (640, 30)])
+def test_transforms_match_numpy(name, dtype, grid, rng):
+    native, shape = Native(name), tuple(side - side // 7 for side in grid)
+    images, tolerance = rng.standard_normal((2, 1, *shape)).astype(dtype), 30 * np.finfo(dtype).eps
+    spectra, expected = native.rfft2(images, grid), np.fft.rfft2(images.astype(np.float64), grid)
+    np.testing.assert_allclose(spectra, expected, atol=tolerance * abs(expected).max())
+    spectra *= np.exp(1j * rng.random(spectra.shape))
+    expected = np.fft.irfft2(spectra.astype(complex), grid)[..., : shape[0], : shape[1]]
+    np.testing.assert_allclose(native.irfft2(spectra, grid, shape), expected, atol=tolerance)
+
+
+@pytest.mark.parametrize("error", [ValueError, KeyboardInterrupt])
+def test_an_error_beside_the_kernel_reaches_the_caller(error, random_weights, threads):
+    def fail():
+        raise error("from the operator")
+
+    threads(3)
+    weights = random_weights()
+    model = weights, weights.mu([0.1]), np.ones(1)
+    with pytest.raises(error, match="from the operator"):
+        Native(instruction_sets()[0]).value_and_grad(*model, np.zeros((1, 1, 150, 150)), fail)
 
 
 def denoised(seed):

@@ -1,4 +1,4 @@
-// A 32-point complex FFT in each lane of a vector: 388 additions and multiply-adds, no shuffle.
+// Short complex FFTs in each lane of a vector, with no shuffle. 32 points take 388 operations.
 #pragma once
 
 #include "simd.hpp"
@@ -10,6 +10,11 @@ template <class Real>
 struct Complex {
     Vector<Real> re, im;
 };
+
+template <class Real>
+MFOE_INLINE Complex<Real> times(Complex<Real> a, const Real* b) {
+    return {a.re * b[0] - a.im * b[1], a.im * b[0] + a.re * b[1]};
+}
 
 enum Direction { forward = -1, inverse = 1 };  // the sign of the exponent; neither one scales
 
@@ -80,6 +85,29 @@ MFOE_INLINE void fft32(const Read& read, const Write& write) {
         join_four<direction>(x, k, 32);
 #pragma GCC unroll 4
         for (int i = 0; i < 4; ++i) write(k + 8 * i, x[i]);
+    }
+}
+
+// The same for 16 or 32 points.
+template <int n, Direction direction, class Real, class Read, class Write>
+MFOE_INLINE void fft(const Read& read, const Write& write) {
+    if constexpr (n == 32) {
+        fft32<direction, Real>(read, write);
+    } else {
+        Complex<Real> quarters[4][4];
+#pragma GCC unroll 4
+        for (int part = 0; part < 4; ++part) {
+#pragma GCC unroll 4
+            for (int i = 0; i < 4; ++i) quarters[part][i] = read(4 * i + part);
+            join_four<direction>(quarters[part], 0, 4);
+        }
+#pragma GCC unroll 4
+        for (int k = 0; k < 4; ++k) {
+            Complex<Real> x[4] = {quarters[0][k], quarters[1][k], quarters[2][k], quarters[3][k]};
+            join_four<direction>(x, k, 16);
+#pragma GCC unroll 4
+            for (int i = 0; i < 4; ++i) write(k + 4 * i, x[i]);
+        }
     }
 }
 

@@ -12,6 +12,13 @@ constexpr int max_filter_size = tile - 7;  // leaves 8x8 responses in a tile
 
 enum class Kind { linf, l2, spline };
 
+// Consecutive tiles along one axis of each image.
+struct Run {
+    Index first, count;
+    int length;  // of their FFT: `tile`, or half of it for a narrow rest of the image
+    int span;    // their responses that count
+};
+
 // One evaluation of the regularizer on a batch of images. All arrays are contiguous.
 template <class Real>
 struct Task {
@@ -29,6 +36,7 @@ struct Task {
 
     int span;  // the side of the square of responses in a tile
     Index tiles_down, tiles_across, tiles;
+    Run down, across;     // the tiles to work on
     Real* tile_results;   // (tiles, channels, tile, tile): each tile's share of the result
     double* tile_values;  // (tiles)
 };
@@ -39,17 +47,35 @@ struct Derivatives {
     Real *spectra, *parameters, *mu;
 };
 
+// Part of an array of real numbers. A complex one takes two columns.
+template <class Real>
+struct Patch {
+    Real* start;
+    Index stride, rows, columns;
+};
+
+// One axis of an FFT: see lines.hpp.
+template <class Real>
+struct Axis {
+    Index length;
+    const Real* roots;    // exp(-2 pi i k / length), as pairs
+    const Index* places;  // where the transform leaves each bin
+};
+
 template <class Real>
 struct Kernels {
     int lanes;
     Index (*scratch_bytes)(const Task<Real>&);
-    // Evaluates `lanes` tiles from `first` on. The scratch is aligned to 64 bytes.
+    // Evaluates `lanes` of the tiles to work on, from `first` on. The scratch is aligned to 64 bytes.
     void (*evaluate_tiles)(const Task<Real>&, Index first, void* scratch);
     Index (*pullback_scratch_bytes)(const Task<Real>&);
     // Adds the derivatives of the same tiles.
     void (*pull_back_tiles)(const Task<Real>&, Index first, void* scratch, Derivatives<Real>);
     double (*dot)(const Real* a, const Real* b, Index count);
     void (*add_multiple)(Real factor, const Real* from, Real* to, Index count);
+    // Each takes up to 2 lanes real rows, or `lanes` complex columns, and that much scratch.
+    using Pass = void (*)(const Axis<Real>&, Patch<const Real> in, Patch<Real> out, void* scratch);
+    Pass transform_rows, transform_columns, invert_columns, invert_rows;
 };
 
 struct InstructionSet {

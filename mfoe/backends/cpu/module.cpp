@@ -5,10 +5,12 @@
 #include <nanobind/stl/string.h>
 #include <nanobind/stl/vector.h>
 
+#include <exception>
 #include <stdexcept>
 
 #include "bindings.hpp"
 #include "dispatch.hpp"
+#include "fourier.hpp"
 #include "regularizer.hpp"
 #include "vectors.hpp"
 
@@ -66,14 +68,43 @@ template <class Real>
 void regularizer(const std::string& instruction_set, int threads, Kind kind, int members,
                  int filter_size, Array<const Real, 5> spectra, Array<const Real, 2> parameters,
                  Array<const Real, 2> mu, Array<const double, 1> scales, Array<const Real, 4> x,
-                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values) {
+                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values,
+                 nb::handle meanwhile) {
     const Task<Real> task = make_task(kind, members, filter_size, spectra, parameters, mu, x, v);
     const std::size_t images = x.shape(0);
     require(threads > 0 && scales.size() == images && values.size() == images && same_shape(x, out),
             "the arrays do not fit the images, or there is no thread");
     const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
+    std::exception_ptr failure;
+    {
+        const nb::gil_scoped_release unlocked;
+        evaluate(kernels, task, images, scales.data(), threads, out.data(), values.data(), [&] {
+            if (meanwhile.is_none()) return;
+            const nb::gil_scoped_acquire locked;
+            try {
+                meanwhile();
+            } catch (const std::exception&) {
+                failure = std::current_exception();
+            }
+        });
+    }
+    if (failure) std::rethrow_exception(failure);
+}
+
+// Between images and their half spectra on a grid of `width` columns, either way.
+template <class Real, bool inverse>
+void fourier(const std::string& instruction_set, int threads, Index width,
+             Array<std::conditional_t<inverse, Real, const Real>, 3> images, Array<Real, 3> spectra) {
+    const Index planes = spectra.shape(0), height = spectra.shape(1), columns = spectra.shape(2);
+    const Index image_rows = images.shape(1), image_columns = images.shape(2);
+    require(threads > 0 && is_fast_length(height) && is_fast_length(width) && columns == width / 2 * 2 + 2,
+            "the spectra do not fit the grid, or there is no thread");
+    require(Index(images.shape(0)) == planes && image_rows <= height && image_columns <= width,
+            "the images do not fit the grid");
+    const Fourier<Real> plan(find_kernels<Real>(instruction_set), planes, height, width, threads);
     const nb::gil_scoped_release unlocked;
-    evaluate(kernels, task, images, scales.data(), threads, out.data(), values.data());
+    if constexpr (inverse) plan.invert({spectra.data(), height, columns}, {images.data(), image_rows, image_columns});
+    else plan.transform({images.data(), image_rows, image_columns}, {spectra.data(), height, columns});
 }
 
 // Each row of `out` takes one thread's derivatives: for the spectra, the parameters and then mu.
@@ -111,7 +142,11 @@ void bind(nb::module_& module) {
     module.def("regularizer", regularizer<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
                nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert().none(),
+               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none() = nb::none());
+    module.def("transform", fourier<Real, false>, nb::arg(), nb::arg(), nb::arg(),
                nb::arg().noconvert(), nb::arg().noconvert());
+    module.def("invert", fourier<Real, true>, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),
+               nb::arg().noconvert());
     module.def("pullback", pullback<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
                nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
                nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert());

@@ -1,7 +1,7 @@
 """The back end for NumPy arrays: hands them to the compiled module."""
 
 import importlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -27,9 +27,14 @@ class Native:
     name: str
 
     def value_and_grad(
-        self, weights: Weights, mu: Host, scales: Host, x: Host
+        self,
+        weights: Weights,
+        mu: Host,
+        scales: Host,
+        x: Host,
+        meanwhile: Callable[[], object] | None = None,
     ) -> tuple[Host, Host]:
-        return self._evaluate(weights, mu, scales, x, None)
+        return self._evaluate(weights, mu, scales, x, None, meanwhile)
 
     def hvp(self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host) -> Host:
         return self._evaluate(weights, mu, scales, x, _packed(v))[1]
@@ -45,6 +50,21 @@ class Native:
         operands = _packed(factors, np.float64), [*map(_packed, vectors)]
         _native.combine(self.name, get_num_threads(), *operands, out)
         return out
+
+    def rfft2(self, images: Host, grid: tuple[int, int]) -> Host:
+        """Return the half spectra of `images`, padded with zeros to a grid of fast lengths."""
+        planes = _packed(images).reshape(-1, *images.shape[-2:])
+        pairs = np.empty((len(planes), grid[0], grid[1] // 2 * 2 + 2), images.dtype)
+        _native.transform(self.name, get_num_threads(), grid[1], planes, pairs)
+        spectra = pairs.view(np.result_type(images.dtype, np.complex64))
+        return spectra.reshape(*images.shape[:-2], *spectra.shape[1:])
+
+    def irfft2(self, spectra: Host, grid: tuple[int, int], shape: tuple[int, int]) -> Host:
+        """Undo `rfft2` for images of `shape`. This may overwrite `spectra`."""
+        pairs = _packed(spectra).reshape(-1, *spectra.shape[-2:]).view(spectra.real.dtype)
+        images = np.empty((len(pairs), *shape), pairs.dtype)
+        _native.invert(self.name, get_num_threads(), grid[1], images, pairs)
+        return images.reshape(*spectra.shape[:-2], *shape)
 
     def pullback(self, weights: Weights, mu: Host, x: Host, v: Host) -> tuple[Host, Host, Host]:
         """Differentiate <v, the gradient of R at x>, summed over the batch, for training.
@@ -67,12 +87,18 @@ class Native:
         return filters, for_parameters.reshape(groups, -1), for_mu.reshape(mu.shape)
 
     def _evaluate(
-        self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host | None
+        self,
+        weights: Weights,
+        mu: Host,
+        scales: Host,
+        x: Host,
+        v: Host | None,
+        meanwhile: Any = None,
     ) -> tuple[Host, Host]:
         out, values = np.empty(x.shape, x.dtype), np.empty(len(x))
         model = _prepare(weights, x.dtype)
         inputs = _packed(mu, x.dtype), _packed(scales, np.float64), _packed(x), v
-        _native.regularizer(self.name, get_num_threads(), *model, *inputs, out, values)
+        _native.regularizer(self.name, get_num_threads(), *model, *inputs, out, values, meanwhile)
         return values, out
 
 

@@ -5,11 +5,10 @@
 #pragma once
 
 #include <array>
-#include <cstdint>
-#include <memory>
 #include <vector>
 
 #include "parallel.hpp"
+#include "scratch.hpp"
 
 namespace mfoe {
 
@@ -63,6 +62,8 @@ template <class Real>
     task.tiles_down = (task.height + task.span - 1) / task.span;
     task.tiles_across = (task.width + task.span - 1) / task.span;
     task.tiles = images * task.tiles_down * task.tiles_across;
+    task.down = {0, task.tiles_down, tile, task.span};
+    task.across = {0, task.tiles_across, tile, task.span};
     const Index margin = task.filter_size / 2;
     std::array sources{mirror_indices(task.height, margin, task.tiles_down * task.span + tile),
                        mirror_indices(task.width, margin, line_length_of(task))};
@@ -71,42 +72,55 @@ template <class Real>
     return sources;
 }
 
-inline char* aligned(char* memory) { return memory + (-reinterpret_cast<std::uintptr_t>(memory) & 63); }
+// Splits an axis's tiles into the whole ones, and a narrow last one if that holds the rest.
+inline std::array<Run, 2> split(Run all, Index side, int filter_size) {
+    const int rest = int(side - (all.count - 1) * all.span);
+    const bool narrow = rest + filter_size - 1 <= tile / 2;
+    all.count -= narrow;
+    return {all, Run{all.count, narrow, tile / 2, rest}};
+}
 
 // Writes scales[image] times the gradient (or Hessian product) to `out`, and times the value to
-// `values`.
-template <class Real>
+// `values`. For `meanwhile`, see parallel_for.
+template <class Real, class Meanwhile = void (*)()>
 void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const double* scales,
-              int threads, Real* out, double* values) {
+              int threads, Real* out, double* values, Meanwhile meanwhile = [] {}) {
     const auto sources = lay_out(task, images);
     const Index tiles_per_image = task.tiles / images, line_length = line_length_of(task);
 
-    // One allocation, which malloc hands back warm from call to call.
-    const Index jobs = (task.tiles + kernels.lanes - 1) / kernels.lanes;
-    threads = int(std::min<Index>(threads, jobs));
-    const Index scratch_bytes = kernels.scratch_bytes(task);
-    const Index results = task.tiles * task.channels * tile * tile;
-    const std::unique_ptr<char[]> memory(
-        new char[64 + threads * scratch_bytes + (results + threads * line_length) * sizeof(Real)]);
-    char* const scratch = aligned(memory.get());
-    task.tile_results = reinterpret_cast<Real*>(scratch + threads * scratch_bytes);
-    Real* const lines = task.tile_results + results;
+    struct Job {
+        Run down, across;
+        Index first;
+    };
+    std::vector<Job> jobs;
+    for (const Run down : split(task.down, task.height, task.filter_size))
+        for (const Run across : split(task.across, task.width, task.filter_size))
+            for (Index first = 0; first < images * down.count * across.count; first += kernels.lanes)
+                jobs.push_back({down, across, first});
+    threads = int(std::min<Index>(threads, jobs.size()));
+
+    const Scratch scratch(threads, std::max<Index>(kernels.scratch_bytes(task), line_length * sizeof(Real)),
+                          task.tiles * task.channels * tile * tile * sizeof(Real));
+    task.tile_results = static_cast<Real*>(scratch[threads]);
     std::vector<double> tile_values(task.tiles);
     task.tile_values = tile_values.data();
 
-    parallel_for(jobs, threads, [&](Index job, int worker) {
-        kernels.evaluate_tiles(task, job * kernels.lanes, scratch + worker * scratch_bytes);
-    });
-
+    const auto work_on_tiles = [&](Index job, int worker) {
+        Task<Real> part = task;
+        part.down = jobs[job].down, part.across = jobs[job].across;
+        kernels.evaluate_tiles(part, jobs[job].first, scratch[worker]);
+    };
     const Index all_rows = images * task.channels * task.height;
-    const Index rows_per_job = 1 + pixels_per_job / task.width;
-    parallel_for((all_rows + rows_per_job - 1) / rows_per_job, threads, [&](Index job, int worker) {
+    const Index rows_per_job = 1 + pixels_per_job / 8 / task.width;
+    const auto assemble = [&](Index job, int worker) {
         for (Index i = job * rows_per_job; i < std::min(all_rows, (job + 1) * rows_per_job); ++i) {
             const Index image = i / (task.channels * task.height);
             assemble_row(task, image, int(i / task.height % task.channels), i % task.height,
-                         Real(scales[image]), lines + worker * line_length, out + i * task.width);
+                         Real(scales[image]), static_cast<Real*>(scratch[worker]), out + i * task.width);
         }
-    });
+    };
+    parallel_phases(jobs.size(), (all_rows + rows_per_job - 1) / rows_per_job, threads, work_on_tiles,
+                    assemble, meanwhile);
     std::fill_n(values, images, 0.0);
     for (Index i = 0; i < task.tiles; ++i) values[i / tiles_per_image] += tile_values[i];
     for (Index image = 0; image < images; ++image) values[image] *= scales[image];
@@ -118,12 +132,11 @@ template <class Real>
 void pull_back(const Kernels<Real>& kernels, Task<Real> task, Index images,
                const std::vector<Derivatives<Real>>& parts) {
     const auto sources = lay_out(task, images);
-    const Index count = parts.size(), scratch_bytes = kernels.pullback_scratch_bytes(task);
-    const std::unique_ptr<char[]> memory(new char[64 + count * scratch_bytes]);
+    const Index count = parts.size();
+    const Scratch scratch(count, kernels.pullback_scratch_bytes(task));
     parallel_for(count, int(count), [&](Index part, int) {
-        char* const scratch = aligned(memory.get()) + part * scratch_bytes;
         for (Index first = part * kernels.lanes; first < task.tiles; first += count * kernels.lanes)
-            kernels.pull_back_tiles(task, first, scratch, parts[part]);
+            kernels.pull_back_tiles(task, first, scratch[part], parts[part]);
     });
 }
 

@@ -11,6 +11,9 @@
 //
 // That takes about 50 operations a filter and pixel, where direct 11x11 convolutions take 242.
 // Spectra are stored as [column frequency][row frequency], in the order steps 1 and 3 read them.
+//
+// Where a few rows or columns of the image are left over, their tiles are 16 long on that axis, and
+// use every other entry of the filters' spectra. That takes a third off the work on 48x48 pixels.
 #pragma once
 
 #include "fft.hpp"
@@ -25,41 +28,46 @@ constexpr int area = tile * tile;
 constexpr int pitch = tile + 1;  // a power of two would put a whole column in two cache sets
 constexpr int plane = pitch * tile + 4;
 
-template <Direction direction, class Real>
+// Whether position i of a transform of length n is among the first `span`. A whole tile has 8 or more.
+template <int n>
+MFOE_INLINE bool within(int i, int span) { return (n == tile && i < 8) || i < span; }
+
+template <int n, Direction direction, class Real>
 __attribute__((noinline, flatten)) void transform_row(Complex<Real>* row, int inputs) {
-    fft32<direction, Real>([&](int i) { return i < 8 || i < inputs ? row[i] : Complex<Real>{}; },
-                           [&](int k, Complex<Real> value) { row[k] = value; });
+    fft<n, direction, Real>([&](int i) { return within<n>(i, inputs) ? row[i] : Complex<Real>{}; },
+                            [&](int k, Complex<Real> value) { row[k] = value; });
+}
+
+template <Direction direction, class Real>
+MFOE_INLINE void transform_row(Complex<Real>* row, int inputs, int length = tile) {
+    if (length == tile) transform_row<tile, direction>(row, inputs);
+    else transform_row<tile / 2, direction>(row, inputs);
 }
 
 // Transforms a whole plane, and transposes it.
 template <Direction direction, class Real>
-void transform_plane(Complex<Real>* values) {
-    for (int row = 0; row < tile; ++row) transform_row<direction>(values + row * pitch, tile);
-    for (int row = 0; row < tile; ++row)
-        for (int column = 0; column < row; ++column) {
+void transform_plane(Complex<Real>* values, int rows, int columns) {
+    for (int row = 0; row < rows; ++row) transform_row<direction>(values + row * pitch, columns, columns);
+    for (int row = 0; row < rows || row < columns; ++row)
+        for (int column = 0; column < row && column < rows && column < columns; ++column) {
             const Complex<Real> kept = values[row * pitch + column];
             values[row * pitch + column] = values[column * pitch + row];
             values[column * pitch + row] = kept;
         }
-    for (int row = 0; row < tile; ++row) transform_row<direction>(values + row * pitch, tile);
+    for (int row = 0; row < columns; ++row) transform_row<direction>(values + row * pitch, rows, rows);
 }
 
 // Makes a plane real, with zero mean. The filters ignore a constant, but the FFT's rounding would
 // grow with it. Counting from the first pixel makes a constant tile exactly zero.
 template <class Real>
-void remove_mean(Complex<Real>* values) {
+void remove_mean(Complex<Real>* values, int rows, int columns, Real scale) {
     Vector<Real> sum{};
-    for (int row = 0; row < tile; ++row)
-        for (int column = 0; column < tile; ++column) sum += values[row * pitch + column].re - values[0].re;
-    const Vector<Real> mean = values[0].re + sum * (Real(1) / area);
-    for (int row = 0; row < tile; ++row)
-        for (int column = 0; column < tile; ++column)
-            values[row * pitch + column] = {values[row * pitch + column].re - mean, Vector<Real>{}};
-}
-
-template <class Real>
-MFOE_INLINE Complex<Real> times(Complex<Real> a, const Real* b) {
-    return {a.re * b[0] - a.im * b[1], a.im * b[0] + a.re * b[1]};
+    for (int row = 0; row < rows; ++row)
+        for (int column = 0; column < columns; ++column) sum += values[row * pitch + column].re - values[0].re;
+    const Vector<Real> mean = values[0].re + sum * (Real(1) / (rows * columns));
+    for (int row = 0; row < rows; ++row)
+        for (int column = 0; column < columns; ++column)
+            values[row * pitch + column] = {(values[row * pitch + column].re - mean) * scale, Vector<Real>{}};
 }
 
 template <class Real>
@@ -68,33 +76,33 @@ MFOE_INLINE void add_times(Complex<Real>& sum, Complex<Real> a, Real re, Real im
 }
 
 // Steps 1 and 3 on one column. C is the number of channels, or 0 to take it from `channels`.
-template <int C, class Real>
+template <int n, int C, class Real>
 __attribute__((noinline, flatten)) void filter_column(const Complex<Real>* image, const Real* filter,
                                                       int channels, int span,
                                                       Complex<Real>* responses) {
-    fft32<inverse, Real>(
+    fft<n, inverse, Real>(
         [&](int i) {
-            Complex<Real> sum = times(image[i], filter + 2 * i);
+            Complex<Real> sum = times(image[i], filter + 2 * (tile / n * i));
             for (int c = 1; c < (C ? C : channels); ++c) {
-                const Real* entry = filter + 2 * (c * area + i);
+                const Real* entry = filter + 2 * (c * area + tile / n * i);
                 add_times(sum, image[c * plane + i], entry[0], entry[1]);
             }
             return sum;
         },
         [&](int k, Complex<Real> value) {
-            if (k < 8 || k < span) responses[k * pitch] = value;
+            if (within<n>(k, span)) responses[k * pitch] = value;
         });
 }
 
-template <int C, class Real>
+template <int n, int C, class Real>
 __attribute__((noinline, flatten)) void adjoint_column(const Complex<Real>* responses,
                                                        const Real* filter, int channels, int span,
                                                        Complex<Real>* result) {
-    fft32<forward, Real>(
-        [&](int i) { return i < 8 || i < span ? responses[i * pitch] : Complex<Real>{}; },
+    fft<n, forward, Real>(
+        [&](int i) { return within<n>(i, span) ? responses[i * pitch] : Complex<Real>{}; },
         [&](int k, Complex<Real> value) {
             for (int c = 0; c < (C ? C : channels); ++c) {
-                const Real* entry = filter + 2 * (c * area + k);
+                const Real* entry = filter + 2 * (c * area + tile / n * k);
                 add_times(result[c * plane + k], value, entry[0], -entry[1]);
             }
         });
@@ -115,7 +123,7 @@ __attribute__((noinline, flatten)) Vector<Real> apply_potential(
     const Task<Real>& task, const Real* __restrict parameters, Vector<Real> mu, int first,
     Complex<Real>* of_x, Complex<Real>* of_v, const Vector<Real>* inside) {
     constexpr int D = Potential::members;
-    const int d = D ? D : task.members, span = task.span;
+    const int d = D ? D : task.members, span = task.across.span;
     if (D && D % 2 == 0) first = 0;  // as it is; said so that the addresses become constants
     Vector<Real> value{}, z[capacity<D>], u[capacity<D>], out[capacity<D>];
     for (int column = 0; column < span; ++column) {
@@ -171,20 +179,26 @@ class Tiles {
     }
 
     Tiles(const Task<Real>& task, Index first, Complex<Real>* scratch)
-        : task(task), first(first), pairs(pairs_at_once(task)), result(scratch),
+        : task(task), rows(task.down.length), columns(task.across.length),
+          scale(Real(area / (rows * columns))), pairs(pairs_at_once(task)), result(scratch),
           x_spectrum(result + task.channels * plane), of_x(x_spectrum + task.channels * plane),
           v_spectrum(task.v ? of_x + pairs * plane : nullptr),
           of_v(task.v ? v_spectrum + task.channels * plane : of_x) {
         for (int i = 0; i < task.channels * plane; ++i) result[i] = Complex<Real>{};
+        const Index per_image = task.down.count * task.across.count;
+        const Index count = task.tiles / (task.tiles_down * task.tiles_across) * per_image;
         for (int lane = 0; lane < lanes<Real>; ++lane) {
             // Spare lanes repeat the last tile, with nothing inside the image.
-            const bool used = first + lane < task.tiles;
-            const Index index = used ? first + lane : task.tiles - 1;
-            image[lane] = index / (task.tiles_down * task.tiles_across);
-            top[lane] = index / task.tiles_across % task.tiles_down * task.span;
-            left[lane] = index % task.tiles_across * task.span;
+            used += first + lane < count;
+            const Index index = first + used - 1;
+            const Index down = task.down.first + index % per_image / task.across.count;
+            const Index across = task.across.first + index % task.across.count;
+            image[lane] = index / per_image;
+            number[lane] = (image[lane] * task.tiles_down + down) * task.tiles_across + across;
+            top[lane] = down * task.span;
+            left[lane] = across * task.span;
             for (int i = 0; i < task.span; ++i) {
-                row_inside[i][lane] = used && top[lane] + i < task.height;
+                row_inside[i][lane] = lane < used && top[lane] + i < task.height;
                 column_inside[i][lane] = left[lane] + i < task.width;
             }
         }
@@ -199,38 +213,39 @@ class Tiles {
     }
 
     void mark_inside(int row, V* inside) const {
-        for (int i = 0; i < task.span; ++i) inside[i] = row_inside[row] * column_inside[i];
+        for (int i = 0; i < task.across.span; ++i) inside[i] = row_inside[row] * column_inside[i];
     }
 
     void read(const Real* images, Complex<Real>* spectrum) const {
         for (int c = 0; c < task.channels; ++c, spectrum += plane) {
             for (int lane = 0; lane < lanes<Real>; ++lane) {
                 const Real* pixels = images + (image[lane] * task.channels + c) * task.height * task.width;
-                const Index *rows = task.source_rows + top[lane], *columns = task.source_columns + left[lane];
-                for (int row = 0; row < tile; ++row) {
-                    const Real* line = pixels + rows[row] * task.width;
-                    for (int column = 0; column < tile; ++column)
-                        spectrum[row * pitch + column].re[lane] = line[columns[column]];
+                const Index *down = task.source_rows + top[lane], *across = task.source_columns + left[lane];
+                for (int row = 0; row < rows; ++row) {
+                    const Real* line = pixels + down[row] * task.width;
+                    for (int column = 0; column < columns; ++column)
+                        spectrum[row * pitch + column].re[lane] = line[across[column]];
                 }
             }
-            remove_mean(spectrum);
-            transform_plane<forward>(spectrum);
+            remove_mean(spectrum, rows, columns, scale);
+            transform_plane<forward>(spectrum, rows, columns);
         }
     }
 
     void write() const {
-        const int used = first + lanes<Real> <= task.tiles ? lanes<Real> : int(task.tiles - first);
         for (int c = 0; c < task.channels; ++c) {
             Complex<Real>* pixels = result + c * plane;
-            transform_plane<inverse>(pixels);
+            transform_plane<inverse>(pixels, columns, rows);
             for (int row = 0; row < tile; ++row)
                 for (int lane = 0; lane < used; ++lane) {
-                    Real* line = task.tile_results + ((first + lane) * task.channels + c) * area + row * tile;
-                    for (int column = 0; column < tile; ++column)
-                        line[column] = pixels[row * pitch + column].re[lane];
+                    Real* line = task.tile_results + (number[lane] * task.channels + c) * area + row * tile;
+                    const int filled = row < rows ? columns : 0;
+                    for (int column = 0; column < filled; ++column)
+                        line[column] = scale * pixels[row * pitch + column].re[lane];
+                    for (int column = filled; column < tile; ++column) line[column] = 0;
                 }
         }
-        for (int lane = 0; lane < used; ++lane) task.tile_values[first + lane] = values[lane];
+        for (int lane = 0; lane < used; ++lane) task.tile_values[number[lane]] = values[lane];
     }
 
     // Adds the share of the groups from `group` on that go together.
@@ -244,21 +259,27 @@ class Tiles {
 
     void filter_columns(const Complex<Real>* spectrum, const Real* spectra,
                         Complex<Real>* responses) const {
-        const auto filter = task.channels == 1 ? filter_column<1, Real> : filter_column<0, Real>;
-        for (int column = 0; column < tile; ++column)
+        const auto filter = task.channels == 1
+                                ? (rows == tile ? filter_column<tile, 1, Real> : filter_column<tile / 2, 1, Real>)
+                                : (rows == tile ? filter_column<tile, 0, Real> : filter_column<tile / 2, 0, Real>);
+        for (int column = 0; column < columns; ++column)
             for (int pair = 0; pair < pairs; ++pair)
-                filter(spectrum + column * pitch,
-                       spectra + 2 * (pair * task.channels * area + column * tile), task.channels,
-                       task.span, responses + pair * plane + column);
+                filter(spectrum + column * pitch, column_of(spectra, pair, column), task.channels,
+                       task.down.span, responses + pair * plane + column);
     }
 
     void adjoint_columns(const Real* spectra) const {
-        const auto adjoint = task.channels == 1 ? adjoint_column<1, Real> : adjoint_column<0, Real>;
-        for (int column = 0; column < tile; ++column)
+        const auto adjoint = task.channels == 1
+                                 ? (rows == tile ? adjoint_column<tile, 1, Real> : adjoint_column<tile / 2, 1, Real>)
+                                 : (rows == tile ? adjoint_column<tile, 0, Real> : adjoint_column<tile / 2, 0, Real>);
+        for (int column = 0; column < columns; ++column)
             for (int pair = 0; pair < pairs; ++pair)
-                adjoint(of_v + pair * plane + column,
-                        spectra + 2 * (pair * task.channels * area + column * tile), task.channels,
-                        task.span, result + column * pitch);
+                adjoint(of_v + pair * plane + column, column_of(spectra, pair, column), task.channels,
+                        task.down.span, result + column * pitch);
+    }
+
+    const Real* column_of(const Real* spectra, int pair, int column) const {
+        return spectra + 2 * (pair * task.channels * area + (columns == tile ? column : 2 * column) * tile);
     }
 
     void transform_and_apply_rows(int group) {
@@ -267,28 +288,30 @@ class Tiles {
         V mu[2]{}, inside[tile], value{};
         for (int g = 0; g < count; ++g) mu[g] = mu_of(group + g);
 
-        for (int row = 0; row < task.span; ++row) {
+        for (int row = 0; row < task.down.span; ++row) {
             Complex<Real>*x_row = of_x + row * pitch, *v_row = of_v + row * pitch;
             for (int pair = 0; pair < pairs; ++pair) {
-                transform_row<inverse>(x_row + pair * plane, tile);
-                if (task.v) transform_row<inverse>(v_row + pair * plane, tile);
+                transform_row<inverse>(x_row + pair * plane, columns, columns);
+                if (task.v) transform_row<inverse>(v_row + pair * plane, columns, columns);
             }
             mark_inside(row, inside);
             for (int g = 0; g < count; ++g)
                 value += apply(task, task.parameters + (group + g) * task.parameter_count, mu[g],
                                g * task.members, x_row, v_row, inside);
             for (int pair = 0; pair < pairs; ++pair)
-                transform_row<forward>(v_row + pair * plane, task.span);
+                transform_row<forward>(v_row + pair * plane, task.across.span, columns);
         }
         for (int lane = 0; lane < lanes<Real>; ++lane) values[lane] += value[lane];
     }
 
     const Task<Real>& task;
-    const Index first;
+    const int rows, columns;
+    const Real scale;  // the spectra hold the 1 / area of a whole tile's inverse transform
     const int pairs;
     // Without a v, `of_v` is `of_x`: either way it holds what goes back through the adjoint.
     Complex<Real>*const result, *const x_spectrum, *const of_x, *const v_spectrum, *const of_v;
-    Index image[lanes<Real>], top[lanes<Real>], left[lanes<Real>];
+    int used = 0;
+    Index number[lanes<Real>], image[lanes<Real>], top[lanes<Real>], left[lanes<Real>];
     V row_inside[tile]{}, column_inside[tile]{};
     double values[lanes<Real>]{};
 };

@@ -1,6 +1,6 @@
 """The back end for CuPy arrays. No method waits for the device, but to upload a new model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -32,8 +32,15 @@ class Fused:
     name: str = "cuda"
 
     def value_and_grad(
-        self, weights: Weights, mu: Host, scales: Host, x: Array
+        self,
+        weights: Weights,
+        mu: Host,
+        scales: Host,
+        x: Array,
+        meanwhile: Callable[[], object] | None = None,
     ) -> tuple[Array, Array]:
+        if meanwhile is not None:
+            meanwhile()
         with x.device:
             return _evaluate(weights, mu, scales, x, None)
 

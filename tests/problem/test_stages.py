@@ -1,0 +1,105 @@
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+
+import mfoe
+from mfoe.operators import MRI, Blur, Mask, ParallelBeam, column_mask
+from mfoe.problem.coarse import Coarse
+
+pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
+
+SHAPE = 44, 66
+OPERATORS = {
+    "blur": lambda: Blur(np.tril(np.ones((6, 6))) / 21, SHAPE),
+    "holes": lambda: Mask(np.indices(SHAPE).sum(axis=0) % 22 > 12),
+    "mri": lambda: MRI(column_mask(SHAPE, 3, 0.1), real=True),
+    "ct": lambda: ParallelBeam((65, 66), np.arange(8) * np.pi / 8),
+}
+
+
+def measured(op, rng, noise=0.02, top=100):
+    height, width = op.shape
+    clean = skimage.data.camera()[top::2, 180::2][:height, :width] / np.float32(255)
+    return op.forward(clean) + noise * rng.standard_normal(op.measurement_shape, np.float32)
+
+
+def energy(result, x, y, op):
+    """Equation (1), from the public pieces."""
+    regularizer = mfoe.Regularizer(mfoe.Weights.load("bsd.npz"), result.sigma)
+    x, scale = x.astype(np.float64), result.data_range
+    prior = result.lam * scale**2 * regularizer.value_and_grad(x / scale)[0]
+    return np.sum(np.abs(op.forward(x) - y) ** 2) / 2 + prior
+
+
+@pytest.mark.parametrize("name", ["holes", "mri", "ct"])
+def test_history_falls_through_all_stages_and_ends_on_the_stated_energy(name, rng):
+    op, frames = OPERATORS[name](), []
+    y = measured(op, rng)
+    result = mfoe.minimize(y, op, noise=0.02, max_iter=40, callback=frames.append)
+    assert len(frames) == result.iterations <= 40 < result.evaluations
+    assert {frame.shape for frame in frames} == {op.shape}
+    assert np.all(np.diff(result.history) <= 0)
+    last = [energy(result, frame, y, op) for frame in frames[-15:]]
+    np.testing.assert_allclose(result.history[-15:], last, rtol=1e-4)
+
+
+def test_a_given_start_meets_only_the_stated_energy(rng):
+    op = OPERATORS["mri"]()
+    y = measured(op, rng)
+    frames = [op.start(y)]
+    result = mfoe.minimize(y, op, noise=0.02, x0=frames[0], max_iter=12, callback=frames.append)
+    expected = [energy(result, frame, y, op) for frame in frames]
+    np.testing.assert_allclose(result.history, expected, rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["blur", "mri"])
+def test_the_default_stop_is_close_to_the_end(name, rng):
+    op = OPERATORS[name]()
+    y = measured(op, rng)
+    early, late = (mfoe.minimize(y, op, noise=0.02, tol=tol, max_iter=400) for tol in (None, 2e-6))
+    assert early.converged and early.evaluations < late.evaluations
+    assert np.std(early.x - late.x) < 0.005
+
+
+def test_an_explicit_tolerance_bounds_the_last_five_steps(rng):
+    op, frames = OPERATORS["mri"](), []
+    result = mfoe.minimize(measured(op, rng), op, noise=0.02, tol=3e-5, callback=frames.append)
+    steps = np.sqrt(np.mean(np.diff(frames, axis=0) ** 2, axis=(1, 2))) / result.data_range
+    assert 1.5e-5 < steps[-5:].mean() <= 3e-5
+
+
+@pytest.mark.parametrize("name", [None, *OPERATORS])
+def test_each_image_of_a_stack_ends_as_it_would_alone(name, rng):
+    op = OPERATORS[name or "holes"]()
+    stack = np.stack([measured(op, rng, 0.01 * n, 60 * n) * n for n in (1, 2, 3)])
+    options = {"op": name and op, "noise": 0.03, "tol": 5e-4, "max_iter": 60}
+    together = mfoe.minimize(stack, **options)
+    for number, y in enumerate(stack):
+        alone = mfoe.minimize(y, **options)
+        assert alone.evaluations == together.evaluations[number]
+        np.testing.assert_allclose(together.x[number], alone.x, atol=1e-5)
+
+
+def test_a_subclass_is_not_given_its_parent_s_normal_operator(rng):
+    class Halved(MRI):
+        def forward(self, x):
+            return super().forward(x) / 2
+
+        def adjoint(self, y):
+            return super().adjoint(y) / 2
+
+    op = Halved(column_mask(SHAPE, 3, 0.1), real=True)
+    y = measured(op, rng)
+    result = mfoe.minimize(y, op, noise=0.02, max_iter=20)
+    assert result.history[-1] == pytest.approx(energy(result, result.x, y, op), rel=1e-4)
+
+
+@pytest.mark.parametrize("shape", [(2, 8, 6), (1, 7, 9)])
+def test_the_coarse_grid_interpolates_linearly_and_has_its_adjoint(shape, rng):
+    grid = Coarse(shape)
+    small, large = rng.random(grid.shape), rng.random((1, np.prod(shape)))
+    enlarged = grid.enlarge(small.reshape(1, -1))
+    expected = scipy.ndimage.zoom(small, (1, 2, 2), order=1, mode="nearest", grid_mode=True)
+    np.testing.assert_allclose(enlarged.reshape(shape), expected[:, : shape[1], : shape[2]])
+    assert np.vdot(enlarged, large) == pytest.approx(4 * np.vdot(small, grid.shrink(large)))
