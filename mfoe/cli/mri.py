@@ -64,7 +64,9 @@ def mri(args: Namespace) -> Reader:
         else:
             scan = _from_grid(source, args)
         if args.shape and scan.points is None:
-            raise ValueError(f"{source} is read as Cartesian; give --trajectory, or no --shape")
+            raise ValueError(f"{source} is read as Cartesian, with no trajectory; omit --shape")
+        if args.sets == 2 and scan.points is not None:
+            raise ValueError("only Cartesian scans fold over; omit --sets, and widen --shape")
         if mask is not None:
             if scan.points is not None:
                 raise ValueError("--mask is for Cartesian k-space; set unwanted samples to zero")

@@ -32,11 +32,9 @@ def coils_of_slices(
     pixels, bart = image.pixels, image.metadata.format == "BART" and not args.image_axes
     if bart and pixels.ndim > 2 and min(pixels.shape[:3]) > 1:
         image = replace(image, pixels=to_positions(pixels, 0), image_axes=(1, 2))
-    elif image.channel_axis is not None:  # three coils, taken for colours
-        single = False
     space = image.image_axes or [a for a in range(pixels.ndim) if a != _colour(image)][-2:]
     others = [axis for axis in range(pixels.ndim) if axis not in space]
-    coil = BART_COILS if bart else _colour(image) if image.channel_axis is not None else None
+    coil = BART_COILS if bart else _colour(image)  # three coils are taken for colours
     coil = max(others, default=pixels.ndim) if coil is None else coil
     image = replace(image, image_axes=(space[0], space[1]), channel_axis=None)
     if single or coil >= pixels.ndim:

@@ -16,7 +16,7 @@ from tests.operators.cases.mri import (
 SIDE = 24
 X, MAPS, POINTS = head(SIDE), coil_maps(4, SIDE, SIDE), spokes(38, 2 * SIDE)
 RADIAL = explicit_dft(MAPS * X, POINTS).astype(np.complex64)
-QUICK = "--noise 0.002 --tol 0.003"
+QUICK = "--noise 0.002 --max-iter 8"
 
 
 def save_bart(name, values):
@@ -72,6 +72,14 @@ def test_fastmris_single_coil_slices_are_not_coils(run):
         file.update(kspace=centred_fft(slices), reconstruction_esc=slices, ismrmrd_header="")
     run(f"mri knee.h5 x.npy {QUICK}")
     assert error(np.load("x.npy"), slices) < 0.03
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_three_planes_along_the_last_axis_are_coils_or_slices(run, single):
+    images = coil_maps(3, SIDE, SIDE) * X
+    np.save("k.npy", np.moveaxis(centred_fft(images), 0, -1))
+    run(f"mri k.npy x.npy {QUICK} {'--single-coil' * single}")
+    assert error(np.load("x.npy"), abs(images) if single else X) < 0.03
 
 
 def test_echoes_keep_their_difference_in_phase(run, rng):

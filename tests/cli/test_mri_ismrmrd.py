@@ -19,7 +19,7 @@ from tests.operators.cases.mri import (
 
 ROWS, COLUMNS = 32, 28
 X, MAPS = head(ROWS)[:, 2:30], coil_maps(4, ROWS, COLUMNS)
-QUICK = "--noise 0.002 --tol 0.001"
+QUICK = "--noise 0.002 --max-iter 20"
 
 
 def line(data, *flags, centre=None, depth=0.0, trajectory=None, **counters):
@@ -81,7 +81,7 @@ def test_slices_echoes_and_averages_are_sorted(run, rng):
         flags, step = (["REVERSE"], -1) if echo else ([], 1)
         lines += [line(k[:, y, ::step], *flags, y=y, **counters) for y in range(ROWS)]
     save([*lines, line(100 * k[:, 16], "NAVIGATION_DATA", y=16)])
-    run("mri scan.h5 x.h5 --noise 0.002 --tol 0.01")
+    run("mri scan.h5 x.h5 --noise 0.002 --max-iter 2")
     image = files.read("x.h5")
     assert error(image.pixels, truth) < 0.03
     assert image.metadata.spacing == pytest.approx((2, 2))
@@ -149,7 +149,7 @@ def test_a_scanners_two_echoes_match_their_sum_of_squares(run, data):
         for one in file["dataset"].acquisitions[:]:
             kspace[one.idx.contrast, :, one.idx.kspace_encode_step_1] = one.data
     truth = np.linalg.norm(centred_fft(kspace.conj()), axis=1)[..., 32:96]
-    run(f"mri {path} x.npy --tol 0.01")
+    run(f"mri {path} x.npy --max-iter 2")
     assert error(np.load("x.npy"), truth) < 0.03
 
 

@@ -63,8 +63,8 @@ def test_weights_keep_errors_in_the_centre_out_of_the_image(rng):
     y = (y + 0.01 * complex_noise(rng, y.shape)).astype(np.complex64)
     assert error(abs(mfoe.solve(*balanced(y, op), tol=3e-4)), x) < 0.7 * error(abs(op.start(y)), x)
     weights = op._balanced()[0]
-    assert weights[:, 32].max() < 0.4
-    assert weights[:, :12].min() > 0.9
+    assert weights[:, 32].max() < 0.2
+    assert weights[:, :12].min() > 0.8
 
 
 def test_threads_can_share_an_operator(rng):

@@ -144,9 +144,10 @@ class NonCartesianMRI(Encoding):
         # motion outweigh the noise there. Plain least squares would bend the image to fit them.
         if self._weights is not None:
             return None
-        # On simulated scans this gains 0.25 to 0.65 dB with such errors, and loses 0.02 without.
+        # In simulations with such errors, the areas' roots gain 0.25 to 0.65 dB, and the areas up
+        # to 0.6 more. Without errors, they lose 0.05 at most.
         areas = self._areas()
-        weights = np.sqrt(np.minimum(areas / np.median(areas), 1))
+        weights = np.minimum(areas / np.median(areas), 1)
         if weights.min() > 0.5:
             return None
         balanced = copy.copy(self)

@@ -30,6 +30,7 @@ PORTABLE = {
 NUMPY_ONLY = {
     "noncartesian": lambda s: NonCartesianMRI(uniform(9, 16, 2) - 0.5, s),
     "noncartesian-coils": lambda s: NonCartesianMRI(uniform(70, 2) - 0.5, s, waves(2, *s)),
+    "noncartesian-weighted": lambda s: NonCartesianMRI(spokes(6, 20), s)._balanced()[1],
     "noncartesian-volume": lambda s: NonCartesianMRI(uniform(60, 3) - 0.5, volume(s)),
 }
 
