@@ -7,7 +7,7 @@ The public interface is the names below, and those of the modules `operators`, `
 from mfoe import ct, mri, operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
 from mfoe.model.weights import Weights
-from mfoe.problem.outcome import ConvergenceWarning
+from mfoe.problem.outcome import ConvergenceWarning, FitWarning
 from mfoe.reconstruct import Result, estimate_noise, minimize, solve
 from mfoe.regularizer import Regularizer
 from mfoe.tuning import tune
@@ -15,6 +15,7 @@ from mfoe.tuning import tune
 __version__ = "0.1.0"
 __all__ = [
     "ConvergenceWarning",
+    "FitWarning",
     "Regularizer",
     "Result",
     "Weights",

@@ -11,13 +11,14 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array
-from mfoe._util.progress import progress_bar, share_done
+from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level, Levels
-from mfoe.problem.diagnosis import noise_model
+from mfoe.problem.measurements import Measurements
 from mfoe.problem.options import Options
 from mfoe.problem.outcome import Outcome, warn
+from mfoe.problem.setup import found_noise
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import Plan
@@ -45,6 +46,12 @@ class Result:
         found not to be white, `noise` is a typical deviation that carries the whole model with it.
     noise_model : str
         What kind of noise it is, and how strong, in words.
+    stopped : {"converged", "max_iter", "overflow"}
+        Why the solve ended.
+    outliers : int
+        How many measurements were left out.
+    fits : bool
+        False if the result got a `FitWarning`.
     """
 
     x: Array
@@ -57,6 +64,9 @@ class Result:
     sigma: Any
     data_range: Any
     noise_model: Any = None
+    stopped: Any = None
+    outliers: Any = 0
+    fits: Any = True
 
 
 def solve(
@@ -78,6 +88,7 @@ def solve(
     callback: Callable[[Array], Any] | None = None,
     progress: bool = False,
     per_slice: bool | None = None,
+    outliers: bool | None = None,
 ) -> Array:
     r"""Recover an image from the measurements ``y = op(x) + noise``.
 
@@ -85,6 +96,7 @@ def solve(
     ----------
     y : array
         The measurements, in any units. Leading axes are a batch of independent images.
+        Masked entries, NaN under a `Mask`, and padding around a picture count as unmeasured.
     op : operator, optional
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
@@ -127,6 +139,9 @@ def solve(
     per_slice : bool, optional
         False makes the images of a batch share the parameters that a few of them give, and warns
         of those whose noise differs. By default each gets its own.
+    outliers : bool, optional
+        Whether hot pixels, zingers and spikes are left out. By default they are under an operator
+        and are kept in denoising, either way with a warning that counts them.
 
     Returns
     -------
@@ -139,6 +154,8 @@ def solve(
     -----
     ConvergenceWarning
         If `max_iter` is reached.
+    FitWarning
+        If x does not explain y, which points to a wrong operator.
 
     Notes
     -----
@@ -156,6 +173,7 @@ def solve(
         tol=tol,
         max_iter=max_iter,
         per_slice=per_slice,
+        outliers=outliers,
     )
     y, label = strip(y, op, channel_axis)
     if is_dask_array(y):
@@ -185,6 +203,7 @@ def minimize(
     callback: Callable[[Array], Any] | None = None,
     progress: bool = False,
     per_slice: bool | None = None,
+    outliers: bool | None = None,
 ) -> Result:
     """Do what `solve` does, with the same arguments, and return a `Result`."""
     y, label = strip(y, op, channel_axis)
@@ -200,6 +219,7 @@ def minimize(
         tol=tol,
         max_iter=max_iter,
         per_slice=per_slice,
+        outliers=outliers,
     )
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
@@ -233,9 +253,10 @@ def estimate_noise(
     if is_dask_array(y):
         raise TypeError("y is a Dask array; pass a part of it, as in y[0].compute()")
     with on_device_of(y):
-        stack = Stack.check(y, op, None, Options(), shape, channel_axis)
+        options = Options()
+        stack = Stack.check(y, op, None, options, shape, channel_axis)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
-        levels = [Level(noise_model(problem, stack.options)) for problem in problems]
+        levels = [Level(found_noise(Measurements.of(p, options), options)) for p in problems]
     return _shaped(levels, stack.layout.stack)
 
 
@@ -245,8 +266,8 @@ def _minimize(stack: Stack, x0: Array | None, callback: Any, progress: bool) -> 
     shape, starts = stack.layout.stack, None if x0 is None else stack.split(x0, "x0")
     with progress_bar(math.prod(shape), progress) as show:
 
-        def watch(number: int, current: Callable[[], Array], excess: float) -> None:
-            show(number, share_done(excess))
+        def watch(number: int, current: Callable[[], Array], share: float) -> None:
+            show(number, share)
             if callback is not None:
                 callback(stack.to_user(current()))
 
@@ -277,6 +298,9 @@ def _report(outcome: Outcome) -> dict[str, Any]:
         "history": outcome.history,
         **outcome.options.keywords(),
         "noise_model": str(outcome.options.noise),
+        "stopped": outcome.stopped,
+        "outliers": outcome.outliers,
+        "fits": outcome.complaint is None,
     }
 
 

@@ -188,7 +188,7 @@ def test_core_runs_on_array_api_strict(noisy, random_weights, solver, build):
         ({"y": np.ones((0, 4, 8))}, "empty"),
         ({"y": "photo.png"}, "array of numbers"),
         ({"y": np.ones((48, 64, 3))}, "channel_axis=-1"),
-        ({"y": np.ma.masked_less(np.eye(4), 1)}, "masked"),
+        ({"y": np.ma.masked_less(np.eye(4), 2)}, "nothing is measured"),
         ({"channel_axis": 0}, "one for the channels"),
         ({"y": np.ones((3, 8, 8)), "channel_axis": 3}, "one of its axes"),
         ({"noise": -1}, "noise is -1"),

@@ -15,7 +15,12 @@ T = TypeVar("T")
 #: Errors that come from the user's files, options or machine. Any other is a bug.
 EXPECTED = (ValueError, TypeError, OSError, ImportError, MemoryError)
 # The library's messages name keywords, which are options here.
-KEYWORD = re.compile(r"(?<![\w/.-])(max_iter|data_range|channel_axis)(?![\w/.])")
+KEYWORD = re.compile(r"(?<![\w/.-])(max_iter|data_range|channel_axis|per_slice)(?![\w/.])")
+PHRASES = {
+    "outliers=True": "--outliers remove",
+    "outliers=False": "--outliers keep",
+    "pass noise=": "pass --noise ",
+}
 
 
 def say(line: str) -> None:
@@ -26,12 +31,14 @@ def say(line: str) -> None:
 def complain(kind: str, message: object) -> None:
     """Print a note, a warning or an error."""
     text = KEYWORD.sub(lambda name: option(name[0]), str(message))
+    for phrase, flag in PHRASES.items():
+        text = text.replace(phrase, flag)
     _write(f"mfoe: {kind}: {text}", sys.stderr)
 
 
 def explain(error: BaseException) -> str:
     """Return an error as one sentence."""
-    if isinstance(error, MemoryError):
+    if isinstance(error, MemoryError) and "are free" not in str(error):
         return "the memory ran out; restore large images in pieces, as with --tile 1024"
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}"

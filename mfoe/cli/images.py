@@ -11,7 +11,8 @@ from mfoe._util.arrays import Host
 from mfoe.cli import console
 from mfoe.cli.task import Task, check_finite, read_input, read_plane
 from mfoe.files.checks import describe
-from mfoe.operators import Blur, Mask
+from mfoe.operators import Blur, Mask, prepare_psf
+from mfoe.operators.psf import flaws
 
 Reader = Callable[[str], Task]
 
@@ -29,13 +30,18 @@ def denoise(args: Namespace) -> Reader:
 def deblur(args: Namespace) -> Reader:
     """Undo a known blur."""
     psf = read_plane(args.psf, "a PSF")
+    if (found := flaws(psf)) and not args.psf_as_is:
+        psf = prepare_psf(psf)
+        console.complain(
+            "note",
+            f"the PSF {' and '.join(found)}, so it was cleared of background, centred, cut to "
+            f"{describe(psf.shape)} and divided by its sum; --psf-as-is prevents that",
+        )
     if psf.sum() <= 1e-6 * np.abs(psf).sum():
         raise ValueError(f"{args.psf} sums to {psf.sum():.3g}; give the image of a bright point")
     if abs(psf.sum() - 1) > 1e-3:
         console.complain("note", f"the PSF was divided by its sum, {psf.sum():.6g}")
     psf /= psf.sum()
-    if psf.size > 9 and psf[0, 0] == psf.max() > psf[*np.array(psf.shape) // 2]:
-        console.complain("warning", "the PSF peaks in a corner, but its centre must be the middle")
 
     def task(source: str) -> Task:
         image = _finite_input(source, args)
@@ -48,6 +54,7 @@ def add_deblur_options(parser: ArgumentParser) -> None:
     """Add the options that describe a blur."""
     add = parser.add_argument_group("blur").add_argument
     add("--psf", required=True, metavar="FILE", help="the image of a point, in any format or text")
+    add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
     add(
         "--boundary",
         choices=["unknown", "periodic", "mirror"],

@@ -64,6 +64,11 @@ def add_model(parser: ArgumentParser) -> None:
     add("--data-range", type=positive, help="the span of the result's values")
     add("--min", type=finite, help="least value of the result")
     add("--max", type=finite, help="greatest value of the result")
+    add(
+        "--outliers",
+        choices=["remove", "keep"],
+        help="hot pixels, zingers and spikes (default: kept in denoising, and otherwise removed)",
+    )
     add("--solver", choices=list(SOLVERS), default="lbfgs")
     add("--tol", type=positive, help="stop at steps below this share of the range")
     add("--max-iter", type=count, help="most iterations for each image")
@@ -112,4 +117,5 @@ def solve_options(args: Namespace) -> Options:
         solver=args.solver,
         tol=args.tol,
         max_iter=args.max_iter,
+        outliers=args.outliers and args.outliers == "remove",
     )

@@ -13,7 +13,7 @@ import numpy as np
 import mfoe
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
-from mfoe._util.progress import progress_bar, share_done
+from mfoe._util.progress import progress_bar
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
 from mfoe.cli.parameters import Announcer
@@ -31,7 +31,8 @@ MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is 
 
 def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
-    options = replace(solve_options(args), per_slice=not args.shared)
+    padding = task.model.metadata.padding
+    options = replace(solve_options(args), per_slice=not args.shared, padding=padding)
     approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
         return _solve_here(task, weights, options, approve, console.shows_progress())
@@ -102,8 +103,8 @@ def _solve_here(
         finishers[index] = lambda x: task.finish(layout.to_user(x), op)
         return stack.problem()
 
-    def watch(number: int, current: Any, excess: float) -> None:
-        show(number, share_done(excess))
+    def watch(number: int, current: Any, share: float) -> None:
+        show(number, share)
 
     result, outcomes = None, []
     with progress_bar(math.prod(task.stack), progress) as show:

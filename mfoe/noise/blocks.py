@@ -107,7 +107,7 @@ def noisy_blocks(image: Array, blocks: Blocks | None = None) -> Blocks:
     blocks = Blocks.of(image) if blocks is None else blocks
     intact = blocks.intact()
     # Noise below one step of an integer image leaves equal neighbours by itself.
-    return blocks if intact is blocks or intact.white_level() < _step(image) else intact
+    return blocks if intact is blocks or intact.white_level() < least_step(image) else intact
 
 
 def sample(image: Array, side: int, most: int) -> Array:
@@ -145,7 +145,7 @@ def _count(marks: Array) -> Array:
     return xp.sum(xp.astype(marks, xp.int32), axis=-1)
 
 
-def _step(image: Array) -> float:
+def least_step(image: Array) -> float:
     """Return the least difference between neighbours that is not zero, along some rows."""
     xp = namespace(image)
     rows = image[..., :: max(image.shape[-2] // 64, 1), :]

@@ -10,6 +10,7 @@ from mfoe.operators.foreign import as_operator as as_operator
 from mfoe.operators.foreign import dot_test
 from mfoe.operators.mask import Mask
 from mfoe.operators.mri import MRI, NonCartesianMRI, column_mask
+from mfoe.operators.psf import prepare_psf
 
 __all__ = [
     "MRI",
@@ -23,4 +24,5 @@ __all__ = [
     "ParallelBeam",
     "column_mask",
     "dot_test",
+    "prepare_psf",
 ]

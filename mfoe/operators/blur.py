@@ -1,5 +1,6 @@
 """Blur by a point spread function."""
 
+import warnings
 from dataclasses import dataclass, field
 from typing import Literal
 
@@ -9,6 +10,7 @@ from mfoe._util.arrays import Array, Host, fold, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.inputs import host_copy, image_shape
+from mfoe.operators.psf import flaws, trimmed
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +21,8 @@ class Blur(Operator):
     ----------
     psf : array
         The 2-D image of a point at index ``(psf.shape[0] // 2, psf.shape[1] // 2)``, for odd
-        and even sizes alike. It is neither normalised nor re-centred.
+        and even sizes alike. It is neither normalised nor re-centred. One that stands on a
+        background, or lies far off centre, gets a warning: see `prepare_psf`.
     shape : tuple of int
         The (height, width) of the image.
     boundary : {"unknown", "periodic", "mirror"}
@@ -47,8 +50,9 @@ class Blur(Operator):
             raise ValueError(
                 f"boundary is {self.boundary!r}; pass 'unknown', 'periodic' or 'mirror'"
             )
-        convolution = Convolution(*_trim(psf), shape, self.boundary == "periodic")
+        convolution = Convolution(*trimmed(psf), shape, self.boundary == "periodic")
         self._set(psf=psf, shape=shape, measurement_shape=shape, _convolution=convolution)
+        self._warn_of_flaws()
 
     def forward(self, x: Array) -> Array:
         x = self._image(x)
@@ -78,6 +82,20 @@ class Blur(Operator):
     def estimate_noise(self, y: Array) -> float:
         return self._convolution.estimate_noise(y)
 
+    def _warn_of_flaws(self) -> None:
+        if found := flaws(self.psf):
+            warnings.warn(
+                f"the PSF {' and '.join(found)}, and Blur uses it as it is; for the image of a "
+                "bead, pass mfoe.operators.prepare_psf(psf)",
+                stacklevel=4,
+            )
+
+    def _centred_taps(self) -> Host:
+        """Return the PSF without a border that holds nothing."""
+        taps, centre = self._convolution.taps, np.array(self._convolution.centre)
+        after = taps.shape - centre - 1
+        return np.pad(taps, np.column_stack([after - centre, centre - after]).clip(0))
+
     def _keeps_grid(self) -> bool:
         return True
 
@@ -89,12 +107,3 @@ class Blur(Operator):
         if self.boundary == "periodic" or (symmetric and taps.min() >= 0):
             return ceiling
         return super()._norm_ceiling()
-
-
-def _trim(psf: Host) -> tuple[Host, tuple[int, int]]:
-    """Cut off a border of zeros, which would widen the margin. Return the taps and their centre."""
-    centre = np.array(psf.shape) // 2
-    used = np.vstack([np.argwhere(psf), centre])
-    (top, left), (bottom, right) = used.min(axis=0), used.max(axis=0) + 1
-    taps = psf[top:bottom, left:right].astype(np.float64)
-    return taps, (int(centre[0] - top), int(centre[1] - left))

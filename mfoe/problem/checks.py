@@ -10,7 +10,7 @@ import numpy as np
 from mfoe._util.arrays import Array, like, namespace
 
 
-def floating(x: Array, name: str) -> Array:
+def floating(x: Array, name: str, finite: bool = True) -> Array:
     """Return `x` in the precision that it is worked on in, having checked its values."""
     xp = namespace(x)
     if isinstance(x, np.ndarray):
@@ -26,13 +26,25 @@ def floating(x: Array, name: str) -> Array:
         x = xp.astype(x, xp.complex128 if double else xp.complex64, copy=False)
     else:
         x = xp.astype(x, xp.float64 if double else xp.float32, copy=False)
-    if not bool(xp.all(xp.isfinite(x))):
-        count = int(xp.sum(xp.astype(~xp.isfinite(x), xp.int64)))
-        raise ValueError(
-            f"{name} holds NaN or infinity in {count} entries; replace them, and to restore "
-            "missing pixels pass op=mfoe.operators.Mask(known)"
-        )
+    if finite:
+        refuse(not_finite(x), name)
     return x
+
+
+def not_finite(x: Array) -> Array | None:
+    """Return where `x` holds NaN or infinity, if anywhere."""
+    xp = namespace(x)
+    finite = xp.isfinite(x)
+    return None if bool(xp.all(finite)) else ~finite
+
+
+def refuse(marks: Array | None, name: str) -> None:
+    """Raise if any entry is marked as NaN or infinity."""
+    if marks is not None and bool((xp := namespace(marks)).any(marks)):
+        raise ValueError(
+            f"{name} holds NaN or infinity in {int(xp.sum(xp.astype(marks, xp.int64)))} entries; "
+            f"replace them, or if they were not measured, pass np.ma.masked_invalid({name})"
+        )
 
 
 def number(value: Any, name: str, *, zero: bool = False) -> float | None:

@@ -54,6 +54,8 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
     real = xp.finfo(y.dtype).dtype
     # Entries that no image reaches, like the holes of a mask, are not measurements.
     measured = xp.astype(problem.response != 0, real)
+    if problem.missing is not None:
+        measured = measured * xp.astype(~xp.any(problem.missing, axis=0), real)
     chance = np.random.default_rng(0).random(op.measurement_shape)
     held = measured * like(chance < HELD_OUT, measured)
     kept = measured - held

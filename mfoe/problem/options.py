@@ -3,6 +3,7 @@
 import math
 import numbers
 import reprlib
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +16,7 @@ from mfoe.solvers import SOLVERS
 
 #: The kinds of noise that can be named, to be estimated.
 KINDS = "white", "poisson-gaussian"
+LARGEST_SIGMA = 0.5
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Options:
     tol: float | None = None
     max_iter: int | None = None
     per_slice: bool = True
+    outliers: bool | None = None
+    padding: float | None = None  #: the value of pixels that were never measured, if it is known
     #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
     deviations: Array | None = field(default=None, compare=False)
 
@@ -46,12 +50,13 @@ class Options:
         tol: Any = None,
         max_iter: Any = None,
         per_slice: Any = None,
+        outliers: Any = None,
     ) -> "Options":
         """Return the options for what a user passed, or raise an error that names the remedy."""
         if solver not in SOLVERS:
             raise ValueError(f"solver is {solver!r}; use one of {', '.join(map(repr, SOLVERS))}")
         each = getattr(noise, "ndim", 0) > 0
-        return cls(
+        options = cls(
             None if each else _noise(noise),
             checks.number(lam, "lam"),
             checks.number(sigma, "sigma"),
@@ -61,8 +66,20 @@ class Options:
             checks.number(tol, "tol", zero=True),
             checks.count(max_iter, "max_iter"),
             checks.switch(per_slice, "per_slice") is not False,
-            noise if each else None,
+            checks.switch(outliers, "outliers"),
+            deviations=noise if each else None,
         )
+        options._warn_of_sigma()
+        return options
+
+    def _warn_of_sigma(self) -> None:
+        """scikit-image and BM3D call the noise's deviation sigma, in the image's units."""
+        if (self.sigma or 0) > LARGEST_SIGMA and self.noise is None and self.data_range is None:
+            warnings.warn(
+                f"sigma is {self.sigma:g}, but it is a share of the range, and seldom above "
+                f"0.2; for the noise's deviation in y's units, pass noise={self.sigma:g} instead",
+                stacklevel=4,
+            )
 
     @property
     def settled(self) -> bool:

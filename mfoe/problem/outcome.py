@@ -1,8 +1,11 @@
 """What came of one image's solve, and the warnings that it calls for."""
 
+import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+
+import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe.problem.options import Options
@@ -10,6 +13,10 @@ from mfoe.problem.options import Options
 
 class ConvergenceWarning(RuntimeWarning):
     """A solve reached `max_iter` before it settled."""
+
+
+class FitWarning(RuntimeWarning):
+    """The result does not explain y as the noise model says it should, so it may be wrong."""
 
 
 @dataclass(frozen=True)
@@ -20,11 +27,57 @@ class Outcome:
     converged: bool
     evaluations: int
     history: Host
+    outliers: int = 0  #: that were left out
+    suspects: int = 0  #: that look like outliers, but were kept
+    complaint: str | None = None  #: about the fit
+
+    @property
+    def stopped(self) -> str:
+        """Why the solve ended."""
+        if not math.isfinite(self.history[-1]):
+            return "overflow"
+        return "converged" if self.converged else "max_iter"
+
+    @classmethod
+    def of_tiles(cls, tiles: Sequence["Outcome"]) -> "Outcome":
+        """Return the outcome of an image, from those of its tiles. Overlaps count twice."""
+        longest = max(len(tile.history) for tile in tiles)
+        return cls(
+            tiles[0].options,
+            all(tile.converged for tile in tiles),
+            max(tile.evaluations for tile in tiles),
+            np.sum([np.pad(t.history, (0, longest - len(t.history)), "edge") for t in tiles], 0),
+            sum(tile.outliers for tile in tiles),
+            sum(tile.suspects for tile in tiles),
+            next((tile.complaint for tile in tiles if tile.complaint), None),
+        )
 
 
 def warn(outcomes: Sequence[Outcome], stacklevel: int = 1) -> None:
-    """Warn once of each thing that went wrong in a stack."""
+    """Warn once of each thing that the user should know of a stack."""
+    for message, kind in _messages(outcomes):
+        warnings.warn(message, kind, stacklevel=stacklevel + 1)
+
+
+def _messages(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, type[Warning]]]:
+    def subject(count: int, one: str) -> str:
+        return one if len(outcomes) == 1 else f"{count} of {len(outcomes)} images"
+
+    if complaints := [outcome.complaint for outcome in outcomes if outcome.complaint]:
+        yield f"{subject(len(complaints), 'the result')} may be wrong: {complaints[0]}", FitWarning
     if unsettled := sum(not outcome.converged for outcome in outcomes):
-        which = "the solve" if len(outcomes) == 1 else f"{unsettled} of {len(outcomes)} images"
-        message = f"{which} did not converge within max_iter iterations; raise max_iter, or tol"
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+        advice = "" if complaints else "; raise max_iter, or tol"
+        which = subject(unsettled, "the solve")
+        yield f"{which} did not converge within max_iter iterations{advice}", ConvergenceWarning
+    if left := sum(outcome.outliers for outcome in outcomes if outcome.options.outliers is None):
+        message = (
+            f"{left} of the measurements stand far out, as hot pixels and spikes do, and were left "
+            "out; outliers=False keeps them, and outliers=True leaves them out without this warning"
+        )
+        yield message, RuntimeWarning
+    if kept := sum(outcome.suspects for outcome in outcomes):
+        message = (
+            f"{kept} lone pixels lie far beyond all others, as hot and dead ones do, and were "
+            "kept; outliers=True replaces them, and outliers=False keeps them in silence"
+        )
+        yield message, RuntimeWarning

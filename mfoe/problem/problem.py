@@ -38,6 +38,8 @@ class Problem:
     crop: tuple[slice, ...] = (slice(None), slice(None))  #: the part of x that the user gets
     deviations: Array | None = None  #: of the noise, if the user gave one for each measurement
     default_weights: bool = False  #: whether `weights` were left open
+    missing: Array | None = None  #: marks the entries of y that were not measured
+    whole: Operator | None = None  #: `op` as the user gave it, which tiles are cut from
     #: In place of the square: see `Treatment.misfit`.
     misfit: Callable[[float], Misfit] | None = None
 

@@ -7,6 +7,7 @@ from mfoe._util.arrays import Array, namespace
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.problem import passes
 from mfoe.problem.diagnosis import noise_model, treated
+from mfoe.problem.measurements import Measurements
 from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose
 from mfoe.problem.problem import Parameters, Problem
@@ -21,14 +22,17 @@ class Setup:
     noise: NoiseModel
     given: Options
     treatment: Treatment
+    measurements: Measurements
 
     @classmethod
-    def of(cls, problem: Problem, options: Options) -> "Setup":
+    def of(cls, source: Problem | Measurements, options: Options) -> "Setup":
         """Choose what the options leave open."""
-        noise = noise_model(problem, options)
-        treatment = noise.treat(problem.y, problem.op is None)
-        problem = treated(problem, treatment)
-        return cls(problem, choose(problem, treatment.level, options), noise, options, treatment)
+        found = Measurements.of(source, options) if isinstance(source, Problem) else source
+        noise = found_noise(found, options)
+        treatment = noise.treat(found.problem.y, found.problem.op is None)
+        problem = found.censored(treated(found.problem, treatment))
+        parameters = choose(problem, treatment.level, options)
+        return cls(problem, parameters, noise, options, treatment, found)
 
     @property
     def options(self) -> Options:
@@ -40,6 +44,7 @@ class Setup:
             lam=chosen.lam,
             sigma=chosen.sigma,
             data_range=chosen.data_range,
+            padding=self.measurements.padding,
         )
 
     def with_prior(self, lam: float, sigma: float) -> "Setup":
@@ -53,14 +58,20 @@ class Setup:
             assert on_step is not None
             on_step(lambda: self.to_user(current()), excess)
 
-        if x0 is not None and self.treatment.evening is not None:
-            x0 = self.treatment.evening.forward(x0)
+        if x0 is not None:
+            x0, evening = self.measurements.from_user(x0), self.treatment.evening
+            x0 = x0 if evening is None else evening.forward(x0)
         limits = self.given.tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:
         """Return the solver's image in the user's units."""
-        if self.treatment.evening is None:
-            return x
-        x = self.treatment.evening.inverse(x)
-        return x if self.given.bounds is None else namespace(x).clip(x, *self.given.bounds)
+        if self.treatment.evening is not None:
+            x = self.treatment.evening.inverse(x)
+            x = x if self.given.bounds is None else namespace(x).clip(x, *self.given.bounds)
+        return self.measurements.to_user(x)
+
+
+def found_noise(measurements: Measurements, options: Options) -> NoiseModel:
+    """Return the model of the noise in those measurements that can be trusted."""
+    return noise_model(measurements.for_diagnosis(), options)

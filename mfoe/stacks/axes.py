@@ -6,12 +6,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from array_api_compat import device
 
-from mfoe._util.arrays import Array, is_complex, mirror, namespace
+from mfoe._util.arrays import Array, is_complex, like, mirror, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.model.weights import Weights, weights_for
-from mfoe.operators import as_operator
+from mfoe.operators import MRI, Mask, as_operator
 from mfoe.operators.base import Operator
 from mfoe.problem import checks
 from mfoe.problem.options import Options
@@ -75,12 +76,14 @@ class Stack:
 
     y: Array  #: in the working order
     layout: Layout
+    whole: Operator | None  #: as the user gave it
     op: Operator | None  #: with its margin
     crop: tuple[slice, ...]  #: cuts the margin off
     weights: Weights
     default_weights: bool
     options: Options
     deviations: Array | None  #: in the working order
+    missing: Array | None  #: likewise
     restore: Callable[[Array], Array]  #: to the user's kind of array
 
     @classmethod
@@ -88,10 +91,12 @@ class Stack:
         cls, y: Any, op: Any, weights: Any, options: Options, shape: Any, channel_axis: Any
     ) -> "Stack":
         """Check everything about the user's data, and bring it to the working form."""
-        if hasattr(y, "mask") and hasattr(y, "filled") and y.mask.any():
-            raise TypeError("y has masked entries; pass y.filled(0) and op=Mask(~y.mask)")
+        masked = np.ma.getmaskarray(y) if _is_masked(y) else None
         y, restore = adopt(y)
-        y = checks.floating(y, "y")
+        y = checks.floating(y, "y", finite=False)
+        if (invalid := checks.not_finite(y)) is not None or masked is not None:
+            absent = invalid if masked is None else masked if invalid is None else masked | invalid
+            y = namespace(y).where(absent, namespace(y).zeros_like(y), y)
         xp = namespace(y)
         axis, loaded = channels(channel_axis, y, op is None, weights)
         if op is None and shape is not None:
@@ -104,13 +109,18 @@ class Stack:
             if op.complex_measurements:
                 y = xp.astype(y, xp.result_type(y.dtype, xp.complex64), copy=False)
         layout = Layout.of(y.shape, op, axis)
+        whole = op
         op, crop = (None, (slice(None),) * layout.ndim) if op is None else op.with_margin()
         if (deviations := options.deviations) is not None:
             deviations = checks.deviations(adopt(deviations)[0], y)
             deviations = layout.arrange_noise(deviations, tuple(y.shape))
             options = replace(options, deviations=None)
-        y = layout.arrange(y)
-        stack = cls(y, layout, op, crop, loaded, weights is None, options, deviations, restore)
+        masked, invalid = (a if a is None else layout.arrange(a) for a in (masked, invalid))
+        missing = _missing(masked, invalid, op)
+        y, default = layout.arrange(y), weights is None
+        stack = cls(
+            y, layout, whole, op, crop, loaded, default, options, deviations, missing, restore
+        )
         if options.bounds and stack._complex_image:
             raise ValueError("bounds need a real image, but this one is complex; leave them out")
         return stack
@@ -130,6 +140,8 @@ class Stack:
             self.crop,
             deviations,
             self.default_weights,
+            None if self.missing is None else self.missing[(*index, ...)],
+            self.whole,
         )
 
     def split(self, images: Any, name: str) -> list[Array]:
@@ -164,7 +176,8 @@ class Stack:
     def join(self, images: Sequence[Array]) -> Array:
         """Return all the images as the user's result."""
         xp = namespace(self.y)
-        stacked = xp.stack(list(images))
+        # A large image is spared a copy.
+        stacked = xp.stack(list(images)) if len(images) > 1 else _packed(images[0])[None, ...]
         return self.to_user(xp.reshape(stacked, (*self.layout.stack, *stacked.shape[1:])))
 
     def to_user(self, x: Array) -> Array:
@@ -176,9 +189,35 @@ class Stack:
         return is_complex(self.y) if self.op is None else self.op.complex_image
 
 
+def _is_masked(y: Any) -> bool:
+    return hasattr(y, "filled") and np.ma.is_masked(y)
+
+
+def _missing(masked: Array | None, invalid: Array | None, op: Operator | None) -> Array | None:
+    """Return what was not measured. NaN may stand where it is masked, or under a sampling mask."""
+    outer = None if op is None else op._parts()[0]
+    if invalid is None or isinstance(outer, Mask):
+        return masked if invalid is None else invalid if masked is None else masked | invalid
+    if isinstance(outer, MRI):
+        invalid = invalid & like(outer.mask, invalid)
+    checks.refuse(invalid if masked is None else invalid & ~masked, "y")
+    return masked
+
+
+def _packed(image: Array) -> Array:
+    return (
+        np.ascontiguousarray(image)
+        if isinstance(image, np.ndarray)
+        else namespace(image).asarray(image, copy=True)
+    )
+
+
 def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
     """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
     shape, least = tuple(y.shape), 1 + denoising
+    # No image is one or two pixels wide and stacked high, so these are grey, or two channels.
+    if denoising and axis is None and y.ndim > 2 and shape[-1] <= 2 < min(shape[-3:-1]) - 2:
+        axis = -1
     if y.ndim < least + (axis is not None):
         needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
         raise ValueError(f"y has shape {shape}, but needs at least {needed}")
@@ -188,7 +227,7 @@ def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | 
         raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
     count = 1 if axis is None else shape[axis]
     weights = weights_for(weights, count)
-    if weights.channels not in (1, count):
+    if weights.channels not in (1, count) and (weights.channels, count) != (3, 4):
         raise ValueError(
             f"these weights are for {weights.channels} channels, but y has shape {shape} and "
             f"channel_axis is {axis}; name the axis that holds them, or use grey weights"

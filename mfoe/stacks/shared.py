@@ -9,10 +9,10 @@ import numpy as np
 
 from mfoe._util.arrays import namespace
 from mfoe.noise.models import NoiseModel
-from mfoe.problem.diagnosis import noise_model
+from mfoe.problem.measurements import Measurements
 from mfoe.problem.options import Options
 from mfoe.problem.problem import Problem
-from mfoe.problem.setup import Setup
+from mfoe.problem.setup import Setup, found_noise
 
 SLICES = 5
 DISAGREEING = 1.5  # a level that is off by this factor costs 1 to 3 dB
@@ -54,7 +54,8 @@ def disagreement(problem: Problem, given: Options, shared: Options) -> float:
     if isinstance(given.noise, NoiseModel) or problem.deviations is not None:
         return 1.0
     assert isinstance(shared.noise, NoiseModel)
-    own, common = (m.typical_in(problem.y) for m in (noise_model(problem, given), shared.noise))
+    found = found_noise(Measurements.of(problem, given), given)
+    own, common = (m.typical_in(problem.y) for m in (found, shared.noise))
     return own / common if own and common else math.inf if own else 1.0
 
 

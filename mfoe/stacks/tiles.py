@@ -28,7 +28,8 @@ def is_local(op: Operator | None) -> bool:
 def overlap(op: Operator | None) -> int:
     """Return how far a tile must see beyond the part of it that is kept."""
     if isinstance(op, Blur):
-        return OVERLAP + 2 * int(np.ptp(np.argwhere(op.psf), axis=0).max()) + max(_reach(op.psf))
+        psf = op._centred_taps()
+        return OVERLAP + 2 * int(np.ptp(np.argwhere(psf), axis=0).max()) + max(_reach(psf))
     if isinstance(op, Mask):
         return OVERLAP + 3 * _hole_radius(op.mask)
     return OVERLAP
@@ -55,23 +56,27 @@ def samples(
     sides = y.shape[len(stack) + 1 :]
     if not is_local(op) or math.prod(sides) <= LARGEST_TILE**2:
         return [(y[index], op) for index in spread(stack)]
+    found: list[tuple[Array, Operator | None]] = []
+    for window, index in zip(windows(sides, op), itertools.cycle(spread(stack))):
+        part = y[(*index, slice(None), *window)]
+        mask = op.mask[window] if isinstance(op, Mask) else None
+        found.append((part, tile_operator(blur_of(op), mask, part.shape[1:], ())))
+    return found
+
+
+def windows(sides: tuple[int, ...], op: Operator | None) -> list[tuple[slice, ...]]:
+    """Return up to three windows along each axis of a large image."""
     size = max(WINDOW, 4 * overlap(op))
     spans = [
         [slice(start, start + size) for (start,) in spread((max(side - size + 1, 1),), 3)]
         for side in sides
     ]
-    found: list[tuple[Array, Operator | None]] = []
-    for window, index in zip(itertools.product(*spans), itertools.cycle(spread(stack))):
-        part = y[(*index, slice(None), *window)]
-        blur = (op.psf, "unknown") if isinstance(op, Blur) else None
-        mask = op.mask[window] if isinstance(op, Mask) else None
-        found.append((part, tile_operator(blur, mask, part.shape[1:], ())))
-    return found
+    return list(itertools.product(*spans))
 
 
 def blur_of(op: Operator | None) -> tuple[Host, str] | None:
     """Return what `tile_operator` needs to know of a blur."""
-    return (op.psf, op.boundary) if isinstance(op, Blur) else None
+    return (op._centred_taps(), op.boundary) if isinstance(op, Blur) else None
 
 
 def trim(tile: Array, margins: Margins) -> Array:
@@ -86,7 +91,13 @@ def tile_operator(
     if blur is None:
         return None if mask is None else Mask(mask)
     psf, boundary = blur
-    return _CutMirrorBlur(psf, shape, margins) if boundary == "mirror" else Blur(psf, shape)
+    mirrored = boundary == "mirror" and margins
+    return _CutMirrorBlur(psf, shape, margins) if mirrored else _TileBlur(psf, shape)
+
+
+class _TileBlur(Blur):
+    def _warn_of_flaws(self) -> None:
+        """The whole image's operator has done so."""
 
 
 class _CutMirrorBlur(Operator):
@@ -94,7 +105,7 @@ class _CutMirrorBlur(Operator):
 
     def __init__(self, psf: Host, shape: tuple[int, int], margins: Margins) -> None:
         self.shape = self.measurement_shape = shape
-        self.blur, self.kept = Blur(psf, shape, "mirror"), np.zeros(shape)
+        self.blur, self.kept = _TileBlur(psf, shape, "mirror"), np.zeros(shape)
         inside = (
             slice(reach * (before > 0), side - reach * (after > 0))
             for side, reach, (before, after) in zip(shape, _reach(psf), margins, strict=True)
@@ -112,6 +123,13 @@ class _CutMirrorBlur(Operator):
 
     def start(self, y: Array) -> Array:
         return self.blur.start(y)
+
+    @property
+    def _convolution(self) -> Operator:
+        return self.blur._convolution
+
+    def _keeps_grid(self) -> bool:
+        return True
 
     def normal_spectrum(self) -> Host:
         return self.blur.normal_spectrum()

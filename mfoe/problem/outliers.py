@@ -1,0 +1,121 @@
+"""Finds measurements that no image explains: hot pixels, cosmic rays, zingers and spikes.
+
+Each kind of operator is screened before the solve, by what is known of its measurements. What
+that misses, and all under other operators, shows afterwards in the residual.
+"""
+
+import math
+
+import numpy as np
+
+from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
+from mfoe.noise import spikes
+from mfoe.noise.spikes import Windows, quantiles
+from mfoe.operators import MRI, ConeBeam, Mask, Operator
+from mfoe.operators.convolution import Convolution
+from mfoe.operators.ct.tomography import Tomography
+from mfoe.problem.diagnosis import gives_images
+
+ROUNDS = 4  # of screening, since a large spike hides the small ones beside it
+WIDE = 0.2  # the least `width_of` a PSF under which no point of light looks like a spike
+# In k-space, over the rival. Straight edges leave streaks that reach 4.
+K_SPACE_HEIGHT, K_SPACE_SIDE = 8.0, 11
+# In the residual: over its deviation, over the rival, and as a share of the largest spike, which
+# has pulled the image its way and so raised false ones.
+RESIDUAL_HEIGHT, ISOLATION, PEELED = 8.0, 2.5, 0.25
+
+
+def screen(y: Array, op: Operator | None, eager: bool = False) -> tuple[Array, Array | None]:
+    """Return y with likely values in place of its outliers, and where those are, if anywhere.
+
+    `eager` takes any lone pixel of a sharp image for one, and not only those beyond its range.
+    """
+    found = None
+    for _ in range(ROUNDS):
+        if (excess := _excess(y, op, eager)) is None:
+            break
+        y, found = y - excess, (excess != 0) if found is None else found | (excess != 0)
+    return y, found
+
+
+def in_residual(sizes: Array, op: Operator) -> Array | None:
+    """Return where residuals, in units of the noise, stand out from the others; or None."""
+    xp = namespace(sizes)
+    if _is_sharp(op) or float(xp.max(sizes)) < RESIDUAL_HEIGHT or not bool(xp.any(sizes > 0)):
+        return None
+    median, high = quantiles(sizes[sizes > 0], 0.5, 0.99)
+    least = max(RESIDUAL_HEIGHT * max(1.4826 * median, 1), ISOLATION * high)
+    found = sizes > max(least, PEELED * float(xp.max(sizes)))
+    if sizes.ndim > 2 and math.prod(min(n, spikes.SIDE) for n in sizes.shape[-2:]) > 20:
+        windows = Windows.around(sizes, found)
+        found = windows.spread(windows.own > ISOLATION * windows.rival(), sizes)
+    return found if bool(xp.any(found)) else None
+
+
+def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
+    outer = None if op is None else op._parts()[0]
+    if isinstance(outer, MRI):
+        return _in_k_space(y, outer)
+    if is_complex(y):
+        return None
+    if isinstance(outer, Tomography | ConeBeam):
+        return _in_views(y)
+    if not gives_images(op):
+        return None
+    if isinstance(outer, Mask):
+        xp, mask = namespace(y), like(outer.mask, y, namespace(y).bool)
+        (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
+        y = xp.where(mask, y, xp.full_like(y, usual))
+    return spikes.in_image(y, _width(op), eager or not _is_sharp(op))
+
+
+def _width(op: Operator | None) -> float:
+    blur = getattr(op, "_convolution", op)
+    if not isinstance(blur, Convolution):
+        return 0.0
+    return blur._cached("width", lambda: spikes.width_of(blur.taps * np.sign(blur.taps.sum())))
+
+
+def _is_sharp(op: Operator | None) -> bool:
+    """Tell whether y is an image in which a point of light may be a single pixel."""
+    return gives_images(op) and _width(op) < WIDE
+
+
+def _in_views(y: Array) -> Array | None:
+    """Find zingers. Unlike a wire or an edge, one changes the sum of its view."""
+    if (excess := spikes.in_image(y, 0.6, within_range=True)) is None:
+        return None
+    xp, axes = namespace(y), tuple(range(2, y.ndim))
+    totals, added = (to_host(xp.sum(a, axis=axes, dtype=xp.float64)) for a in (y, excess))
+    near = np.lib.stride_tricks.sliding_window_view(
+        np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, 1
+    )
+    surplus = totals - np.median(near, axis=-1)
+    spoiled = (added != 0) & (np.abs(surplus - added) < np.abs(surplus) / 2)
+    if not spoiled.any():
+        return None
+    return excess * like(np.expand_dims(spoiled, axes), y)
+
+
+def _in_k_space(y: Array, op: MRI) -> Array | None:
+    """Find spikes. A pattern in the image makes peaks too, but on both sides of the centre."""
+    xp, axes = namespace(y), op._axes
+    sizes = xp.abs(y) * like(op.mask, y, xp.finfo(y.dtype).dtype)
+    if min(op.mask.shape[-2:]) < K_SPACE_SIDE or not bool(xp.any(sizes > 0)):
+        return None
+    opposite = xp.flip(sizes, axis=axes)
+    shifts = tuple(1 - n % 2 if op.centered else 1 for n in op.mask.shape)
+    (usual,) = quantiles(sizes[sizes > 0], 0.9)
+    marks = (sizes > 3 * xp.roll(opposite, shifts, axis=axes)) & (sizes > 2 * usual)
+    if not op.centered:
+        sizes, marks = (
+            xp.fft.fftshift(a, axes=axes) for a in (sizes, xp.astype(marks, sizes.dtype))
+        )
+    windows = Windows.around(sizes, marks != 0 if not op.centered else marks, K_SPACE_SIDE)
+    spike = (windows.own > K_SPACE_HEIGHT * windows.rival()) & (
+        windows.ordered[:, -2 * spikes.RUN] > 0
+    )
+    if not bool(xp.any(spike)):
+        return None
+    found = windows.spread(xp.astype(spike, sizes.dtype), sizes)
+    return y * (found if op.centered else xp.fft.ifftshift(found, axes=axes))

@@ -1,0 +1,100 @@
+"""An image that is too large for the memory at hand: solved in tiles, or refused at once."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mfoe._util import memory
+from mfoe._util.arrays import Array, mirror
+from mfoe.operators import Mask
+from mfoe.problem.outcome import Outcome
+from mfoe.problem.problem import Problem
+from mfoe.stacks import tiles
+
+# What a solve holds at its peak, in copies of the image and of the measurements.
+IMAGES, MEASUREMENTS = 28, 6
+SMALL = 2**26  # bytes that are not worth asking the system about
+SPARE = 0.8  # of the free memory that a solve may take
+
+
+def tile_side(problem: Problem) -> int | None:
+    """Return the side of the tiles that a problem must be cut into, or None if it fits whole."""
+    y, op = problem.y, problem.whole
+    if not isinstance(y, np.ndarray):
+        return None
+    pixels = math.prod(y.shape[1:] if problem.op is None else problem.op.shape)
+    parts = 2 if y.dtype.kind == "c" and (op is None or op.complex_image) else 1
+    image = len(y) * pixels * parts * np.finfo(y.dtype).bits // 8
+    needed = IMAGES * image + MEASUREMENTS * y.nbytes
+    if needed < SMALL or needed < (free := SPARE * memory.available()):
+        return None
+    remedy = "solve a coarser grid or fewer slices at a time, or use single precision"
+    if tiles.is_local(op):
+        depth, room = tiles.overlap(op), max(free - image, 0)
+        side = min(math.isqrt(int(pixels * room / needed)) - 2 * depth, tiles.LARGEST_TILE)
+        if side >= 2 * depth:
+            return side
+        remedy = "pass it as a Dask array from a Zarr store, which is read in pieces"
+    raise MemoryError(
+        f"this image needs about {needed / 2**30:.1f} GiB to solve, and {free / SPARE / 2**30:.1f} "
+        f"GiB are free; {remedy}"
+    )
+
+
+def samples(problem: Problem) -> list[Problem]:
+    """Return some windows of a large image to choose its parameters on."""
+    return [
+        _part(problem, window, ()) for window in tiles.windows(problem.y.shape[1:], problem.whole)
+    ]
+
+
+def in_tiles(
+    problem: Problem,
+    side: int,
+    x0: Array | None,
+    restore: Callable[[Problem, Array | None], tuple[Array, Outcome]],
+    on_tile: Callable[[Array, float], None],
+) -> tuple[Array, Outcome]:
+    """Restore each tile. `on_tile` gets the image so far, and the share that is done."""
+    depth, x, outcomes = tiles.overlap(problem.whole), np.array(problem.y), []
+    edges = [np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist() for n in x.shape[1:]]
+    boxes = list(itertools.product(*map(itertools.pairwise, edges)))
+    for done, box in enumerate(boxes, start=1):
+        spans = list(zip(box, x.shape[1:], strict=True))
+        margins = tuple((min(depth, start), min(depth, n - stop)) for (start, stop), n in spans)
+        window = tuple(slice(a - m[0], b + m[1]) for (a, b), m in zip(box, margins, strict=True))
+        tile, start = _part(problem, window, margins), None
+        if x0 is not None:
+            start = x0[(..., *problem.crop)][(..., *window)]
+            for axis, kept in enumerate(tile.crop, start=1):
+                inside = range(tile.start.shape[axis])[kept]
+                start = mirror(start, axis, inside.start, tile.start.shape[axis] - inside.stop)
+        restored, outcome = restore(tile, start)
+        x[:, *(slice(*span) for span in box)] = tiles.trim(restored, margins)
+        outcomes.append(outcome)
+        on_tile(x, done / len(boxes))
+    return x, Outcome.of_tiles(outcomes)
+
+
+def _part(problem: Problem, window: tuple[slice, ...], margins: tiles.Margins) -> Problem:
+    def cut(array: Array | None) -> Array | None:
+        if array is None:
+            return None
+        return np.broadcast_to(array, (len(array), *problem.y.shape[1:]))[:, *window]
+
+    whole, y = problem.whole, problem.y[(..., *window)]
+    mask = whole.mask[window] if isinstance(whole, Mask) else None
+    whole = tiles.tile_operator(tiles.blur_of(whole), mask, y.shape[1:], margins)
+    op, crop = (None, problem.crop) if whole is None else whole.with_margin()
+    return replace(
+        problem,
+        y=y,
+        op=op,
+        crop=crop,
+        whole=whole,
+        deviations=cut(problem.deviations),
+        missing=cut(problem.missing),
+    )
