@@ -23,6 +23,8 @@ FLATTEST = 0.15
 PLATEAU, LEAST_TILT = 1.6, 1.3
 # Validation photographs have at least 5.2 of middle over fine, and 2.2 of high over fine.
 CAMERA_TILT, CAMERA_FALL = 4.5, 2.15
+# The fall from middle to high, as a power of that from high to fine: 0.5 in CT, 0.65 in cameras.
+CONTINUED = 0.65
 # Of the range. Images that are textured all over have 0.09 to 0.2.
 FAINT, EVEN = 0.08, 1.5
 
@@ -97,19 +99,19 @@ class Spectrum:
         """That of a pixel."""
         sums = np.add.outer(np.arange(SIDE), np.arange(SIDE))
         band = np.searchsorted([last for _, last in BANDS.values()], sums)
-        return float(np.mean(np.square([self.low, self.middle, self.high, self.fine])[band]))
+        return float(np.mean(np.square([self.level, self.level, self.high, self.fine])[band]))
 
     @property
     def level(self) -> float:
-        """The deviation of the white noise that a denoiser is best set for."""
-        return self.middle
+        """The noise at `middle`, where detail may add to it, but not to the bands above."""
+        return min(self.middle, self.high * max(self.high / self.fine, 1) ** CONTINUED)
 
     def is_noise(self, grows: bool = False, colour: bool = False) -> bool:
         """Tell correlated noise from texture, knowing if it `grows` as photon noise does."""
         tilt = self.middle / self.fine
         if tilt > LEAST_TILT and self.low / self.middle < min(tilt**0.6, PLATEAU):
             return True
-        if grows and tilt > 2 and self.unevenness < 1.25:
+        if grows and self.high > 1.15 * self.fine and self.usual_high < 1.2 * self.high:
             return True
         # Shading hides the plateau. Then only the steep fall that a camera leaves can tell.
         steep = tilt > CAMERA_TILT and self.high > CAMERA_FALL * self.fine

@@ -34,7 +34,8 @@ class Photon(NoiseModel):
         if denoising:
             stabiliser = Stabiliser.of(y, self.gain, self.offset)
             spectrum = Spectrum.of(stabiliser.forward(y))
-            if spectrum is None or not spectrum.is_noise(grows=True):
+            # Texture only adds to the finest detail. Less there means more at lower frequencies.
+            if spectrum is None or spectrum.fine > 0.9 or spectrum.level < 1.1 * spectrum.fine:
                 return Treatment(1.0, stabiliser)
             return Treatment(spectrum.level, stabiliser, independent=False)
         xp = namespace(y)

@@ -15,10 +15,12 @@ def host_copy(values: Any, name: str, *, real: bool = True) -> Host:
     if array_api_compat.is_cupy_array(values):
         values = values.get()
     elif array_api_compat.is_torch_array(values):
-        values = values.detach().cpu().resolve_conj().numpy()
+        values = values.detach().cpu().resolve_conj()
+        values = (values.float() if "bfloat" in str(values.dtype) else values).numpy()
     elif not isinstance(values, np.ndarray) and hasattr(values, "__dlpack__"):
         values = np.from_dlpack(values, device="cpu")
     array = np.array(values)
+    array = array.astype(np.float32) if array.dtype.name == "bfloat16" else array
     if array.dtype.kind not in ("biuf" if real else "biufc"):
         needed = "real numbers" if real else "numbers"
         raise TypeError(f"{name} has dtype {array.dtype}; pass an array of {needed}")

@@ -86,7 +86,7 @@ def flaws(psf: Host) -> list[str]:
         level, noise = np.median(outer), _deviation(outer)
         flat = abs(np.median(inner) - level) <= 0.05 * abs(level) + 0.7 * noise
         if flat and psf.max() - level > max(10 * noise, 0.1 * abs(level)):
-            if abs(level) * psf.size > PEDESTAL * psf.sum():
+            if abs(level) > max(PEDESTAL * psf.mean(), 4 * noise / outer.size**0.5):
                 found.append(f"stands on a background of {level:.3g}")
             elif noise * psf.size > PEDESTAL * psf.sum():
                 found.append("has noise all around it")

@@ -6,12 +6,14 @@ import numpy as np
 import PIL.Image
 import pytest
 import scipy.ndimage
+import skimage.data
 import tifffile
 import zarr
 from skimage.metrics import peak_signal_noise_ratio
 
 import mfoe
 from mfoe import files
+from mfoe.noise.camera import Camera
 
 
 def psnr(clean, found):
@@ -126,3 +128,42 @@ def test_inputs_that_would_share_an_output_are_reported(run, noisy):
     np.save("in/a.npy", noisy)
     shutil.copy("noisy.png", "in/a.png")
     assert "another input" in run("denoise in out --format tif", 1)
+
+
+def test_a_beads_image_is_prepared_unless_that_is_declined(run, clean, rng):
+    psf = scipy.ndimage.gaussian_filter(np.pad([[1.0]], 12), 1.2)
+    np.save("y.npy", scipy.ndimage.convolve(clean / 1, psf) + rng.normal(0, 2, clean.shape))
+    np.save("right.npy", psf)
+    np.save("bead.npy", rng.poisson(100 + 2e4 * np.roll(psf, (4, -3), (0, 1))))
+    printed = run("deblur y.npy a.npy --psf bead.npy")
+    assert re.search("background of 10?[09].* 5.0 pixels from the middle.*centred", printed)
+    run("deblur y.npy b.npy --psf right.npy")
+    assert psnr(clean, "a.npy") > psnr(clean, "b.npy") - 1
+    assert "uses it as it is" in run("deblur y.npy c.npy --psf bead.npy --psf-as-is --tol 0.1")
+
+
+def test_hot_pixels_are_told_of_in_the_commands_own_words(run, noisy):
+    y = noisy.astype(np.uint16)
+    y[9, 9] = 4095
+    np.save("y.npy", y)
+    assert "--outliers remove replaces them" in run("denoise y.npy a.npy")
+    run("denoise y.npy b.npy --outliers remove")
+    assert np.load("a.npy").max() > 4000 > 300 > np.load("b.npy").max()
+
+
+def test_a_cameras_noise_is_named_and_the_printed_options_repeat_the_run(run, rng):
+    scene = scipy.ndimage.zoom(skimage.data.astronaut()[80:112, 200:232] / 255, (2, 2, 1), order=2)
+    shot = Camera(photons=200, softness=0.8).shoot(scene, rng)[0]
+    PIL.Image.fromarray(np.rint(255 * shot).astype(np.uint8)).save("a.png")
+    printed = run("denoise a.png b.png")
+    assert "noise: correlated" in printed
+    run("denoise a.png c.png " + re.search("parameters: (.*)", printed)[1])
+    assert Path("b.png").read_bytes() == Path("c.png").read_bytes()
+
+
+def test_a_files_padding_value_is_heeded_however_near_it_lies(run, noisy):
+    y = noisy.astype(np.int16)
+    y[:, :9] = -1
+    files.write("a.tif", files.Image(y, metadata=files.Metadata(padding=-1)))
+    run("denoise a.tif b.tif --dtype float32")
+    assert np.all(files.read("b.tif").pixels[:, :9] == -1)

@@ -45,6 +45,7 @@ def test_border_of_zeros_adds_no_margin():
 
 
 @pytest.mark.parametrize("boundary", ["unknown", "periodic"])
+@pytest.mark.filterwarnings("ignore:the PSF lies")
 def test_start_undoes_the_gain_and_shift_of_an_off_centre_psf(rng, boundary):
     psf, x = np.zeros((9, 9)), rng.random((20, 20))
     psf[1, 6] = 1000

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+from scipy import ndimage
+
+from mfoe.operators import Blur, prepare_psf
+
+
+def spot(shape, offset=0.0, width=1.5):
+    grid = np.indices(shape).T - np.array(shape) // 2 - offset
+    values = np.exp(-np.sum(grid.T**2, axis=0) / (2 * width**2))
+    return values / values.sum()
+
+
+def camera(psf, rng):
+    return rng.poisson(2000 * psf / psf.max() + 100)
+
+
+FLAWED = {
+    "background": lambda rng: camera(spot((31, 31)), rng),
+    "background of 0.01": lambda rng: spot((30, 41)) + 0.01,
+    "noise": lambda rng: camera(spot((61, 61)), rng) - 100.0,
+    "5.0 pixels": lambda rng: spot((31, 31), [4, -3]),
+    "4.6 pixels": lambda rng: 7 * spot((32, 32), [-2.5, 3.9]),
+    "corner": lambda rng: np.fft.ifftshift(spot((64, 48))),
+}
+
+
+@pytest.mark.parametrize("flaw", FLAWED)
+def test_a_flaw_is_named_and_mended(flaw, rng):
+    bead = FLAWED[flaw](rng)
+    with pytest.warns(UserWarning, match=f"{flaw}.*prepare_psf") as warned:
+        assert np.array_equal(Blur(bead, (70, 70)).psf, bead)
+    assert warned[0].filename == __file__
+    psf = Blur(prepare_psf(bead), (70, 70)).psf
+    assert max(psf.shape) <= 21 and psf.min() >= 0 and psf.sum() == pytest.approx(1)
+    assert np.abs(psf - spot(psf.shape)).sum() < 0.06
+
+
+def test_a_stack_of_one_bead_among_dirt_is_mended(rng):
+    bead = camera(spot((25, 31, 31), [1.3, -2, 3.5]), rng)
+    bead[3, 4, 4] = 4095
+    psf = prepare_psf(bead)
+    assert np.abs(psf - spot(psf.shape)).sum() < 0.1
+
+
+@pytest.mark.parametrize(
+    "psf",
+    [
+        np.ones((9, 9)),
+        np.eye(9),
+        np.pad(np.ones((1, 8)), ((0, 0), (7, 0))),
+        spot((9, 9), width=4),
+        spot((25, 25)),
+        1.0 * (np.abs(np.hypot(*np.mgrid[-6:7, -6:7]) - 5) < 1),
+        [[1, -1]],
+    ],
+    ids=["box", "streak", "one-sided", "cut short", "gaussian", "ring", "derivative"],
+)
+def test_ordinary_shapes_get_no_warning(psf):
+    assert Blur(psf, (30, 30)).shape == (30, 30)
+
+
+@pytest.mark.parametrize("bead", [np.ones((9, 9)), 1 - spot((15, 15)), np.ones(9)])
+def test_what_shows_no_bead_is_refused(bead):
+    with pytest.raises(ValueError, match="bead has"):
+        prepare_psf(bead)
+
+
+@pytest.mark.parametrize("floor", [0, 1e-10, -1e-9])
+def test_a_small_psf_in_a_large_frame_has_a_small_margin(floor, rng):
+    psf, x = spot((200, 180)) + floor, rng.random((200, 180))
+    op = Blur(psf, x.shape)
+    assert op.with_margin()[0].shape <= (220, 200)
+    np.testing.assert_allclose(op.forward(x), ndimage.convolve(x, spot((21, 21))), atol=1e-4)

@@ -1,0 +1,107 @@
+import dask.array as da
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage
+
+import mfoe
+from mfoe.operators import MRI, Blur, Mask, ParallelBeam, column_mask
+
+PSF = np.outer([1, 2, 1], [1, 2, 1]) / 16
+
+
+@pytest.fixture
+def clean(photo):
+    return photo[8:48, 16:56]
+
+
+@pytest.fixture
+def known(clean, rng):
+    return rng.random(clean.shape) > 0.1
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_nan_and_masked_entries_are_unmeasured(blurred, clean, known, rng):
+    blur = Blur(PSF, clean.shape) if blurred else None
+    y = (blur.forward(clean) if blurred else clean) + rng.normal(0, 0.02, clean.shape).astype("f4")
+
+    def masking(mask):
+        return Mask(mask) @ blur if blurred else Mask(mask)
+
+    expected, holed = mfoe.solve(y * known, masking(known), tol=1e-3), np.where(known, y, np.nan)
+    fewer = known | (np.arange(40) < 20)
+    for given, op in (
+        (holed, masking(known)),
+        (holed, masking(fewer)),
+        (np.ma.masked_invalid(holed), blur),
+        (np.ma.array(y + 99 * ~known, mask=~known), blur),
+    ):
+        np.testing.assert_allclose(mfoe.solve(given, op, tol=1e-3), expected, atol=1e-3)
+    with pytest.raises(ValueError, match="masked_invalid"):
+        mfoe.solve(holed, blur)
+
+
+def test_each_image_of_a_stack_has_its_own_gaps(clean, known):
+    y = np.ma.array([clean, clean], mask=[~known, np.zeros_like(known)])
+    x = mfoe.solve(y, tol=1e-3)
+    np.testing.assert_array_equal(x, [mfoe.solve(image, tol=1e-3) for image in y])
+
+
+def test_nan_may_stand_where_k_space_was_not_sampled(clean):
+    op = MRI(column_mask(clean.shape, 2, 0.2))
+    y = op.forward(clean)
+    x = mfoe.solve(np.where(op.mask, y, np.nan), op, tol=1e-2)
+    np.testing.assert_allclose(x, mfoe.solve(y, op, tol=1e-2), atol=1e-6)
+    with pytest.raises(ValueError, match="NaN"):
+        mfoe.solve(np.where(op.mask, np.nan, y), op)
+
+
+def test_a_dead_detector_may_be_masked(clean, rng, psnr):
+    op = ParallelBeam(clean.shape, np.arange(30) * np.pi / 30, pixel_size=0.05)
+    y = op.forward(clean) + rng.normal(0, 0.01, op.measurement_shape).astype("f4")
+    dead = np.broadcast_to(np.arange(y.shape[1]) == 20, y.shape)
+    found = mfoe.solve(np.ma.array(np.where(dead, 9, y), mask=dead), op)
+    assert psnr(found, clean) > psnr(mfoe.solve(y, op), clean) - 1
+
+
+@pytest.mark.parametrize("value", [-3024, 30000])
+@pytest.mark.parametrize("blurred", [False, True])
+def test_padding_comes_back_as_it_was_and_costs_nothing_at_the_rim(value, blurred, rng, psnr):
+    photo = skimage.data.camera()[100:164, 180:244].astype("f4")
+    op = Blur(PSF, photo.shape) if blurred else None
+    y = (op.forward(photo) if blurred else photo) + rng.normal(0, 12, photo.shape).astype("f4")
+    radius = np.hypot(*np.mgrid[-32:32, -32:32])
+    x, whole = mfoe.solve(np.where(radius < 30, y, value), op), mfoe.solve(y, op)
+    assert np.all(x[radius >= 30] == value)
+    for where in radius < 30, (radius < 30) & (radius > 26):
+        assert psnr(x[where], photo[where]) > psnr(whole[where], photo[where]) - 0.7
+
+
+def test_tiles_agree_about_padding(rng):
+    y = ndimage.gaussian_filter(rng.normal(0, 300, (24, 200)), 4) + rng.normal(0, 9, (24, 200))
+    y[:, :90] = -2000
+    x = mfoe.solve(da.from_array(y, (24, 67))).compute(scheduler="sync")
+    assert np.all(x[:, :90] == -2000)
+    assert np.std(x - mfoe.solve(y)) < 0.5
+
+
+@pytest.mark.parametrize("count", [1, 2])
+def test_a_last_axis_of_one_or_two_holds_channels(count, clean, rng):
+    y = clean[..., None] + rng.normal(0, 0.05, (*clean.shape, count))
+    np.testing.assert_array_equal(mfoe.solve(y), mfoe.solve(y, channel_axis=-1))
+
+
+@pytest.mark.parametrize("weights", [None, "bsd-color.npz"])
+@pytest.mark.parametrize("opaque", [False, True])
+def test_rgba_is_restored_as_colour_and_keeps_its_alpha(weights, opaque, rng):
+    rgb = skimage.data.astronaut()[60:100, 180:220] + rng.normal(0, 15, (40, 40, 3))
+    alpha = 255.0 * (opaque | (np.hypot(*np.mgrid[-20:20, -20:20]) < 15))
+    x = mfoe.solve(np.dstack([rgb, alpha]), None, weights, channel_axis=-1)
+    np.testing.assert_allclose(x[..., :3], mfoe.solve(rgb, channel_axis=-1), atol=1e-6)
+    np.testing.assert_array_equal(x[..., 3], alpha)
+
+
+def test_sigma_in_the_images_units_is_pointed_to_noise(clean):
+    with pytest.warns(UserWarning, match="pass noise=10") as warned:
+        mfoe.solve(255 * clean, sigma=10, tol=0.1)
+    assert warned[0].filename == __file__

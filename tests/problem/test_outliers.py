@@ -1,0 +1,105 @@
+import warnings
+
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage
+
+import mfoe
+from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
+
+SHAPE = 48, 48
+GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)
+OPERATORS = {
+    "blur": lambda: Blur(GAUSSIAN, SHAPE, "periodic"),
+    "streak": lambda: Blur(np.ones((1, 7)) / 7, SHAPE, "periodic"),
+    "downsample": lambda: Downsample(2, SHAPE),
+    "mask": lambda: Mask(np.random.default_rng(1).random(SHAPE) < 0.7),
+    "mri": lambda: MRI(column_mask(SHAPE, 2, 0.2)),
+    "ct": lambda: ParallelBeam(SHAPE, np.arange(30) * np.pi / 30, pixel_size=0.05),
+    "functions": lambda: ((op := Blur(GAUSSIAN, SHAPE, "periodic")).forward, op.adjoint),
+}
+
+
+@pytest.fixture
+def clean(photo):
+    return photo[8:56, 16:64]
+
+
+def measure(op, x, rng):
+    y = op[0](x) if isinstance(op, tuple) else op.forward(x)
+    real, imaginary = 0.02 * rng.standard_normal((2, *y.shape), dtype=np.float32)
+    return y + real + (1j * imaginary if np.iscomplexobj(y) else 0)
+
+
+@pytest.mark.parametrize("name", OPERATORS)
+def test_outliers_are_counted_and_cost_little(name, clean, rng, psnr):
+    op = OPERATORS[name]()
+    y = measure(op, clean, rng)
+    before = mfoe.minimize(y, op)
+    assert before.outliers == 0 and before.fits and before.stopped == "converged"
+    columns = np.flatnonzero(getattr(op, "mask", np.ones(y.shape))[[5, 17, 18]].all(axis=0))
+    first, second = columns[len(columns) // 3], columns[2 * len(columns) // 3]
+    y[5, first], y[17:19, second] = 90 * np.ptp(abs(y)), -7 * np.ptp(abs(y))
+    with pytest.warns(RuntimeWarning, match=r"^[3-6] of the measurements"):
+        after = mfoe.minimize(y, op)
+    assert 3 <= after.outliers <= 6
+    assert psnr(after.x, clean) > psnr(before.x, clean) - 0.5
+
+
+def test_outliers_can_be_kept(clean, rng):
+    op = OPERATORS["blur"]()
+    y = measure(op, clean, rng)
+    y[20, 20] = 16
+    with warnings.catch_warnings(action="ignore"):
+        kept = mfoe.minimize(y, op, outliers=False, max_iter=30)
+    assert kept.outliers == 0 and kept.x.max() > 2
+    assert mfoe.solve(y, op, outliers=True).max() < 1.2
+
+
+@pytest.mark.parametrize("width", [0.6, 1.5])
+def test_stars_are_signal(width, rng):
+    op, sky = (
+        Blur(ndimage.gaussian_filter(np.pad([[1.0]], 5), width), SHAPE, "periodic"),
+        np.full(SHAPE, 20.0),
+    )
+    sky[8::16, 8::16] += np.geomspace(100, 1e5, 9).reshape(3, 3)
+    y = rng.poisson(op.forward(sky)).astype("f4")
+    with warnings.catch_warnings(action="ignore", category=mfoe.ConvergenceWarning):
+        assert mfoe.minimize(y, op).outliers == 0
+
+
+def test_a_wire_is_signal_even_in_few_views(rng):
+    op, x = ParallelBeam(SHAPE, np.arange(12) * np.pi / 12), np.zeros(SHAPE, "f4")
+    x[10, 30] = 20
+    result = mfoe.minimize(measure(op, x, rng), op)
+    assert result.outliers == 0 and result.x[9:12, 29:32].sum() > 15
+
+
+def test_stripes_in_the_image_are_no_spikes_in_k_space(clean, rng):
+    op = MRI(np.ones(SHAPE, bool))
+    y = measure(op, clean + 0.3 * np.cos(np.arange(48) * np.pi / 2, dtype="f4"), rng)
+    assert mfoe.minimize(y, op).outliers == 0
+
+
+def test_denoising_tells_of_lone_pixels_and_replaces_them_if_asked(clean, rng):
+    y = clean + 0.03 * rng.standard_normal(SHAPE, dtype=np.float32)
+    y[10, 10], y[30, 20:24] = 15, -4
+    with pytest.warns(RuntimeWarning, match="^5 lone pixels.*outliers=True"):
+        assert mfoe.solve(y)[10, 10] > 10
+    assert mfoe.solve(y, outliers=False)[10, 10] > 10
+    assert np.abs(mfoe.solve(y, outliers=True) - clean).max() < 0.3
+
+
+@pytest.mark.parametrize(("top", "dtype"), [(255, "u1"), (4095, "u2"), (1, "f4")])
+def test_saturated_lights_do_not_ring(top, dtype, rng, psnr):
+    photo = skimage.data.camera()[100:164, 180:244] / 510
+    scene = photo.copy()
+    scene[20, 20] = scene[45, 40] = 60
+    op = Blur(GAUSSIAN, scene.shape, "periodic")
+    y = top * np.clip(op.forward(scene) + rng.normal(0, 0.008, scene.shape), 0, 1)
+    y = (y if dtype == "f4" else y.round()).astype(dtype)
+    away = ~ndimage.binary_dilation(y == top, iterations=3)
+    found, masked = mfoe.solve(y, op) / top, mfoe.solve(y, Mask(y < top) @ op) / top
+    assert psnr(found[away], photo[away]) > psnr(masked[away], photo[away]) - 1
+    assert psnr(found[away], photo[away]) > psnr(y[away] / top, photo[away]) + 1

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage
+from skimage.transform import resize
+
+import mfoe
+from mfoe.operators import MRI, Blur, ParallelBeam, column_mask
+
+SHAPE = 64, 64
+ANGLES = np.arange(48) * np.pi / 48
+pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
+
+
+def gaussian(width):
+    return Blur(ndimage.gaussian_filter(np.pad([[1.0]], 10), width), SHAPE)
+
+
+def coils(turn):
+    v, u = np.mgrid[-1:1:64j, -1:1:64j]
+    at = np.arange(4)[:, None, None] * np.pi / 2 + turn
+    maps = np.exp(-((u - np.cos(at)) ** 2) - (v - np.sin(at)) ** 2 + 1j * u * np.sin(at))
+    return MRI(column_mask(SHAPE, 2, 0.2), maps / np.linalg.norm(maps, axis=0))
+
+
+def beam(angles=ANGLES, offset=0):
+    return ParallelBeam(SHAPE, angles, offset=offset, pixel_size=0.05)
+
+
+CASES = {
+    "wide PSF": (lambda: gaussian(1.2), lambda: gaussian(2.4), "PSF"),
+    "shuffled angles": (beam, lambda: beam(np.random.default_rng(0).permutation(ANGLES)), "angles"),
+    "axis": (beam, lambda: beam(offset=5), "axis"),
+    "coil maps": (lambda: coils(0), lambda: coils(1), "coil maps"),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_wrong_operator_is_named_and_the_right_one_is_not(name, rng):
+    right, wrong, cause = CASES[name]
+    x = resize(skimage.data.camera()[50:306, 120:376], SHAPE).astype("f4")
+    y = right().forward(x * (np.hypot(*np.mgrid[-32:32, -32:32]) < 30))
+    y += rng.normal(0, 0.01, y.shape) + (
+        1j * rng.normal(0, 0.01, y.shape) if name == "coil maps" else 0
+    )
+    assert mfoe.minimize(y, right()).fits
+    with pytest.warns(mfoe.FitWarning, match=cause) as warned:
+        assert not mfoe.minimize(y, wrong()).fits
+    assert warned[0].filename == __file__
+
+
+def test_the_result_says_why_it_stopped(photo):
+    y = np.stack([photo, np.zeros_like(photo)])
+    assert list(mfoe.minimize(y, noise=0.1, max_iter=2).stopped) == ["max_iter", "converged"]
