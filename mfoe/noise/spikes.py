@@ -50,6 +50,14 @@ class Windows:
         above = self.own > self.quantile(0.5)
         return xp.where(above, self.ordered[:, -1 - RUN], self.ordered[:, RUN])
 
+    def width(self) -> Array:
+        """Return how far the rival has risen towards the entry, from the quartile on their side."""
+        xp = namespace(self.own)
+        above = self.own > self.quantile(0.5)
+        foot = xp.where(above, self.quantile(0.75), self.quantile(0.25))
+        rise = xp.where(self.own == foot, xp.ones_like(foot), self.own - foot)
+        return (self.rival() - foot) / rise
+
     def spread(self, values: Array, model: Array) -> Array:
         """Return an array like `model` that holds one value for each entry, and zero elsewhere."""
         xp, count = namespace(values), math.prod(model.shape)
@@ -85,7 +93,7 @@ def in_image(image: Array, width: float, within_range: bool) -> Array | None:
     least = max(LEAST_HEIGHT * (high - low), HEIGHT * least_step(image) * (high > low))
     height = xp.sign(own - base) * (own - rival)
     spike = (height > HEIGHT * deviation) & (height > least)
-    spike &= xp.abs(rival - base) < max(width / 2, NARROW) * xp.abs(own - base)
+    spike &= windows.width() < max(width / 2, NARROW)
     if not within_range:
         spike &= (own > high + BEYOND * (high - low)) | (own < low - BEYOND * (high - low))
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
@@ -94,12 +102,11 @@ def in_image(image: Array, width: float, within_range: bool) -> Array | None:
 
 
 def width_of(psf: Host) -> float:
-    """Return the least share of its value that a point's light has in the rival of a window."""
+    """Return the least `Windows.width` that the bright part of a point's image has."""
     light = np.pad(psf.clip(0), SIDE)
-    if not light.any():
-        return 0.0
     windows = Windows.around(light, light > 0.25 * light.max())
-    return float(np.min(windows.ordered[:, -1 - RUN] / windows.own))
+    peaks = (windows.own > windows.quantile(0.75)) & (windows.own >= windows.rival())
+    return float(np.min(windows.width()[peaks], initial=1))
 
 
 def quantiles(values: Array, *shares: float) -> list[float]:

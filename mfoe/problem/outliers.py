@@ -38,6 +38,11 @@ def screen(y: Array, op: Operator | None, eager: bool = False) -> tuple[Array, A
     return y, found
 
 
+def screens(op: Operator) -> bool:
+    """Tell whether `screen` knows what this operator's measurements look like."""
+    return gives_images(op) or isinstance(op._parts()[0], MRI | Tomography | ConeBeam)
+
+
 def in_residual(sizes: Array, op: Operator) -> Array | None:
     """Return where residuals, in units of the noise, stand out from the others; or None."""
     xp = namespace(sizes)
@@ -49,6 +54,14 @@ def in_residual(sizes: Array, op: Operator) -> Array | None:
     if sizes.ndim > 2 and math.prod(min(n, spikes.SIDE) for n in sizes.shape[-2:]) > 20:
         windows = Windows.around(sizes, found)
         found = windows.spread(windows.own > ISOLATION * windows.rival(), sizes)
+    return found if bool(xp.any(found)) else None
+
+
+def gross(y: Array) -> Array | None:
+    """Return where y lies far beyond nearly all its values, rightly or not; or None."""
+    xp = namespace(y)
+    sizes = xp.abs(y if is_complex(y) else y - quantiles(y, 0.5)[0])
+    found = sizes > ISOLATION * quantiles(sizes, 0.99)[0]
     return found if bool(xp.any(found)) else None
 
 

@@ -22,10 +22,13 @@ BLUR_SUSPECTS = (
 )
 ROUNDS = 6  # of leaving outliers out and solving again
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
-LARGEST_SIZE = 4.0
-STRUCTURED_SIZE, MOST_STRUCTURE = 1.5, 0.5
-MOST_SWING = 0.1
+# On validation images, right operators give sizes to 1.0, structures to 0.2 and swings to 0.012.
+LARGEST_SIZE = 3.0
+STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
+MOST_SWING = 0.035
 LOOSE = 5e-4  # a tolerance that stops a solve before its residual has settled
+
+Again = Callable[[Measurements], tuple[Setup, passes.Job]]
 
 
 @dataclass(frozen=True)
@@ -67,12 +70,22 @@ class Review:
 
     @cached_property
     def swing(self) -> float:
-        """How far the image falls below its start, root mean square, as a share of the range."""
+        """How far the image leaves the range of its start, root mean square, as a share of it.
+
+        Sharpened stars leave it upwards, and print downwards but not below zero. Rings do both.
+        """
         problem, xp = self.setup.problem, namespace(self.x)
         x, start = (image[(..., *problem.crop)] for image in (self.x, problem.start))
-        beyond = xp.abs(x) - xp.max(xp.abs(start)) if is_complex(x) else xp.min(start) - x
-        beyond = xp.clip(beyond / self.setup.parameters.data_range, min=0.0)
-        return math.sqrt(float(xp.mean(beyond * beyond)))
+
+        def size(beyond: Array) -> float:
+            beyond = xp.clip(beyond / self.setup.parameters.data_range, min=0.0)
+            return math.sqrt(float(xp.mean(beyond * beyond)))
+
+        if is_complex(x):
+            return size(xp.abs(x) - 2 * xp.max(xp.abs(start)))
+        low, high = float(xp.min(start)), float(xp.max(start))
+        down, up = size(low - x), size(x - high)
+        return 0.0 if down < up / 4 else max(size(min(low, 0) - x), min(down, up))
 
     def complaint(self) -> str | None:
         """Say what is wrong with the fit, and what may be the cause."""
@@ -82,18 +95,20 @@ class Review:
         elif self.fit.size > LARGEST_SIZE:
             symptom = f"the residual is {self.fit.size:.1f} times the noise"
         elif self.fit.size > STRUCTURED_SIZE and self.fit.structure > MOST_STRUCTURE:
-            symptom = f"the residual is {self.fit.size:.1f} times the noise, and has structure"
+            symptom = "the residual has structure, which noise has not"
         else:
             return None
         causes = dict.fromkeys(map(_suspects, self.setup.problem.op._parts()))
         return f"{symptom}. Likely causes: {'; '.join(causes)}; or noise is set too low"
 
-    def without_outliers(self) -> Measurements | None:
-        """Return the measurements less those that stand out of the residual, if some do."""
-        found, op, xp = self.setup.measurements, self.setup.problem.op, namespace(self.x)
-        assert op is not None
-        spikes = outliers.in_residual(xp.abs(self.residual), op)
-        y = found.problem.y
+    def spikes(self) -> Array | None:
+        """Return the measurements that stand out of the residual, if some do."""
+        assert self.setup.problem.op is not None
+        return outliers.in_residual(namespace(self.x).abs(self.residual), self.setup.problem.op)
+
+    def without(self, spikes: Array | None) -> Measurements | None:
+        """Return the measurements less some outliers, unless there are none or too many."""
+        found, y, xp = self.setup.measurements, self.setup.measurements.problem.y, namespace(self.x)
         if spikes is None or found.outliers + count(spikes) > MOST_OUTLIERS * math.prod(y.shape):
             return None
         if is_complex(y):
@@ -106,24 +121,21 @@ class Review:
         return found.without(spikes, xp.where(spikes, likely, y))
 
 
-def conclude(
-    setup: Setup,
-    solution: passes.Solution,
-    again: Callable[[Measurements], tuple[Setup, passes.Job]],
-) -> tuple[Array, Outcome]:
+def conclude(setup: Setup, solution: passes.Solution, again: Again) -> tuple[Array, Outcome]:
     """Return the user's image and how it came about. `again` sets up a solve of less data."""
-    complaint = None
-    for remaining in reversed(range(ROUNDS + 1)) if setup.problem.op is not None else ():
-        given, review = setup.given, Review(setup, solution.x)
-        # A solve that the user cut short leaves a residual that says nothing.
-        if (given.max_iter and not solution.converged) or (given.tol or 0) > LOOSE:
-            break
-        fewer = review.without_outliers() if remaining and given.outliers is not False else None
-        if fewer is None:
-            complaint = review.complaint()
-            break
-        setup, job = again(fewer)
-        solution = passes.solve(job)
+    given, complaint = setup.given, None
+    # A solve that the user cut short leaves a residual that says nothing.
+    cut_short = (given.max_iter and not solution.converged) or (given.tol or 0) > LOOSE
+    if setup.problem.op is not None and not cut_short:
+        review, solution = _peeled(Review(setup, solution.x), solution, again)
+        complaint = review.complaint()
+        # An operator that we do not know may fit even a huge spike, with a wild image.
+        if complaint and given.outliers is not False and not outliers.screens(setup.problem.op):
+            fewer = review.without(outliers.gross(review.setup.measurements.problem.y))
+            other = None if fewer is None else _peeled(*_solved(fewer, again), again)
+            if other is not None and other[0].complaint() is None:
+                (review, solution), complaint = other, None
+        setup = review.setup
     found = setup.measurements
     outcome = Outcome(
         setup.options,
@@ -135,6 +147,23 @@ def conclude(
         complaint,
     )
     return setup.to_user(solution.x)[(..., *setup.problem.crop)], outcome
+
+
+def _peeled(
+    review: Review, solution: passes.Solution, again: Again
+) -> tuple[Review, passes.Solution]:
+    """Leave out what stands out of the residual and solve again, for as long as something does."""
+    for _ in range(0 if review.setup.given.outliers is False else ROUNDS):
+        if (fewer := review.without(review.spikes())) is None:
+            break
+        review, solution = _solved(fewer, again)
+    return review, solution
+
+
+def _solved(measurements: Measurements, again: Again) -> tuple[Review, passes.Solution]:
+    setup, job = again(measurements)
+    solution = passes.solve(job)
+    return Review(setup, solution.x), solution
 
 
 def _suspects(part: Operator) -> str:

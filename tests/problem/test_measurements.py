@@ -73,8 +73,14 @@ def test_padding_comes_back_as_it_was_and_costs_nothing_at_the_rim(value, blurre
     radius = np.hypot(*np.mgrid[-32:32, -32:32])
     x, whole = mfoe.solve(np.where(radius < 30, y, value), op), mfoe.solve(y, op)
     assert np.all(x[radius >= 30] == value)
-    for where in radius < 30, (radius < 30) & (radius > 26):
-        assert psnr(x[where], photo[where]) > psnr(whole[where], photo[where]) - 0.7
+    assert (
+        psnr(x[radius < 30], photo[radius < 30])
+        > psnr(whole[radius < 30], photo[radius < 30]) - 0.4
+    )
+    # Beside a straight border, nothing is lost against the image that ends there.
+    y[:, 40:] = value
+    x, cut = mfoe.solve(y, op), mfoe.solve(y[:, :40], op and Blur(PSF, (64, 40)))
+    assert psnr(x[:, 34:40], photo[:, 34:40]) > psnr(cut[:, 34:], photo[:, 34:40]) - 0.3
 
 
 def test_tiles_agree_about_padding(rng):
