@@ -9,12 +9,15 @@ from mfoe._util.arrays import Array, Host, like, namespace, smooth
 from mfoe.noise.blocks import least_step
 
 RUN = 4  # the longest run of spikes that hides none of them
+RUNS = RUN, 2 * RUN  # two of them may meet in one window
 SIDE = 7
 # In deviations of the neighbours. Normal noise passes this in one window of many millions.
 HEIGHT = 8.0
 LEAST_HEIGHT = 0.02  # of the range
-# Where a point of light can be a single pixel, a spike must leave the range by this share of it.
-NARROW, BEYOND = 0.1, 0.3
+# Where a point of light can be a single pixel, a spike must leave the range by this share of it,
+# or else be this tall.
+BEYOND, MOST = 0.3, 0.7
+NARROW = 0.1, 0.015  # the widths, for each of RUNS, of a Gaussian star of deviation 0.5
 SUSPECT, MOST_SUSPECTS = 0.02, 100_000  # the share of the pixels that gets a closer look
 
 
@@ -27,12 +30,14 @@ class Windows:
     ordered: Array  #: (entries, window)
 
     @classmethod
-    def around(cls, values: Array, marks: Array, side: int = SIDE) -> "Windows":
+    def around(
+        cls, values: Array, marks: Array, sides: tuple[int, int] = (SIDE, SIDE)
+    ) -> "Windows":
         """Look around the marked entries. At the frame, a window is moved inside."""
         xp, (height, width) = namespace(values), values.shape[-2:]
         flat, (index,) = xp.reshape(values, (-1,)), xp.nonzero(xp.reshape(marks, (-1,)))
         corner, offsets = index, np.zeros(1, int)
-        for length, step in (height, width), (width, 1):
+        for length, step, side in zip((height, width), (width, 1), sides, strict=True):
             position, extent = index // step % length, min(side, length)
             corner = corner + step * (xp.clip(position - side // 2, 0, length - extent) - position)
             offsets = np.add.outer(offsets, step * np.arange(extent)).ravel()
@@ -44,19 +49,19 @@ class Windows:
         """Return that quantile of each window."""
         return self.ordered[:, round(share * (self.ordered.shape[1] - 1))]
 
-    def rival(self) -> Array:
+    def rival(self, run: int = RUN) -> Array:
         """Return the most extreme value, on the entry's side, that is no part of a run."""
         xp = namespace(self.own)
         above = self.own > self.quantile(0.5)
-        return xp.where(above, self.ordered[:, -1 - RUN], self.ordered[:, RUN])
+        return xp.where(above, self.ordered[:, -1 - run], self.ordered[:, run])
 
-    def width(self) -> Array:
+    def width(self, run: int) -> Array:
         """Return how far the rival has risen towards the entry, from the quartile on their side."""
         xp = namespace(self.own)
         above = self.own > self.quantile(0.5)
         foot = xp.where(above, self.quantile(0.75), self.quantile(0.25))
         rise = xp.where(self.own == foot, xp.ones_like(foot), self.own - foot)
-        return (self.rival() - foot) / rise
+        return (self.rival(run) - foot) / rise
 
     def spread(self, values: Array, model: Array) -> Array:
         """Return an array like `model` that holds one value for each entry, and zero elsewhere."""
@@ -71,42 +76,70 @@ class Windows:
         return xp.reshape(found, model.shape)
 
 
-def in_image(image: Array, width: float, within_range: bool) -> Array | None:
+def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Array | None:
     """Return how far each spike stands above its surroundings, and zero elsewhere; or None.
 
-    `width` is the `width_of` the point spread function: what is half as wide counts as signal.
-    Unless `within_range`, only spikes that leave the range of the other values count.
+    `widths` are the `widths_of` the point spread function: what is half as wide counts as signal.
+    Unless `within_range`, only spikes count that leave the range, or span most of it.
     """
     xp = namespace(image)
     if min(image.shape[-2:]) < SIDE:
         return None
-    detail = xp.abs(image - smooth(image))
-    suspect = max(1 - SUSPECT, 1 - MOST_SUSPECTS / math.prod(image.shape))
-    (limit,), (low, high) = quantiles(detail, suspect), quantiles(image, 0.005, 0.995)
-    windows = Windows.around(image, detail > limit)
+    low, high = quantiles(image, 0.005, 0.995)
+    suspects, usual = _roughest(image, 2)
+    windows = Windows.around(image, suspects)
     if windows.index.shape[0] == 0:
         return None
-    own, rival, base = windows.own, windows.rival(), windows.quantile(0.5)
-    low, high = min(low, float(xp.min(rival))), max(high, float(xp.max(rival)))
-    deviation = (windows.quantile(0.75) - windows.quantile(0.25)) / 1.35
+    own, (lower, base, upper) = windows.own, map(windows.quantile, (0.25, 0.5, 0.75))
+    low, high = min(low, float(xp.min(lower))), max(high, float(xp.max(upper)))
     # A lone count among zeros has quiet neighbours, and is no spike.
-    least = max(LEAST_HEIGHT * (high - low), HEIGHT * least_step(image) * (high > low))
-    height = xp.sign(own - base) * (own - rival)
-    spike = (height > HEIGHT * deviation) & (height > least)
-    spike &= windows.width() < max(width / 2, NARROW)
-    if not within_range:
-        spike &= (own > high + BEYOND * (high - low)) | (own < low - BEYOND * (high - low))
+    least = max(LEAST_HEIGHT * (high - low), HEIGHT * least_step(image))
+    # On an edge the quartiles lie far apart, and in a highlight there may be more noise.
+    deviation = xp.clip((upper - lower) / 1.35, max=2 * usual or None)
+    spike = xp.zeros_like(own, dtype=xp.bool)
+    for run, width, narrow in zip(RUNS, widths, NARROW, strict=True):
+        height = xp.sign(own - base) * (own - windows.rival(run))
+        tall = (height > HEIGHT * deviation) & (height > least)
+        if not within_range:
+            beyond = xp.maximum(own - high, low - own) > BEYOND * (high - low)
+            tall &= beyond | (height > MOST * (high - low))
+        spike |= tall & (windows.width(run) < max(width / 2, narrow))
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None
     return windows.spread(xp.where(spike, own - base, xp.zeros_like(own)), image)
 
 
-def width_of(psf: Host) -> float:
-    """Return the least `Windows.width` that the bright part of a point's image has."""
+def along_rows(values: Array) -> Array | None:
+    """Do as `in_image` does for rows that may differ, as the views of a scan do. Points count."""
+    xp = namespace(values)
+    windows = Windows.around(values, _roughest(values, 1)[0], (1, 2 * RUN + 3))
+    if windows.index.shape[0] == 0:
+        return None
+    excess, (low, high) = windows.own - windows.quantile(0.5), quantiles(values, 0.005, 0.995)
+    # The quieter of the suspects are the noise's tail, or the neighbours of spikes.
+    least = max(3 * quantiles(xp.abs(excess), 0.5)[0], 2 * LEAST_HEIGHT * (high - low))
+    spike = (xp.abs(excess) > least) & (
+        xp.abs(excess) > 3 * xp.abs(windows.rival() - windows.quantile(0.5))
+    )
+    if not bool(xp.any(spike)):
+        return None
+    return windows.spread(xp.where(spike, excess, xp.zeros_like(excess)), values)
+
+
+def _roughest(values: Array, ndim: int) -> tuple[Array, float]:
+    """Return the suspects, and the deviation of the fine detail in most places."""
+    detail = namespace(values).abs(values - smooth(values, ndim))
+    share = min(SUSPECT, MOST_SUSPECTS / math.prod(values.shape))
+    limit, high = quantiles(detail, 1 - share, 0.9)
+    return detail > limit, high / 1.64
+
+
+def widths_of(psf: Host) -> tuple[float, ...]:
+    """Return the least `Windows.width` in the bright part of a point's image, for each of RUNS."""
     light = np.pad(psf.clip(0), SIDE)
     windows = Windows.around(light, light > 0.25 * light.max())
-    peaks = (windows.own > windows.quantile(0.75)) & (windows.own >= windows.rival())
-    return float(np.min(windows.width()[peaks], initial=1))
+    raised = windows.own > windows.quantile(0.75)
+    return tuple(float(np.min(windows.width(run)[raised], initial=1)) for run in RUNS)
 
 
 def quantiles(values: Array, *shares: float) -> list[float]:

@@ -16,13 +16,13 @@ from mfoe.operators.convolution import Convolution
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.problem.diagnosis import gives_images
 
-ROUNDS = 4  # of screening, since a large spike hides the small ones beside it
-WIDE = 0.2  # the least `width_of` a PSF under which no point of light looks like a spike
-# In k-space, over the rival. Straight edges leave streaks that reach 4.
-K_SPACE_HEIGHT, K_SPACE_SIDE = 8.0, 11
+ROUNDS = 6  # of screening, since a large spike hides the small ones beside it
+WIDE = 0.2  # the least width of a PSF under which no point of light looks like a spike
+# In k-space, over the rival. Straight edges leave streaks, and resampling peaks, that pass 8.
+K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
 # has pulled the image its way and so raised false ones.
-RESIDUAL_HEIGHT, ISOLATION, PEELED = 8.0, 2.5, 0.25
+RESIDUAL_HEIGHT, ISOLATION, PEELED = 7.0, 2.5, 0.25
 
 
 def screen(y: Array, op: Operator | None, eager: bool = False) -> tuple[Array, Array | None]:
@@ -79,32 +79,36 @@ def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
         xp, mask = namespace(y), like(outer.mask, y, namespace(y).bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
-    return spikes.in_image(y, _width(op), eager or not _is_sharp(op))
+    return spikes.in_image(y, _widths(op), eager or not _is_sharp(op))
 
 
-def _width(op: Operator | None) -> float:
+def _widths(op: Operator | None) -> tuple[float, ...]:
     blur = getattr(op, "_convolution", op)
     if not isinstance(blur, Convolution):
-        return 0.0
-    return blur._cached("width", lambda: spikes.width_of(blur.taps * np.sign(blur.taps.sum())))
+        return 0.0, 0.0
+    return blur._cached("width", lambda: spikes.widths_of(blur.taps * np.sign(blur.taps.sum())))
 
 
 def _is_sharp(op: Operator | None) -> bool:
     """Tell whether y is an image in which a point of light may be a single pixel."""
-    return gives_images(op) and _width(op) < WIDE
+    return gives_images(op) and _widths(op)[0] < WIDE
 
 
 def _in_views(y: Array) -> Array | None:
     """Find zingers. Unlike a wire or an edge, one changes the sum of its view."""
-    if (excess := spikes.in_image(y, 0.6, within_range=True)) is None:
+    if y.shape[-1] < 16 or (excess := spikes.along_rows(y)) is None:
         return None
     xp, axes = namespace(y), tuple(range(2, y.ndim))
+    # The largest of a view go first, and are judged by themselves.
+    largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
+    excess = xp.where(xp.abs(excess) > PEELED * largest, excess, xp.zeros_like(excess))
     totals, added = (to_host(xp.sum(a, axis=axes, dtype=xp.float64)) for a in (y, excess))
     near = np.lib.stride_tricks.sliding_window_view(
         np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, 1
     )
     surplus = totals - np.median(near, axis=-1)
-    spoiled = (added != 0) & (np.abs(surplus - added) < np.abs(surplus) / 2)
+    usual = np.median(np.abs(surplus), axis=1, keepdims=True)
+    spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
     if not spoiled.any():
         return None
     return excess * like(np.expand_dims(spoiled, axes), y)
@@ -124,7 +128,7 @@ def _in_k_space(y: Array, op: MRI) -> Array | None:
         sizes, marks = (
             xp.fft.fftshift(a, axes=axes) for a in (sizes, xp.astype(marks, sizes.dtype))
         )
-    windows = Windows.around(sizes, marks != 0 if not op.centered else marks, K_SPACE_SIDE)
+    windows = Windows.around(sizes, marks != 0 if not op.centered else marks, (K_SPACE_SIDE,) * 2)
     spike = (windows.own > K_SPACE_HEIGHT * windows.rival()) & (
         windows.ordered[:, -2 * spikes.RUN] > 0
     )
