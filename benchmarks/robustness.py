@@ -60,7 +60,7 @@ def outliers(case: Case) -> dict[str, Any]:
 
     mfoe.solve(y, op, max_iter=1)  # fills the operator's caches
     (plain, *plain_cost), (default, *cost) = solve(y, False), solve(y, None)
-    row = {
+    row: dict[str, Any] = {
         "psnr": plain,
         "loss with none": plain - default,
         "time with none": cost[0] / plain_cost[0],
@@ -80,7 +80,7 @@ def stars(side: int) -> dict[str, Any]:
     rows = {}
     for width in 0.8, 1.5:
         op = gaussian(width, sky.shape)
-        y = rng.poisson(op.forward(sky + 20)).astype(np.float32)
+        y = np.asarray(rng.poisson(op.forward(sky + 20)), np.float32)
         for name, options in {
             "default": {},
             "plain": {"noise": "white", "outliers": False},
@@ -131,13 +131,13 @@ def wrong_operators(photo: Host, head: Host, chest: Host) -> Iterator[tuple[Case
                 ct.shape, angles, ct.detectors, spacing=1, pixel_size=0.5, offset=offset
             )
 
-        for name, wrong in {
+        for name, other_scan in {
             "shuffled": changed(np.random.default_rng(0).permutation(ct.angles)),
             "interleaved": changed(np.concatenate([ct.angles[::2], ct.angles[1::2]])),
             "reversed": changed(ct.angles[::-1]),
             "axis 5 off": changed(offset=5),
         }.items():
-            yield (f"{views} views, {name}", chest, ct, 0.1), wrong
+            yield (f"{views} views, {name}", chest, ct, 0.1), other_scan
     v, u = np.meshgrid(*(np.linspace(-1, 1, n) for n in head.shape), indexing="ij")
     turns = np.arange(8)[:, None, None] * np.pi / 4
     maps = np.exp(-((u - np.cos(turns)) ** 2) - (v - np.sin(turns)) ** 2 + 1j * u * np.sin(turns))

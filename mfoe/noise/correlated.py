@@ -20,6 +20,7 @@ SIDE, MOST = 16, 3000
 BANDS = {"low": (2, 3), "middle": (4, 8), "high": (9, 17), "fine": (18, 30)}
 FLATTEST = 0.15
 # Of low over middle: about 1 in CT, 1.2 to 1.6 in a camera's flat parts, and 2 or more in texture.
+# The less the spectrum falls as a whole, the less it may fall there.
 PLATEAU, LEAST_TILT = 1.6, 1.3
 # Validation photographs have at least 5.2 of middle over fine, and 2.2 of high over fine.
 CAMERA_TILT, CAMERA_FALL = 4.5, 2.15
@@ -109,7 +110,7 @@ class Spectrum:
     def is_noise(self, grows: bool = False, colour: bool = False) -> bool:
         """Tell correlated noise from texture, knowing if it `grows` as photon noise does."""
         tilt = self.middle / self.fine
-        if tilt > LEAST_TILT and self.low / self.middle < min(tilt**0.6, PLATEAU):
+        if tilt > LEAST_TILT and self.low / self.middle < min(1.1 * tilt**0.2, PLATEAU):
             return True
         if grows and self.high > 1.15 * self.fine and self.usual_high < 1.2 * self.high:
             return True

@@ -13,7 +13,8 @@ from mfoe.noise.stabiliser import Stabiliser
 LEVELS = 10
 MIDDLE = 0.25, FINE[0]
 # Of the variance, from the darkest level to the brightest. Below it, one level does as well.
-LEAST_GROWTH = 2.0
+# Where the spectrum is not flat, texture alone makes as much, so more is asked for.
+LEAST_GROWTH, LEAST_GROWTH_IF_TILTED, FLAT = 2.0, 3.0, (0.8, 1.2)
 # Texture tilts the spectrum of its level. Correlated noise leaves less room to see that in.
 MOST_TILT, MOST_TILT_IF_CORRELATED, CORRELATED_TILT = 1.5, 2.0, 3.0
 
@@ -41,11 +42,11 @@ class Profile:
         return cls(brightness, variance, middle / np.maximum(variance, 1e-300))
 
     def untextured(self) -> "Profile":
-        """Return the levels whose spectrum is hardly more tilted than the least."""
-        least = self.tilt.min()
-        kept = self.tilt <= least * (
-            MOST_TILT_IF_CORRELATED if least > CORRELATED_TILT else MOST_TILT
-        )
+        """Return the levels whose spectrum is tilted about as that of the quietest is."""
+        own = max(self.tilt[self.variance.argmin()], FLAT[0])
+        most = MOST_TILT_IF_CORRELATED if own > CORRELATED_TILT else MOST_TILT
+        kept = (self.tilt <= most * own) & (self.tilt >= own / MOST_TILT)
+        kept[self.variance.argmin()] = True
         return Profile(self.brightness[kept], self.variance[kept], self.tilt[kept])
 
     def line(self) -> tuple[float, float]:
@@ -61,25 +62,28 @@ class Profile:
     def grows(self, tolerance: float, quantile: float) -> bool:
         """Tell whether `line` rises clearly, and fits that share of the levels to a factor."""
         gain, offset = self.line()
-        fitted = gain * self.brightness + offset
-        if len(fitted) < 4 or fitted.min() <= 0 or fitted.max() < LEAST_GROWTH * fitted.min():
+        if gain == 0:
             return False
-        return bool(
-            np.quantile(np.abs(np.log(self.variance / fitted)), quantile) < np.log(tolerance)
-        )
+        fitted = gain * self.brightness + offset
+        least = LEAST_GROWTH if np.median(self.tilt) < FLAT[1] else LEAST_GROWTH_IF_TILTED
+        if len(fitted) < 4 or fitted[0] <= 0 or fitted[-1] < least * fitted[0]:
+            return False
+        # One level without texture, such as a shadow, is no trend.
+        trend = np.median(self.variance[-2:]) > math.sqrt(least) * self.variance[1]
+        errors = np.abs(np.log(self.variance / fitted))
+        return bool(trend and np.quantile(errors, quantile) < math.log(tolerance))
 
 
 def clear_growth(image: Array, blocks: Blocks) -> Profile | None:
     """Return the profile that shows the noise to grow with the signal, if one does."""
     noisy = noisy_blocks(image, blocks)
-    if len(noisy) and (profile := Profile.of(noisy)).untextured().grows(1.35, 0.6):
+    if len(noisy) and (profile := Profile.of(noisy).untextured()).grows(1.35, 0.6):
         return profile
     # Few photons leave many pixels at zero, as clipping would. Only theirs lie on a line.
     counted = blocks.only(~blocks.spoiled | blocks.dark)
-    if len(counted) > 1.1 * len(noisy) and (profile := Profile.of(counted)).untextured().grows(
-        1.35, 0.9
-    ):
-        return profile
+    if len(counted) > 1.1 * len(noisy):
+        profile = Profile.of(counted).untextured()
+        return profile if profile.grows(1.35, 0.9) else None
     return None
 
 
@@ -97,14 +101,12 @@ def estimate(image: Array, profile: Profile | None = None) -> tuple[float, float
     return factor * gain, factor * offset
 
 
-def from_residual(expected: Array, residual: Array, level: float) -> tuple[float, float]:
-    """Return gain and offset from a solve's residual, whose mean variance should be `level`^2."""
+def from_residual(expected: Array, residual: Array) -> tuple[float, float]:
+    """Return gain and offset from the errors of predictions, which add a little to the noise."""
     xp = namespace(expected)
     expected, residual = (xp.astype(xp.reshape(a, (-1,)), xp.float64) for a in (expected, residual))
     order, count = xp.argsort(expected), expected.shape[0]
     levels = max(min(LEVELS, count // 50), 1)
     table = xp.take(xp.stack([expected, residual**2]), order[: count // levels * levels], axis=1)
     brightness, variance = to_host(xp.mean(xp.reshape(table, (2, levels, -1)), axis=2))
-    # A solve takes a part of the noise into the image.
-    variance = variance * max(level**2 / (variance.mean() or math.inf), 1)
     return Profile(brightness, variance, np.ones(levels)).line()

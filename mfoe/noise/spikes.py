@@ -14,9 +14,8 @@ SIDE = 7
 # In deviations of the neighbours. Normal noise passes this in one window of many millions.
 HEIGHT = 8.0
 LEAST_HEIGHT = 0.02  # of the range
-# Where a point of light can be a single pixel, a spike must leave the range by this share of it,
-# or else be this tall.
-BEYOND, MOST = 0.3, 0.7
+# Where a point of light can be a single pixel, a spike must leave the range by this share of it.
+BEYOND = 0.3
 NARROW = 0.1, 0.015  # the widths, for each of RUNS, of a Gaussian star of deviation 0.5
 SUSPECT, MOST_SUSPECTS = 0.02, 100_000  # the share of the pixels that gets a closer look
 
@@ -28,6 +27,7 @@ class Windows:
     index: Array  #: into the flattened array
     own: Array
     ordered: Array  #: (entries, window)
+    at_frame: Array
 
     @classmethod
     def around(
@@ -36,14 +36,15 @@ class Windows:
         """Look around the marked entries. At the frame, a window is moved inside."""
         xp, (height, width) = namespace(values), values.shape[-2:]
         flat, (index,) = xp.reshape(values, (-1,)), xp.nonzero(xp.reshape(marks, (-1,)))
-        corner, offsets = index, np.zeros(1, int)
+        corner, offsets, at_frame = index, np.zeros(1, int), index < 0
         for length, step, side in zip((height, width), (width, 1), sides, strict=True):
             position, extent = index // step % length, min(side, length)
             corner = corner + step * (xp.clip(position - side // 2, 0, length - extent) - position)
+            at_frame = at_frame | (position < 2) | (position >= length - 2)
             offsets = np.add.outer(offsets, step * np.arange(extent)).ravel()
         near = xp.reshape(corner[:, None] + like(offsets, index), (-1,))
         around = xp.reshape(xp.take(flat, near), (index.shape[0], len(offsets)))
-        return cls(index, xp.take(flat, index), xp.sort(around, axis=1, stable=False))
+        return cls(index, xp.take(flat, index), xp.sort(around, axis=1, stable=False), at_frame)
 
     def quantile(self, share: float) -> Array:
         """Return that quantile of each window."""
@@ -80,7 +81,7 @@ def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Arr
     """Return how far each spike stands above its surroundings, and zero elsewhere; or None.
 
     `widths` are the `widths_of` the point spread function: what is half as wide counts as signal.
-    Unless `within_range`, only spikes count that leave the range, or span most of it.
+    Unless `within_range`, only spikes that leave the range of the other values count.
     """
     xp = namespace(image)
     if min(image.shape[-2:]) < SIDE:
@@ -97,13 +98,14 @@ def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Arr
     # On an edge the quartiles lie far apart, and in a highlight there may be more noise.
     deviation = xp.clip((upper - lower) / 1.35, max=2 * usual or None)
     spike = xp.zeros_like(own, dtype=xp.bool)
+    beyond = xp.maximum(own - high, low - own) > BEYOND * (high - low)
     for run, width, narrow in zip(RUNS, widths, NARROW, strict=True):
         height = xp.sign(own - base) * (own - windows.rival(run))
-        tall = (height > HEIGHT * deviation) & (height > least)
-        if not within_range:
-            beyond = xp.maximum(own - high, low - own) > BEYOND * (high - low)
-            tall &= beyond | (height > MOST * (high - low))
-        spike |= tall & (windows.width(run) < max(width / 2, narrow))
+        tall = (height > xp.maximum(HEIGHT * deviation, upper - lower)) & (height > least)
+        found = windows.width(run)
+        # The frame may cut a point of light down to a few pixels.
+        inside = (found < max(width / 2, narrow)) & (beyond | within_range) & ~windows.at_frame
+        spike |= tall & (inside | (beyond & (found < narrow)))
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None
     return windows.spread(xp.where(spike, own - base, xp.zeros_like(own)), image)

@@ -11,13 +11,11 @@ from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
 from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.poisson import Photon, require_real
 from mfoe.noise.uneven import Deviations
-from mfoe.operators import Downsample, Operator
-from mfoe.problem import holdout, passes
+from mfoe.operators import Downsample, Mask, Operator
+from mfoe.problem import holdout
 from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose, rule, span
 from mfoe.problem.problem import Problem
-
-PILOT_STEPS = 40
 
 
 def noise_model(problem: Problem, options: Options) -> NoiseModel:
@@ -61,18 +59,22 @@ def gives_images(op: Operator | None) -> bool:
     return all(part._keeps_grid() or isinstance(part, Downsample) for part in parts)
 
 
+def _whole_images(op: Operator | None) -> bool:
+    return gives_images(op) and not any(isinstance(p, Mask) for p in (op._parts() if op else ()))
+
+
 def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
     y, op = problem.y, problem.op
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
-    images, joint = gives_images(op), problem.weights.channels > 1
+    images, joint = _whole_images(op), problem.weights.channels > 1
     pooled = diagnose(y, colour=y.shape[0] == 3) if images and (joint or y.shape[0] == 1) else None
     if pooled is not None and not isinstance(pooled, White):
         return pooled
     # An operator knows better where y holds nothing but white noise.
     pooled = pooled if op is None else None
-    if y.shape[0] == 1 or not images:
+    if y.shape[0] == 1 or not gives_images(op):
         return pooled or White(_white_level(problem, options))
     channels = [replace(problem, y=y[c : c + 1, ...]) for c in range(y.shape[0])]
     each = [
@@ -98,16 +100,11 @@ def _held_out_level(problem: Problem, options: Options) -> float:
 
 
 def _photon(problem: Problem, options: Options) -> Photon:
-    """Fit the variance to y where that is a whole image, and else to a brief solve's residual."""
+    """Fit the variance to y where that is a whole image, and else to held-out measurements."""
     require_real(problem.y)
-    xp, op = namespace(problem.y), problem.op
-    if op is None or (gives_images(op) and bool(xp.all(problem.response != 0))):
+    if _whole_images(problem.op):
         return Photon(*growth.estimate(problem.y))
     # An operator's own estimate would be that of the darkest parts.
     level = _held_out_level(problem, options)
-    pilot = passes.solve(passes.Job(problem, choose(problem, level, options), max_iter=PILOT_STEPS))
-    expected = op.forward(pilot.x)
-    measured = xp.broadcast_to(problem.response != 0, expected.shape)
-    return Photon(
-        *growth.from_residual(expected[measured], (expected - problem.y)[measured], level)
-    )
+    expected, measured = holdout.predictions(problem, choose(problem, level, options))
+    return Photon(*growth.from_residual(expected, expected - measured))

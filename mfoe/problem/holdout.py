@@ -19,7 +19,7 @@ from mfoe.operators.base import Operator, inner
 from mfoe.problem import passes
 from mfoe.problem.problem import Parameters, Problem
 
-HELD_OUT = 0.05
+HELD_OUT, MANY = 0.05, 0.2
 ROUNDS, BRIEF, THOROUGH = 4, 30, 150  # the last two are iterations of one fit
 LOOSENING = 4  # of a fit's tolerance
 LOWERING, LEAST_GAIN = 2.0, 0.02
@@ -50,20 +50,9 @@ class _Subset(Operator):
 def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> float:
     """Return the noise's deviation, given the `rule` that turns a guess at it into parameters."""
     assert problem.op is not None
-    op, y, xp = problem.op, problem.y, namespace(problem.y)
-    real = xp.finfo(y.dtype).dtype
-    # Entries that no image reaches, like the holes of a mask, are not measurements.
-    measured = xp.astype(problem.response != 0, real)
-    if problem.missing is not None:
-        measured = measured * xp.astype(~xp.any(problem.missing, axis=0), real)
-    chance = np.random.default_rng(0).random(op.measurement_shape)
-    held = measured * like(chance < HELD_OUT, measured)
-    kept = measured - held
-    counts = [float(xp.sum(part)) * y.shape[0] * (1 + is_complex(y)) for part in (kept, held)]
-    if min(counts) == 0:
-        raise ValueError("y has too few entries to tell its noise from; pass noise=")
-
-    part, x = replace(problem, y=y * kept, op=_Subset(op, kept)), None
+    op, y = problem.op, problem.y
+    part, kept, held, counts = _split(problem, HELD_OUT)
+    x = None
 
     def fit(noise: float, max_iter: int) -> tuple[float, float]:
         """Go on from the last fit. Return the residual's variance on seen and on unseen data."""
@@ -87,3 +76,31 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
             break
         noise /= LOWERING
     return noise
+
+
+def predictions(problem: Problem, parameters: Parameters) -> tuple[Array, Array]:
+    """Return what a brief solve expects of many held-out measurements, and what they are."""
+    assert problem.op is not None
+    part, _, held, _ = _split(problem, MANY)
+    expected = problem.op.forward(passes.solve(passes.Job(part, parameters, None, None, BRIEF)).x)
+    held = namespace(held).broadcast_to(held > 0, expected.shape)
+    return expected[held], problem.y[held]
+
+
+def _split(problem: Problem, share: float) -> tuple[Problem, Array, Array, list[float]]:
+    """Return the problem without a share of y, ones where y is kept and held, and their sums."""
+    assert problem.op is not None
+    op, y, xp = problem.op, problem.y, namespace(problem.y)
+    real = xp.finfo(y.dtype).dtype
+    # Entries that no image reaches, like the holes of a mask, are not measurements.
+    measured = xp.astype(problem.response != 0, real)
+    if problem.missing is not None:
+        measured = measured * xp.astype(~xp.any(problem.missing, axis=0), real)
+    chance = np.random.default_rng(0).random(op.measurement_shape)
+    held = measured * like(chance < share, measured)
+    kept = measured - held
+    counts = [float(xp.sum(part)) * y.shape[0] * (1 + is_complex(y)) for part in (kept, held)]
+    if min(counts) == 0:
+        raise ValueError("y has too few entries to tell its noise from; pass noise=")
+
+    return replace(problem, y=y * kept, op=_Subset(op, kept)), kept, held, counts

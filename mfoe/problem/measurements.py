@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from mfoe._util.arrays import Array, is_complex, like, namespace
 from mfoe.model.weights import weights_for
 from mfoe.noise.blocks import least_step
@@ -19,6 +21,7 @@ from mfoe.problem.problem import Problem
 
 # Padding lies this share of the range below or above every other value, and fills this share.
 PADDING_GAP, LEAST_PADDING = 0.2, 0.005
+REACH = 12  # in pixels, of two filters
 
 
 @dataclass(frozen=True)
@@ -54,9 +57,9 @@ class Measurements:
 
     def for_diagnosis(self) -> Problem:
         """Return the problem with its padding back in, which estimates of the noise pass over."""
-        if self.ignored is None:
+        if self.ignored is None and self.padded is None:
             return self.problem
-        xp, y = namespace(self.ignored), self.problem.y
+        xp, y = namespace(self.problem.y), self.problem.y
         y = y if self.padded is None else xp.where(self.padded, xp.min(y), y)
         return replace(self.problem, y=y, missing=self.ignored)
 
@@ -158,8 +161,11 @@ class Measurements:
         padded = xp.broadcast_to(xp.all(y == value, axis=0), y.shape)
         if not 0 < (share := _share(padded)) < 1:
             return replace(self, padding=value if share or stated is not None else None)
-        likely = _filled(y, padded)
-        return replace(self._ignoring(padded, likely), padding=value, padded=padded)
+        if op is None:  # as at the frame; pixels with no data would settle slowly, and worse
+            found = replace(self, problem=replace(self.problem, y=_mirrored_into(y, padded)))
+        else:
+            found = self._ignoring(padded, _mirrored_into(y, padded))
+        return replace(found, padding=value, padded=padded)
 
 
 def count(marks: Array) -> int:
@@ -172,8 +178,17 @@ def _share(marks: Array) -> float:
     return count(marks) / max(math.prod(marks.shape), 1)
 
 
-def _filled(y: Array, holes: Array) -> Array:
-    return Mask(~host_copy(holes[0, ...], "y")).start(y)
+def _mirrored_into(y: Array, holes: Array) -> Array:
+    """Fill holes with the image mirrored at their rim, and smoothly beyond the filters' reach."""
+    from scipy.ndimage import distance_transform_cdt
+
+    xp, empty = namespace(y), host_copy(holes[0, ...], "y")
+    distance, nearest = distance_transform_cdt(empty, "taxicab", return_indices=True)
+    outward = np.indices(empty.shape, np.int32) - nearest
+    source = np.ravel_multi_index(tuple(nearest - outward + np.sign(outward)), empty.shape, "clip")
+    usable = ~empty.ravel()[source] & (distance <= REACH)
+    mirrored = xp.take(xp.reshape(y, (y.shape[0], -1)), like(source.ravel(), y, xp.int64), axis=1)
+    return Mask(usable).start(xp.reshape(mirrored, y.shape))
 
 
 def _padding(y: Array) -> float | None:

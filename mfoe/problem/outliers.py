@@ -17,7 +17,9 @@ from mfoe.operators.ct.tomography import Tomography
 from mfoe.problem.diagnosis import gives_images
 
 ROUNDS = 6  # of screening, since a large spike hides the small ones beside it
-WIDE = 0.2  # the least width of a PSF under which no point of light looks like a spike
+# Under a PSF of less than the first width a point of light is a spike, and under the second, which
+# is a Gaussian's of deviation 1, a glint on an edge may look like one.
+SHARP, WIDE = 0.2, 0.5
 # In k-space, over the rival. Straight edges leave streaks, and resampling peaks, that pass 8.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
@@ -79,7 +81,7 @@ def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
         xp, mask = namespace(y), like(outer.mask, y, namespace(y).bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
-    return spikes.in_image(y, _widths(op), eager or not _is_sharp(op))
+    return spikes.in_image(y, _widths(op), eager or _widths(op)[0] >= WIDE)
 
 
 def _widths(op: Operator | None) -> tuple[float, ...]:
@@ -91,7 +93,7 @@ def _widths(op: Operator | None) -> tuple[float, ...]:
 
 def _is_sharp(op: Operator | None) -> bool:
     """Tell whether y is an image in which a point of light may be a single pixel."""
-    return gives_images(op) and _widths(op)[0] < WIDE
+    return gives_images(op) and _widths(op)[0] < SHARP
 
 
 def _in_views(y: Array) -> Array | None:
@@ -124,6 +126,13 @@ def _in_k_space(y: Array, op: MRI) -> Array | None:
     shifts = tuple(1 - n % 2 if op.centered else 1 for n in op.mask.shape)
     (usual,) = quantiles(sizes[sizes > 0], 0.9)
     marks = (sizes > 3 * xp.roll(opposite, shifts, axis=axes)) & (sizes > 2 * usual)
+    # The image's frame makes streaks along the axes, though none that outdoes the centre.
+    middle = tuple(n // 2 * op.centered for n in op.mask.shape)
+    on_axes = np.any(
+        [index == m for index, m in zip(np.indices(op.mask.shape)[-2:], middle[-2:], strict=True)],
+        axis=0,
+    )
+    marks &= ~like(on_axes, marks) | (sizes > xp.max(sizes[(..., *middle)]))
     if not op.centered:
         sizes, marks = (
             xp.fft.fftshift(a, axes=axes) for a in (sizes, xp.astype(marks, sizes.dtype))

@@ -84,8 +84,9 @@ class Review:
         if is_complex(x):
             return size(xp.abs(x) - 2 * xp.max(xp.abs(start)))
         low, high = float(xp.min(start)), float(xp.max(start))
-        down, up = size(low - x), size(x - high)
-        return 0.0 if down < up / 4 else max(size(min(low, 0) - x), min(down, up))
+        if float(xp.max(x)) - high > 3 * (low - float(xp.min(x))):
+            return 0.0
+        return max(size(min(low, 0) - x), min(size(low - x), size(x - high)))
 
     def complaint(self) -> str | None:
         """Say what is wrong with the fit, and what may be the cause."""

@@ -7,8 +7,9 @@ from scipy import ndimage
 from skimage.transform import resize
 
 import mfoe
+import mfoe.files
 from mfoe.noise.camera import Camera
-from mfoe.operators import Blur, ParallelBeam
+from mfoe.operators import Blur, Mask, ParallelBeam
 
 NAMES = "noise", "lam", "sigma", "data_range"
 
@@ -87,3 +88,17 @@ def test_the_reported_noise_is_a_number_that_repeats_the_solve(kind, rng):
         {name: getattr(batch, name)[0] for name in NAMES},
     ):
         np.testing.assert_allclose(mfoe.solve(y, **chosen, **options), first.x, atol=1e-2)
+
+
+@pytest.mark.parametrize("share", [0.5, 0.8, 0.98])
+def test_holes_are_not_taken_for_dark_photons(share, photo, rng):
+    op = Mask(rng.random(photo.shape) < share)
+    level = mfoe.estimate_noise(op.forward(photo) + rng.normal(0, 0.04, photo.shape), op)
+    assert str(level.model).startswith("white") and level == pytest.approx(0.04, rel=0.3)
+
+
+def test_textured_training_images_with_faint_noise_are_white(data, rng):
+    for path in sorted((data / "natural/bsd400").iterdir())[::10]:
+        image = mfoe.files.read(path).pixels
+        y = image + 5 * rng.standard_normal(image.shape, dtype=np.float32)
+        assert str(mfoe.estimate_noise(y).model).startswith("white"), path.name

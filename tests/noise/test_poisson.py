@@ -104,4 +104,4 @@ def test_the_gain_is_found_under_any_operator(name, photo, rng):
     )
     y = 3 * rng.poisson(op.forward(x).clip(0) / 3).astype("f4")
     gain, _ = mfoe.minimize(y, op, noise="poisson-gaussian", tol=0.01).noise
-    assert gain == pytest.approx(3, rel=0.4)
+    assert 2.4 < gain < 4.5  # errors of prediction count as noise

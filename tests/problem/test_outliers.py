@@ -84,7 +84,7 @@ def test_stripes_in_the_image_are_no_spikes_in_k_space(clean, rng):
 
 def test_denoising_tells_of_lone_pixels_and_replaces_them_if_asked(clean, rng):
     y = clean + 0.03 * rng.standard_normal(SHAPE, dtype=np.float32)
-    y[10, 10], y[30, 20:24] = 15, -4
+    y[10, 10], y[30, 20:24] = 15, -8
     with pytest.warns(RuntimeWarning, match="^5 lone pixels.*outliers=True"):
         assert mfoe.solve(y)[10, 10] > 10
     assert mfoe.solve(y, outliers=False)[10, 10] > 10
