@@ -28,7 +28,7 @@ def save_bart(name, values):
 @pytest.mark.parametrize(
     ("dimensions", "result"),
     [
-        ((6, 24, 20), (6, 24, 20)),
+        ((3, 24, 20), (3, 24, 20)),
         ((2, 24, 20, 4), (2, 24, 20)),
         ((1, 24, 20, 4), (1, 24, 20)),
         ((24, 1, 20, 4), (24, 1, 20)),
@@ -139,3 +139,12 @@ def test_a_trajectory_that_cannot_be_used_is_named(run, points, options, said):
     np.save("k.npy", RADIAL)
     np.save("t.npy", points)
     assert said in run(f"mri k.npy x.npy --trajectory t.npy {options}", 1)
+
+
+def test_a_trajectory_in_three_dimensions_gives_a_volume(run, rng):
+    volume = np.einsum("i,j,k->ijk", *map(np.hanning, (6, 8, 10)))
+    points = rng.uniform(-0.5, 0.5, (1000, 3))
+    np.save("k.npy", explicit_dft(coil_maps(2, 6, 8, 10) * volume, points).astype(np.complex64))
+    np.save("t.npy", points)
+    run(f"mri k.npy x.npy --trajectory t.npy --shape 6 8 10 {QUICK}")
+    assert error(np.load("x.npy"), volume) < 0.1

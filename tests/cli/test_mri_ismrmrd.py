@@ -158,3 +158,15 @@ def test_a_scanners_noise_and_calibration_lines_are_found(data):
     power = np.sum(np.abs(scan.kspace.reshape(14, 144, 192)) ** 2, axis=(0, 2))
     assert (scan.shape, scan.noise.shape) == ((144, 192), (14, 384))
     assert (np.count_nonzero(power), power.argmax()) == (68, 72)
+
+
+def test_a_stack_of_stars_is_one_volume(run):
+    volume, star = np.multiply.outer(np.hanning(8)[1:-1], head(16)), spokes(26, 32)
+    lines = []
+    for z, i in np.ndindex(6, 26):
+        points = np.pad(star[i], [(0, 0), (1, 0)], constant_values=(z - 3) / 6)
+        stored = np.float32(star[i, :, ::-1])
+        lines.append(line(explicit_dft(volume[None], points), trajectory=stored, y=i, z=z))
+    save(lines, (6, 26, 32), (6, 16, 16), trajectory="radial")
+    run("mri scan.h5 x.npy --noise 0.002 --max-iter 4")
+    assert error(np.load("x.npy"), volume) < 0.15

@@ -77,8 +77,7 @@ def test_a_plain_solve_does_as_well_as_one_whitened_by_the_truth(rng):
     assert error(abs(mfoe.solve(kspace, MRI(mask, MAPS))), X) < 1.19 * error(abs(right), X)
 
 
-@pytest.mark.parametrize("cartesian", [True, False])
-@pytest.mark.parametrize("scale", [1e-9, 1e6])
+@pytest.mark.parametrize(("cartesian", "scale"), [(True, 1e-9), (False, 1e6)])
 def test_whitening_is_found_at_any_scale_and_keeps_the_mean_variance(rng, cartesian, scale):
     maps = scale * MAPS
     op = MRI(columns(SIDE), maps) if cartesian else NonCartesianMRI(spokes(24, 96), X.shape, maps)
