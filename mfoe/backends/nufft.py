@@ -68,7 +68,7 @@ def _library(reference: Array) -> Any:
     if isinstance(reference, np.ndarray):
         return require("finufft", "mri")
     if is_cupy_array(reference):
-        return require("cufinufft", "cuda")
+        return require("cufinufft", "cuda12")
     raise TypeError(
         f"the non-uniform FFT cannot run on a {type(reference).__name__} of "
         f"{type(reference).__module__}; pass a NumPy or a CuPy array"

@@ -44,6 +44,7 @@ class Treatment:
     misfit: Callable[[float], Misfit] | None = None
     #: Gives the noise's deviations over `level`, where the measurements without noise are known.
     spread: Callable[[Array], Array] | None = None
+    strength: float = 1.0  #: multiplies the lam that is chosen
     mixing: Host | None = None  #: whitens the noise along the first axis of a measurement
     independent: bool = True  #: whether a good residual is unrelated to its neighbours
     weights: str | None = None  #: shipped ones that suit this noise better than the default

@@ -9,9 +9,10 @@ from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.noise.stabiliser import Stabiliser
 
-# Where less than this many photons are expected, the data term takes the variance of that many.
-LEAST_PHOTONS = 1.0
-LEAST_VARIANCE = 0.02  # as a share of the typical one, for the same purpose
+# The data term takes the variance to be at least that of so many photons, and this share of the
+# typical one. A share of 0.02 is 0.1 dB worse on Set12 under a blur, as the shadows get too rough.
+LEAST_PHOTONS, LEAST_VARIANCE = 1.0, 0.4
+STRENGTH = 0.7  # of the prior, as most error is where the weights are low; 1 is 0.15 dB worse
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Photon(NoiseModel):
         def spread(expected: Array) -> Array:
             return xp.sqrt(xp.clip(relative(expected), min=floor / variance))
 
-        return Treatment(math.sqrt(variance), misfit=misfit, spread=spread)
+        return Treatment(math.sqrt(variance), misfit=misfit, spread=spread, strength=STRENGTH)
 
     def __str__(self) -> str:
         sign = "-" if self.offset < 0 else "+"

@@ -139,6 +139,10 @@ class Operator(ABC):
         """Return this operator followed by `matrix` along the first axis of the measurements."""
         raise NotImplementedError
 
+    def _balanced(self) -> "tuple[Host, Operator] | None":
+        """Return weights that a solve gives the measurements, and the operator with them."""
+        return None
+
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
         return (self,)

@@ -49,8 +49,12 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
         assert problem.op is not None
         xp, y = namespace(problem.y), problem.y
         mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:2], -1))
-        return replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
-    return problem if treatment.misfit is None else replace(problem, misfit=treatment.misfit)
+        problem = replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
+    if treatment.misfit is not None:
+        return replace(problem, misfit=treatment.misfit)
+    if problem.op is not None and (found := problem.op._balanced()) is not None:
+        return replace(problem, y=problem.y * like(found[0], problem.y), op=found[1])
+    return problem
 
 
 def gives_images(op: Operator | None) -> bool:

@@ -32,6 +32,7 @@ class Setup:
         treatment = noise.treat(found.problem.y, found.problem.op is None)
         problem = found.censored(treated(found.problem, treatment))
         parameters = choose(problem, treatment.level, options)
+        parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
         return cls(problem, parameters, noise, options, treatment, found)
 
     @property
