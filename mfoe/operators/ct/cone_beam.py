@@ -155,7 +155,7 @@ class ConeBeam(Operator):
         return down[:, None, None] * self._plane.normal_spectrum()
 
     def estimate_noise(self, y: Array) -> float | None:
-        """Return the noise, or the error that no volume explains if that is larger."""
+        """Return the deviation of all that no volume explains: the noise, and any error."""
         y = self._measurements(y)
         xp, step = namespace(y), math.ceil(y.shape[1] / NOISE_ROWS)
         noise = sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))

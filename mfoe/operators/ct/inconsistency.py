@@ -20,10 +20,13 @@ MOST_ERROR = 0.3
 
 
 def with_error(op: Operator, y: Array, pixel_size: float, noise: float) -> float:
-    """Return the deviation of one measurement's noise and error together, given its noise."""
+    """Return the deviation of one measurement's noise and error together.
+
+    `noise` may be a guess that is too high, as where the object leaves no run of detectors quiet.
+    """
     steps = y[..., 1:] - y[..., :-1]
     most = MOST_ERROR * math.sqrt(inner(steps, steps) / max(math.prod(steps.shape), 1))
-    return noise if most <= noise else max(noise, min(inconsistency(op, y, pixel_size), most))
+    return min(inconsistency(op, y, pixel_size), max(noise, most))
 
 
 def inconsistency(op: Operator, y: Array, pixel_size: float) -> float:

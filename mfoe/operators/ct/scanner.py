@@ -157,7 +157,7 @@ def deviations(op: Tomography | ConeBeam, y: Array, noise: Array | None) -> Arra
     if own is None:
         return None
     level = math.sqrt(np.mean(np.asarray(own) ** 2))
-    total = with_error(op, sample, op.pixel_size, level)
+    total = max(with_error(op, sample, op.pixel_size, level), level)
     if noise is None:
         return np.broadcast_to(np.float32(total), y.shape) if total > 2 * level else None
     return np.sqrt(noise**2 + (total**2 - level**2))
