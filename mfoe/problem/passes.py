@@ -15,8 +15,11 @@ from mfoe.solvers import SOLVERS
 from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Energy
 
+# Enough for SIMD lanes and threads, and little enough to stay near the caches.
 GROUP_PIXELS = 1 << 18
-STAGED_TOL = 2.5e-3
+# Default tolerances, over sigma. With an operator, validation images end within about 0.05 dB of a
+# solve three times as long. Where there is a margin, the frame goes on creeping for longer.
+DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3e-3, 2e-3
 
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]
@@ -70,9 +73,13 @@ def solve(job: Job) -> Solution:
 
 def default_tol(problem: Problem, parameters: Parameters) -> float:
     """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
-    if problem.op is None:
-        return parameters.sigma * 1e-3
-    return parameters.sigma * (STAGED_TOL if _is_staged(problem) else 5e-4)
+    if not _is_staged(problem):
+        return parameters.sigma * (DENOISING_TOL if problem.op is None else HEAVY_BALL_TOL)
+    return parameters.sigma * (MARGIN_TOL if _has_margin(problem) else STAGED_TOL)
+
+
+def _has_margin(problem: Problem) -> bool:
+    return bool(problem.start[:, *problem.crop].shape != problem.start.shape)
 
 
 def _is_staged(problem: Problem) -> bool:
@@ -112,7 +119,8 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
     if _is_staged(problem):
         sigma = np.array([job.parameters.sigma for job in jobs])
         data = curvature(problem, energy.take(np.arange(1)))
-        plan = Plan(energy, sigma, data, None if job.tol is not None else problem.crop)
+        seen = problem.crop if job.tol is None and _has_margin(problem) else None
+        plan = Plan(energy, sigma, data, seen)
         descent = plan.descend(start, job.x0 is None, tol, max_iter, report)
     else:
         descent = descend(SOLVERS[problem.solver](energy, start()), tol, max_iter, report)

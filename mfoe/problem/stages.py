@@ -23,11 +23,15 @@ class Stage:
     lam: float
 
 
+# A larger sigma rounds the potentials off, and a smaller lam keeps their slope far out. After 40
+# evaluations this is ahead by 0.2 dB with holes and 0.1 dB in MRI, and by little under blur.
 SMOOTHER = Stage(8, 8, 0.08), Stage(8, 4, 0.2), Stage(10, 2, 0.45)
-COARSE = Stage(40, 4, 2), Stage(40, 2, 1.5), Stage(20, 1, 1)
-AFTER_COARSE = (Stage(10, 2, 1),)
-SPARSE = 5  # unknowns for each measurement
-LEAST_COARSE_SIDE = 64
+# In CT from 20 views, these and 20 more steps end 1 dB above 100 steps on the fine grid.
+COARSE = Stage(50, 4, 1), Stage(50, 2, 1)
+AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
+# Unknowns for each measurement. At 4, as in 2x downsampling, the coarse grid gained nothing.
+SPARSE = 5
+LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
 
 
 @dataclass(frozen=True)
@@ -62,7 +66,7 @@ class Plan:
         energy = energy.expanded(run.current()) if fine else energy
         solver = run.enter(energy, data, Stage(0, 1, 1))
         left = max_iter - np.array([len(gains) for gains in run.gains])
-        last = descend(solver, tol, left, on_step, self._visible if self._is_cropped else None)
+        last = descend(solver, tol, left, on_step, None if self.seen is None else self._visible)
         # An earlier stage's values belong to another energy. Its descent is what `history` keeps.
         history = [
             [*(values[0] + np.cumsum(gains[::-1])[::-1]), *values]
@@ -84,13 +88,6 @@ class Plan:
 
     def _inside(self, x: Array) -> Array:
         return x if self.energy.bounds is None else self.energy.bounds.clip(x)
-
-    @property
-    def _is_cropped(self) -> bool:
-        if self.seen is None:
-            return False
-        sides = zip(self.seen, self.energy.prior.shape[1:], strict=True)
-        return any(len(range(side)[part]) < side for part, side in sides)
 
     def _visible(self, x: Array) -> Array:
         assert self.seen is not None
