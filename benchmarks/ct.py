@@ -58,7 +58,7 @@ def counts(options: Any) -> dict[str, Any]:
             found = [op.fbp(y, "hann")]
             found += [mfoe.solve(y, op, options.weights, noise=n) for n in levels]
             scores.append([psnr(x / scale, binned(image, 2)) for x in found])
-        names = "fbp", "white, estimated", "white, at the true mean variance", "weighed"
+        names = "fbp", "white, estimated", "white, at the rays' mean variance", "weighed"
         rows[f"{photons:.0f} photons, depth {depth:g}"] = dict(
             zip(names, np.mean(scores, axis=0), strict=True)
         )
