@@ -18,8 +18,8 @@ from mfoe.solvers.objective import Energy
 # Enough for SIMD lanes and threads, and little enough to stay near the caches.
 GROUP_PIXELS = 1 << 18
 # Default tolerances, over sigma. With an operator, validation images end within about 0.05 dB of a
-# solve three times as long. Where there is a margin, the frame goes on creeping for longer.
-DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3e-3, 2e-3
+# solve three times as long. With a margin, the tolerance tightens as the solve goes on.
+DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
 
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -25,13 +26,16 @@ class Stage:
 
 # A larger sigma rounds the potentials off, and a smaller lam keeps their slope far out. After 40
 # evaluations this is ahead by 0.2 dB with holes and 0.1 dB in MRI, and by little under blur.
-SMOOTHER = Stage(8, 8, 0.08), Stage(8, 4, 0.2), Stage(10, 2, 0.45)
+SMOOTHER = Stage(8, 8, 0.05), Stage(8, 4, 0.12), Stage(10, 2, 0.3)
 # In CT from 20 views, these and 20 more steps end 1 dB above 100 steps on the fine grid.
 COARSE = Stage(50, 4, 1), Stage(50, 2, 1)
 AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
 # Unknowns for each measurement. At 4, as in 2x downsampling, the coarse grid gained nothing.
 SPARSE = 5
 LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
+# A frame that has crept for long has further to go, so between these steps the tolerance falls in
+# proportion. At 75 evaluations on average, the worst of 12 blurs then loses 0.1 dB, and not 0.4.
+CREEP_FROM, CREEP_UNTIL = 40, 125
 
 
 @dataclass(frozen=True)
@@ -41,7 +45,8 @@ class Plan:
     energy: Energy
     sigma: Host
     data: Curvature
-    seen: tuple[slice, ...] | None  #: the part of an image whose change counts; None is all
+    #: For the default stopping rule of an operator with a margin: the part that the user gets.
+    seen: tuple[slice, ...] | None
 
     def descend(
         self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: int, on_step: Watcher
@@ -66,7 +71,10 @@ class Plan:
         energy = energy.expanded(run.current()) if fine else energy
         solver = run.enter(energy, data, Stage(0, 1, 1))
         left = max_iter - np.array([len(gains) for gains in run.gains])
-        last = descend(solver, tol, left, on_step, None if self.seen is None else self._visible)
+        if self.seen is None:
+            last = descend(solver, tol, left, on_step)
+        else:
+            last = descend(solver, tol, left, on_step, self._visible, partial(_creep, fine))
         # An earlier stage's values belong to another energy. Its descent is what `history` keeps.
         history = [
             [*(values[0] + np.cumsum(gains[::-1])[::-1]), *values]
@@ -92,6 +100,12 @@ class Plan:
     def _visible(self, x: Array) -> Array:
         assert self.seen is not None
         return namespace(x).reshape(x, (-1, *self.energy.prior.shape))[:, :, *self.seen]
+
+
+def _creep(earlier: tuple[Stage, ...], steps: int) -> float:
+    """Return by how much the tolerance has tightened after some steps of the last stage."""
+    steps += sum(stage.steps for stage in earlier)
+    return min(max(steps, CREEP_FROM), CREEP_UNTIL) / CREEP_FROM
 
 
 class _Run:

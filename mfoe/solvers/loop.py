@@ -47,10 +47,12 @@ def descend(
     max_iter: int | Host,
     on_step: Watcher | None = None,
     visible: Callable[[Array], Array] | None = None,
+    weight: Callable[[int], float] = lambda steps: 1,
 ) -> Descent:
     """Step until the last few steps change the entries by less than `tol`, root mean square.
 
-    With `visible`, only the entries that it picks from each row count.
+    With `visible`, only the entries that it picks from each row count. The change after some number
+    of steps is multiplied by that number's `weight`.
     """
     xp = namespace(solver.x)
     batch, length = solver.x.shape
@@ -67,13 +69,15 @@ def descend(
         size = distance / np.sqrt(length)
         if visible is not None:
             step = xp.reshape(visible(solver.x) - before, (active.size, -1))
-            size = np.where(moved, np.sqrt(to_host(squared_norms(step)) / step.shape[1]), size)
+            seen = np.sqrt(to_host(squared_norms(step)) / step.shape[1])
+            size = np.where(moved, seen, np.minimum(size, recent[:, -1]))
         evaluations[active] += 1
         left[active] -= moved
         for row, value in zip(active[moved], solver.value[moved], strict=True):
             history[row].append(float(value))
         recent = np.column_stack([recent[:, 1:], size])
         change = np.where(distance == 0, 0, recent.mean(axis=1))
+        change *= weight(int(evaluations[active[0]]) - 1)
         if on_step is not None and moved.any():
             on_step(lambda: solver.x, change)
         converged[active] = change <= limit[active]
