@@ -4,7 +4,7 @@ NumPy arrays go to SciPy's, which are quicker than NumPy's own. Real planes of f
 the compiled module's, which fill the widest SIMD vectors.
 """
 
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -49,6 +49,7 @@ def _native(x: Array, grid: tuple[int, ...]) -> Any:
     return backend if fast and hasattr(backend, "rfft2") else None
 
 
+@lru_cache(maxsize=256)
 def fast_length(length: int) -> int:
     """Return the first length from `length` on at which a real FFT is quick."""
     from scipy.fft import next_fast_len

@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, namespace
+from mfoe._util.arrays import Array, Host
 from mfoe.problem.probe import curvature
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
@@ -106,10 +107,7 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
     tol = np.array([default_tol(j.problem, j.parameters) if j.tol is None else j.tol for j in jobs])
     max_iter = job.max_iter or 1000
 
-    def start() -> Array:
-        return namespace(problem.y).concat(
-            [s.start(j.x0) for s, j in zip(scaled, jobs, strict=True)]
-        )
+    start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
 
     def report(current: Callable[[], Array], change: Host) -> None:
         if job.on_step is not None:

@@ -1,6 +1,6 @@
 """A problem on the unit scale, as the flat real vectors that the solvers work on."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -29,15 +29,15 @@ class Scaled:
         """How many of y's units make one of a residual."""
         return self.parameters.data_range * self.problem.norm
 
-    def start(self, x0: Array | None) -> Array:
-        """Return where to start, from the user's image or from the measurements."""
-        problem, xp = self.problem, namespace(self.problem.y)
-        x = problem.start if x0 is None else x0
-        u = to_real((x - self._offset) / self.parameters.data_range)
-        if problem.op is None and x0 is None:
-            noise = np.array([self.parameters.sigma])
-            u = xp.reshape(first_guess(xp.reshape(u, (1, *self._planes)), noise), (1, -1))
-        return u if self._box is None else self._box.clip(u)
+    @staticmethod
+    def start(batch: Sequence["Scaled"], x0: Sequence[Array | None]) -> Array:
+        """Return where some like problems start, from the user's images or the measurements."""
+        first, xp = batch[0], namespace(batch[0].problem.y)
+        u = xp.concat([one._from_user(x) for one, x in zip(batch, x0, strict=True)])
+        if first.problem.op is None and x0[0] is None:
+            noise = np.array([one.parameters.sigma for one in batch])
+            u = xp.reshape(first_guess(xp.reshape(u, (-1, *first._planes)), noise), u.shape)
+        return u if first._box is None else first._box.clip(u)
 
     def to_user(self, u: Array) -> Array:
         """Return the image that a vector stands for."""
@@ -68,6 +68,10 @@ class Scaled:
         problem, parameters = self.problem, self.parameters
         sigma = np.array([parameters.sigma])
         return Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
+
+    def _from_user(self, x: Array | None) -> Array:
+        x = self.problem.start if x is None else x
+        return to_real((x - self._offset) / self.parameters.data_range)
 
     @cached_property
     def _offset(self) -> Array:

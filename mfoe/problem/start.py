@@ -12,5 +12,5 @@ def first_guess(y: Array, noise: Host) -> Array:
     base = smooth(y)
     detail = y - base
     # At 1 times the variance, a third more evaluations are needed; above 2, none are saved.
-    floor = like(2 * noise[:, None, None, None] ** 2 + 1e-30, y)
+    floor = like(2 * noise.reshape(-1, *(1,) * (y.ndim - 1)) ** 2 + 1e-30, y)
     return y - detail * (floor / xp.maximum(smooth(detail * detail), floor))
