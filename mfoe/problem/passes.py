@@ -106,7 +106,6 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
     scaled = [Scaled(job.problem, job.parameters) for job in jobs]
     tol = np.array([default_tol(j.problem, j.parameters) if j.tol is None else j.tol for j in jobs])
     max_iter = job.max_iter or 1000
-
     start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
 
     def report(current: Callable[[], Array], change: Host) -> None:
@@ -115,6 +114,8 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
 
     energy = Energy.joined([one.energy() for one in scaled])
     if _is_staged(problem):
+        if job.tol is None:  # a flat image's range is only rounding, which nobody sees
+            tol = np.maximum(tol, [one.rounding / 64 for one in scaled])
         sigma = np.array([job.parameters.sigma for job in jobs])
         data = curvature(problem, energy.take(np.arange(1)))
         seen = problem.crop if job.tol is None and _has_margin(problem) else None

@@ -22,6 +22,7 @@ from mfoe.solvers.prior import Prior
 # lose 0.1 to 1.5 dB after 40 evaluations.
 CURVED_SHARE = 0.25
 FLOOR = 0.003  # of the curvature, times lam where that is below 1; from 0.001 to 0.01 do alike
+ROUNDING = 1e-6  # of lam: with less, the gain at zero frequency magnifies the rounding of the prior
 # The differences between neighbours, over sigma, that halve the curvature; 0.04 to 0.3 do alike.
 EDGE = 0.1
 FLAT_SHARE, EDGE_SHARE = 0.5, 0.01  # of that greatest curvature, far from edges and on them
@@ -63,9 +64,10 @@ class Preconditioner:
     def of(cls, data: Curvature, prior: Prior, sigma: Host) -> "Preconditioner":
         """Return the convolution alone, for the prior at the noise levels `sigma`."""
         filters = like(_filter_spectrum(prior.weights, data.grid), data.spectrum)
+        least = FLOOR * np.minimum(prior.lam, data.peak) + ROUNDING * prior.lam
         lam, floor = (
             _column(values, filters, len(data.shape))
-            for values in (CURVED_SHARE * prior.lam, FLOOR * np.minimum(prior.lam, data.peak))
+            for values in (CURVED_SHARE * prior.lam, least)
         )
         return cls(data, prior, sigma, 1 / (data.peak * data.spectrum + lam * filters + floor))
 

@@ -29,6 +29,12 @@ class Scaled:
         """How many of y's units make one of a residual."""
         return self.parameters.data_range * self.problem.norm
 
+    @property
+    def rounding(self) -> float:
+        """The spacing of the numbers that the user's image can hold, on the unit scale."""
+        eps = float(namespace(self._offset).finfo(self._offset.dtype).eps)
+        return eps * float(abs(self._offset)) / self.parameters.data_range
+
     @staticmethod
     def start(batch: Sequence["Scaled"], x0: Sequence[Array | None]) -> Array:
         """Return where some like problems start, from the user's images or the measurements."""

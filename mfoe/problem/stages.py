@@ -112,7 +112,8 @@ class _Run:
     """The solver on its way through the stages, and what it has done so far."""
 
     def __init__(self, sigma: Host, on_step: Watcher) -> None:
-        self.sigma, self.on_step, self.evaluations = sigma, on_step, 0
+        self.sigma, self.on_step = sigma, on_step
+        self.evaluations = np.zeros(len(sigma), int)
         self.gains: list[list[float]] = [[] for _ in sigma]  #: each row's, at each iteration
 
     def begin(self, x: Array, enlarge: Callable[[Array], Array] = lambda x: x) -> None:
@@ -137,10 +138,15 @@ class _Run:
     def advance(self, energy: Energy, data: Curvature, stage: Stage) -> None:
         """Take the stage's steps."""
         solver = self.enter(energy, data, stage)
-        self.evaluations += 1 + stage.steps
+        self.evaluations += 1
+        live = np.ones(len(self.sigma), bool)
         for _ in range(stage.steps):
             before = solver.value
-            moved, _ = solver.step()
+            moved, distance = solver.step()
+            self.evaluations += live
+            live &= distance > 0
+            if not live.any():  # as on a blank slice
+                break
             for row in np.flatnonzero(moved):
                 self.gains[row].append(float(before[row] - solver.value[row]))
             if moved.any():

@@ -103,3 +103,12 @@ def test_the_coarse_grid_interpolates_linearly_and_has_its_adjoint(shape, rng):
     expected = scipy.ndimage.zoom(small, (1, 2, 2), order=1, mode="nearest", grid_mode=True)
     np.testing.assert_allclose(enlarged.reshape(shape), expected[:, : shape[1], : shape[2]])
     assert np.vdot(enlarged, large) == pytest.approx(4 * np.vdot(small, grid.shrink(large)))
+
+
+def test_a_blank_image_costs_few_evaluations_and_one_with_only_rounding_converges():
+    op = Blur(np.ones((5, 4)), (30, 33))
+    assert mfoe.minimize(np.zeros(op.shape, np.float32), op, noise=0.01).evaluations < 10
+    nearly_flat = 20 + np.float32(2e-6) * (np.indices(op.shape, np.float32).sum(axis=0) // 9 % 2)
+    result = mfoe.minimize(nearly_flat, op, noise=0.01, max_iter=300)
+    assert result.converged
+    np.testing.assert_allclose(result.x, 1, atol=1e-5)
