@@ -38,7 +38,7 @@ def main() -> None:
         if options.bm3d:
             frames[name]["BM3D at its best"] = best_bm3d(raw, averaged)
         else:
-            x = mfoe.solve(raw, weights=options.weights, noise="poisson-gaussian")
+            x = mfoe.solve(raw, weights=options.weights)
             frames[name]["mfoe"] = psnr(x, averaged)
         print(name, frames[name], flush=True)
     mean = {key: sum(row[key] for row in frames.values()) / len(frames) for key in frames[names[0]]}

@@ -14,42 +14,45 @@ from mfoe.cli import console
 from mfoe.cli.quality import psnr
 from mfoe.files.writing import check_destination
 from mfoe.model.weights import shipped_names
+from mfoe.noise.camera import Camera
 from mfoe.operators import Blur
 
 DEFAULT = Path("mfoe-demo.png")
 FRAME = np.s_[56:312, 120:376]  # the photographer's head and camera
+FACE = np.s_[8:264, 100:356]  # the astronaut's
 CAPTION = 30  # the height of the strip above each picture, in pixels
 
 
 def demo(args: Namespace) -> int:
-    """Denoise and deblur a photograph, and draw it before and after."""
+    """Denoise one photograph and deblur another, and draw them before and after."""
     from scipy.ndimage import convolve
 
     # A second demo must not fail on the first one's picture, nor replace it.
     output = args.output or (DEFAULT if args.force else _unused(DEFAULT))
     check_destination(output, args.force)
-    weights = mfoe.Weights.load(args.weights)
-    photograph = require("skimage.data", "io").camera() / np.float32(255)
+    weights = args.weights and mfoe.Weights.load(args.weights)
+    pictures, rng, rows = require("skimage.data", "io"), np.random.default_rng(0), []
+    shot, scene = Camera(photons=150, softness=0.8).shoot(pictures.astronaut()[FACE] / 255, rng)
     # Blurring before cropping lets light in from beyond the frame, as in a real camera.
-    psf = _camera_shake()
-    truth, blurred = photograph[FRAME], convolve(photograph, psf)[FRAME]
-    rng, rows = np.random.default_rng(0), []
-    for name, clean, op, noise in (
-        ("denoise", truth, None, 0.1),
-        ("deblur", blurred, Blur(psf, truth.shape), 0.01),
+    psf, photograph = _camera_shake(), pictures.camera() / np.float32(255)
+    sharp, blurred = photograph[FRAME], convolve(photograph, psf)[FRAME]
+    blurred += 0.01 * rng.standard_normal(sharp.shape, np.float32)
+    for name, label, y, op, truth in (
+        ("denoise", "simulated camera", shot, None, scene),
+        ("deblur", "blurred", blurred, Blur(psf, sharp.shape), sharp),
     ):
-        y = clean + noise * rng.standard_normal(truth.shape, np.float32)
-        started = time.perf_counter()
-        x = mfoe.solve(y, op, weights, progress=console.shows_progress())
+        started, axis = time.perf_counter(), -1 if y.ndim == 3 else None
+        suitable = weights if weights and (axis or weights.channels == 1) else None
+        x = mfoe.solve(y, op, suitable, channel_axis=axis, progress=console.shows_progress())
         seconds = time.perf_counter() - started
         before, after = psnr(y, truth, 1), psnr(x, truth, 1)
         console.say(f"{name}: PSNR {before:.2f} dB -> {after:.2f} dB in {seconds:.1f} s")
-        rows.append([
-            _captioned(y, f"{'noisy' if op is None else 'blurred'}, {before:.2f} dB"),
+        rows.append(np.hstack([
+            _captioned(y, f"{label}, {before:.2f} dB"),
             _captioned(x, f"mfoe {name}, {after:.2f} dB"),
             _captioned(truth, "original"),
-        ])  # fmt: skip
-    files.write(output, files.Image(np.block(rows), full_scale=255), force=args.force)
+        ]))  # fmt: skip
+    files.write(output, files.Image(np.vstack(rows), -1, full_scale=255), force=args.force)
     console.say(f"before and after: {output}")
     return 0
 
@@ -57,7 +60,7 @@ def demo(args: Namespace) -> int:
 def add_demo_options(parser: ArgumentParser) -> None:
     """Add the options of ``demo``."""
     parser.add_argument("output", nargs="?", type=Path, help=f"the picture (default: {DEFAULT})")
-    parser.add_argument("--weights", default="bsd.npz", help="a shipped name or a file")
+    parser.add_argument("--weights", help="a shipped name or a file (default: those that suit)")
     parser.add_argument("--force", action="store_true", help="replace an existing picture")
 
 
@@ -95,9 +98,9 @@ def _camera_shake(side: int = 15) -> Host:
 
 def _captioned(image: Host, caption: str) -> Host:
     pixels = np.rint(255 * np.clip(image, 0, 1)).astype(np.uint8)
-    padded = np.pad(pixels, ((CAPTION, 4), (4, 4)), constant_values=255)
-    picture = require("PIL.Image", "io").fromarray(padded).copy()
-    require("PIL.ImageDraw", "io").Draw(picture).text((6, 5), caption, fill=0, font_size=18)
+    padded = np.pad(np.atleast_3d(pixels), ((CAPTION, 4), (4, 4), (0, 0)), constant_values=255)
+    picture = require("PIL.Image", "io").fromarray(padded.repeat(3 // padded.shape[2], 2)).copy()
+    require("PIL.ImageDraw", "io").Draw(picture).text((6, 5), caption, fill="black", font_size=18)
     return np.asarray(picture)
 
 

@@ -35,7 +35,7 @@ class Correlated(NoiseModel):
     """Shared among neighbours, and as harmful as white noise of the deviation `level`."""
 
     level: float
-    camera: bool = False  #: whether it lies in red, green and blue
+    camera: bool = False  #: whether the level is that for the camera's weights
 
     @property
     def typical(self) -> float:
@@ -106,6 +106,18 @@ class Spectrum:
     def level(self) -> float:
         """The noise at `middle`, where detail may add to it, but not to the bands above."""
         return min(self.middle, self.high * max(self.high / self.fine, 1) ** CONTINUED)
+
+    @property
+    def camera_level(self) -> float:
+        """The level that the camera's weights are best set for.
+
+        A camera leaves the flattest blocks quieter than the rest, more so if its noise is faint.
+        And a steep fall to `fine` says that detail is in `level`. The constants are a fit to the
+        best levels of 28 validation photographs and 10 simulated ones, which it misses by 0.25 dB.
+        """
+        faintness = min(max((0.03 * self.span / self.level) ** 0.5, 0.9), 2.0)
+        purity = min(max((6 * self.fine / self.level) ** 0.55, 0.6), 1.4)
+        return 1.47 * faintness * purity * self.level
 
     def is_noise(self, grows: bool = False, colour: bool = False) -> bool:
         """Tell correlated noise from texture, knowing if it `grows` as photon noise does."""

@@ -17,7 +17,7 @@ ALIKE = 1.3
 COARSE, LEAST_TILT = (0.1, 0.4), 1.5
 
 
-def diagnose(image: Array, colour: bool = False) -> NoiseModel:
+def diagnose(image: Array, colour: bool = False, denoising: bool = True) -> NoiseModel:
     """Return the model that fits planes which share their noise, and with `colour` are RGB."""
     xp = namespace(image)
     planes = as_planes(image)
@@ -30,7 +30,7 @@ def diagnose(image: Array, colour: bool = False) -> NoiseModel:
     if colour and tilted:
         spectrum = Spectrum.of(xp.sum(planes, axis=0) / math.sqrt(3))
         if spectrum and spectrum.is_noise(colour=True):
-            return Correlated(spectrum.level, camera=True)
+            return Correlated(spectrum.camera_level if denoising else spectrum.level, denoising)
     if not is_complex(image) and (profile := growth.clear_growth(planes, blocks)):
         return Photon(*growth.estimate(planes, profile), float(xp.mean(planes)))
     if tilted and not colour and (spectrum := Spectrum.of(planes)) and spectrum.is_noise():

@@ -73,7 +73,9 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
     images, joint = _whole_images(op), problem.weights.channels > 1
-    pooled = diagnose(y, colour=y.shape[0] == 3) if images and (joint or y.shape[0] == 1) else None
+    pooled = (
+        diagnose(y, y.shape[0] == 3, op is None) if images and (joint or y.shape[0] == 1) else None
+    )
     if pooled is not None and not isinstance(pooled, White):
         return pooled
     # An operator knows better where y holds nothing but white noise.

@@ -98,6 +98,7 @@ def test_zarr_goes_to_zarr_in_tiles(run, clean, rng):
 
 def test_the_demo_improves_both_pictures_and_replaces_nothing(run, monkeypatch):
     monkeypatch.setattr("mfoe.cli.demo.FRAME", np.s_[120:168, 220:268])
+    monkeypatch.setattr("mfoe.cli.demo.FACE", np.s_[8:72, 100:148])
     Path("mfoe-demo.png").write_text("mine")
     scores = re.findall(r"PSNR (\S+) dB -> (\S+) dB", run("demo"))
     assert [float(after) > float(before) + 3 for before, after in scores] == [True, True]
