@@ -190,7 +190,16 @@ def reconstruct(
     for name, bounds in list(variants.items())[: 1 + ("TV, non-negative" in rows)]:
         result = mfoe.minimize(case.y, case.op, weights, bounds=bounds)
         images[name] = result.x
-        reported = "noise", "lam", "sigma", "data_range", "evaluations", "converged"
+        reported = (
+            "noise",
+            "lam",
+            "sigma",
+            "data_range",
+            "evaluations",
+            "converged",
+            "fits",
+            "outliers",
+        )
         rows[name] = {key: getattr(result, key) for key in reported}
     draw(case, images, cache.folder / "picture.png")
     return rows | {name: {"psnr": case.psnr(x), **rows[name]} for name, x in images.items()}

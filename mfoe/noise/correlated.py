@@ -24,6 +24,8 @@ FLATTEST = 0.15
 PLATEAU, LEAST_TILT = 1.6, 1.3
 # Validation photographs have at least 5.2 of middle over fine, and 2.2 of high over fine.
 CAMERA_TILT, CAMERA_FALL = 4.5, 2.15
+# Grass and gravel have 1.15. Faint texture under white noise is as even, but tilts it by under 2.
+STATIONARY, STATIONARY_IF_GROWING, STATIONARY_TILT = 1.08, 1.2, 3.0
 # The fall from middle to high, as a power of that from high to fine: 0.5 in CT, 0.65 in cameras.
 CONTINUED = 0.65
 # Of the range. Images that are textured all over have 0.09 to 0.2.
@@ -124,7 +126,11 @@ class Spectrum:
         tilt = self.middle / self.fine
         if tilt > LEAST_TILT and self.low / self.middle < min(1.1 * tilt**0.2, PLATEAU):
             return True
-        if grows and self.high > 1.15 * self.fine and self.usual_high < 1.2 * self.high:
+        # Noise is as strong in one block as in the next, and texture is not.
+        uneven = self.usual_high / self.high
+        if grows and self.high > 1.15 * self.fine and uneven < STATIONARY_IF_GROWING:
+            return True
+        if tilt > STATIONARY_TILT and max(uneven, self.unevenness) < STATIONARY:
             return True
         # Shading hides the plateau. Then only the steep fall that a camera leaves can tell.
         steep = tilt > CAMERA_TILT and self.high > CAMERA_FALL * self.fine

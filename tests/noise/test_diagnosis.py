@@ -102,3 +102,10 @@ def test_textured_training_images_with_faint_noise_are_white(data, rng):
         image = mfoe.files.read(path).pixels
         y = image + 5 * rng.standard_normal(image.shape, dtype=np.float32)
         assert str(mfoe.estimate_noise(y).model).startswith("white"), path.name
+
+
+@pytest.mark.parametrize("width", [0.7, 1.2])
+def test_even_noise_is_found_where_the_scene_hides_its_plateau(width, rng):
+    scene, grain = (ndimage.gaussian_filter(rng.standard_normal((256, 256)), w) for w in (3, width))
+    y = 30 * scene / scene.std() + 12 * grain / grain.std() + rng.normal(0, 2, scene.shape)
+    assert mfoe.estimate_noise(y) > 8  # the finest detail shows 2 or 4
