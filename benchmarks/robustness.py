@@ -58,12 +58,12 @@ def outliers(case: Case) -> dict[str, Any]:
         result = mfoe.minimize(y, op, outliers=outliers)
         return psnr(result.x, x), time.process_time() - started, result.outliers
 
-    mfoe.solve(y, op, max_iter=1)  # fills the operator's caches
-    (plain, *plain_cost), (default, *cost) = solve(y, False), solve(y, None)
+    runs = np.array([[solve(y, choice) for choice in (False, None)] for _ in range(3)])
+    (plain, plain_seconds, _), (default, seconds, _) = runs.min(axis=0)
     row: dict[str, Any] = {
         "psnr": plain,
         "loss with none": plain - default,
-        "time with none": cost[0] / plain_cost[0],
+        "time with none": seconds / plain_seconds,
     }
     for spread in "even", "logarithmic":
         bad = spoiled(y, op, 0, spread)

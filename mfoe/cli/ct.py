@@ -22,14 +22,6 @@ from mfoe.operators.ct.tomography import Tomography
 NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
 
 
-class _ConeTask(Task):
-    """Its slices are one volume."""
-
-    @property
-    def stack(self) -> tuple[int, ...]:
-        return ()
-
-
 def ct(args: Namespace) -> Reader:
     """Reconstruct slices from a sinogram or from raw projections."""
     if bool(args.source_to_axis) != bool(args.source_to_detector):
@@ -133,8 +125,7 @@ def _task(source: str, args: Namespace) -> Task:
     if shape[-len(crop) :] != op.shape:
         op = Interior(op, tuple(slice(side.start, side.stop) for side in crop))
     model = blank(shape, np.float32, **metadata)
-    kind = _ConeTask if cone else Task
-    return kind(y, op, model, chosen={"center": center}, noise=noise)
+    return Task(y, op, model, chosen={"center": center}, noise=noise, ndim=3 if cone else 2)
 
 
 def _line_integrals(scan: Scan, rows: range, source: str, args: Namespace) -> tuple[Array, Any]:

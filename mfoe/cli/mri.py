@@ -37,14 +37,6 @@ class Acquired:
     noise: Host | None = None
 
 
-class VolumeTask(Task):
-    """A task whose result has one more axis for each image."""
-
-    @property
-    def stack(self) -> tuple[int, ...]:
-        return self.model.stack_shape[:-1]
-
-
 def mri(args: Namespace) -> Reader:
     """Reconstruct an image from k-space, or from an ISMRMRD file."""
     mask = read_plane(args.mask, "a mask") != 0 if args.mask else None
@@ -212,8 +204,8 @@ def _task(scan: Acquired, args: Namespace) -> Task:
     dtype = kspace.dtype if args.complex else np.finfo(kspace.dtype).dtype
     model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
     problem = partial(_problem, coils, count, rider, maps, scan.grid)
-    kind = VolumeTask if len(scan.grid) == 3 else Task
-    task = kind(kspace, problem, model, partial(_finish, args.complex, scan.shape))
+    finish = partial(_finish, args.complex, scan.shape)
+    task = Task(kspace, problem, model, finish, ndim=len(scan.grid))
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
     y, op = problem(np.asarray(kspace))

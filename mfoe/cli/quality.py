@@ -44,7 +44,7 @@ def scores(x: Array, truth: Host, peak: float, task: Task) -> str:
     """Return PSNR and SSIM, as the means over the slices."""
     ssim = require("skimage.metrics", "io").structural_similarity
     psnrs, ssims = [], []
-    for index in np.ndindex(task.stack):
+    for index in np.ndindex(task.model.stack_shape):
         found = as_scored(np.asarray(x[index]), task)
         psnrs.append(psnr(found, truth[index], peak))
         if min(found.shape[:2]) >= 7:  # SSIM's window
@@ -81,12 +81,11 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task) -> None:
         images = {"direct reconstruction": task.finish(op.start(y), op)}
     else:
         images = {"input": y}
-    middle = tuple(
-        slice(max(side - PLOT_SIDE, 0) // 2, (side + PLOT_SIDE) // 2) for side in x[index].shape[:2]
-    )
 
     def shown(image: Array) -> Host:
-        return _real(np.asarray(image[middle]))
+        image = image[len(image) // 2] if task.ndim == 3 else image
+        middle = (slice(max(n - PLOT_SIDE, 0) // 2, (n + PLOT_SIDE) // 2) for n in image.shape[:2])
+        return _real(np.asarray(image[*middle]))
 
     figure = compare(
         {name: shown(image) for name, image in (images | {"mfoe": x[index]}).items()},

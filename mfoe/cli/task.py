@@ -31,11 +31,12 @@ class Task:
     chosen: dict[str, Any] = field(default_factory=dict)
     #: The noise's deviation for each measurement, if the file tells. It is shaped like y.
     noise: Array | None = None
+    ndim: int = 2  #: with 3, the last axis of the model's stack belongs to each image
 
     @property
     def stack(self) -> tuple[int, ...]:
         """The leading axes of y and of the result."""
-        return self.model.stack_shape
+        return self.model.stack_shape[: 2 - self.ndim or None]
 
     @property
     def channel_axis(self) -> int | None:

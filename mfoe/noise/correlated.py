@@ -22,8 +22,8 @@ FLATTEST = 0.15
 # Of low over middle: about 1 in CT, 1.2 to 1.6 in a camera's flat parts, and 2 or more in texture.
 # The less the spectrum falls as a whole, the less it may fall there.
 PLATEAU, LEAST_TILT = 1.6, 1.3
-# Validation photographs have at least 5.2 of middle over fine, and 2.2 of high over fine.
-CAMERA_TILT, CAMERA_FALL = 4.5, 2.15
+# Validation photographs have at least 5.2 of middle over fine, and 2.06 of high over fine.
+CAMERA_TILT, CAMERA_FALL = 4.5, 2.0
 # Grass and gravel have 1.15. Faint texture under white noise is as even, but tilts it by under 2.
 STATIONARY, STATIONARY_IF_GROWING, STATIONARY_TILT = 1.08, 1.2, 3.0
 # The fall from middle to high, as a power of that from high to fine: 0.5 in CT, 0.65 in cameras.
@@ -115,11 +115,11 @@ class Spectrum:
 
         A camera leaves the flattest blocks quieter than the rest, more so if its noise is faint.
         And a steep fall to `fine` says that detail is in `level`. The constants are a fit to the
-        best levels of 28 validation photographs and 10 simulated ones, which it misses by 0.25 dB.
+        best levels of 55 validation photographs, which it misses by 0.2 dB, and 10 simulated ones.
         """
-        faintness = min(max((0.03 * self.span / self.level) ** 0.5, 0.9), 2.0)
+        faintness = min(max((0.03 * self.span / self.level) ** 0.5, 0.9), 3.0)
         purity = min(max((6 * self.fine / self.level) ** 0.55, 0.6), 1.4)
-        return 1.47 * faintness * purity * self.level
+        return 1.6 * faintness * purity * self.level
 
     def is_noise(self, grows: bool = False, colour: bool = False) -> bool:
         """Tell correlated noise from texture, knowing if it `grows` as photon noise does."""
