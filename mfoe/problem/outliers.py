@@ -7,6 +7,7 @@ that misses, and all under other operators, shows afterwards in the residual.
 import math
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
 from mfoe.noise import spikes
@@ -16,7 +17,7 @@ from mfoe.operators.convolution import Convolution
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.problem.diagnosis import gives_images
 
-ROUNDS = 6  # of screening, since a large spike hides the small ones beside it
+ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # Under a PSF of less than the first width a point of light is a spike, and under the second, which
 # is a Gaussian's of deviation 1, a glint on an edge may look like one.
 SHARP, WIDE = 0.2, 0.5
@@ -101,19 +102,19 @@ def _in_views(y: Array) -> Array | None:
     if y.shape[-1] < 16 or (excess := spikes.along_rows(y)) is None:
         return None
     xp, axes = namespace(y), tuple(range(2, y.ndim))
-    # The largest of a view go first, and are judged by themselves.
-    largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
-    excess = xp.where(xp.abs(excess) > PEELED * largest, excess, xp.zeros_like(excess))
-    totals, added = (to_host(xp.sum(a, axis=axes, dtype=xp.float64)) for a in (y, excess))
-    near = np.lib.stride_tricks.sliding_window_view(
-        np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, 1
-    )
+    totals = to_host(xp.sum(y, axis=axes, dtype=xp.float64))
+    near = sliding_window_view(np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, axis=1)
     surplus = totals - np.median(near, axis=-1)
     usual = np.median(np.abs(surplus), axis=1, keepdims=True)
-    spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
-    if not spoiled.any():
-        return None
-    return excess * like(np.expand_dims(spoiled, axes), y)
+    # Edges are among the suspects, so a view's largest go first, or else the very largest.
+    largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
+    for share in PEELED, 0.8:
+        tall = xp.where(xp.abs(excess) > share * largest, excess, xp.zeros_like(excess))
+        added = to_host(xp.sum(tall, axis=axes, dtype=xp.float64))
+        spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
+        if spoiled.any():
+            return tall * like(np.expand_dims(spoiled, axes), y)
+    return None
 
 
 def _in_k_space(y: Array, op: MRI) -> Array | None:

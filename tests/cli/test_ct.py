@@ -156,7 +156,8 @@ def cone(run):
 
 
 def test_rows_of_a_cone_are_solved_as_one_volume(run, cone):
-    printed = run(f"ct y.npy a.ome.tif {CONE} --angle-step -15 --max-iter 25")
+    printed = run(f"ct y.npy a.ome.tif {CONE} --angle-step -15 --max-iter 25 --plot a.png")
+    assert files.read("a.png").pixels.std() > 10
     assert "one volume" in printed and "negated" in printed
     image = files.read("a.ome.tif")
     assert error(image.pixels, cone) < 0.08
