@@ -38,6 +38,7 @@ def test_deblurring_sharpens(photo, rng, psnr):
     assert psnr(x, photo) > psnr(y, photo) + 3
 
 
+@pytest.mark.filterwarnings("ignore::mfoe.FitWarning")  # this y was never blurred
 def test_history_is_the_documented_objective_in_the_users_units(noisy):
     y, op = 50 * noisy[:20, :24].astype(float) + 7, Blur(3 * PSF, (20, 24), boundary="periodic")
     result = mfoe.minimize(y, op, lam=2, sigma=0.05, data_range=20)

@@ -43,7 +43,9 @@ class Measurements:
         found = cls(problem)._without_alpha()._without_missing()._without_padding(options.padding)
         y, op = found.problem.y, found.problem.op
         if options.outliers is not False:
-            mended, spikes = outliers.screen(y, op, eager=bool(options.outliers))
+            mended, spikes = outliers.screen(
+                y, op, bool(options.outliers), found.problem.deviations
+            )
             if spikes is not None and op is None and options.outliers is None:
                 found = replace(found, suspects=count(spikes))
             elif spikes is not None:

@@ -28,15 +28,23 @@ K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 RESIDUAL_HEIGHT, ISOLATION, PEELED = 7.0, 2.5, 0.25
 
 
-def screen(y: Array, op: Operator | None, eager: bool = False) -> tuple[Array, Array | None]:
+def screen(
+    y: Array, op: Operator | None, eager: bool = False, deviations: Array | None = None
+) -> tuple[Array, Array | None]:
     """Return y with likely values in place of its outliers, and where those are, if anywhere.
 
     `eager` takes any lone pixel of a sharp image for one, and not only those beyond its range.
+    What the noise's known `deviations` explain is none.
     """
     found = None
     for _ in range(ROUNDS):
         if (excess := _excess(y, op, eager)) is None:
             break
+        if deviations is not None:
+            xp = namespace(y)
+            excess = xp.where(xp.abs(excess) > spikes.HEIGHT * deviations, excess, xp.zeros_like(y))
+            if not bool(xp.any(excess != 0)):
+                break
         y, found = y - excess, (excess != 0) if found is None else found | (excess != 0)
     return y, found
 

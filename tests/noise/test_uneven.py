@@ -47,6 +47,7 @@ def test_data_terms_descend_on_any_array_library(kind, solver, photo, rng, rando
     options = {
         "weights": random_weights(groups=2, members=2, size=3),
         "max_iter": 5,
+        "outliers": False,
         "solver": solver,
     }
     noise = deviations if kind == "array" else (0.02, 1e-3)
