@@ -99,6 +99,12 @@ def write_results(name: str, results: dict[str, Any], options: argparse.Namespac
     write_json(name, {**setting, **results}, options.out)
 
 
+def saved_results(name: str, options: argparse.Namespace) -> dict[str, Any]:
+    """Return what an earlier run wrote, if this one is to do ``--only`` some parts."""
+    path = options.out or RESULTS / f"{name}.json"
+    return json.loads(path.read_text()) if options.only and path.exists() else {}
+
+
 def write_json(name: str, results: dict[str, Any], path: Path | None) -> None:
     """Print the results, and write them to `path`, or by `name` among the committed ones."""
     text = json.dumps(rounded(results), indent=1)

@@ -1,6 +1,5 @@
 """Denoising with no parameter given, on real noise and on white, beside the best level."""
 
-import json
 import math
 from collections.abc import Callable
 from functools import cache, partial
@@ -14,7 +13,14 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import settings
-from benchmarks.common import RESULTS, add_noise, parser, psnr, read_images, write_results
+from benchmarks.common import (
+    add_noise,
+    parser,
+    psnr,
+    read_images,
+    saved_results,
+    write_results,
+)
 from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.noise.models import White
@@ -150,8 +156,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
     options = arguments.parse_args()
-    path = options.out or RESULTS / "noise.json"
-    results = json.loads(path.read_text()) if options.only and path.exists() else {}
+    results = saved_results("noise", options)
     for name in options.only or PARTS:
         results[name] = PARTS[name](options.data)
         write_results("noise", results, options)

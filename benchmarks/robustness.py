@@ -11,7 +11,7 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import settings
-from benchmarks.common import add_noise, parser, psnr, read_images, write_results
+from benchmarks.common import add_noise, parser, psnr, read_images, saved_results, write_results
 from mfoe._util.arrays import Host
 from mfoe.operators import MRI, Blur, Downsample, Operator, ParallelBeam, column_mask
 
@@ -157,7 +157,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--side", type=int, default=176, help="of the images")
     arguments.add_argument("--validation", action="store_true", help="use images to choose on")
-    arguments.add_argument("--only", nargs="*", help="these parts")
+    arguments.add_argument("--only", nargs="*", help="keep the other parts' results")
     options = arguments.parse_args()
     photo, head, chest = images(options.data, options.validation, options.side)
     motion = Blur(np.load(options.data / "kernels/kernel2.npy"), photo.shape)
@@ -178,6 +178,7 @@ def main() -> None:
     }
     with warnings.catch_warnings(action="ignore"):
         results = {name: parts[name]() for name in options.only or parts}
+    results = saved_results("robustness", options) | results
     write_results("robustness", results, options)
 
 

@@ -54,7 +54,7 @@ def screens(op: Operator) -> bool:
     return gives_images(op) or isinstance(op._parts()[0], MRI | Tomography | ConeBeam)
 
 
-def in_residual(sizes: Array, op: Operator) -> Array | None:
+def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
     """Return where residuals, in units of the noise, stand out from the others; or None."""
     xp = namespace(sizes)
     if _is_sharp(op) or float(xp.max(sizes)) < RESIDUAL_HEIGHT or not bool(xp.any(sizes > 0)):
@@ -63,8 +63,10 @@ def in_residual(sizes: Array, op: Operator) -> Array | None:
     least = max(RESIDUAL_HEIGHT * max(1.4826 * median, 1), ISOLATION * high)
     found = sizes > max(least, PEELED * float(xp.max(sizes)))
     if sizes.ndim > 2 and math.prod(min(n, spikes.SIDE) for n in sizes.shape[-2:]) > 20:
-        windows = Windows.around(sizes, found)
-        found = windows.spread(windows.own > ISOLATION * windows.rival(), sizes)
+        # The strong middle of k-space leaves large residuals too, as no coil map is exact.
+        for values in (sizes, xp.abs(y)) if is_complex(y) else (sizes,):
+            windows = Windows.around(values, found)
+            found = windows.spread(windows.own > ISOLATION * windows.rival(), values)
     return found if bool(xp.any(found)) else None
 
 

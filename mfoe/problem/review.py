@@ -104,8 +104,9 @@ class Review:
 
     def spikes(self) -> Array | None:
         """Return the measurements that stand out of the residual, if some do."""
-        assert self.setup.problem.op is not None
-        return outliers.in_residual(namespace(self.x).abs(self.residual), self.setup.problem.op)
+        problem = self.setup.problem
+        assert problem.op is not None
+        return outliers.in_residual(abs(self.residual), problem.y, problem.op)
 
     def without(self, spikes: Array | None) -> Measurements | None:
         """Return the measurements less some outliers, unless there are none or too many."""
