@@ -21,7 +21,7 @@ def transform(name: str, x: Array, **options: Any) -> Array:
         return getattr(namespace(x).fft, name)(x, **options)
     import scipy.fft
 
-    workers = get_num_threads() if x.size >= 1 << 17 else 1
+    workers = get_num_threads() if x.size >= 1 << 18 else 1
     return getattr(scipy.fft, name)(x, workers=workers, **options)
 
 

@@ -42,20 +42,20 @@ class Native:
     def inner_products(self, left: Sequence[Host], right: Sequence[Host]) -> Host:
         out = np.empty((len(left[0]), len(left), len(right)))
         operands = [*map(_packed, left)], [*map(_packed, right)]
-        _native.inner_products(self.name, get_num_threads(), *operands, out)
+        _native.inner_products(self.name, _threads_for(left[0]), *operands, out)
         return out
 
     def combine(self, factors: Host, vectors: Sequence[Host]) -> Host:
         out = np.empty(vectors[0].shape, vectors[0].dtype)
         operands = _packed(factors, np.float64), [*map(_packed, vectors)]
-        _native.combine(self.name, get_num_threads(), *operands, out)
+        _native.combine(self.name, _threads_for(out), *operands, out)
         return out
 
     def rfft2(self, images: Host, grid: tuple[int, int]) -> Host:
         """Return the half spectra of `images`, padded with zeros to a grid of fast lengths."""
         planes = _packed(images).reshape(-1, *images.shape[-2:])
         pairs = np.empty((len(planes), grid[0], grid[1] // 2 * 2 + 2), images.dtype)
-        _native.transform(self.name, get_num_threads(), grid[1], planes, pairs)
+        _native.transform(self.name, _threads_for(planes), grid[1], planes, pairs)
         spectra = pairs.view(np.result_type(images.dtype, np.complex64))
         return spectra.reshape(*images.shape[:-2], *spectra.shape[1:])
 
@@ -63,7 +63,7 @@ class Native:
         """Undo `rfft2` for images of `shape`. This may overwrite `spectra`."""
         pairs = _packed(spectra).reshape(-1, *spectra.shape[-2:]).view(spectra.real.dtype)
         images = np.empty((len(pairs), *shape), pairs.dtype)
-        _native.invert(self.name, get_num_threads(), grid[1], images, pairs)
+        _native.invert(self.name, _threads_for(images), grid[1], images, pairs)
         return images.reshape(*spectra.shape[:-2], *shape)
 
     def pullback(self, weights: Weights, mu: Host, x: Host, v: Host) -> tuple[Host, Host, Host]:
@@ -100,6 +100,12 @@ class Native:
         inputs = _packed(mu, x.dtype), _packed(scales, np.float64), _packed(x), v
         _native.regularizer(self.name, get_num_threads(), *model, *inputs, out, values, meanwhile)
         return values, out
+
+
+def _threads_for(array: Host) -> int:
+    """Return how many threads a transform or a pass over vectors of this size is worth."""
+    # At 481x321 a second thread gains nothing, and beside the regularizer it triples the time.
+    return get_num_threads() if array.size >= 1 << 19 else 1
 
 
 def _packed(array: Host, dtype: Any = None) -> Host:
