@@ -64,21 +64,19 @@ def photos(data: Path) -> dict[str, Any]:
             "bsd-color.npz at the best level": best_level(partial(score, "bsd-color.npz"), level),
         }
 
-    return means([row(*pair) for pair in photographs(data, 3)])
+    rows = [row(*pair) for pair in photographs(data, 3)]
+    return means(rows) | {"every ninth": means(rows[::3])}
 
 
-def photos_and_bm3d(data: Path) -> dict[str, Any]:
+def bm3d(data: Path) -> dict[str, Any]:
     """Every ninth photograph, with one level for all."""
-    import bm3d  # not a dependency: its licence is non-commercial
+    from bm3d import bm3d_rgb  # not a dependency: its licence is non-commercial
+
+    def score(level: float) -> float:
+        return fmean(psnr(bm3d_rgb(y, level), mean) for y, mean in pairs)
 
     pairs = photographs(data, 9)
-    return {
-        "images": len(pairs),
-        "default": fmean(psnr(mfoe.solve(y, channel_axis=-1), mean) for y, mean in pairs),
-        "BM3D at the best single level": best_level(
-            lambda level: fmean(psnr(bm3d.bm3d_rgb(y, level), mean) for y, mean in pairs), 0.055
-        ),
-    }
+    return {"images": len(pairs), "at the best single level": best_level(score, 0.055)}
 
 
 def low_dose(data: Path) -> dict[str, Any]:
@@ -148,7 +146,7 @@ def photons(data: Path) -> dict[str, Any]:
     return {f"peak {peak}": means([row(x, peak) for x in images]) for peak in (30, 300)}
 
 
-PARTS = {part.__name__: part for part in (photos, low_dose, white, photons, photos_and_bm3d)}
+PARTS = {part.__name__: part for part in (photos, low_dose, white, photons, bm3d)}
 
 
 def main() -> None:

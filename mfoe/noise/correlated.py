@@ -23,7 +23,7 @@ FLATTEST = 0.15
 # The less the spectrum falls as a whole, the less it may fall there.
 PLATEAU, LEAST_TILT = 1.6, 1.3
 # Validation photographs have at least 5.2 of middle over fine, and 2.06 of high over fine.
-CAMERA_TILT, CAMERA_FALL = 4.5, 2.0
+CAMERA_TILT, CAMERA_FALL = 4.0, 1.9
 # Grass and gravel have 1.15. Faint texture under white noise is as even, but tilts it by under 2.
 STATIONARY, STATIONARY_IF_GROWING, STATIONARY_TILT = 1.08, 1.2, 3.0
 # The fall from middle to high, as a power of that from high to fine: 0.5 in CT, 0.65 in cameras.
@@ -65,6 +65,7 @@ class Spectrum:
     usual_high: float  #: the median over all blocks
     unevenness: float  #: `middle` in the flatter half of the blocks, over that in the flattest
     span: float  #: of the image's values
+    peak: float
 
     @classmethod
     def of(cls, image: Array) -> "Spectrum | None":
@@ -87,15 +88,8 @@ class Spectrum:
         if fine == 0 or middle == 0:
             return None
         usual = math.sqrt(float(xp.sort(blocks.power(bands[2]))[count // 2]))
-        return cls(
-            low,
-            middle,
-            high,
-            fine,
-            usual,
-            flat_middle / middle,
-            float(xp.max(image) - xp.min(image)),
-        )
+        least, peak = float(xp.min(image)), float(xp.max(image))
+        return cls(low, middle, high, fine, usual, flat_middle / middle, peak - least, peak)
 
     @property
     def variance(self) -> float:
@@ -134,4 +128,6 @@ class Spectrum:
             return True
         # Shading hides the plateau. Then only the steep fall that a camera leaves can tell.
         steep = tilt > CAMERA_TILT and self.high > CAMERA_FALL * self.fine
-        return steep and self.middle < FAINT * self.span and (colour or self.unevenness < EVEN)
+        if colour:  # whose black is 0, even if none is in the picture
+            return steep and self.middle < FAINT * max(self.span, self.peak)
+        return steep and self.middle < FAINT * self.span and self.unevenness < EVEN

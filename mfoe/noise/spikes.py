@@ -56,6 +56,10 @@ class Windows:
         above = self.own > self.quantile(0.5)
         return xp.where(above, self.ordered[:, -1 - run], self.ordered[:, run])
 
+    def exceeds(self, factor: float) -> Array:
+        """Tell which entries are this many times the greatest value that is no part of a run."""
+        return self.own > factor * self.ordered[:, -1 - RUN]
+
     def width(self, run: int) -> Array:
         """Return how far the rival has risen towards the entry, from the quartile on their side."""
         xp = namespace(self.own)

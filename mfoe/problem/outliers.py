@@ -21,7 +21,7 @@ ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # Under a PSF of less than the first width a point of light is a spike, and under the second, which
 # is a Gaussian's of deviation 1, a glint on an edge may look like one.
 SHARP, WIDE = 0.2, 0.5
-# In k-space, over the rival. Straight edges leave streaks, and resampling peaks, that pass 8.
+# In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
 # has pulled the image its way and so raised false ones.
@@ -66,7 +66,7 @@ def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
         # The strong middle of k-space leaves large residuals too, as no coil map is exact.
         for values in (sizes, xp.abs(y)) if is_complex(y) else (sizes,):
             windows = Windows.around(values, found)
-            found = windows.spread(windows.own > ISOLATION * windows.rival(), values)
+            found = windows.spread(windows.exceeds(ISOLATION), values)
     return found if bool(xp.any(found)) else None
 
 
@@ -149,9 +149,7 @@ def _in_k_space(y: Array, op: MRI) -> Array | None:
             xp.fft.fftshift(a, axes=axes) for a in (sizes, xp.astype(marks, sizes.dtype))
         )
     windows = Windows.around(sizes, marks != 0 if not op.centered else marks, (K_SPACE_SIDE,) * 2)
-    spike = (windows.own > K_SPACE_HEIGHT * windows.rival()) & (
-        windows.ordered[:, -2 * spikes.RUN] > 0
-    )
+    spike = windows.exceeds(K_SPACE_HEIGHT) & (windows.ordered[:, -2 * spikes.RUN] > 0)
     if not bool(xp.any(spike)):
         return None
     found = windows.spread(xp.astype(spike, sizes.dtype), sizes)

@@ -7,6 +7,7 @@ from scipy import ndimage
 
 import mfoe
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
+from mfoe.problem.outliers import screen
 
 SHAPE = 48, 48
 GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)
@@ -103,3 +104,9 @@ def test_saturated_lights_do_not_ring(top, dtype, rng, psnr):
     found, masked = mfoe.solve(y, op) / top, mfoe.solve(y, Mask(y < top) @ op) / top
     assert psnr(found[away], photo[away]) > psnr(masked[away], photo[away]) - 1
     assert psnr(found[away], photo[away]) > psnr(y[away] / top, photo[away]) + 1
+
+
+def test_a_measured_scan_with_lopsided_coils_has_no_spikes(data):
+    full = np.fromfile(data / "mri/kspace/espirit_full.cfl", np.complex64).reshape(8, 180, 230).mT
+    op = MRI(column_mask(full.shape[1:], 4, 0.08), np.ones_like(full))
+    assert screen(full[None], op)[1] is None
