@@ -40,7 +40,8 @@ class Result:
     iterations, evaluations : int
         The number of accepted steps, and of evaluations of the regularizer.
     history : ndarray
-        The objective at the start and after each iteration.
+        The objective at the start and after each iteration. Under an operator, the first iterations
+        descend on easier energies, whose values are shifted to join up with the rest.
     noise, lam, sigma, data_range : float
         The parameters that were used. Passing them back repeats the solve. Where the noise was
         found not to be white, `noise` is a typical deviation that carries the whole model with it.

@@ -119,6 +119,8 @@ def _solve_here(
                 continue
             result = np.empty(task.model.planes.shape, _dtype(task)) if result is None else result
             result[index] = x
+    if options.outliers and approve is not None:
+        console.say(f"  outliers left out: {sum(outcome.outliers for outcome in outcomes)}")
     warn(outcomes)
     assert result is not None
     return result

@@ -148,7 +148,7 @@ def test_hot_pixels_are_told_of_in_the_commands_own_words(run, noisy):
     y[9, 9] = 4095
     np.save("y.npy", y)
     assert "--outliers remove replaces them" in run("denoise y.npy a.npy")
-    run("denoise y.npy b.npy --outliers remove")
+    assert "outliers left out: 1" in run("denoise y.npy b.npy --outliers remove")
     assert np.load("a.npy").max() > 3000 > 300 > np.load("b.npy").max()
 
 
