@@ -131,6 +131,7 @@ def solve(
     tol : float, optional
         Stop when the last five steps change a pixel by less than this share of `data_range` each,
         root mean square. In denoising, the default stops within about 0.02 dB of convergence.
+        Under an operator, it stops where little more is to be seen.
     max_iter : int, optional
         The most iterations for each image, 1000 by default.
     callback : callable, optional

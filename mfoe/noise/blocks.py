@@ -6,6 +6,7 @@ nearly independent, so the choice avoids texture without favouring blocks of lit
 
 import math
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -81,7 +82,9 @@ class Blocks:
 
     def power(self, coefficients: Host) -> Array:
         """Return each block's mean energy over some coefficients."""
-        return self.energy @ like(coefficients / max(coefficients.sum(), 1), self.energy)
+        shares = like(coefficients / max(coefficients.sum(), 1), self.energy)
+        # A matrix product would wake BLAS's threads, which then spin against the solve's.
+        return namespace(shares).vecdot(self.energy, shares)
 
     def flat_power(self, band: tuple[float, float]) -> float:
         """Return the power in a band, of the blocks that are flattest outside it."""
@@ -128,8 +131,10 @@ def sample(image: Array, side: int, most: int) -> Array:
 
 def spectra(blocks: Array) -> Array:
     """Return the orthonormal DCT of each block, but for its first coefficient."""
-    down, across = (like(_dct_matrix(side), blocks) for side in blocks.shape[-2:])
-    return down @ (blocks - blocks[..., :1, :1]) @ across.T
+    height, width = blocks.shape[-2:]
+    # Products of transposed views would miss the fast path.
+    down, across = like(_dct_matrix(height), blocks), like(_dct_matrix(width).T.copy(), blocks)
+    return down @ (blocks - blocks[..., :1, :1]) @ across
 
 
 def _has_constant_line(blocks: Array) -> Array:
@@ -154,6 +159,7 @@ def least_step(image: Array) -> float:
     return float(xp.min(steps)) if steps.shape[0] else 0.0
 
 
+@cache
 def _dct_matrix(size: int) -> Host:
     matrix = np.cos(np.pi * np.outer(np.arange(size), np.arange(size) + 0.5) / size)
     return matrix / np.linalg.norm(matrix, axis=1, keepdims=True)

@@ -8,6 +8,7 @@ from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, namespace
@@ -18,6 +19,9 @@ def transform(name: str, x: Array, **options: Any) -> Array:
     """Apply the Array API's n-D transform `name`, by default to the last two axes."""
     options.setdefault("axes", (-2, -1))
     if not isinstance(x, np.ndarray):
+        # cuFFT needs real input that is aligned to a complex number.
+        if is_cupy_array(x) and x.dtype.kind == "f" and x.data.ptr % (2 * x.itemsize):
+            x = x.copy()
         return getattr(namespace(x).fft, name)(x, **options)
     import scipy.fft
 
