@@ -33,7 +33,7 @@ def answer(
     mfoe.set_num_threads(threads)
     weights = mfoe.Weights.load("bsd.npz")
     small = np.random.default_rng(0).random((64, 64), np.float32)
-    # Imports and the filters' spectra are paid for once in a session, so they are left out.
+    # Imports and the filters' spectra are paid for once in a process, so they are left out.
     mfoe.solve(small, mfoe.operators.Blur(np.ones((5, 5)), small.shape), weights, max_iter=2)
     before, times, trace, watching = peak_bytes(), [], [], 0.0
 
