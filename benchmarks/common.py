@@ -8,6 +8,7 @@ import os
 import platform
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -79,14 +80,19 @@ def psnr(x: Host, reference: Host) -> float:
     return -10 * math.log10(np.mean((x.clip(0, 1) - reference) ** 2, dtype=np.float64))
 
 
-def timed(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
+def timed(
+    function: Callable[[], Any], repeats: int = 1, clock: Callable[[], float] = time.perf_counter
+) -> tuple[float, Any]:
     """Return the shortest time of some calls, and what the last one returned."""
     best = math.inf
     for _ in range(repeats):
-        started = time.perf_counter()
+        started = clock()
         result = function()
-        best = min(best, time.perf_counter() - started)
+        best = min(best, clock() - started)
     return best, result
+
+
+clocked = partial(timed, clock=time.process_time)
 
 
 def write_results(name: str, results: dict[str, Any], options: argparse.Namespace) -> None:

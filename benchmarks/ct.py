@@ -5,7 +5,6 @@ Times are CPU seconds on one thread.
 
 import json
 import math
-import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -15,23 +14,13 @@ import numpy as np
 
 import mfoe
 from benchmarks import ellipsoids, settings
-from benchmarks.common import RESULTS, parser, psnr, read_images, write_results
+from benchmarks.common import RESULTS, clocked, parser, psnr, read_images, write_results
 from mfoe._util.arrays import Host
 from mfoe.ct import line_integrals
 from mfoe.operators import ConeBeam, FanBeam, Operator, ParallelBeam
 
 SIDE, VIEWS = 181, 120  # of the simulated scans
 SCANS = [(1e4, 2.0), (1e4, 5.0), (1e3, 5.0)]  # photons in air, and the largest line integral
-
-
-def clocked(function: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
-    """Return the least CPU time of some calls, and what the last one returned."""
-    best = math.inf
-    for _ in range(repeats):
-        started = time.process_time()
-        result = function()
-        best = min(best, time.process_time() - started)
-    return best, result
 
 
 def binned(values: Host, factor: int) -> Host:

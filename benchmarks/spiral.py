@@ -6,7 +6,6 @@ are CPU seconds of this process.
 
 import json
 import math
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -16,7 +15,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import mfoe
-from benchmarks.common import RESULTS, parser, write_results
+from benchmarks.common import RESULTS, clocked, parser, write_results
 from mfoe._util.arrays import Host
 from mfoe.mri import estimate_maps
 from mfoe.operators.mri import NonCartesianMRI
@@ -63,13 +62,6 @@ def read(data: Path) -> Scan:
     maps = EspiritCalib(sigpy.fft(images, axes=(1, 2)), max_iter=30, show_pbar=False).run()
     combined = np.abs(np.sum(maps.conj() * images, axis=0))
     return Scan(*kept, combined, maps.any(axis=0), np.linalg.norm(images, axis=0))
-
-
-def clocked(function: Callable[[], Any]) -> tuple[float, Any]:
-    """Return the CPU seconds of a call, and its result."""
-    started = time.process_time()
-    result = function()
-    return time.process_time() - started, result
 
 
 def dft_error(scan: Scan) -> float:
