@@ -9,17 +9,21 @@ from benchmarks.paper.tables import TABLES, columns
 from mfoe.model.weights import shipped_names
 
 SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
+# These score models trained for the purpose, a rival, and the projector alone.
+WITHOUT_SHIPPED_WEIGHTS = {"ablations", "microscopy-bm3d", "projector"}
+FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIPPED_WEIGHTS]
 
 
-@pytest.mark.parametrize("path", sorted(RESULTS.glob("*.json")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
 def test_committed_results_are_those_of_the_shipped_weights(path):
     results = json.loads(path.read_text())
     if not path.stem.startswith("paper-"):
-        assert results.get("weights", SHIPPED["bsd.npz"]) == SHIPPED["bsd.npz"]
+        assert results["weights"] == SHIPPED["bsd.npz"]
         return
     default = SHIPPED["bsd-color.npz" if path.stem == "paper-color" else "bsd.npz"]
     expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"], **dict.fromkeys(report.FIRST[3:], default)}
     for cells in results.values():
+        assert cells.keys() & expected.keys()
         for name in cells.keys() & expected.keys():
             assert cells[name]["source"]["weights"] == expected[name], name
 

@@ -73,6 +73,10 @@ EVERY = {
     "sigpy": from_sigpy,
     "functions": lambda s: as_operator((np.flipud, np.flipud), np.zeros(s)),
 }
+# These know no structure, so they have neither a normal spectrum nor an estimate of the noise.
+OPAQUE = {"interior", *(EVERY.keys() - {**PORTABLE, **mri.NUMPY_ONLY, **ct.NUMPY_ONLY}.keys())}
+# At these sizes, too few samples are left to estimate the noise from.
+FEW_SAMPLES = {"mri-two-sets", "mri-volume", "noncartesian-volume"}
 
 
 @cache
@@ -81,8 +85,13 @@ def build(name, shape):
 
 
 @pytest.fixture(params=[(n, s) for n in EVERY for s in SHAPES], ids=lambda p: f"{p[0]}-{p[1][0]}")
-def op(request):
-    return build(*request.param)
+def case(request):
+    return request.param
+
+
+@pytest.fixture
+def op(case):
+    return build(*case)
 
 
 def draw(rng, shape, complex_valued, double=True):
@@ -153,15 +162,20 @@ def test_pickle_keeps_the_operator_and_drops_its_constants(op, rng):
 
 
 @pytest.mark.parametrize("scale", [0, 1e-12, 1e12])
-def test_start_and_noise_scale_with_the_data(op, rng, scale):
+def test_start_and_noise_scale_with_the_data(case, op, rng, scale):
     y = pair(op, rng, double=False)[1]
     close(op.start(scale * y), scale * op.start(y), 1e-3)
-    if (noise := op.estimate_noise(y)) is not None:
+    noise = op.estimate_noise(y)
+    assert (noise is None) == (case[0] in OPAQUE | FEW_SAMPLES)
+    if noise is not None:
+        assert noise > 0
         assert (op.estimate_noise(scale * y) or 0) == pytest.approx(scale * noise, rel=1e-3, abs=0)
 
 
-def test_normal_spectrum_has_about_the_trace_of_the_normal_operator(op):
-    if (spectrum := op.normal_spectrum()) is not None:
+def test_normal_spectrum_has_about_the_trace_of_the_normal_operator(case, op):
+    spectrum = op.normal_spectrum()
+    assert (spectrum is None) == (case[0] in OPAQUE)
+    if spectrum is not None:
         assert spectrum.shape == op.shape
         forward = dense(op.forward, op.shape, op.complex_image)
         assert 0.5 < spectrum.mean() / (np.sum(forward**2) / forward.shape[1]) < 2
@@ -195,5 +209,5 @@ def test_arrays_stay_on_their_device(name, rng):
         found = np.asarray(found.to_device(strict.Device("CPU_DEVICE")))
         assert found.dtype == expected.dtype
         close(found, expected, 1e-4)
-    if (noise := op.estimate_noise(y[0])) is not None:
-        assert there.estimate_noise(y_there[0, ...]) == pytest.approx(noise, rel=1e-4)
+    noise = None if name in OPAQUE else pytest.approx(op.estimate_noise(y[0]), rel=1e-4)
+    assert there.estimate_noise(y_there[0, ...]) == noise

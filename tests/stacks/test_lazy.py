@@ -47,12 +47,16 @@ def test_tiles_match_the_whole_image_and_leave_no_seam(rng, op):
     assert np.std((tiled - whole)[:, 102:106]) < 0.04 / 20
 
 
-def test_tiles_in_both_directions_put_each_colour_and_pixel_in_its_place(rng):
-    y = rng.random((3, 130, 140), np.float32)
-    nearly_off = {**GIVEN, "sigma": 1e-5}
-    x = mfoe.solve(da.from_array(y, (1, 65, 70)), channel_axis=0, **nearly_off)
-    assert x.numblocks == (1, 2, 2)
-    np.testing.assert_allclose(x.compute(), y, atol=1e-3)
+def test_tiles_in_both_directions_match_the_whole_image_at_each_cut(rng):
+    clean = np.moveaxis(skimage.data.astronaut()[60:190, 160:300], -1, 0) / np.float32(255)
+    y = clean + rng.normal(0, 0.05, clean.shape).astype("f4")
+    options = {**GIVEN, "lam": None, "tol": 1e-3, "channel_axis": 0}
+    whole, tiled = (mfoe.solve(array, **options) for array in (y, da.from_array(y, (1, 65, 70))))
+    assert tiled.numblocks == (1, 2, 2)
+    assert np.std(whole - clean) < 0.05 / 2
+    error = tiled.compute() - whole
+    for part in error, error[:, 64:66], error[:, :, 69:71], error[:, 63:67, 68:72]:
+        assert np.sqrt(np.mean(part**2)) < 0.05 / 20
 
 
 @pytest.mark.parametrize(
