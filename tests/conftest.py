@@ -8,6 +8,7 @@ import skimage.data
 import mfoe
 from mfoe import backends
 from mfoe.model.filters import squared_norm
+from mfoe.model.guide import ceilings
 from mfoe.model.potentials import MoreauDifference, Spline
 
 LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
@@ -77,5 +78,17 @@ def random_weights():
             sigmas,
             np.outer(sigmas, rng.uniform(0.2, 0.8, groups)),
         )
+
+    return make
+
+
+@pytest.fixture
+def random_fields(rng):
+    """Makes fields for some images of a shape, over the whole of their range."""
+
+    def make(weights, images, shape):
+        groups, members = weights.filters.shape[:2]
+        blocks = ((side + 1) // 2 for side in shape)
+        return ceilings(members) * rng.uniform(0.01, 1, (images, groups, members + 1, *blocks))
 
     return make

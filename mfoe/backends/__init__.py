@@ -11,6 +11,7 @@ import numpy as np
 from array_api_compat import is_cupy_array
 
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
 from mfoe.model.weights import Weights
 
@@ -18,8 +19,9 @@ from mfoe.model.weights import Weights
 class Backend(Protocol):
     """The regularizer, and the vector work of the solvers, on one kind of array.
 
-    Images have shape (batch, channels, height, width). `mu` has shape (batch, K), and `scales`
-    (batch,) multiplies each image's result. Vectors have shape (batch, length).
+    Images have shape (batch, channels, height, width), unless `planes` says otherwise. `mu` has
+    shape (batch, K), and `scales` (batch,) multiplies each image's result. Vectors have shape
+    (batch, length).
     """
 
     @property
@@ -33,14 +35,25 @@ class Backend(Protocol):
         scales: Host,
         x: Array,
         meanwhile: Callable[[], object] | None = None,
+        planes: Planes = IMAGES,
     ) -> tuple[Array, Array]:
         """Return R(x) for each image, summed in float64, and its gradient, as new arrays.
 
         `meanwhile` is called once, on this thread, while any others already work on R.
         """
 
-    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array) -> Array:
+    def hvp(
+        self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array, planes: Planes = IMAGES
+    ) -> Array:
         """Return the Hessian of R at `x`, times `v`."""
+
+    def energies(self, weights: Weights, x: Array) -> Array:
+        """Return the sum of (W x)^2 over each 2x2 block, as (batch, K, d, down, across)."""
+
+    def field_derivatives(
+        self, weights: Weights, mu: Host, fields: Array, x: Array, v: Array
+    ) -> Array:
+        """Differentiate <v, the gradient of R at x> with respect to the fields, for training."""
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         """Return all <left[i], right[j]> as a float64 array of shape (batch, i, j)."""

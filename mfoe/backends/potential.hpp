@@ -189,4 +189,27 @@ struct Spline {
     }
 };
 
+// psi(m * z; a mu), for any of the above. `fields` holds m for each member, and then a.
+template <class Potential, class T, class Real>
+struct Guided {
+    static constexpr int members = Potential::members;
+
+    static MFOE_INLINE T value_and_gradient(const Real* parameters, int d, T mu, const T* fields,
+                                            const T* z, T* gradient) {
+        T scaled[capacity<members>];
+        for (int i = 0; i < d; ++i) scaled[i] = fields[i] * z[i];
+        const T value = Potential::value_and_gradient(parameters, d, fields[d] * mu, scaled, gradient);
+        for (int i = 0; i < d; ++i) gradient[i] *= fields[i];
+        return value;
+    }
+
+    static MFOE_INLINE void hessian_product(const Real* parameters, int d, T mu, const T* fields,
+                                            const T* z, const T* u, T* out) {
+        T scaled[capacity<members>], scaled_u[capacity<members>];
+        for (int i = 0; i < d; ++i) scaled[i] = fields[i] * z[i], scaled_u[i] = fields[i] * u[i];
+        Potential::hessian_product(parameters, d, fields[d] * mu, scaled, scaled_u, out);
+        for (int i = 0; i < d; ++i) out[i] *= fields[i];
+    }
+};
+
 }  // namespace mfoe

@@ -6,10 +6,10 @@ import os
 import zipfile
 import zlib
 from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cache
+from dataclasses import dataclass, field, replace
+from functools import cache, cached_property
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,9 +18,10 @@ from mfoe._util.arrays import Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.npy import read_header
 from mfoe.model.filters import squared_norm
+from mfoe.model.guide import Guide
 from mfoe.model.potentials import BALLS, MoreauDifference, Potential, Spline
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 is the same without a guide, and is still written where there is none
 SHIPPED = Path(__file__).parents[1] / "data"
 # What the fused kernels can hold.
 MAX_MEMBERS, MAX_FILTER_SIZE = 64, 25
@@ -41,6 +42,8 @@ class Weights:
         The trained lambda.
     training : dict
         How they were trained: data, recipe and seed.
+    guide : object or None
+        Where there is one, a solve has a second pass, whose experts it sets for each pixel.
     """
 
     filters: Host
@@ -49,6 +52,7 @@ class Weights:
     knot_sigmas: Host  # increasing noise levels
     knot_mus: Host  # (knots, K): mu at each of them
     training: Mapping[str, Any] = field(default_factory=dict)
+    guide: Guide | None = None
 
     def __post_init__(self) -> None:
         for name, values in self._numbers().items():
@@ -56,6 +60,8 @@ class Weights:
                 raise ValueError(f"'{name}' holds NaN or infinity")
         _check_filters(self.filters)
         self.potential.check(*self.filters.shape[:2])
+        if self.guide is not None:
+            self.guide.check(*self.filters.shape[:3])
         sigmas, mus = self.knot_sigmas, self.knot_mus
         if sigmas.ndim != 1 or sigmas.size < 2 or np.any(np.diff(sigmas, prepend=0) <= 0):
             raise ValueError("'sigma' must list at least two positive, increasing noise levels")
@@ -68,9 +74,8 @@ class Weights:
     def __repr__(self) -> str:
         groups, members, channels, size, _ = self.filters.shape
         colour = f" across {channels} channels" if channels > 1 else ""
-        return (
-            f"<Weights: {groups}x{members} filters of {size}x{size}{colour}, {self.potential.kind}>"
-        )
+        kind = self.potential.kind + (", guided" if self.guide else "")
+        return f"<Weights: {groups}x{members} filters of {size}x{size}{colour}, {kind}>"
 
     @property
     def channels(self) -> int:
@@ -94,7 +99,7 @@ class Weights:
                 f"weights is a {type(source).__name__}; pass a shipped name, a path or mfoe.Weights"
             )
         if Path(source).is_file():
-            return _read(Path(source))
+            return read(Path(source))
         if os.fspath(source) in shipped_names():
             return shipped(os.fspath(source))
         raise FileNotFoundError(
@@ -104,19 +109,27 @@ class Weights:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a plain ``.npz`` file, whole or not at all."""
+        with atomic_path(path) as temporary, open(temporary, "wb") as file:
+            self._write(file)
+
+    @cached_property
+    def _unguided(self) -> "Weights":
+        return replace(self, guide=None) if self.guide else self
+
+    def _write(self, file: IO[bytes]) -> None:
         entries: dict[str, Any] = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.guide else 1,
             "potential": self.potential.kind,
             "training": json.dumps(dict(self.training)),
             **self._numbers(),
         }
-        with atomic_path(path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, **entries)
+        np.savez(file, **entries)
 
     def _numbers(self) -> dict[str, Host]:
         shape = {k: v for k, v in vars(self.potential).items() if isinstance(v, np.ndarray)}
         table = {"sigma": self.knot_sigmas, "mu": self.knot_mus}
-        return {"filters": self.filters, "lam": np.asarray(self.lam), **table, **shape}
+        guide = self.guide.entries() if self.guide else {}
+        return {"filters": self.filters, "lam": np.asarray(self.lam), **table, **shape, **guide}
 
 
 def weights_for(source: "str | os.PathLike[str] | Weights | None", channels: int) -> Weights:
@@ -157,10 +170,11 @@ def _check_filters(filters: Host) -> None:
 @cache
 def shipped(name: str) -> Weights:
     """Return weights that come with the package, whatever files lie in the current folder."""
-    return _read(SHIPPED / name)
+    return read(SHIPPED / name)
 
 
-def _read(path: Path) -> Weights:
+def read(path: Path | IO[bytes]) -> Weights:
+    """Return the weights in a file."""
     try:
         return _from_entries(_read_entries(path))
     except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError) as error:
@@ -172,7 +186,7 @@ def _read(path: Path) -> Weights:
         raise ValueError(f"{path} cannot be used as weights: {error}") from None
 
 
-def _read_entries(path: Path) -> dict[str, Host]:
+def _read_entries(path: Path | IO[bytes]) -> dict[str, Host]:
     """Unpack an archive, after checking what each header declares."""
     entries, budget = {}, MAX_BYTES
     with zipfile.ZipFile(path) as archive:
@@ -207,9 +221,10 @@ def _from_entries(entries: dict[str, Host]) -> Weights:
         return values.item() if scalar else values.astype(np.float64)
 
     version = entry("format_version", "iu", scalar=True)
-    if version != FORMAT_VERSION:
+    if not 1 <= version <= FORMAT_VERSION:
         raise ValueError(
-            f"it has format version {version}, and this mfoe reads {FORMAT_VERSION}; upgrade mfoe"
+            f"it has format version {version}, and this mfoe reads up to {FORMAT_VERSION}; "
+            "upgrade mfoe"
         )
     kind = entry("potential", "U", scalar=True)
     if kind != Spline.kind and kind not in BALLS:
@@ -226,4 +241,5 @@ def _from_entries(entries: dict[str, Host]) -> Weights:
         knot_sigmas=entry("sigma"),
         knot_mus=entry("mu"),
         training=training,
+        guide=Guide.from_entries(entries) if version > 1 else None,
     )

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -13,7 +13,8 @@ from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
 from mfoe.problem.stages import Plan
 from mfoe.solvers import SOLVERS
-from mfoe.solvers.loop import descend
+from mfoe.solvers.guidance import guided
+from mfoe.solvers.loop import Descent, descend
 from mfoe.solvers.objective import Energy
 
 # Enough for SIMD lanes and threads, and little enough to stay near the caches.
@@ -21,7 +22,9 @@ GROUP_PIXELS = 1 << 18
 # Default tolerances, over sigma. With an operator, validation images end within about 0.05 dB of a
 # solve three times as long. With a margin, the tolerance tightens as the solve goes on.
 DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
+PILOT_LOOSENING = 2
 
+Start = Callable[[], Array]
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]
 
@@ -113,16 +116,26 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
             job.on_step(lambda: scaled[0].to_user(current()), float(change[0]) / max(tol[0], 1e-9))
 
     energy = Energy.joined([one.energy() for one in scaled])
-    if _is_staged(problem):
-        if job.tol is None:  # a flat image's range is only rounding, which nobody sees
-            tol = np.maximum(tol, [one.rounding / 64 for one in scaled])
-        sigma = np.array([job.parameters.sigma for job in jobs])
-        data = curvature(problem, energy.take(np.arange(1)))
-        seen = problem.crop if job.tol is None and _has_margin(problem) else None
-        plan = Plan(energy, sigma, data, seen)
-        descent = plan.descend(start, job.x0 is None, tol, max_iter, report)
+    sigma = np.array([job.parameters.sigma for job in jobs])
+    data = curvature(problem, energy.take(np.arange(1))) if _is_staged(problem) else None
+    if data is not None and job.tol is None:  # a flat image's range is only rounding, unseen
+        tol = np.maximum(tol, [one.rounding / 64 for one in scaled])
+    seen = problem.crop if job.tol is None and _has_margin(problem) else None
+
+    def run(energy: Energy, start: Start, cold: bool, tol: Host, limit: Host) -> Descent:
+        if data is None:
+            return descend(SOLVERS[problem.solver](energy, start()), tol, limit, report)
+        return Plan(energy, sigma, data, seen).descend(start, cold, tol, limit, report)
+
+    limit = np.full(len(jobs), max_iter)
+    if problem.weights.guide is None or max_iter == 1:
+        descent = run(energy, start, job.x0 is None, tol, limit)
     else:
-        descent = descend(SOLVERS[problem.solver](energy, start()), tol, max_iter, report)
+        pilot = run(energy, start, job.x0 is None, PILOT_LOOSENING * tol, (limit + 1) // 2)
+        task = "denoising" if problem.op is None else "inverse"
+        prior = guided(energy.prior, task, pilot.x, energy.pull(pilot.x), sigma)
+        energy = replace(energy, prior=prior).expanded(pilot.x)
+        descent = run(energy, lambda: pilot.x, False, tol, limit - pilot.iterations).after(pilot)
     return [
         Solution(
             one.to_user(descent.x[row : row + 1, :]),

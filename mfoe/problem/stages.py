@@ -49,11 +49,11 @@ class Plan:
     seen: tuple[slice, ...] | None
 
     def descend(
-        self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: int, on_step: Watcher
+        self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: Host, on_step: Watcher
     ) -> Descent:
         """Minimise the energy. Only a `cold` start goes through the easier ones."""
         data = self.data
-        coarse, fine = self._stages(max_iter) if cold else ((), ())
+        coarse, fine = self._stages(int(max_iter.min())) if cold else ((), ())
         run = _Run(self.sigma, on_step)
         if coarse:
             grid = Coarse(self.energy.prior.shape)
@@ -75,12 +75,7 @@ class Plan:
             last = descend(solver, tol, left, on_step)
         else:
             last = descend(solver, tol, left, on_step, self._visible, partial(_creep, fine))
-        # An earlier stage's values belong to another energy. Its descent is what `history` keeps.
-        history = [
-            [*(values[0] + np.cumsum(gains[::-1])[::-1]), *values]
-            for gains, values in zip(run.gains, last.history, strict=True)
-        ]
-        return replace(last, evaluations=last.evaluations + run.evaluations, history=history)
+        return last.continuing(run.gains, run.evaluations)
 
     def _stages(self, max_iter: int) -> tuple[tuple[Stage, ...], ...]:
         """Return the stages on each grid. Together they take half of `max_iter` at most."""

@@ -1,7 +1,7 @@
 """The loop that every solver runs in: stopping rule, history and retiring finished rows."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -39,6 +39,24 @@ class Descent:
     converged: Host
     evaluations: Host
     history: list[list[float]]  #: the value at the start, and after each iteration
+
+    @property
+    def iterations(self) -> Host:
+        """The number of each row's accepted steps."""
+        return np.array([len(values) - 1 for values in self.history])
+
+    def continuing(self, gains: Sequence[Sequence[float]], evaluations: Host) -> "Descent":
+        """Count earlier work on other energies. Of their values, `history` keeps the descent."""
+        history = [
+            [*(values[0] + np.cumsum(earlier[::-1])[::-1]), *values]
+            for earlier, values in zip(gains, self.history, strict=True)
+        ]
+        return replace(self, evaluations=self.evaluations + evaluations, history=history)
+
+    def after(self, first: "Descent") -> "Descent":
+        """Return this descent as the continuation of another."""
+        gains = [(-np.diff(values)).tolist() for values in first.history]
+        return self.continuing(gains, first.evaluations)
 
 
 def descend(

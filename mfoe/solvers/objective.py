@@ -97,6 +97,11 @@ class Energy:
             return self
         return replace(self, expansion=(x, *replace(self, expansion=None)._data_term(x)))
 
+    def pull(self, x: Array) -> Array:
+        """Return what the gradient of the trained regularizer is, if `x` is stationary."""
+        factors = -self.prior.weights.lam / self.prior.lam[:, None]
+        return backends.select(x).combine(factors, [self._data_term(x)[1]])
+
     def lipschitz(self) -> Host:
         return (1 if self.misfit is None else self.misfit.ceiling) + self.prior.lipschitz()
 

@@ -2,15 +2,16 @@
 
 import itertools
 import math
-import operator
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, reduce
+from functools import lru_cache
 
 import numpy as np
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, namespace
+from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe.backends.planes import Planes
+from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
 from mfoe.model.weights import Weights
 
@@ -20,14 +21,18 @@ class Prior:
     """The regularizer as the solvers see it: on flat vectors of shape (batch, length).
 
     A vector holds an array of `shape`. Where that has more planes than the filters span, as with
-    the two parts of a complex image, the regularizer is summed over them. That of a volume is the
-    mean of the regularizers of its three families of planes.
+    the two parts of a complex image, the regularizer is summed over them. That of a volume is a
+    weighted mean of the regularizers of its three families of planes.
     """
 
     weights: Weights
     shape: tuple[int, ...]  #: (planes, height, width), or (planes, slices, height, width)
     mu: Host  #: (batch, K)
     lam: Host  #: (batch,), the trained lambda included
+    #: For a volume, the weights of the planes that are normal to z, to y and to x.
+    shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
+    #: A guide's, for each of the `families`: see `Planes.fields`.
+    fields: tuple[Array, ...] | None = None
 
     @classmethod
     def at(cls, weights: Weights, shape: tuple[int, ...], sigma: Host, lam: float = 1) -> "Prior":
@@ -36,60 +41,56 @@ class Prior:
 
     def take(self, rows: Host) -> "Prior":
         """Return the prior of some of the images."""
-        return replace(self, mu=self.mu[rows], lam=self.lam[rows])
+        fields = self.fields and tuple(self._rows_of(part, rows) for part in self.fields)
+        return replace(self, mu=self.mu[rows], lam=self.lam[rows], fields=fields)
 
     def value_and_grad(
         self, x: Array, meanwhile: Callable[[], object] | None = None
     ) -> tuple[Array, Array]:
         """Return each image's value in float64, and the gradient. See `Backend` for `meanwhile`."""
-        xp, backend, total = namespace(x), backends.select(x), None
-        for order in self._families:
-            images = self._images(x, order)
-            values, gradient = backend.value_and_grad(*self._model(images), images, meanwhile)
-            meanwhile = None
-            value = xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1)
-            gradient = self._vectors(gradient, order)
-            total = (value, gradient) if total is None else (total[0] + value, total[1] + gradient)
-        assert total is not None
-        return total
+        xp, backend, total, gradient = namespace(x), backends.select(x), 0, None
+        for planes in self.families:
+            arguments = *self._model(planes), self.arrays(x), meanwhile
+            values, gradient = backend.value_and_grad(*arguments, replace(planes, onto=gradient))
+            total, meanwhile = total + xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1), None
+        return total, xp.reshape(gradient, x.shape)
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
-
-        def product(order: tuple[int, ...]) -> Array:
-            images = self._images(x, order), self._images(v, order)
-            return self._vectors(backends.select(x).hvp(*self._model(images[0]), *images), order)
-
-        return reduce(operator.add, map(product, self._families))
+        backend, product = backends.select(x), None
+        for planes in self.families:
+            arguments = *self._model(planes), self.arrays(x), self.arrays(v)
+            product = backend.hvp(*arguments, replace(planes, onto=product))
+        return namespace(x).reshape(product, x.shape)
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each image's gradient."""
         # The boundary acts within a filter's width of the frame, so larger images add nothing.
         planes = itertools.combinations([min(side, 128) for side in self.shape[1:]], 2)
         squared_norm = max(_mirrored_squared_norm(self.weights, *sides) for sides in planes)
+        squared_norm *= LARGEST_SCALE**2 if self.fields else 1
         return self.lam * self.weights.potential.lipschitz * squared_norm
 
     @property
-    def _families(self) -> list[tuple[int, ...]]:
-        """The orders of the axes (images, channels, *sides) that end in (channels, *a plane)."""
-        if len(self.shape) == 3:
-            return [(0, 1, 2, 3)]
-        return [(0, 2, 1, 3, 4), (0, 3, 1, 2, 4), (0, 4, 1, 2, 3)]
+    def families(self) -> list[Planes]:
+        """The sets of planes that count."""
+        axes = [None] if len(self.shape) == 3 else np.flatnonzero(self.shares).tolist()
+        return list(map(Planes, self.fields or [None] * len(axes), axes))
 
-    def _model(self, images: Array) -> tuple[Weights, Host, Host]:
-        parts, lam = images.shape[0] // len(self.lam), self.lam / len(self._families)
+    def arrays(self, x: Array) -> Array:
+        """Return flat vectors as the back ends take them."""
+        return namespace(x).reshape(x, (-1, self.weights.channels, *self.shape[1:]))
+
+    def _model(self, planes: Planes) -> tuple[Weights, Host, Host]:
+        parts, lam = self.shape[0] // self.weights.channels, self.lam
+        if planes.axis is not None:
+            parts, lam = parts * self.shape[1 + planes.axis], lam * self.shares[planes.axis]
         return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(lam, parts)
 
-    def _images(self, x: Array, order: tuple[int, ...]) -> Array:
-        xp = namespace(x)
-        x = xp.permute_dims(xp.reshape(x, (-1, self.weights.channels, *self.shape[1:])), order)
-        return xp.reshape(x, (-1, *x.shape[-3:]))
-
-    def _vectors(self, images: Array, order: tuple[int, ...]) -> Array:
-        xp, sides = namespace(images), (-1, self.weights.channels, *self.shape[1:])
-        images = xp.reshape(images, tuple(sides[axis] for axis in order))
-        x = xp.permute_dims(images, tuple(map(order.index, range(len(order)))))
-        return xp.reshape(x, (len(self.lam), -1))
+    def _rows_of(self, fields: Array, rows: Host) -> Array:
+        xp, each = namespace(fields), fields.shape[0] // len(self.lam)
+        images = (each * rows[:, None] + np.arange(each)).ravel()
+        return xp.take(fields, like(images, fields, xp.int64), axis=0)
 
 
 @lru_cache(maxsize=32)

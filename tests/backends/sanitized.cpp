@@ -36,11 +36,20 @@ bool runs(const Kernels<Real>& kernels, Case c) {
         for (int group = 0; group < c.groups; ++group)
             parameters[group * count] = parameters[group * count + 1] = 2;
     std::vector<double> scales(images, 1.0), values(images);
-    for (const Real* v : {static_cast<const Real*>(nullptr), x.data()}) {
+    const Index blocks = images * c.groups * ((c.height + 1) / 2) * ((c.width + 1) / 2);
+    const auto guide = numbers<Real>(blocks * (c.members + 1));
+    for (int variant = 0; variant < 4; ++variant) {
+        const Real *v = variant % 2 ? x.data() : nullptr, *fields = variant / 2 ? guide.data() : nullptr;
         const Task<Real> task{c.kind, c.groups, c.members, c.channels, c.filter_size, spectra.data(),
-                              parameters.data(), count, x.data(), v, mu.data(), c.height, c.width};
+                              parameters.data(), count, x.data(), v, mu.data(), fields, c.height, c.width};
         evaluate(kernels, task, images, scales.data(), 3, out.data(), values.data());
-        if (!v) continue;
+        std::vector<Real> sums(blocks * (c.members + bool(v)));
+        if (bool(v) == bool(fields)) sum_blocks(kernels, task, images, 3, sums.data());
+        if (!v || fields) continue;
+        Task<Real> across = task;  // the two images as the planes of a volume that is 2 wide
+        across.strides = {images, images * length, 1, images * c.height * c.width, images * c.width, images};
+        across.adds = true;
+        evaluate(kernels, across, images, scales.data(), 3, out.data(), values.data());
         auto for_spectra = spectra, for_parameters = parameters, for_mu = mu;
         pull_back(kernels, task, images, {{for_spectra.data(), for_parameters.data(), for_mu.data()}});
     }

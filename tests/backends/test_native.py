@@ -10,6 +10,7 @@ import pytest
 import mfoe
 from mfoe import backends
 from mfoe.backends.cpu.native import Native, instruction_sets
+from mfoe.backends.planes import Planes
 from mfoe.backends.portable import Portable
 
 every_instruction_set = pytest.mark.parametrize("name", instruction_sets())
@@ -55,6 +56,63 @@ def test_kernel_matches_the_portable_path_on_odd_sizes(name, dtype, shape, rando
 )
 def test_kernel_matches_the_portable_path_on_every_build(name, dtype, build, random_weights, rng):
     assert_agree(name, random_weights(*build), (25, 31), dtype, rng)
+
+
+@every_instruction_set
+@pytest.mark.parametrize(
+    ("build", "shape"),
+    [
+        (("linf", 3, 4, 1, 11), (45, 49)),
+        (("linf", 2, 4, 3, 11), (1, 1)),
+        (("linf", 3, 3, 1, 5), (30, 7)),
+        (("l2", 2, 4, 1, 25), (9, 18)),
+        (("spline", 3, 1, 1, 3), (8, 33)),
+    ],
+    ids=str,
+)
+def test_fields_and_what_a_guide_needs_match_the_portable_path(
+    name, build, shape, random_weights, random_fields, rng
+):
+    weights = random_weights(*build)
+    x, v = 0.3 * rng.standard_normal((2, 3, weights.channels, *shape))
+    mu, fields = weights.mu([0.02, 0.1, 0.4]), random_fields(weights, 3, shape)
+    model, planes = (weights, mu, np.array([1.0, 2.0, 0.5])), Planes(fields)
+
+    def results(backend, x, v):
+        return (
+            *backend.value_and_grad(*model, x, None, planes),
+            backend.energies(weights, x),
+            backend.hvp(*model, x, v, planes),
+            backend.field_derivatives(weights, mu, fields, x, v),
+        )
+
+    expected = results(Portable(), x, v)
+    for found, truth in zip(results(Native(name), x, v), expected, strict=True):
+        np.testing.assert_allclose(found, truth, atol=1e-10)
+    single = results(Native(name), x.astype(np.float32), v.astype(np.float32))
+    for found, truth in zip(single[:3], expected[:3], strict=True):
+        np.testing.assert_allclose(found, truth, atol=1e-5 * max(abs(truth).max(), 0.1))
+
+
+@every_instruction_set
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_planes_read_in_place_equal_their_copies(name, axis, random_weights, random_fields, rng):
+    weights, native = random_weights(channels=2, size=11), Native(name)
+    x, v, total = 0.3 * rng.standard_normal((3, 2, 2, 5, 27, 24), np.float32)
+    x_copy, v_copy = (np.concatenate(np.moveaxis(a, 2 + axis, 1)) for a in (x, v))
+    fields = random_fields(weights, len(x_copy), x_copy.shape[2:])
+    model = weights, weights.mu(rng.uniform(0.02, 0.3, len(x_copy))), rng.random(len(x_copy))
+    values, gradient = native.value_and_grad(*model, x, None, Planes(fields, axis))
+    added = native.hvp(*model, x, v, Planes(fields, axis, total.copy())) - total
+    expected = native.value_and_grad(*model, x_copy, None, Planes(fields))
+    np.testing.assert_array_equal(values, expected[0])
+    for found, truth in (
+        (gradient, expected[1]),
+        (added, native.hvp(*model, x_copy, v_copy, Planes(fields))),
+    ):
+        np.testing.assert_allclose(
+            np.concatenate(np.moveaxis(found, 2 + axis, 1)), truth, atol=1e-6
+        )
 
 
 @every_instruction_set

@@ -56,7 +56,7 @@ def test_an_existing_path_wins_over_a_shipped_name(random_weights, tmp_path, mon
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda v: v + 1, "format version 2.*upgrade"),
+        ("format_version", lambda v: v + 2, "format version 3.*upgrade"),
         ("Q", lambda Q: 1.01 * Q, "Theorem 1 needs the linf norm"),
         ("tau", lambda tau: tau / 10, "Theorem 1 needs tau"),
         ("tau", lambda tau: tau[1:], "groups of 4"),

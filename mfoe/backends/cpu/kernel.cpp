@@ -1,4 +1,5 @@
 // Compiled once for each instruction set, which MFOE_INSTRUCTION_SET names.
+#include "blocks.hpp"
 #include "lines.hpp"
 #include "pullback.hpp"
 #include "tiles.hpp"
@@ -28,7 +29,7 @@ void add_multiple(Real factor, const Real* __restrict from, Real* __restrict to,
 template <class Real>
 constexpr Kernels<Real> kernels{lanes<Real>, Tiles<Real>::scratch_bytes, Tiles<Real>::evaluate,
                                 Pullback<Real>::scratch_bytes, Pullback<Real>::evaluate,
-                                dot<Real>, add_multiple<Real>,
+                                Blocks<Real>::evaluate, dot<Real>, add_multiple<Real>,
                                 Lines<Real>::transform_rows,
                                 Lines<Real>::template transform_columns<forward>,
                                 Lines<Real>::template transform_columns<inverse>,

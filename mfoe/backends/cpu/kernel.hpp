@@ -19,6 +19,12 @@ struct Run {
     int span;    // their responses that count
 };
 
+// Where the pixels of a batch of images lie: one image after the other, or as planes of volumes.
+struct Strides {
+    Index planes;  // in each volume
+    Index volume, plane, channel, row, column;
+};
+
 // One evaluation of the regularizer on a batch of images. All arrays are contiguous.
 template <class Real>
 struct Task {
@@ -31,7 +37,11 @@ struct Task {
     const Real* x;   // (images, channels, height, width)
     const Real* v;   // like x, for a Hessian product; null for the value and gradient
     const Real* mu;  // (images, groups)
+    // (images, groups, members + 1, blocks down, blocks across), or null: see Guided in potential.hpp
+    const Real* fields;
     Index height, width;
+    Strides strides;  // of x, v and the result; left at zero, they stand for the shape above
+    bool adds;        // whether the result is added to the output
     const Index *source_rows, *source_columns;  // of the image, for each of the mirrored image
 
     int span;  // the side of the square of responses in a tile
@@ -71,6 +81,8 @@ struct Kernels {
     Index (*pullback_scratch_bytes)(const Task<Real>&);
     // Adds the derivatives of the same tiles.
     void (*pull_back_tiles)(const Task<Real>&, Index first, void* scratch, Derivatives<Real>);
+    // Writes numbers for each 2x2 block of the same tiles: see blocks.hpp. The scratch is the first.
+    void (*sum_blocks)(const Task<Real>&, Index first, void* scratch, Real* out);
     double (*dot)(const Real* a, const Real* b, Index count);
     void (*add_multiple)(Real factor, const Real* from, Real* to, Index count);
     // Each takes up to 2 lanes real rows, or `lanes` complex columns, and that much scratch.

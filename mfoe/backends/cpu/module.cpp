@@ -29,11 +29,35 @@ const Kernels<Real>& find_kernels(const std::string& name) {
     throw std::invalid_argument("this processor cannot run the instruction set " + name);
 }
 
+// The planes of (volumes, channels, z, y, x) that are normal to an axis. An image is a volume of one.
+struct Planes {
+    std::size_t images, height, width;
+    Strides strides;
+
+    template <class Volumes>
+    static Planes of(const Volumes& x, int axis) {
+        require(axis >= 0 && axis < 3, "a volume has three axes");
+        const Index depth = x.shape(2), height = x.shape(3), width = x.shape(4), voxels = depth * height * width;
+        const Index sides[] = {depth, height, width}, steps[] = {height * width, width, 1};
+        const int down = axis == 0, across = axis == 2 ? 1 : 2;
+        return {x.shape(0) * sides[axis], std::size_t(sides[down]), std::size_t(sides[across]),
+                {sides[axis], Index(x.shape(1)) * voxels, steps[axis], voxels, steps[down], steps[across]}};
+    }
+
+    template <class Blocks>
+    bool fit(const Blocks& blocks, std::size_t groups, std::size_t count) const {
+        return has_shape(blocks, {images, groups, count, (height + 1) / 2, (width + 1) / 2});
+    }
+};
+
+template <class Real>
+using Optional = std::optional<Array<const Real, 5>>;
+
 template <class Real>
 Task<Real> make_task(Kind kind, int members, int filter_size, Array<const Real, 5> spectra,
-                     Array<const Real, 2> parameters, Array<const Real, 2> mu, Array<const Real, 4> x,
-                     std::optional<Array<const Real, 4>> v) {
-    const std::size_t images = x.shape(0), channels = x.shape(1), groups = parameters.shape(0);
+                     Array<const Real, 2> parameters, Array<const Real, 2> mu, Array<const Real, 5> x,
+                     Optional<Real> v, Optional<Real> fields, const Planes& planes) {
+    const std::size_t images = planes.images, channels = x.shape(1), groups = parameters.shape(0);
     require(x.size() > 0 && groups > 0, "there is nothing to do");
     require(members > 0 && members <= 64 && filter_size % 2 == 1 && filter_size <= max_filter_size,
             "the groups or the filters are too large");
@@ -46,6 +70,7 @@ Task<Real> make_task(Kind kind, int members, int filter_size, Array<const Real, 
             "the potential's parameters do not fit");
     require(has_shape(mu, {images, groups}) && (!v || same_shape(x, *v)),
             "the arrays do not fit the images");
+    require(!fields || planes.fit(*fields, groups, members + 1), "the fields do not fit the images");
 
     Task<Real> task{};
     task.kind = kind;
@@ -59,19 +84,23 @@ Task<Real> make_task(Kind kind, int members, int filter_size, Array<const Real, 
     task.x = x.data();
     task.v = v ? v->data() : nullptr;
     task.mu = mu.data();
-    task.height = x.shape(2);
-    task.width = x.shape(3);
+    task.fields = fields ? fields->data() : nullptr;
+    task.height = planes.height;
+    task.width = planes.width;
+    task.strides = planes.strides;
     return task;
 }
 
 template <class Real>
 void regularizer(const std::string& instruction_set, int threads, Kind kind, int members,
                  int filter_size, Array<const Real, 5> spectra, Array<const Real, 2> parameters,
-                 Array<const Real, 2> mu, Array<const double, 1> scales, Array<const Real, 4> x,
-                 std::optional<Array<const Real, 4>> v, Array<Real, 4> out, Array<double, 1> values,
-                 nb::handle meanwhile) {
-    const Task<Real> task = make_task(kind, members, filter_size, spectra, parameters, mu, x, v);
-    const std::size_t images = x.shape(0);
+                 Array<const Real, 2> mu, Array<const Real, 5> x, Optional<Real> v,
+                 Optional<Real> fields, Array<const double, 1> scales, int axis, bool adds,
+                 Array<Real, 5> out, Array<double, 1> values, nb::handle meanwhile) {
+    const Planes planes = Planes::of(x, axis);
+    Task<Real> task = make_task(kind, members, filter_size, spectra, parameters, mu, x, v, fields, planes);
+    task.adds = adds;
+    const std::size_t images = planes.images;
     require(threads > 0 && scales.size() == images && values.size() == images && same_shape(x, out),
             "the arrays do not fit the images, or there is no thread");
     const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
@@ -89,6 +118,19 @@ void regularizer(const std::string& instruction_set, int threads, Kind kind, int
         });
     }
     if (failure) std::rethrow_exception(failure);
+}
+
+template <class Real>
+void blocks(const std::string& instruction_set, int threads, Kind kind, int members, int filter_size,
+            Array<const Real, 5> spectra, Array<const Real, 2> parameters, Array<const Real, 2> mu,
+            Array<const Real, 5> x, Optional<Real> v, Optional<Real> fields, Array<Real, 5> out) {
+    const Planes planes = Planes::of(x, 0);
+    const Task<Real> task = make_task(kind, members, filter_size, spectra, parameters, mu, x, v, fields, planes);
+    require(threads > 0 && bool(v) == bool(fields) && planes.fit(out, task.groups, members + bool(v)),
+            "the output does not fit, or there is no thread");
+    const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
+    const nb::gil_scoped_release unlocked;
+    sum_blocks(kernels, task, planes.images, threads, out.data());
 }
 
 // Between images and their half spectra on a grid of `width` columns, either way.
@@ -111,8 +153,9 @@ void fourier(const std::string& instruction_set, int threads, Index width,
 template <class Real>
 void pullback(const std::string& instruction_set, Kind kind, int members, int filter_size,
               Array<const Real, 5> spectra, Array<const Real, 2> parameters, Array<const Real, 2> mu,
-              Array<const Real, 4> x, Array<const Real, 4> v, Array<Real, 2> out) {
-    const Task<Real> task = make_task<Real>(kind, members, filter_size, spectra, parameters, mu, x, v);
+              Array<const Real, 5> x, Array<const Real, 5> v, Array<Real, 2> out) {
+    const Planes planes = Planes::of(x, 0);
+    const Task<Real> task = make_task<Real>(kind, members, filter_size, spectra, parameters, mu, x, v, {}, planes);
     require(out.shape(0) > 0 && out.shape(1) == spectra.size() + parameters.size() + mu.size(),
             "the output does not fit");
     std::vector<Derivatives<Real>> parts;
@@ -120,7 +163,7 @@ void pullback(const std::string& instruction_set, Kind kind, int members, int fi
         parts.push_back({row, row + spectra.size(), row + spectra.size() + parameters.size()});
     const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
     const nb::gil_scoped_release unlocked;
-    pull_back(kernels, task, x.shape(0), parts);
+    pull_back(kernels, task, planes.images, parts);
 }
 
 template <class Real>
@@ -139,10 +182,13 @@ std::vector<const Real*> addresses(const Vectors<Real>& vectors, Pieces pieces) 
 
 template <class Real>
 void bind(nb::module_& module) {
-    module.def("regularizer", regularizer<Real>, nb::arg(), nb::arg(), nb::arg(), nb::arg(),
-               nb::arg(), nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert(),
-               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().noconvert().none(),
-               nb::arg().noconvert(), nb::arg().noconvert(), nb::arg().none() = nb::none());
+    const auto any = nb::arg();
+    const auto exact = nb::arg().noconvert();
+    const auto optional = nb::arg().noconvert().none();
+    module.def("regularizer", regularizer<Real>, any, any, any, any, any, exact, exact, exact, exact,
+               optional, optional, exact, any, any, exact, exact, nb::arg().none());
+    module.def("blocks", blocks<Real>, any, any, any, any, any, exact, exact, exact, exact, optional,
+               optional, exact);
     module.def("transform", fourier<Real, false>, nb::arg(), nb::arg(), nb::arg(),
                nb::arg().noconvert(), nb::arg().noconvert());
     module.def("invert", fourier<Real, true>, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),

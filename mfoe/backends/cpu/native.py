@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.threads import get_num_threads
 from mfoe.model.weights import Weights
 
@@ -33,11 +34,20 @@ class Native:
         scales: Host,
         x: Host,
         meanwhile: Callable[[], object] | None = None,
+        planes: Planes = IMAGES,
     ) -> tuple[Host, Host]:
-        return self._evaluate(weights, mu, scales, x, None, meanwhile)
+        return self._evaluate(weights, mu, scales, x, None, planes, meanwhile)
 
-    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host) -> Host:
-        return self._evaluate(weights, mu, scales, x, _packed(v))[1]
+    def hvp(
+        self, weights: Weights, mu: Host, scales: Host, x: Host, v: Host, planes: Planes = IMAGES
+    ) -> Host:
+        return self._evaluate(weights, mu, scales, x, v, planes)[1]
+
+    def energies(self, weights: Weights, x: Host) -> Host:
+        return self._blocks(weights, np.ones((len(x), len(weights.filters))), x, None, None)
+
+    def field_derivatives(self, weights: Weights, mu: Host, fields: Host, x: Host, v: Host) -> Host:
+        return self._blocks(weights, mu, x, v, fields)
 
     def inner_products(self, left: Sequence[Host], right: Sequence[Host]) -> Host:
         out = np.empty((len(left[0]), len(left), len(right)))
@@ -76,7 +86,7 @@ class Native:
         spectra, parameters = model[-2:]
         ends = np.cumsum([spectra.size, parameters.size, mu.size])
         parts = np.zeros((get_num_threads(), ends[-1]), x.dtype)
-        _native.pullback(self.name, *model, _packed(mu, x.dtype), _packed(x), _packed(v), parts)
+        _native.pullback(self.name, *model, *_inputs(mu, x, v, None)[:-1], parts)
         for_spectra, for_parameters, for_mu = np.split(parts.sum(0, np.float64), ends[:-1])
         # The adjoint of the steps by which _prepare makes the spectra.
         groups, members, channels, size, _ = weights.filters.shape
@@ -93,13 +103,37 @@ class Native:
         scales: Host,
         x: Host,
         v: Host | None,
+        planes: Planes,
         meanwhile: Any = None,
     ) -> tuple[Host, Host]:
-        out, values = np.empty(x.shape, x.dtype), np.empty(len(x))
-        model = _prepare(weights, x.dtype)
-        inputs = _packed(mu, x.dtype), _packed(scales, np.float64), _packed(x), v
-        _native.regularizer(self.name, get_num_threads(), *model, *inputs, out, values, meanwhile)
+        out = np.empty(x.shape, x.dtype) if planes.onto is None else planes.onto
+        inputs, values = _inputs(mu, x, v, planes.fields), np.empty(len(mu))
+        how = _packed(scales, np.float64), planes.axis or 0, planes.onto is not None
+        model, outputs = _prepare(weights, x.dtype), (_volumes(out), values)
+        _native.regularizer(
+            self.name, get_num_threads(), *model, *inputs, *how, *outputs, meanwhile
+        )
         return values, out
+
+    def _blocks(
+        self, weights: Weights, mu: Host, x: Host, v: Host | None, fields: Host | None
+    ) -> Host:
+        groups, members = weights.filters.shape[:2]
+        blocks = ((side + 1) // 2 for side in x.shape[2:])
+        out = np.empty((len(x), groups, members + (v is not None), *blocks), x.dtype)
+        model, inputs = _prepare(weights, x.dtype), _inputs(mu, x, v, fields)
+        _native.blocks(self.name, get_num_threads(), *model, *inputs, out)
+        return out
+
+
+def _inputs(mu: Host, x: Host, v: Host | None, fields: Host | None) -> list[Host | None]:
+    arrays = mu, _volumes(x), None if v is None else _volumes(v), fields
+    return [None if array is None else _packed(array, x.dtype) for array in arrays]
+
+
+def _volumes(x: Host) -> Host:
+    """The kernel takes an image as a volume of one plane."""
+    return x[:, :, None] if x.ndim == 4 else x
 
 
 def _threads_for(array: Host) -> int:

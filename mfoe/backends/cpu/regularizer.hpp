@@ -48,16 +48,23 @@ void assemble_row(const Task<Real>& task, Index image, int channel, Index row, R
     for (Index i = 0; i < margin; ++i)
         for (const Index outside : {i, margin + task.width + i})
             line[margin + task.source_columns[outside]] += line[outside];
-    for (Index column = 0; column < task.width; ++column) out[column] = scale * line[margin + column];
+    const Strides step = task.strides;
+    out += image / step.planes * step.volume + image % step.planes * step.plane + channel * step.channel + row * step.row;
+    if (task.adds)
+        for (Index column = 0; column < task.width; ++column) out[column * step.column] += scale * line[margin + column];
+    else
+        for (Index column = 0; column < task.width; ++column) out[column * step.column] = scale * line[margin + column];
 }
 
 template <class Real>
 Index line_length_of(const Task<Real>& task) { return task.tiles_across * task.span + tile; }
 
-// Cuts the images of a task, which the caller has filled down to `width`, into tiles. The task
+// Cuts the images of a task, which the caller has filled down to `adds`, into tiles. The task
 // points into the result.
 template <class Real>
 [[nodiscard]] std::array<std::vector<Index>, 2> lay_out(Task<Real>& task, Index images) {
+    const Index pixels = task.height * task.width;
+    if (!task.strides.planes) task.strides = {1, task.channels * pixels, 0, pixels, task.width, 1};
     task.span = tile + 1 - task.filter_size;
     task.tiles_down = (task.height + task.span - 1) / task.span;
     task.tiles_across = (task.width + task.span - 1) / task.span;
@@ -114,9 +121,12 @@ void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const
     const Index rows_per_job = 1 + pixels_per_job / 8 / task.width;
     const auto assemble = [&](Index job, int worker) {
         for (Index i = job * rows_per_job; i < std::min(all_rows, (job + 1) * rows_per_job); ++i) {
-            const Index image = i / (task.channels * task.height);
-            assemble_row(task, image, int(i / task.height % task.channels), i % task.height,
-                         Real(scales[image]), static_cast<Real*>(scratch[worker]), out + i * task.width);
+            // Rows that share lines of the cache follow each other.
+            const Index lines = task.channels * task.height;
+            const bool interleaved = task.strides.column > 1;
+            const Index image = interleaved ? i % images : i / lines, line = interleaved ? i / images : i % lines;
+            assemble_row(task, image, int(line / task.height), line % task.height, Real(scales[image]),
+                         static_cast<Real*>(scratch[worker]), out);
         }
     };
     parallel_phases(jobs.size(), (all_rows + rows_per_job - 1) / rows_per_job, threads, work_on_tiles,
@@ -124,6 +134,18 @@ void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const
     std::fill_n(values, images, 0.0);
     for (Index i = 0; i < task.tiles; ++i) values[i / tiles_per_image] += tile_values[i];
     for (Index image = 0; image < images; ++image) values[image] *= scales[image];
+}
+
+// Writes the sums of blocks.hpp.
+template <class Real>
+void sum_blocks(const Kernels<Real>& kernels, Task<Real> task, Index images, int threads, Real* out) {
+    const auto sources = lay_out(task, images);
+    const Index jobs = (task.tiles + kernels.lanes - 1) / kernels.lanes;
+    threads = int(std::min<Index>(threads, jobs));
+    const Scratch scratch(threads, kernels.scratch_bytes(task));
+    parallel_for(jobs, threads, [&](Index job, int worker) {
+        kernels.sum_blocks(task, job * kernels.lanes, scratch[worker], out);
+    });
 }
 
 // Adds the derivatives of pullback.hpp into `parts`. Each part is one thread's, and takes a fixed

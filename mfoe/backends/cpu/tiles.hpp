@@ -14,6 +14,8 @@
 //
 // Where a few rows or columns of the image are left over, their tiles are 16 long on that axis, and
 // use every other entry of the filters' spectra. That takes a third off the work on 48x48 pixels.
+//
+// A guide's fields hold for blocks of 2x2 responses. `span` is even, so no block lies in two tiles.
 #pragma once
 
 #include "fft.hpp"
@@ -118,10 +120,13 @@ MFOE_INLINE Vector<Real>& member(Complex<Real>* pairs, int index) {
 // Step 2's potential, for one group on one row. `first` is the group's first filter among the
 // planes. Responses of x are replaced by the gradient, or those of v by the Hessian product.
 // `inside` is 1 where a response belongs to the image, and 0 where the tile overhangs it.
-template <class Potential, bool hessian, class Real>
+// `fields` has d + 1 entries for each block of the row.
+template <class Potential, bool hessian, bool guided, class Real>
 __attribute__((noinline, flatten)) Vector<Real> apply_potential(
     const Task<Real>& task, const Real* __restrict parameters, Vector<Real> mu, int first,
-    Complex<Real>* of_x, Complex<Real>* of_v, const Vector<Real>* inside) {
+    Complex<Real>* of_x, Complex<Real>* of_v, const Vector<Real>* inside,
+    const Vector<Real>* __restrict fields) {
+    using WithFields = Guided<Potential, Vector<Real>, Real>;
     constexpr int D = Potential::members;
     const int d = D ? D : task.members, span = task.across.span;
     if (D && D % 2 == 0) first = 0;  // as it is; said so that the addresses become constants
@@ -129,9 +134,13 @@ __attribute__((noinline, flatten)) Vector<Real> apply_potential(
     for (int column = 0; column < span; ++column) {
         Complex<Real>* replaced = (hessian ? of_v : of_x) + column;
         for (int i = 0; i < d; ++i) u[i] = member(replaced, first + i) * inside[column];
+        const Vector<Real>* here = fields + column / 2 * (d + 1);
         if constexpr (hessian) {
             for (int i = 0; i < d; ++i) z[i] = member(of_x + column, first + i);
-            Potential::hessian_product(parameters, d, mu, z, u, out);
+            if constexpr (guided) WithFields::hessian_product(parameters, d, mu, here, z, u, out);
+            else Potential::hessian_product(parameters, d, mu, z, u, out);
+        } else if constexpr (guided) {
+            value += WithFields::value_and_gradient(parameters, d, mu, here, u, out);
         } else {
             value += Potential::value_and_gradient(parameters, d, mu, u, out);
         }
@@ -140,15 +149,16 @@ __attribute__((noinline, flatten)) Vector<Real> apply_potential(
     return value;
 }
 
-template <bool hessian, class Real, int D = 6>
+// With fields, only groups of 4 get code of their own, which keeps the build short.
+template <bool hessian, bool guided, class Real, int D = guided ? 4 : 6>
 auto choose_potential(const Task<Real>& task) {
     using V = Vector<Real>;
-    if (task.kind == Kind::spline) return apply_potential<Spline<V, Real>, hessian, Real>;
+    if (task.kind == Kind::spline) return apply_potential<Spline<V, Real>, hessian, guided, Real>;
     if constexpr (D > 0)
-        if (task.members != D) return choose_potential<hessian, Real, D - 1>(task);
+        if (task.members != D) return choose_potential<hessian, guided, Real, guided ? 0 : D - 1>(task);
     return task.kind == Kind::linf
-               ? apply_potential<MoreauDifference<L1Ball, V, Real, D>, hessian, Real>
-               : apply_potential<MoreauDifference<L2Ball, V, Real, D>, hessian, Real>;
+               ? apply_potential<MoreauDifference<L1Ball, V, Real, D>, hessian, guided, Real>
+               : apply_potential<MoreauDifference<L2Ball, V, Real, D>, hessian, guided, Real>;
 }
 
 // The tiles in the lanes of one vector.
@@ -156,9 +166,8 @@ template <class Real>
 class Tiles {
   public:
     static Index scratch_bytes(const Task<Real>& task) {
-        const int inputs = task.v ? 2 : 1;
-        return (task.channels + inputs * (task.channels + pairs_at_once(task))) * plane *
-               sizeof(Complex<Real>);
+        return planes_in_scratch(task) * plane * sizeof(Complex<Real>) +
+               2 * groups_at_once(task) * fields_in_row(task) * sizeof(V);
     }
 
     static void evaluate(const Task<Real>& task, Index first, void* scratch) {
@@ -178,22 +187,33 @@ class Tiles {
         return groups_at_once(task) * task.members / 2;
     }
 
+    static int planes_in_scratch(const Task<Real>& task) {
+        return task.channels + (task.v ? 2 : 1) * (task.channels + pairs_at_once(task));
+    }
+    static int fields_in_row(const Task<Real>& task) { return tile / 2 * (task.members + 1); }
+
     Tiles(const Task<Real>& task, Index first, Complex<Real>* scratch)
         : task(task), rows(task.down.length), columns(task.across.length),
           scale(Real(area / (rows * columns))), pairs(pairs_at_once(task)), result(scratch),
           x_spectrum(result + task.channels * plane), of_x(x_spectrum + task.channels * plane),
           v_spectrum(task.v ? of_x + pairs * plane : nullptr),
-          of_v(task.v ? v_spectrum + task.channels * plane : of_x) {
+          of_v(task.v ? v_spectrum + task.channels * plane : of_x),
+          fields(reinterpret_cast<V*>(scratch + planes_in_scratch(task) * plane)) {
         for (int i = 0; i < task.channels * plane; ++i) result[i] = Complex<Real>{};
+        if (task.fields)
+            for (int i = 0; i < groups_at_once(task) * fields_in_row(task); ++i) fields[i] = V{} + Real(1);
         const Index per_image = task.down.count * task.across.count;
-        const Index count = task.tiles / (task.tiles_down * task.tiles_across) * per_image;
+        const Index images = task.tiles / (task.tiles_down * task.tiles_across);
+        // Lanes take what lies close in memory: the tiles of an image, or one tile of many planes.
+        const bool interleaved = task.strides.column > 1;
         for (int lane = 0; lane < lanes<Real>; ++lane) {
             // Spare lanes repeat the last tile, with nothing inside the image.
-            used += first + lane < count;
+            used += first + lane < images * per_image;
             const Index index = first + used - 1;
-            const Index down = task.down.first + index % per_image / task.across.count;
-            const Index across = task.across.first + index % task.across.count;
-            image[lane] = index / per_image;
+            const Index place = interleaved ? index / images : index % per_image;
+            const Index down = task.down.first + place / task.across.count;
+            const Index across = task.across.first + place % task.across.count;
+            image[lane] = interleaved ? index % images : index / per_image;
             number[lane] = (image[lane] * task.tiles_down + down) * task.tiles_across + across;
             top[lane] = down * task.span;
             left[lane] = across * task.span;
@@ -216,15 +236,43 @@ class Tiles {
         for (int i = 0; i < task.across.span; ++i) inside[i] = row_inside[row] * column_inside[i];
     }
 
+    // Calls visit(lane, its place among the fields of a row, its offset in an array like the task's
+    // fields) for each block of a group's row that is in the image. A block has `count` numbers.
+    template <class Visit>
+    MFOE_INLINE void for_each_block(int group, int row, int count, const Visit& visit) const {
+        const Index down = (task.height + 1) / 2, across = (task.width + 1) / 2;
+        const int most = (task.across.span + 1) / 2;
+        for (int i = 0; i < count; ++i)
+            for (int lane = 0; lane < used; ++lane) {
+                const Index line = (top[lane] + row) / 2, start = left[lane] / 2;
+                const Index offset = (((image[lane] * task.groups + group) * count + i) * down + line) * across + start;
+                const int blocks = line >= down ? 0 : across - start < most ? int(across - start) : most;
+                for (int block = 0; block < blocks; ++block) visit(lane, block * count + i, offset + block);
+            }
+    }
+
+    // Fetches the fields of the `g`th group that is being worked on, which hold for two rows.
+    void read_fields(int group, int g, int row) const {
+        Real* __restrict to = reinterpret_cast<Real*>(fields + g * fields_in_row(task));
+        const Real* __restrict from = task.fields;
+        const Index ahead = (task.width + 1) / 2;
+        for_each_block(group + g, row, task.members + 1, [&](int lane, int place, Index offset) {
+            if (place <= task.members) __builtin_prefetch(from + offset + ahead);
+            to[place * lanes<Real> + lane] = from[offset];
+        });
+    }
+
     void read(const Real* images, Complex<Real>* spectrum) const {
+        const Strides step = task.strides;
         for (int c = 0; c < task.channels; ++c, spectrum += plane) {
             for (int lane = 0; lane < lanes<Real>; ++lane) {
-                const Real* pixels = images + (image[lane] * task.channels + c) * task.height * task.width;
+                const Real* pixels = images + image[lane] / step.planes * step.volume +
+                                     image[lane] % step.planes * step.plane + c * step.channel;
                 const Index *down = task.source_rows + top[lane], *across = task.source_columns + left[lane];
                 for (int row = 0; row < rows; ++row) {
-                    const Real* line = pixels + down[row] * task.width;
+                    const Real* line = pixels + down[row] * step.row;
                     for (int column = 0; column < columns; ++column)
-                        spectrum[row * pitch + column].re[lane] = line[across[column]];
+                        spectrum[row * pitch + column].re[lane] = line[across[column] * step.column];
                 }
             }
             remove_mean(spectrum, rows, columns, scale);
@@ -283,7 +331,9 @@ class Tiles {
     }
 
     void transform_and_apply_rows(int group) {
-        const auto apply = task.v ? choose_potential<true>(task) : choose_potential<false>(task);
+        const auto apply = task.fields
+                               ? (task.v ? choose_potential<true, true>(task) : choose_potential<false, true>(task))
+                               : (task.v ? choose_potential<true, false>(task) : choose_potential<false, false>(task));
         const int count = groups_from(group);
         V mu[2]{}, inside[tile], value{};
         for (int g = 0; g < count; ++g) mu[g] = mu_of(group + g);
@@ -295,9 +345,11 @@ class Tiles {
                 if (task.v) transform_row<inverse>(v_row + pair * plane, columns, columns);
             }
             mark_inside(row, inside);
-            for (int g = 0; g < count; ++g)
+            for (int g = 0; g < count; ++g) {
+                if (task.fields && row % 2 == 0) read_fields(group, g, row);
                 value += apply(task, task.parameters + (group + g) * task.parameter_count, mu[g],
-                               g * task.members, x_row, v_row, inside);
+                               g * task.members, x_row, v_row, inside, fields + g * fields_in_row(task));
+            }
             for (int pair = 0; pair < pairs; ++pair)
                 transform_row<forward>(v_row + pair * plane, task.across.span, columns);
         }
@@ -310,6 +362,7 @@ class Tiles {
     const int pairs;
     // Without a v, `of_v` is `of_x`: either way it holds what goes back through the adjoint.
     Complex<Real>*const result, *const x_spectrum, *const of_x, *const v_spectrum, *const of_v;
+    V* const fields;  // of a row of blocks, for each group at once; as much room again follows
     int used = 0;
     Index number[lanes<Real>], image[lanes<Real>], top[lanes<Real>], left[lanes<Real>];
     V row_inside[tile]{}, column_inside[tile]{};

@@ -1,5 +1,6 @@
 """The back end for CuPy arrays. No method waits for the device, but to upload a new model."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -10,6 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
 from mfoe.backends.cuda.tiling import Tiling, plan
+from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
 from mfoe.model.weights import Weights
 
@@ -38,15 +40,29 @@ class Fused:
         scales: Host,
         x: Array,
         meanwhile: Callable[[], object] | None = None,
+        planes: Planes = IMAGES,
     ) -> tuple[Array, Array]:
         if meanwhile is not None:
             meanwhile()
         with x.device:
-            return _evaluate(weights, mu, scales, x, None)
+            return _evaluate(weights, mu, scales, x, None, planes)
 
-    def hvp(self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array) -> Array:
+    def hvp(
+        self, weights: Weights, mu: Host, scales: Host, x: Array, v: Array, planes: Planes = IMAGES
+    ) -> Array:
         with x.device:
-            return _evaluate(weights, mu, scales, x, v)[1]
+            return _evaluate(weights, mu, scales, x, v, planes)[1]
+
+    # Each of these two runs once in a solve or a training step, so cuFFT is quick enough.
+    def energies(self, weights: Weights, x: Array) -> Array:
+        with x.device:
+            return Portable().energies(weights, x)
+
+    def field_derivatives(
+        self, weights: Weights, mu: Host, fields: Array, x: Array, v: Array
+    ) -> Array:
+        with x.device:
+            return Portable().field_derivatives(weights, mu, fields, x, v)
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         first = left[0]
@@ -79,30 +95,45 @@ class Fused:
 
 
 def _evaluate(
-    weights: Weights, mu: Host, scales: Host, x: Array, v: Array | None
+    weights: Weights, mu: Host, scales: Host, x: Array, v: Array | None, planes: Planes
 ) -> tuple[Array, Array]:
     cp = cupy()
     groups, members, channels, size, _ = weights.filters.shape
-    tiling, program = plan(weights.potential.kind, members, channels, size, x.dtype)
+    guided = planes.fields is not None
+    tiling, program = plan(weights.potential.kind, members, channels, size, x.dtype, guided)
     stream = cp.cuda.get_current_stream().ptr
     model = _prepare(weights, tiling, x.dtype, x.device.id, stream)
 
-    images, _, height, width = x.shape
+    images, (height, width), strides = _geometry(x.shape, planes.axis)
     down, across = tiling.tiles(height, width)
     tiles, shape = images * down * across, by_value((height, width, down, across), np.int32)
     table = upload(np.column_stack([mu, scales]), np.float64)
     windows = cp.empty((tiles, channels, *tiling.window), x.dtype)
-    values = None
+    fields = table  # which the unguided program never reads
+    if planes.fields is not None:
+        fields = cp.ascontiguousarray(planes.fields, x.dtype)
+        if fields.shape != (images, groups, members + 1, (height + 1) // 2, (width + 1) // 2):
+            raise ValueError("the fields do not fit the images")
+    shared, values = (*model, shape, strides, table, fields), None
     if v is None:
         terms, values = cp.empty((tiles,), np.float64), cp.empty((images,), np.float64)
-        inputs = _packed([x], x)
-        program.launch("gradient_tiles", tiles, *model, shape, table, *inputs, windows, terms)
+        program.launch("gradient_tiles", tiles, *shared, *_packed([x], x), windows, terms)
         program.launch("sum_rows", images, terms, down * across, values)
     else:
-        program.launch("hessian_tiles", tiles, *model, shape, table, *_packed([x, v], x), windows)
-    out = cp.empty(x.shape, x.dtype)
-    program.launch("assemble", blocks_for(out.size), groups, shape, table, windows, out.size, out)
+        program.launch("hessian_tiles", tiles, *shared, *_packed([x, v], x), windows)
+    out = cp.empty(x.shape, x.dtype) if planes.onto is None else planes.onto
+    operands = groups, shape, strides, table, windows, out.size, int(planes.onto is not None)
+    program.launch("assemble", blocks_for(out.size), *operands, out)
     return values, out
+
+
+def _geometry(shape: tuple[int, ...], axis: int | None) -> tuple[int, list[int], Host]:
+    """Return the number of images, their sides, and the kernel's ``Strides``."""
+    sides = [1, *shape[2:]][-3:]
+    steps, voxels = [sides[1] * sides[2], sides[2], 1], math.prod(sides)
+    planes, step = sides.pop(axis or 0), steps.pop(axis or 0)
+    strides = by_value((planes, shape[1] * voxels, step, voxels, *steps), np.int64)
+    return shape[0] * planes, sides, strides
 
 
 @lru_cache(maxsize=8)

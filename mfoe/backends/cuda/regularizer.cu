@@ -43,6 +43,7 @@ struct PotentialOf<1> : MoreauDifference<L2Ball, Real, Real, fixed_members> {};
 template <>
 struct PotentialOf<2> : Spline<Real, Real> {};
 using Potential = PotentialOf<potential_kind>;
+using WithFields = Guided<Potential, Real, Real>;
 
 __shared__ Real window[window_height][window_width];
 __shared__ Pack slopes[slope_rows][tile_width];
@@ -50,6 +51,12 @@ __shared__ int source_rows[window_height], source_columns[window_width];
 
 struct Shape {
     int height, width, tiles_down, tiles_across;
+};
+
+// Where the pixels of a batch of images lie: one image after the other, or as planes of volumes.
+struct Strides {
+    Index planes;  // in each volume
+    Index volume, plane, channel, row, column;
 };
 
 struct Model {
@@ -66,15 +73,24 @@ MFOE_INLINE int mirrored(int position, int length) {
     return phase < length ? phase : 2 * length - 1 - phase;
 }
 
-MFOE_INLINE void fill_window(const Real* plane, int width) {
+MFOE_INLINE void fill_window(const Real* plane, const Strides& step) {
     __syncthreads();
     // The filters ignore a constant, but the rounding of their sums would grow with it.
-    const Real level = plane[Index(source_rows[0]) * width + source_columns[0]];
+    const Real level = plane[source_rows[0] * step.row + source_columns[0] * step.column];
     for (int i = threadIdx.x; i < window_area; i += threads) {
         const int row = i / window_width, column = i % window_width;
-        window[row][column] = plane[Index(source_rows[row]) * width + source_columns[column]] - level;
+        window[row][column] = plane[source_rows[row] * step.row + source_columns[column] * step.column] - level;
     }
     __syncthreads();
+}
+
+// Fetches a group's fields at a pixel, or at the nearest one in the image. They hold for 2x2 pixels.
+MFOE_INLINE void read_fields(const Real* fields, const Shape& shape, Index group, int members, int row,
+                             int column, Real* here) {
+    const int down = (shape.height + 1) / 2, across = (shape.width + 1) / 2;
+    row = row / 2 < down ? row / 2 : down - 1;
+    column = column / 2 < across ? column / 2 : across - 1;
+    for (int i = 0; i <= members; ++i) here[i] = fields[((group * (members + 1) + i) * down + row) * across + column];
 }
 
 // Adds the window's responses to a Pack of filters, for the run that starts at (top, column).
@@ -122,10 +138,12 @@ MFOE_INLINE void spread(const Pack* filters, bool first, Real* result) {
 // Does this block's tile, and returns this thread's share of the value. `inputs` is x alone for the
 // gradient, and x and v for the Hessian product. `table` has mu and then the scale for each image.
 template <int input_count>
-MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const double* table,
-                                 const Real* const* inputs, Real* windows) {
+MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const Strides& step,
+                                 const double* table, const Real* fields, const Real* const* inputs,
+                                 Real* windows) {
     const int tiles = shape.tiles_down * shape.tiles_across, tile = blockIdx.x % tiles;
-    const Index image = blockIdx.x / tiles, pixels = Index(shape.height) * shape.width;
+    const Index image = blockIdx.x / tiles;
+    const Index origin = image / step.planes * step.volume + image % step.planes * step.plane;
     const int tile_top = tile / shape.tiles_across * tile_height;
     const int tile_left = tile % shape.tiles_across * tile_width;
     const int thread = threadIdx.x, top = thread / tile_width * run, column = thread % tile_width;
@@ -143,7 +161,7 @@ MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const d
     for (int i = thread; i < slope_rows * tile_width; i += threads)
         slopes[i / tile_width][i % tile_width] = Pack{};
     constexpr bool one_plane = input_count * channels == 1;
-    if (one_plane) fill_window(inputs[0] + image * pixels, shape.width);
+    if (one_plane) fill_window(inputs[0] + origin, step);
 
     double value = 0;
 #pragma unroll 1
@@ -157,8 +175,7 @@ MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const d
                 Pack responses[run] = {};
 #pragma unroll 1
                 for (int c = 0; c < channels; ++c) {
-                    if (!one_plane)
-                        fill_window(inputs[input] + (image * channels + c) * pixels, shape.width);
+                    if (!one_plane) fill_window(inputs[input] + origin + c * step.channel, step);
                     correlate(filters + (pack * channels + c) * filter_area, top, column, responses);
                 }
                 for (int r = 0; r < run; ++r)
@@ -170,10 +187,16 @@ MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const d
         const Real mu = Real(mus[group]);
 #pragma unroll
         for (int r = 0; r < run; ++r) {
-            Real slope[capacity<fixed_members>];
+            Real slope[capacity<fixed_members>], here[capacity<fixed_members> + 1];
+            if constexpr (guided)
+                read_fields(fields, shape, image * model.groups + group, members, tile_top + top + r,
+                            tile_left + column, here);
             if constexpr (input_count == 1) {
-                const Real psi = Potential::value_and_gradient(parameters, members, mu, z[0][r], slope);
+                const Real psi = guided ? WithFields::value_and_gradient(parameters, members, mu, here, z[0][r], slope)
+                                        : Potential::value_and_gradient(parameters, members, mu, z[0][r], slope);
                 value += r < counted ? psi : Real(0);
+            } else if constexpr (guided) {
+                WithFields::hessian_product(parameters, members, mu, here, z[0][r], z[1][r], slope);
             } else {
                 Potential::hessian_product(parameters, members, mu, z[0][r], z[1][r], slope);
             }
@@ -198,17 +221,19 @@ MFOE_INLINE double evaluate_tile(const Model& model, const Shape& shape, const d
 
 MFOE_KERNEL gradient_tiles(const Pack* __restrict__ filters, const Real* __restrict__ parameters,
                            Index groups, Index members, Index parameter_count, Shape shape,
-                           const double* table, const Real* x, Real* windows, double* values) {
+                           Strides step, const double* table, const Real* __restrict__ fields,
+                           const Real* x, Real* windows, double* values) {
     const Model model{filters, parameters, int(groups), int(members), int(parameter_count)};
-    sum_over_block(evaluate_tile<1>(model, shape, table, &x, windows), values + blockIdx.x);
+    sum_over_block(evaluate_tile<1>(model, shape, step, table, fields, &x, windows), values + blockIdx.x);
 }
 
 MFOE_KERNEL hessian_tiles(const Pack* __restrict__ filters, const Real* __restrict__ parameters,
                           Index groups, Index members, Index parameter_count, Shape shape,
-                          const double* table, const Real* x, const Real* v, Real* windows) {
+                          Strides step, const double* table, const Real* __restrict__ fields,
+                          const Real* x, const Real* v, Real* windows) {
     const Model model{filters, parameters, int(groups), int(members), int(parameter_count)};
     const Real* const inputs[] = {x, v};
-    evaluate_tile<2>(model, shape, table, inputs, windows);
+    evaluate_tile<2>(model, shape, step, table, fields, inputs, windows);
 }
 
 // Along one axis, calls visit(tile, offset) for each place in a window that mirrors `index`.
@@ -230,19 +255,22 @@ MFOE_INLINE void for_each_copy(int index, int length, int tiles, const Visit& vi
 }
 
 // The adjoint of cutting the mirrored images into windows, with a thread for each of `count` pixels.
-MFOE_KERNEL assemble(Index groups, Shape shape, const double* table, const Real* windows,
-                     Index count, Real* out) {
+MFOE_KERNEL assemble(Index groups, Shape shape, Strides step, const double* table,
+                     const Real* windows, Index count, Index adds, Real* out) {
     const Index pixel = Index(blockIdx.x) * threads + threadIdx.x;
     if (pixel >= count) return;
-    const Index line = pixel / shape.width, plane = line / shape.height, image = plane / channels;
+    const Index image = pixel / step.volume * step.planes + pixel / step.plane % step.planes;
+    const int channel = pixel / step.channel % channels;
+    const int row = pixel / step.row % shape.height, column = pixel / step.column % shape.width;
     Real sum = 0;
-    for_each_copy<tile_height>(line % shape.height, shape.height, shape.tiles_down, [&](int down, int i) {
-        for_each_copy<tile_width>(pixel % shape.width, shape.width, shape.tiles_across, [&](int across, int j) {
+    for_each_copy<tile_height>(row, shape.height, shape.tiles_down, [&](int down, int i) {
+        for_each_copy<tile_width>(column, shape.width, shape.tiles_across, [&](int across, int j) {
             const Index tile = (image * shape.tiles_down + down) * shape.tiles_across + across;
-            sum += windows[(tile * channels + plane % channels) * window_area + i * window_width + j];
+            sum += windows[(tile * channels + channel) * window_area + i * window_width + j];
         });
     });
-    out[pixel] = Real(table[image * (groups + 1) + groups]) * sum;
+    sum *= Real(table[image * (groups + 1) + groups]);
+    out[pixel] = adds ? out[pixel] + sum : sum;
 }
 
 }  // namespace mfoe

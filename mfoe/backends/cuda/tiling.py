@@ -31,6 +31,7 @@ class Tiling:
     tile_width: int
     strips: int  #: threads for each column of the window
     strip: int  #: rows of the window for each of them
+    guided: int  #: 1 if there are fields
 
     @property
     def window(self) -> tuple[int, int]:
@@ -57,7 +58,7 @@ class Tiling:
 
 @cache
 def plan(
-    kind: str, members: int, channels: int, size: int, dtype: np.dtype[Any]
+    kind: str, members: int, channels: int, size: int, dtype: np.dtype[Any], guided: bool = False
 ) -> tuple[Tiling, Program]:
     """Return the tallest tiling that fits in registers and shared memory, and its program."""
     # The widest load moves 16 bytes. A group is split evenly, to waste the fewest lanes.
@@ -70,7 +71,7 @@ def plan(
         height = run * THREADS // TILE_WIDTH
         strip = blocks_for(height + size - 1, strips)
         model = KINDS.index(kind), fixed_members, channels, size
-        tiling = Tiling(*model, lanes, run, height, TILE_WIDTH, strips, strip)
+        tiling = Tiling(*model, lanes, run, height, TILE_WIDTH, strips, strip, int(guided))
         # A run of 1 fits for every filter size that Weights allows.
         if tiling.shared_bytes(dtype.itemsize) <= SHARED_BYTES:
             break

@@ -39,6 +39,12 @@ def test_regularizer_compiles_without_spills(model, architecture):
 
 
 @needs_nvrtc
+def test_guided_regularizer_compiles_without_spills():
+    kernels = nvrtc.compile_for(plan(*DEFAULT, guided=True)[1].source(), "sm_80")
+    assert all(usage.spilled == usage.stack == 0 for usage in kernels.values())
+
+
+@needs_nvrtc
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 @pytest.mark.parametrize("dtype", [SINGLE, DOUBLE], ids=str)
 def test_vector_kernels_compile_without_spills(dtype, architecture):

@@ -5,6 +5,7 @@ import pytest
 
 from mfoe import backends
 from mfoe.backends.cuda.fused import MAX_VECTORS, PIECE_SIZE, Fused
+from mfoe.backends.planes import Planes
 from mfoe.backends.portable import Portable
 
 from .models import COLOUR, DEFAULT, DOUBLE, LARGEST, MODELS, SINGLE
@@ -56,6 +57,24 @@ def test_every_kind_of_model_matches_the_portable_path(cupy, model, rng):
 def test_odd_sizes_and_batches_match_the_portable_path(cupy, shape, rng):
     arguments = inputs(DEFAULT, rng, *shape)
     assert_close(fused(cupy, *arguments), portable(*arguments), SINGLE)
+
+
+@pytest.mark.parametrize("axis", [0, 1, 2])
+def test_fields_on_the_planes_of_volumes_match_the_portable_path(cupy, axis, random_fields, rng):
+    weights = COLOUR.weights()
+    x, v, total = rng.standard_normal((3, 2, 3, 2, 3, 5), SINGLE)
+    sides = [side for i, side in enumerate(x.shape[2:]) if i != axis]
+    count = 2 * x.shape[2 + axis]
+    fields = random_fields(weights, count, sides).astype(SINGLE)
+    model = weights, weights.mu(rng.uniform(0.05, 0.2, count)), rng.uniform(1, 2, count)
+
+    def results(backend, x, v, fields, total):
+        gradient = backend.value_and_grad(*model, x, None, Planes(fields, axis))
+        return *gradient, backend.hvp(*model, x, v, Planes(fields, axis, total))
+
+    found = results(Fused(), *map(cupy.asarray, (x, v, fields, total)))
+    expected = results(Portable(), *(a.astype(DOUBLE) for a in (x, v, fields, total)))
+    assert_close([result.get() for result in found], expected, SINGLE)
 
 
 def test_windows_that_overlap_many_tiles_add_up(cupy, rng):
