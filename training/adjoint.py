@@ -9,11 +9,12 @@ import numpy as np
 import torch
 
 from mfoe import backends
-from mfoe._util.arrays import Array, namespace, to_host
+from mfoe._util.arrays import Array, Host, namespace, to_host
 from mfoe._util.extras import require
-from mfoe.solvers.objective import squared_norms
 from mfoe.solvers.prior import Prior
 from training.bridge import from_core, to_core
+
+Linear = Callable[[Array], Array]
 
 
 def conjugate_gradients(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:
@@ -21,11 +22,18 @@ def conjugate_gradients(prior: Prior, x: Array, g: Array, damping: float, steps:
     return solve_positive(lambda v: prior.hvp(x, v) + (1 + damping) * v, g, steps)
 
 
-def solve_positive(matrix: Callable[[Array], Array], g: Array, steps: int) -> Array:
-    """Run conjugate gradients. A row stops where it meets curvature that is not positive."""
+def solve_positive(matrix: Linear, g: Array, steps: int, inverse: Linear | None = None) -> Array:
+    """Run conjugate gradients, preconditioned by a guess at the `inverse`.
+
+    A row stops where it meets curvature that is not positive.
+    """
     backend, one = backends.select(g), np.ones(g.shape[0])
-    v, residual, direction = namespace(g).zeros_like(g), g, g
-    squared = to_host(squared_norms(residual))
+
+    def measured(residual: Array) -> tuple[Array, Host]:
+        scaled = residual if inverse is None else inverse(residual)
+        return scaled, to_host(backend.inner_products([residual], [scaled]))[:, 0, 0]
+
+    v, residual, (direction, squared) = namespace(g).zeros_like(g), g, measured(g)
     negligible = squared * float(namespace(g).finfo(g.dtype).eps) ** 2
     going = squared > 0
     for _ in range(steps):
@@ -37,9 +45,9 @@ def solve_positive(matrix: Callable[[Array], Array], g: Array, steps: int) -> Ar
         alpha = np.divide(squared, curvature, np.zeros_like(one), where=going)
         v = backend.combine(np.column_stack([one, alpha]), [v, direction])
         residual = backend.combine(np.column_stack([one, -alpha]), [residual, product])
-        previous, squared = squared, to_host(squared_norms(residual))
+        previous, (scaled, squared) = squared, measured(residual)
         beta = np.divide(squared, previous, np.zeros_like(one), where=going)
-        direction = backend.combine(np.column_stack([one, beta]), [residual, direction])
+        direction = backend.combine(np.column_stack([one, beta]), [scaled, direction])
     return v
 
 

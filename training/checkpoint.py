@@ -8,7 +8,7 @@ import torch
 
 from mfoe._util.atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 1 had no guide, and opens as it is
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -28,8 +28,8 @@ def load(path: Path) -> dict[str, Any]:
         raise ValueError(
             f"{path} is damaged, or not from training.fit; start from the weights with --init"
         ) from error
-    if version != FORMAT_VERSION:
-        raise ValueError(f"{path} has format version {version}, not {FORMAT_VERSION}; upgrade mfoe")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(f"{path} has format version {version}, which is unknown; upgrade mfoe")
     # A setting that the checkpoint lacks was off in its run.
     for name in "final_lam", "weight_decay":
         state["settings"]["recipe"].setdefault(name, 0)

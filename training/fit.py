@@ -3,7 +3,9 @@
 import argparse
 import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,10 +15,13 @@ from torch import distributed
 import mfoe
 from training import checkpoint
 from training.examples import read_folder
+from training.guide.trainer import GuideTrainer, start_of
 from training.implicit import ImplicitDenoiser
+from training.outer import Outer
 from training.recipe import Recipe, preset_names
-from training.run import VALIDATION_IMAGES, Run, checkpoint_path
+from training.run import Run, checkpoint_path
 from training.trainer import Trainer
+from training.validation import IMAGES
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,7 +31,7 @@ def _parser() -> argparse.ArgumentParser:
         "which holds the best weights so far, it keeps a log (.log.csv) and a checkpoint.",
     )
     add = parser.add_argument
-    add("--data", type=Path, required=True, metavar="FOLDER", help="clean images to train on")
+    add("--data", type=Path, nargs="+", required=True, metavar="FOLDER", help="clean images")
     add("--out", type=Path, required=True, help="the .npz file to write")
     add(
         "--validation", type=Path, metavar="FOLDER", help="default: a few images held out of --data"
@@ -66,33 +71,34 @@ def _prepare(options: argparse.Namespace) -> Run:
         raise ValueError(f"--out is {out}; name an .npz file in a folder that you can write to")
     if options.every < 1:
         raise ValueError(f"--every is {options.every}; give a positive number of steps")
-    saved = None
+    saved, changes = None, dict(map(_setting, options.set))
     if options.resume:
         saved = checkpoint.load(checkpoint_path(out))
         origin = dict(saved["settings"])
-        denoiser = ImplicitDenoiser(recipe=Recipe.from_settings(origin.pop("recipe")))
-        _check_unchanged(denoiser.model.recipe, dict(map(_setting, options.set)))
+        recipe = Recipe.from_settings(origin.pop("recipe"))
+        _check_unchanged(recipe, changes)
+        start = None if recipe.guide == "none" else start_of(saved["trainer"])
     else:
         if not options.force and (out.exists() or checkpoint_path(out).exists()):
             raise FileExistsError(f"{out} or its checkpoint exists; pass --resume or --force")
-        preset = options.recipe or ("finetune" if options.init else "default")
-        denoiser = ImplicitDenoiser(
-            options.init, Recipe.load(preset, **dict(map(_setting, options.set)))
-        )
-        origin = {"data": options.data.resolve().name, "version": mfoe.__version__}
-        origin["start"] = (
-            dict(mfoe.Weights.load(options.init).training) if options.init else "scratch"
-        )
+        start = mfoe.Weights.load(options.init) if options.init else None
+        preset = "default" if start is None else "guide-finetune" if start.guide else "finetune"
+        recipe = Recipe.load(options.recipe or preset, **changes)
+        folders = ", ".join(folder.resolve().name for folder in options.data)
+        origin = {"data": folders, "version": mfoe.__version__}
+        origin["start"] = "scratch" if start is None else dict(start.training)
 
-    recipe = denoiser.model.recipe
-    images = read_folder(options.data, recipe.channels, recipe.patch)
+    recipe, make_trainer = _trainer(start, recipe)
+    images = [
+        image for path in options.data for image in read_folder(path, recipe.channels, recipe.patch)
+    ]
     if options.validation:
         validation = read_folder(options.validation, recipe.channels, 1)
     else:
         # Below ten images none can be spared, and the score only shows progress.
-        held = min(len(images) // 10, VALIDATION_IMAGES)
+        held = min(len(images) // 10, IMAGES)
         validation, images = images[:held] or images, images[held:]
-    trainer = Trainer(denoiser, images, _device(options.device))
+    trainer = make_trainer(images, _device(options.device))
     if distributed.is_initialized() and distributed.get_world_size() > recipe.batch:
         raise ValueError(f"a batch of {recipe.batch} is too few for the processes; raise batch")
     leader = not distributed.is_initialized() or distributed.get_rank() == 0
@@ -101,6 +107,19 @@ def _prepare(options: argparse.Namespace) -> Run:
         trainer.restore(saved["trainer"])
         run.log = saved["log"]
     return run
+
+
+def _trainer(start: mfoe.Weights | None, recipe: Recipe) -> tuple[Recipe, Callable[..., Outer]]:
+    """Return the recipe as the weights amend it, and a function of the images and the device."""
+    if recipe.guide == "none":
+        if start is not None and start.guide:
+            print("the guide fits only its own filters, so the new weights will have none")
+        denoiser = ImplicitDenoiser(start, recipe)
+        return denoiser.model.recipe, partial(Trainer, denoiser)
+    if start is None:
+        raise ValueError("a guide is trained on top of other weights; name them with --init")
+    recipe = replace(recipe, channels=start.channels)
+    return recipe, partial(GuideTrainer, start, recipe)
 
 
 def _check_unchanged(recipe: Recipe, changes: dict[str, Any]) -> None:

@@ -24,12 +24,17 @@ def photograph(scene: Host, side: int, rng: np.random.Generator) -> tuple[Host, 
     planes = [zoom(plane[:seen, :seen], size / seen, order=2, mode="mirror") for plane in scene]
     exposed = np.stack(planes, axis=-1) * rng.uniform(0.4, 1.1)
     noisy, clean = Camera.at_random(rng).shoot(exposed, rng)
-    spectrum = scipy.fft.dctn((noisy - clean).sum(axis=-1) / np.sqrt(3), norm="ortho")
-    frequency = np.add.outer(*[np.arange(size) / (2 * size)] * 2)
-    level = np.sqrt(np.mean(spectrum[(frequency > BAND[0]) & (frequency < BAND[1])] ** 2))
+    level = band_level((noisy - clean).sum(axis=-1) / np.sqrt(3))
     top, left = rng.integers(BORDER + 1, size=2)
     clean, noisy = (
         np.moveaxis(image[top : top + side, left : left + side], -1, 0).astype(np.float32)
         for image in (clean, noisy)
     )
-    return clean, noisy, max(float(level), 1e-3) * rng.lognormal(0, LEVEL_ERROR)
+    return clean, noisy, max(level, 1e-3) * rng.lognormal(0, LEVEL_ERROR)
+
+
+def band_level(noise: Host) -> float:
+    """Return the deviation of the white noise that has as much power in `BAND`, for a square."""
+    frequency = np.add.outer(*[np.arange(len(noise)) / (2 * len(noise))] * 2)
+    band = scipy.fft.dctn(noise, norm="ortho")[(frequency > BAND[0]) & (frequency < BAND[1])]
+    return float(np.sqrt(np.mean(band**2)))

@@ -22,6 +22,7 @@ _CHOICES = {
     "optimizer": ("soap", "adam"),
     "schedule": ("linear", "steps"),
     "channels": (1, 3),
+    "guide": ("none", "denoising", "inverse", "both"),
 }
 _MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred"}
 
@@ -67,6 +68,11 @@ class Recipe:
     schedule: str = "linear"
     seed: int = 0
     noise: str = "white"  # of the examples
+    # The guide, which is trained in place of all else
+    guide: str = "none"
+    guide_widths: tuple[int, ...] = (48, 64, 96, 64)
+    guide_from: str = ""
+    reuse: int = 8
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -79,6 +85,8 @@ class Recipe:
             raise ValueError(
                 f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups"
             )
+        if len(self.guide_widths) != 4:
+            raise ValueError(f"guide_widths is {self.guide_widths}; give four numbers")
         if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):
             raise ValueError("the WCRR needs members = 1 and normalization = 'peak'")
 
@@ -117,6 +125,8 @@ def _check_setting(name: str, value: Any, default: Any) -> None:
     elif isinstance(value, tuple):
         if not all(type(entry) is int and entry > 0 for entry in value):
             raise ValueError(f"{name} is {value!r}; give a list of positive integers")
+    elif isinstance(value, str):
+        return
     elif not (0 < value < float("inf") or (value == 0 and name in _MAY_BE_ZERO)):
         raise ValueError(f"{name} is {value!r}; give a positive number")
 

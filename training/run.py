@@ -8,18 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from tqdm import tqdm
 
-import mfoe
 from mfoe._util.arrays import Host
 from mfoe._util.atomic import atomic_path
 from training import checkpoint
-from training.photographs import photograph
-from training.recipe import Recipe
-from training.trainer import Trainer
+from training.outer import Outer
 
-VALIDATION_IMAGES, VALIDATION_SIDE = 6, 256
 COLUMNS = "step", "seconds", "loss", "skipped", "validation_psnr"
 
 
@@ -28,27 +23,11 @@ def checkpoint_path(out: Path) -> Path:
     return out.with_suffix(".checkpoint.pt")
 
 
-def validation_psnr(weights: mfoe.Weights, images: Sequence[Host], recipe: Recipe) -> float:
-    """Return the mean PSNR of `mfoe.solve` on the middles of a few images, with fixed noise."""
-    rng, scores = np.random.default_rng(0), []
-    for image in images[:VALIDATION_IMAGES]:
-        top, left = (max(side - VALIDATION_SIDE, 0) // 2 for side in image.shape[1:])
-        clean = image[:, top : top + VALIDATION_SIDE, left : left + VALIDATION_SIDE]
-        if recipe.noise == "camera":
-            clean, noisy, sigma = photograph(clean, min(clean.shape[1:]), rng)
-        else:
-            sigma = recipe.max_sigma / 2
-            noisy = clean + sigma * rng.standard_normal(clean.shape, dtype=np.float32)
-        x = mfoe.solve(noisy, weights=weights, noise=sigma, data_range=1, channel_axis=0)
-        scores.append(-10 * math.log10(np.mean((x.clip(0, 1) - clean) ** 2) + 1e-20))
-    return float(np.mean(scores))
-
-
 @dataclass
 class Run:
     """Drives a trainer. Of several processes, only the `leader` validates, prints and writes."""
 
-    trainer: Trainer
+    trainer: Outer
     validation: Sequence[Host]
     out: Path
     origin: dict[str, Any]  #: what the weights file says of the data and the start
@@ -73,9 +52,9 @@ class Run:
 
     def _record(self, losses: list[float], seconds: float) -> str:
         """Validate and write all files, the checkpoint last. Return a line that reports it."""
-        trainer, model = self.trainer, self.trainer.denoiser.model
+        trainer = self.trainer
         finite = [loss for loss in losses if math.isfinite(loss)]
-        psnr = validation_psnr(model.export(), self.validation, trainer.recipe)
+        psnr = trainer.validate(self.validation)
         best = all(psnr > row["validation_psnr"] for row in self.log)
         seconds = round(seconds + (self.log[-1]["seconds"] if self.log else 0), 1)
         loss = sum(finite) / len(finite) if finite else math.nan
@@ -84,7 +63,7 @@ class Run:
         settings = {"recipe": trainer.recipe.settings(), **self.origin}
         if best:
             outcome = {"step": trainer.steps, "seconds": seconds, "validation_psnr": round(psnr, 3)}
-            model.export(training={**settings, **outcome}).save(self.out)
+            trainer.export({**settings, **outcome}).save(self.out)
         with (
             atomic_path(self.out.with_suffix(".log.csv")) as path,
             open(path, "w", newline="") as file,

@@ -12,19 +12,19 @@ class Soap(torch.optim.Optimizer):
     """Rotates the parameters of groups marked ``rotate``, and is plain Adam on the others."""
 
     def __init__(self, groups: list[dict[str, Any]]) -> None:
-        super().__init__(groups, {"rotate": False})
+        super().__init__(groups, {"rotate": False, "refresh": REFRESH})
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:
             for parameter in group["params"]:
                 if parameter.grad is not None:
-                    update = _update(self.state[parameter], parameter.grad, group["rotate"])
+                    update = _update(self.state[parameter], parameter.grad, group)
                     parameter -= group["lr"] * update
 
 
-def _update(state: dict[str, Any], gradient: Tensor, rotate: bool) -> Tensor:
-    shape = gradient.shape
+def _update(state: dict[str, Any], gradient: Tensor, group: dict[str, Any]) -> Tensor:
+    shape, rotate, refresh = gradient.shape, group["rotate"], group.get("refresh", REFRESH)
     if rotate:
         gradient = gradient.flatten(1)
     if not state:
@@ -32,8 +32,8 @@ def _update(state: dict[str, Any], gradient: Tensor, rotate: bool) -> Tensor:
     state["step"] += 1
     mean = state["mean"].lerp_(gradient, 1 - MOMENTUM) / (1 - MOMENTUM ** state["step"])
     if rotate:
-        left = _basis(state, "left", gradient @ gradient.T)
-        right = _basis(state, "right", gradient.T @ gradient)
+        left = _basis(state, "left", gradient @ gradient.T, refresh)
+        right = _basis(state, "right", gradient.T @ gradient, refresh)
         gradient, mean = left.T @ gradient @ right, left.T @ mean @ right
     square = state["square"].lerp_(gradient**2, 1 - SMOOTHING) / (1 - SMOOTHING ** state["step"])
     # Momentum that a change of basis carried into a quiet direction must not make a leap.
@@ -41,8 +41,11 @@ def _update(state: dict[str, Any], gradient: Tensor, rotate: bool) -> Tensor:
     return (left @ update @ right.T if rotate else update).reshape(shape)
 
 
-def _basis(state: dict[str, Any], side: str, covariance: Tensor) -> Tensor:
+def _basis(state: dict[str, Any], side: str, covariance: Tensor, refresh: int) -> Tensor:
     state[side] = state.get(side, covariance).lerp(covariance, 1 - SMOOTHING)
-    if state["step"] < REFRESH or state["step"] % REFRESH == 0:
+    if (
+        state["step"] < REFRESH
+        or state["step"] % (refresh if state["step"] > refresh else REFRESH) == 0
+    ):
         state[f"{side}_basis"] = torch.linalg.eigh(state[side]).eigenvectors
     return state[f"{side}_basis"]

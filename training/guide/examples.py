@@ -1,0 +1,134 @@
+"""Problems whose pilots are known, and the pool from which training draws them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+from scipy.ndimage import gaussian_filter, zoom
+
+from mfoe._util.arrays import Host
+from mfoe.model.guide import TASKS
+from mfoe.model.weights import Weights
+from mfoe.problem import passes
+from mfoe.problem.parameters import SIGMA, rule
+from mfoe.problem.problem import Parameters, Problem
+from mfoe.solvers.guidance import SIGMAS
+from training.guide.operators import Simulated
+from training.photographs import BORDER, band_level, photograph
+from training.recipe import Recipe
+
+CORRELATED, ANY_LEVEL = 0.12, 0.1  # the shares of denoising examples; the rest lie around 0.1
+FIRST_PATCHES, MOST_PATCHES = 64, 1600  # in the pool
+PILOT_ITERATIONS = 80
+
+
+class Example(NamedTuple):
+    """Arrays of (channels, side, side). In a batch, they and the numbers get a first axis."""
+
+    clean: Host
+    y: Host
+    pilot: Host
+    pull: Host  #: see `mfoe.solvers.guidance.guided`
+    mask: Host  #: of the operator, on one channel
+    gains: Host  #: likewise
+    sigma: Host
+    lam: Host
+
+    def patch(self, side: int, rng: Generator) -> "Example":
+        """Return a random part, in a random one of its eight turns and flips."""
+        top, left = rng.integers(self.clean.shape[-1] - side + 1, size=2)
+        arrays = [array[:, top : top + side, left : left + side] for array in self[:6]]
+        for axis in 1, 2:
+            if rng.random() < 0.5:
+                arrays = [np.flip(array, axis) for array in arrays]
+                arrays[5] = np.roll(arrays[5], 1, axis)  # frequency 0 stays first
+        arrays = [array.mT for array in arrays] if rng.random() < 0.5 else arrays
+        return Example(*arrays, self.sigma, self.lam)  # type: ignore[call-arg]
+
+
+@dataclass
+class Pool:
+    """A pilot costs as much as a step on it, so each is used `reuse` times as the pool moves on."""
+
+    weights: Weights  #: without a guide
+    images: Sequence[Host]
+    recipe: Recipe
+    task: str
+    examples: dict[int, Example] = field(default_factory=dict)
+
+    def batch(self, step: int, share: slice) -> Example:
+        """Return some of the step's patches. The seed and the step decide them."""
+        recipe, patches = self.recipe, 4 if self.task == "denoising" else 1
+        end = (FIRST_PATCHES + step * recipe.batch // recipe.reuse) // patches
+        numbers = range(max(end - MOST_PATCHES // patches, 0), end)
+        self.examples = {n: example for n, example in self.examples.items() if n in numbers}
+        drawn = []
+        for slot in range(recipe.batch)[share]:
+            rng = np.random.default_rng([recipe.seed, step, slot])
+            # The newer half has been seen least, and is drawn most.
+            number = numbers[int(len(numbers) * rng.random() ** 0.6)]
+            if number not in self.examples:
+                self.examples[number] = self._example(number)
+            drawn.append(self.examples[number].patch(recipe.patch, rng))
+        return Example(*map(np.stack, zip(*drawn, strict=True)))
+
+    def _example(self, number: int) -> Example:
+        rng = np.random.default_rng([self.recipe.seed, TASKS.index(self.task), number, 1])
+        areas = np.array([image[0].size for image in self.images])
+        for _ in range(8):
+            image = self.images[rng.choice(len(areas), p=areas / areas.sum())]
+            if self.task == "denoising":
+                clean, problem, parameters = _noisy(self.weights, image, 2 * self.recipe.patch, rng)
+                break
+            clean, problem, parameters = degraded(self.weights, image, self.recipe.patch, rng)
+            if clean.std() > 0.03:  # scans have blank corners
+                break
+        pilot = passes.solve(passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)).x
+        op, y, ones = problem.op, problem.y, np.broadcast_to(np.float32(1), clean[:1].shape)
+        numbers = np.array(parameters.sigma), np.array(parameters.lam)
+        if not isinstance(op, Simulated):
+            return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
+        pull = op.adjoint(y - op.forward(pilot)) / parameters.lam
+        return Example(clean, y, pilot, pull, op.mask[None], op.gains[None], *numbers)
+
+
+def degraded(
+    weights: Weights, image: Host, side: int, rng: Generator
+) -> tuple[Host, Problem, Parameters]:
+    """Return a patch, its measurement by a random operator, and parameters near the automatic."""
+    # Scans are smoother than the usual training images.
+    seen = round(side / rng.uniform(1, 2)) if rng.random() < 0.2 else side
+    clean = _crop(image, seen, rng)
+    if seen < side:
+        clean = np.stack([zoom(plane, side / seen, order=3, mode="mirror") for plane in clean])
+    op = Simulated.at_random(side, len(image) > 1, rng)
+    y = op.forward(clean) + op.noise * op.mask * rng.standard_normal(clean.shape, np.float32)
+    problem = Problem(y, op, weights)
+    parameters = rule(problem, op.noise, SIGMA * rng.lognormal(0, 0.2), 1.0)
+    return clean, problem, replace(parameters, lam=float(parameters.lam * rng.lognormal(0, 0.12)))
+
+
+def _noisy(
+    weights: Weights, image: Host, side: int, rng: Generator
+) -> tuple[Host, Problem, Parameters]:
+    side, correlated = min(side, *image.shape[1:]), rng.random() < CORRELATED
+    if correlated and len(image) == 3:
+        scene = _crop(image, min(side + BORDER, *image.shape[1:]), rng)
+        clean, y, sigma = photograph(scene, side, rng)
+    else:
+        clean = _crop(image, side, rng)
+        noise, sigma = rng.standard_normal(clean.shape), rng.lognormal(np.log(0.1), 0.42)
+        if correlated or rng.random() < ANY_LEVEL:
+            sigma = np.exp(rng.uniform(np.log(SIGMAS[0]), np.log(0.15)))
+        if correlated:
+            noise = gaussian_filter(noise, (0, *rng.uniform(0.3, 1.1, 2)))
+            noise *= rng.lognormal(0, 0.15) / band_level(noise[0])
+        y = (clean + sigma * noise).astype(np.float32)
+    return clean, Problem(y, None, weights), Parameters(sigma, 1.0, float(sigma), 1.0)
+
+
+def _crop(image: Host, side: int, rng: Generator) -> Host:
+    top, left = (rng.integers(length - side + 1) for length in image.shape[1:])
+    return np.ascontiguousarray(image[:, top : top + side, left : left + side], np.float32)

@@ -1,0 +1,66 @@
+"""A batch of guided solves, and the derivatives of their errors with respect to the fields."""
+
+from dataclasses import replace
+
+from mfoe import backends
+from mfoe._util.arrays import Array, namespace
+from mfoe.model.weights import Weights
+from mfoe.problem.precondition import Curvature, Preconditioner
+from mfoe.solvers import LBFGS
+from mfoe.solvers.adaptive import Adaptive
+from mfoe.solvers.objective import Energy
+from mfoe.solvers.prior import Prior
+from training.adjoint import solve_positive
+from training.guide.examples import Example
+from training.guide.operators import filtered
+
+
+class SecondPass:
+    """`batch` holds the core's arrays. Images go in and out as its flat vectors."""
+
+    def __init__(self, weights: Weights, batch: Example, fields: Array, denoising: bool) -> None:
+        self.batch, self.fields, self.xp = batch, fields, namespace(fields)
+        prior = Prior.at(weights, tuple(batch.y.shape[1:]), batch.sigma)
+        self.prior = replace(prior, lam=prior.lam * batch.lam, fields=(fields,))
+        self.energy, self.metric = Energy(self._flat(batch.y), self.prior), None
+        if not denoising:
+            self.energy = replace(self.energy, forward=self._forward, adjoint=self._adjoint)
+            grid, share = prior.shape[1:], self.xp.mean(batch.mask, axis=(2, 3), keepdims=True)
+            spectrum = share * batch.gains[..., : grid[1] // 2 + 1] ** 2
+            data = Curvature(grid, grid, spectrum, batch.mask / share)
+            self.metric = Preconditioner.of(data, self.prior, batch.sigma)
+
+    def solve(self, steps: int) -> Array:
+        """Return the images after some steps from the pilots."""
+        start = self._flat(self.batch.pilot)
+        energy, metric = self.energy, self.metric
+        solver = LBFGS(energy, start) if metric is None else Adaptive(energy, start, metric)
+        for _ in range(steps):
+            solver.step()
+        return solver.x
+
+    def derivatives(self, x: Array, upstream: Array, steps: int, damping: float) -> Array:
+        """Return a loss's derivatives for the fields, given those for the solution `x`.
+
+        The Hessian is damped by `damping` times the problem's lam.
+        """
+        prior, energy, backend = self.prior, self.energy, backends.select(x)
+        damped = damping * self.batch.lam[:, None]
+
+        def hessian(v: Array) -> Array:
+            return (
+                prior.hvp(x, v) + energy.adjoint(energy.forward(v)) + backend.combine(damped, [v])
+            )
+
+        v = solve_positive(hessian, upstream, steps, self.metric and self.metric.fitted(x))
+        arrays = prior.arrays(x), prior.arrays(backend.combine(-prior.lam[:, None], [v]))
+        return backend.field_derivatives(prior.weights, prior.mu, self.fields, *arrays)
+
+    def _forward(self, x: Array) -> Array:
+        return self._flat(filtered(self.prior.arrays(x), self.batch.gains) * self.batch.mask)
+
+    def _adjoint(self, y: Array) -> Array:
+        return self._flat(filtered(self.prior.arrays(y) * self.batch.mask, self.batch.gains))
+
+    def _flat(self, images: Array) -> Array:
+        return self.xp.reshape(images, (images.shape[0], -1))

@@ -1,0 +1,129 @@
+"""One step of the guide's training, and the state that a checkpoint holds."""
+
+import io
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from mfoe._util.arrays import Host
+from mfoe.backends.dlpack import adopt, on_device_of
+from mfoe.model.guide import TASKS, Guide, widths_of
+from mfoe.model.weights import Weights, read
+from mfoe.problem import passes
+from training.bridge import from_core, to_core
+from training.guide.examples import PILOT_ITERATIONS, Example, Pool, degraded
+from training.guide.network import Network
+from training.guide.second_pass import SecondPass
+from training.outer import Outer, process_share
+from training.recipe import Recipe
+from training.soap import Soap
+from training.validation import denoising_psnr, psnr
+
+REFRESH = 50  # steps between the optimizer's changes of basis, each of which costs two steps
+VALIDATION_PROBLEMS = 24
+# An operator's flat directions take longer to settle. These multiply the recipe's iterations.
+INVERSE_EFFORT = 1.25
+
+
+class GuideTrainer(Outer):
+    """Trains the networks that ``recipe.guide`` names, in turn."""
+
+    def __init__(
+        self, weights: Weights, recipe: Recipe, images: Sequence[Host], device: str
+    ) -> None:
+        self.start, self.device = weights, device
+        self.tasks = TASKS if recipe.guide == "both" else (recipe.guide,)
+        self.networks = nn.ModuleDict({task: self._network(task, recipe) for task in TASKS})
+        self.networks.to(device)
+        self.pools = {task: Pool(weights._unguided, images, recipe, task) for task in self.tasks}
+        matrices = [p for p in self.networks.parameters() if p.ndim > 1]
+        biases = [p for p in self.networks.parameters() if p.ndim == 1]
+        groups = [{"params": matrices, "rotate": True, "refresh": REFRESH}, {"params": biases}]
+        super().__init__(recipe, self.networks, Soap(groups), (recipe.rate, recipe.rate))
+
+    def accumulate_gradient(self) -> float:
+        """The loss is the error over the pilot's, with much noise counting little more."""
+        turn, recipe = self.steps % len(self.tasks), self.recipe
+        task, step = self.tasks[turn], self.steps // len(self.tasks)
+        self.optimizer.zero_grad()
+        loss = self.backward(task, self.pools[task].batch(step, process_share()))
+        return self._gathered(loss / recipe.batch)
+
+    def backward(self, task: str, batch: Example) -> Tensor:
+        """Return the sum of the patches' losses, and accumulate its gradient."""
+        recipe, denoising = self.recipe, task == "denoising"
+        effort = 1 if denoising else INVERSE_EFFORT
+        tensors = [torch.tensor(part, device=self.device) for part in batch[:6]]
+        clean, _, pilot, *_ = tensors
+
+        def losses(x: Tensor) -> Tensor:
+            rms = ((x - clean).square().flatten(1).mean(dim=1) + 1e-12).sqrt()
+            # A typical patch is 0.115 sqrt(sigma) off in denoising, and 0.04 under an operator.
+            if denoising:
+                return rms / torch.tensor(0.115 * np.sqrt(batch.sigma)).to(rms)
+            return 2 * (rms / 0.04).sqrt()
+
+        with on_device_of(clean):
+            core = Example(*(adopt(t)[0] for t in tensors), *batch[6:])
+            fields = self.networks[task](core.pilot, core.pull, batch.sigma)
+            second = SecondPass(self.start, core, adopt(fields.detach())[0], denoising)
+            x = from_core(second.solve(round(effort * recipe.max_iter)), clean.shape)
+            loss = (losses(x.requires_grad_()) - losses(pilot)).sum()
+            upstream = to_core(torch.autograd.grad(loss, x)[0])
+            steps = round(effort * recipe.backward_steps)
+            derivatives = second.derivatives(to_core(x), upstream, steps, recipe.damping)
+        fields.backward(from_core(derivatives, fields.shape))
+        return loss.detach()
+
+    def export(self, training: Mapping[str, Any] | None = None) -> Weights:
+        guide = Guide({task: self.networks[task].export() for task in TASKS})
+        return replace(self.start, guide=guide, training=training or {})
+
+    def validate(self, images: Sequence[Host]) -> float:
+        weights, scores = self.export(), []
+        if "denoising" in self.tasks:
+            scores.append(denoising_psnr(weights, images, self.recipe))
+        if "inverse" in self.tasks:
+            rng, side = np.random.default_rng(0), min(min(image.shape[1:]) for image in images)
+            side, each = min(side, self.recipe.patch), []
+            for number in range(min(VALIDATION_PROBLEMS, 4 * len(images))):
+                clean, *problem = degraded(weights, images[number % len(images)], side, rng)
+                job = passes.Job(*problem, max_iter=2 * PILOT_ITERATIONS)  # type: ignore[arg-type, misc]
+                each.append(psnr(passes.solve(job).x, clean))
+            scores.append(float(np.mean(each)))
+        return float(np.mean(scores))
+
+    def state(self) -> dict[str, Any]:
+        """This holds the weights that the run started from, as the bytes of their file."""
+        file = io.BytesIO()
+        self.start._write(file)
+        return {
+            **super().state(),
+            "start": torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8),
+        }
+
+    def _network(self, task: str, recipe: Recipe) -> Network:
+        weights = self.start
+        if weights.guide is None:
+            network = Network(weights, recipe.guide_widths, recipe.seed)
+            if recipe.guide_from and task in self.tasks:
+                lender = Weights.load(recipe.guide_from).guide
+                if lender is None:
+                    raise ValueError(f"{recipe.guide_from} has no guide; leave out guide_from")
+                network.take_over(lender.networks[task])
+            return network
+        layers = weights.guide.networks[task]
+        if task in self.tasks and not layers["fields"].any():  # it was never trained
+            layers = weights.guide.networks[TASKS[1 - TASKS.index(task)]]
+        network = Network(weights, widths_of(layers), recipe.seed)
+        network.take_over(layers)
+        return network
+
+
+def start_of(state: Mapping[str, Any]) -> Weights:
+    """Return the weights that the run with this `state` started from."""
+    return read(io.BytesIO(state["start"].numpy().tobytes()))
