@@ -53,6 +53,8 @@ class Result:
         How many measurements were left out.
     fits : bool
         False if the result got a `FitWarning`.
+    spacing : (float, float, float) or None
+        That of a volume's voxels: as given, or as it appears in the data.
     """
 
     x: Array
@@ -68,6 +70,7 @@ class Result:
     stopped: Any = None
     outliers: Any = 0
     fits: Any = True
+    spacing: Any = None
 
 
 def solve(
@@ -90,6 +93,8 @@ def solve(
     progress: bool = False,
     per_slice: bool | None = None,
     outliers: bool | None = None,
+    ndim: int | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Array:
     r"""Recover an image from the measurements ``y = op(x) + noise``.
 
@@ -118,7 +123,7 @@ def solve(
         denoising.
     data_range : float, optional
         The span of x that maps to 1. Estimated by default.
-    shape : (int, int), optional
+    shape : tuple of int, optional
         The shape of x, for an operator that acts on flat vectors.
     channel_axis : int, optional
         The axis of y that holds colour channels.
@@ -144,6 +149,12 @@ def solve(
     outliers : bool, optional
         Whether hot pixels, zingers and spikes are left out. By default they are under an operator
         and are kept in denoising, either way with a warning that counts them.
+    ndim : {2, 3}, optional
+        With 3, the last three axes of x are one volume, such as a z-stack or a video, whose slices
+        help one another. A 3-D operator implies it. A 2-D one then measures each slice.
+    spacing : (float, float, float), optional
+        The distances between a volume's slices, rows and columns, in any one unit. By default,
+        it is judged from how much neighbours differ along each axis.
 
     Returns
     -------
@@ -176,8 +187,10 @@ def solve(
         max_iter=max_iter,
         per_slice=per_slice,
         outliers=outliers,
+        ndim=ndim,
+        spacing=spacing,
     )
-    y, label = strip(y, op, channel_axis)
+    y, label = strip(y, op, channel_axis, ndim)
     if is_dask_array(y):
         _refuse_what_is_not_lazy(x0, callback, progress)
         return label(Plan(y, op, weights, options, shape, channel_axis).solution())
@@ -206,9 +219,11 @@ def minimize(
     progress: bool = False,
     per_slice: bool | None = None,
     outliers: bool | None = None,
+    ndim: int | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> Result:
     """Do what `solve` does, with the same arguments, and return a `Result`."""
-    y, label = strip(y, op, channel_axis)
+    y, label = strip(y, op, channel_axis, ndim)
     if is_dask_array(y):
         raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")
     options = Options.check(
@@ -222,6 +237,8 @@ def minimize(
         max_iter=max_iter,
         per_slice=per_slice,
         outliers=outliers,
+        ndim=ndim,
+        spacing=spacing,
     )
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
@@ -230,13 +247,18 @@ def minimize(
 
 
 def estimate_noise(
-    y: Array, op: Any = None, *, shape: Sequence[int] | None = None, channel_axis: int | None = None
+    y: Array,
+    op: Any = None,
+    *,
+    shape: Sequence[int] | None = None,
+    channel_axis: int | None = None,
+    ndim: int | None = None,
 ) -> Any:
     """Find the noise in measurements, as `solve` does when `noise` is left out.
 
     Parameters
     ----------
-    y, op, shape, channel_axis
+    y, op, shape, channel_axis, ndim
         As for `solve`.
 
     Returns
@@ -255,7 +277,7 @@ def estimate_noise(
     if is_dask_array(y):
         raise TypeError("y is a Dask array; pass a part of it, as in y[0].compute()")
     with on_device_of(y):
-        options = Options()
+        options = Options.check(ndim=ndim)
         stack = Stack.check(y, op, None, options, shape, channel_axis)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
         levels = [Level(found_noise(Measurements.of(p, options), options)) for p in problems]
@@ -303,6 +325,7 @@ def _report(outcome: Outcome) -> dict[str, Any]:
         "stopped": outcome.stopped,
         "outliers": outcome.outliers,
         "fits": outcome.complaint is None,
+        "spacing": outcome.options.spacing,
     }
 
 

@@ -42,6 +42,8 @@ def tune(
     tol: float | None = None,
     max_iter: int | None = None,
     progress: bool = False,
+    ndim: int | None = None,
+    spacing: Sequence[float] | None = None,
 ) -> dict[str, Any]:
     """Find the lam and sigma that give the best mean PSNR against reference images.
 
@@ -55,6 +57,8 @@ def tune(
         Where the search starts. By default, at the automatic choice.
     op, weights, noise, data_range, shape, channel_axis, bounds, x0, tol, max_iter, progress
         As for `solve`.
+    ndim, spacing
+        Likewise. Pass them to `solve` again, beside what is found.
 
     Returns
     -------
@@ -76,12 +80,15 @@ def tune(
         bounds=bounds,
         tol=tol,
         max_iter=max_iter,
+        ndim=ndim,
+        spacing=spacing,
     )
     with on_device_of(y), progress_bar(1, progress) as show:
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
         problems = [stack.problem(index) for index in np.ndindex(stack.layout.stack)]
         truths = stack.split(reference, "reference")
         shared = _median([Setup.of(problem, options) for problem in problems])
+        shared = replace(shared, spacing=options.spacing)
         setups = [Setup.of(problem, shared) for problem in problems]
         start = setups[0].parameters
 

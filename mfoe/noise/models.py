@@ -114,7 +114,7 @@ class Mixed(NoiseModel):
         return self.level
 
     def treat(self, y: Array, denoising: bool) -> Treatment:
-        if denoising or y.shape[1] != len(self.matrix):
+        if denoising or len(self.matrix) not in y.shape[1 : max(y.ndim - 2, 2)]:
             raise ValueError(
                 f"noise was found in the data of {len(self.matrix)} coils, which y is not; "
                 "leave it out, or pass float(noise)"

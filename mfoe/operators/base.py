@@ -16,6 +16,7 @@ T = TypeVar("T")
 
 _LANCZOS_STEPS = 24
 _NORM_SLACK = 1.02
+_SETTLED = 3e-3
 _START_STEPS = 8
 
 
@@ -217,7 +218,9 @@ class Operator(ABC):
                 return ceiling
             w = self.adjoint(measured) - alphas[-1] * v - beta * previous
             beta = math.sqrt(inner(w, w))
-            if beta <= 1e-7 * largest:
+            # A step on a volume is dear, so there the residual of the estimate may end the search.
+            error = beta * abs(np.linalg.eigh(tridiagonal)[1][-1, -1])
+            if beta <= 1e-7 * largest or (len(self.shape) == 3 and error < _SETTLED * largest):
                 break
             betas.append(beta)
             previous, v = v, w / beta

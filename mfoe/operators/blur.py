@@ -2,14 +2,14 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Literal, TypeGuard
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, fold, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.convolution import Convolution
-from mfoe.operators.inputs import host_copy, image_shape
+from mfoe.operators.inputs import host_copy, grid_shape
 from mfoe.operators.psf import flaws, trimmed
 
 
@@ -20,11 +20,11 @@ class Blur(Operator):
     Parameters
     ----------
     psf : array
-        The 2-D image of a point at index ``(psf.shape[0] // 2, psf.shape[1] // 2)``, for odd
-        and even sizes alike. It is neither normalised nor re-centred. One that stands on a
-        background, or lies far off centre, gets a warning: see `prepare_psf`.
+        The image of a point at index ``side // 2`` along each axis, for odd and even sizes alike.
+        It is neither normalised nor re-centred. One that stands on a background, or lies far off
+        centre, gets a warning: see `prepare_psf`. A 2-D one blurs each slice of a volume.
     shape : tuple of int
-        The (height, width) of the image.
+        The (height, width) of the image, or the (slices, height, width) of the volume.
     boundary : {"unknown", "periodic", "mirror"}
         What lies beyond the frame. With "unknown", right for photographs, a solve estimates the
         margin too and then cuts it off, while `forward` and `adjoint` mirror the image.
@@ -36,45 +36,51 @@ class Blur(Operator):
     """
 
     psf: Array = field(repr=False)
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     boundary: Literal["unknown", "periodic", "mirror"] = "unknown"
     _convolution: Convolution = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        psf, shape = host_copy(self.psf, "psf"), image_shape(self.shape)
-        if psf.ndim != 2:
-            raise ValueError(f"psf has shape {psf.shape}; pass a 2-D array, as in psf[None, :]")
+        psf, shape = host_copy(self.psf, "psf"), grid_shape(self.shape)
+        if psf.ndim not in (2, len(shape)):
+            raise ValueError(
+                f"psf has shape {psf.shape}, and shape is {shape}; pass a 2-D array, as in "
+                "psf[None, :], or a 3-D one with the (slices, height, width) of a volume"
+            )
         if not psf.any():
             raise ValueError("psf is all zero, so nothing is measured; pass the image of a point")
         if self.boundary not in ("unknown", "periodic", "mirror"):
             raise ValueError(
                 f"boundary is {self.boundary!r}; pass 'unknown', 'periodic' or 'mirror'"
             )
-        convolution = Convolution(*trimmed(psf), shape, self.boundary == "periodic")
+        taps = trimmed(psf if psf.ndim == len(shape) else psf[None])
+        convolution = Convolution(*taps, shape, self.boundary == "periodic")
         self._set(psf=psf, shape=shape, measurement_shape=shape, _convolution=convolution)
         self._warn_of_flaws()
 
     def forward(self, x: Array) -> Array:
         x = self._image(x)
         if self.boundary != "periodic":
-            rows, columns = self._convolution.margins
-            x = mirror(mirror(x, -2, *rows), -1, *columns)
+            for axis, margin in zip(self._axes, self._convolution.margins, strict=True):
+                x = mirror(x, axis, *margin)
         return self._convolution.forward(x)
 
     def adjoint(self, y: Array) -> Array:
         x = self._convolution.adjoint(y)
-        if self.boundary == "periodic":
-            return x
-        rows, columns = self._convolution.margins
-        return fold(fold(x, -2, *rows), -1, *columns)
+        if self.boundary != "periodic":
+            for axis, margin in zip(self._axes, self._convolution.margins, strict=True):
+                x = fold(x, axis, *margin)
+        return x
 
     def start(self, y: Array) -> Array:
         return self._convolution.start(y)[..., *self._convolution.interior]
 
     def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
-        if self.boundary == "unknown":
-            return self._convolution, self._convolution.interior
-        return super().with_margin()
+        if self.boundary != "unknown":
+            return super().with_margin()
+        whole = self._convolution
+        whole = self._cached("narrowed", whole.narrowed) if len(self.shape) == 3 else whole
+        return whole, whole.interior
 
     def normal_spectrum(self) -> Host:
         return self._convolution.power(self.shape)
@@ -103,7 +109,23 @@ class Blur(Operator):
         taps = self._convolution.taps
         ceiling = self._convolution._norm_ceiling()
         balanced = all(before == after for before, after in self._convolution.margins)
-        symmetric = balanced and (taps == taps[::-1]).all() and (taps == taps[:, ::-1]).all()
+        symmetric = balanced and all((taps == np.flip(taps, axis)).all() for axis in self._axes)
         if self.boundary == "periodic" or (symmetric and taps.min() >= 0):
             return ceiling
         return super()._norm_ceiling()
+
+
+class QuietBlur(Blur):
+    """A blur whose PSF has been looked at before, by the operator that this one is made from."""
+
+    @property
+    def _name(self) -> str:
+        return "Blur"
+
+    def _warn_of_flaws(self) -> None:
+        """The first operator has done so."""
+
+
+def is_plain_blur(op: object) -> TypeGuard[Blur]:
+    """Tell a blur from a user's subclass of it, which may do anything."""
+    return type(op) in (Blur, QuietBlur)

@@ -1,6 +1,7 @@
 """The two convolutions that `Blur` is made of: periodic, and valid."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -9,10 +10,13 @@ from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, half_spectra, radii, real_images, transform
+from mfoe.operators.psf import profile
 from mfoe.operators.slices import along
 
 # In NumPy, on 256x256 images, a pair of FFTs takes as long as this many shifted sums.
 _MAX_DIRECT_TAPS = 12
+# Of the peak. Fainter taps spread a haze, which tells little of where it comes from.
+_HAZE = 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,13 +24,15 @@ class Convolution(Operator):
     """Convolution with `taps`, whose entry `centre` stays in place.
 
     Unless it is periodic, x has a margin that holds all the pixels which reach y.
+    With a narrower `room`, x goes on periodically, so that its margin serves both sides.
     """
 
     taps: Host
-    centre: tuple[int, int]
-    measurement_shape: tuple[int, int]
+    centre: tuple[int, ...]
+    measurement_shape: tuple[int, ...]
     periodic: bool
-    shape: tuple[int, int] = field(init=False)
+    room: tuple[tuple[int, int], ...] | None = None
+    shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         sides = zip(self.measurement_shape, self.margins, strict=True)
@@ -36,42 +42,55 @@ class Convolution(Operator):
     def margins(self) -> list[tuple[int, int]]:
         """The pixels that x has before and after y, along each axis."""
         if self.periodic:
-            return [(0, 0), (0, 0)]
-        return [(n - 1 - c, c) for n, c in zip(self.taps.shape, self.centre, strict=True)]
+            return [(0, 0)] * self.taps.ndim
+        reach = [(n - 1 - c, c) for n, c in zip(self.taps.shape, self.centre, strict=True)]
+        return list(self.room or reach)
 
     @property
-    def interior(self) -> tuple[slice, slice]:
+    def interior(self) -> tuple[slice, ...]:
         """The part of x that lies under y."""
-        (top, _), (left, _) = self.margins
-        height, width = self.measurement_shape
-        return slice(top, top + height), slice(left, left + width)
+        sides = zip(self.margins, self.measurement_shape, strict=True)
+        return tuple(slice(before, before + side) for (before, _), side in sides)
+
+    def narrowed(self) -> "Convolution":
+        """Return the convolution whose two margins overlap where only haze comes from them.
+
+        Light from within the frame still falls exactly where it should. Full margins for a
+        widefield PSF would make a volume up to 27 times as large, and these make it 8 at most.
+        """
+        sizes, room = np.abs(self.taps), []
+        for axis, (before, after) in enumerate(self.margins):
+            side, bright = self.measurement_shape[axis], profile(sizes, axis, np.max)
+            core = np.abs(np.flatnonzero(bright >= _HAZE * sizes.max()) - self.centre[axis]).max()
+            total = fast_length(side + max(before, after, 2 * int(core) + 2)) - side
+            ahead = round(total * before / max(before + after, 1))
+            room.append((ahead, total - ahead) if total < before + after else (before, after))
+        return self if room == self.margins or self._direct else replace(self, room=tuple(room))
 
     def forward(self, x: Array) -> Array:
         x = self._image(x)
-        height, width = self.measurement_shape
-        if np.count_nonzero(self.taps) > _MAX_DIRECT_TAPS:
+        if not self._direct:
             return self._filter(x, adjoint=False)
         xp = namespace(x)
-        y = xp.zeros_like(x[..., :height, :width])
-        for weight, i, j in self._shifts():
+        y = xp.zeros_like(x[..., *map(slice, self.measurement_shape)])
+        for weight, shift, window in self._shifts():
             if self.periodic:
-                y += weight * xp.roll(x, (-i, -j), axis=(-2, -1))
+                y += weight * xp.roll(x, tuple(-n for n in shift), axis=self._axes)
             else:
-                y += weight * x[..., i : i + height, j : j + width]
+                y += weight * x[..., *window]
         return y
 
     def adjoint(self, y: Array) -> Array:
         y = self._measurements(y)
-        if np.count_nonzero(self.taps) > _MAX_DIRECT_TAPS:
+        if not self._direct:
             return self._filter(y, adjoint=True)
         xp = namespace(y)
-        height, width = self.measurement_shape
-        x = xp.zeros((*y.shape[:-2], *self.shape), dtype=y.dtype, device=y.device)
-        for weight, i, j in self._shifts():
+        x = xp.zeros((*y.shape[: -len(self.shape)], *self.shape), dtype=y.dtype, device=y.device)
+        for weight, shift, window in self._shifts():
             if self.periodic:
-                x += weight * xp.roll(y, (i, j), axis=(-2, -1))
+                x += weight * xp.roll(y, shift, axis=self._axes)
             else:
-                x[..., i : i + height, j : j + width] += weight * y
+                x[..., *window] += weight * y
         return x
 
     def norm(self) -> float:
@@ -80,9 +99,9 @@ class Convolution(Operator):
         # On half a sine wave across y, the gain falls short of the taps' sum by about this share.
         shortfall = 0.0
         for axis, side in enumerate(self.measurement_shape):
-            profile, places = self.taps.sum(axis=1 - axis), np.arange(self.taps.shape[axis])
-            offsets = places - np.average(places, weights=profile)
-            shortfall += np.average((np.pi * offsets / side) ** 2, weights=profile) / 2
+            light, places = profile(self.taps, axis), np.arange(self.taps.shape[axis])
+            offsets = places - np.average(places, weights=light)
+            shortfall += np.average((np.pi * offsets / side) ** 2, weights=light) / 2
         return self._norm_ceiling() if self.periodic or shortfall < 0.01 else super().norm()
 
     def start(self, y: Array) -> Array:
@@ -93,22 +112,24 @@ class Convolution(Operator):
         x = y / total
         for axis, (before, after) in enumerate(self.margins):
             # An off-centre PSF moves the image, by its centre of mass.
-            mass = np.average(np.arange(sizes.shape[axis]), weights=sizes.sum(axis=1 - axis))
+            mass = np.average(np.arange(sizes.shape[axis]), weights=profile(sizes, axis))
             shift = int(np.trunc(np.round(mass - self.centre[axis], 6)))
             if self.periodic:
-                x = namespace(x).roll(x, -shift, axis=axis - 2)
+                x = namespace(x).roll(x, -shift, axis=self._axes[axis])
             else:
-                x = mirror(x, axis - 2, before - shift, after + shift)
+                shift = min(max(shift, -after), before)
+                x = mirror(x, self._axes[axis], before - shift, after + shift)
         return x
 
     def normal_spectrum(self) -> Host:
         return self.power(self.shape)
 
-    def power(self, grid: tuple[int, int]) -> Host:
+    def power(self, grid: tuple[int, ...]) -> Host:
         """Return |OTF|^2 on the unshifted FFT grid of the given shape."""
         half = np.abs(half_spectra(self._wrapped(grid), grid)) ** 2
-        rest = np.roll(half[::-1, (grid[1] - 1) // 2 : 0 : -1], 1, axis=0)
-        return np.concatenate([half, rest], axis=1)
+        others = tuple(range(len(grid) - 1))
+        rest = np.roll(np.flip(half[..., 1 : (grid[-1] + 1) // 2]), 1, axis=others)
+        return np.concatenate([half, rest], axis=-1)
 
     def estimate_noise(self, y: Array) -> float:
         y = self._measurements(y)
@@ -128,9 +149,10 @@ class Convolution(Operator):
         y = xp.astype(y, xp.float64)
         y = y - xp.mean(y)
         if not self.periodic:  # the jump at the frame would leak into every band
-            window = np.outer(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape))
+            window = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)))
             y = y * like(window / np.sqrt(np.mean(window**2)), y)
-        spectrum = xp.reshape(transform("fftn", xp.astype(y, xp.complex128), norm="ortho"), (-1,))
+        spectrum = transform("fftn", xp.astype(y, xp.complex128), axes=self._axes, norm="ortho")
+        spectrum = xp.reshape(spectrum, (-1,))
         chosen = xp.abs(xp.take(spectrum, like(order, y, xp.int64))) ** 2
         powers = to_host(xp.mean(xp.reshape(chosen, (bands, -1)), axis=1))
         expected = ranks[order].reshape(bands, -1).mean(axis=1)
@@ -146,9 +168,12 @@ class Convolution(Operator):
         return "Blur"
 
     @property
-    def _grid(self) -> tuple[int, int]:
-        height, width = self.shape
-        return self.shape if self.periodic else (fast_length(height), fast_length(width))
+    def _grid(self) -> tuple[int, ...]:
+        return self.shape if self.periodic else tuple(map(fast_length, self.shape))
+
+    @property
+    def _direct(self) -> bool:
+        return self._cached("direct", lambda: bool(np.count_nonzero(self.taps) <= _MAX_DIRECT_TAPS))
 
     def _keeps_grid(self) -> bool:
         return True
@@ -163,15 +188,18 @@ class Convolution(Operator):
         axes = zip(self.taps.shape, self.centre, self.margins, strict=True)
         return [before + centre - np.arange(size) for size, centre, (before, _) in axes]
 
-    def _shifts(self) -> list[tuple[float, int, int]]:
-        rows, columns = self._offsets()
-        used = np.argwhere(self.taps)
-        return [(float(self.taps[i, j]), int(rows[i]), int(columns[j])) for i, j in used]
+    def _shifts(self) -> Iterator[tuple[float, tuple[int, ...], tuple[slice, ...]]]:
+        """Yield each tap that counts, its offsets, and the window of x that it reads."""
+        offsets = self._offsets()
+        for index in np.argwhere(self.taps):
+            shift = tuple(int(offsets[axis][i]) for axis, i in enumerate(index))
+            sides = zip(shift, self.measurement_shape, strict=True)
+            yield float(self.taps[*index]), shift, tuple(slice(n, n + side) for n, side in sides)
 
-    def _wrapped(self, grid: tuple[int, int]) -> Host:
-        rows, columns = self._offsets()
+    def _wrapped(self, grid: tuple[int, ...]) -> Host:
+        places = (-offsets % side for offsets, side in zip(self._offsets(), grid, strict=True))
         kernel = np.zeros(grid)
-        np.add.at(kernel, (-rows[:, None] % grid[0], -columns % grid[1]), self.taps)
+        np.add.at(kernel, np.ix_(*places), self.taps)
         return kernel
 
     def _transfer(self, reference: Array, adjoint: bool = False) -> Array:
@@ -202,7 +230,7 @@ class Convolution(Operator):
 def _wrap(x: Array, margins: list[tuple[int, int]]) -> Array:
     """Continue planes periodically, by less than their sides."""
     xp = namespace(x)
-    for axis, (before, after) in enumerate(margins, start=-2):
+    for axis, (before, after) in enumerate(margins, start=-len(margins)):
         side = x.shape[axis]
         x = xp.concat([x[along(axis, side - before, side)], x, x[along(axis, 0, after)]], axis=axis)
     return x
@@ -210,7 +238,7 @@ def _wrap(x: Array, margins: list[tuple[int, int]]) -> Array:
 
 def _unwrap(x: Array, margins: list[tuple[int, int]]) -> Array:
     """Apply the adjoint of `_wrap`, in place."""
-    for axis, (before, after) in enumerate(margins, start=-2):
+    for axis, (before, after) in enumerate(margins, start=-len(margins)):
         end = x.shape[axis] - after
         x[along(axis, end - before, end)] += x[along(axis, 0, before)]
         x[along(axis, before, before + after)] += x[along(axis, end, end + after)]

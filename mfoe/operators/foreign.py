@@ -11,7 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.adjoints import TOLERANCE, check_adjoint
 from mfoe.operators.base import Operator, inner, random_array
-from mfoe.operators.inputs import floating, host_copy, image_shape, require_shape
+from mfoe.operators.inputs import floating, host_copy, grid_shape, require_shape
 
 Function = Callable[[Array], Array]
 Shape = tuple[int, ...] | None
@@ -26,7 +26,7 @@ class Foreign(Operator):
     apply_adjoint: Function = field(repr=False)
     flat: bool  #: whether the functions take vectors
     sample: Array = field(repr=False)  #: a number with the library, device and precision of y
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     measurement_shape: tuple[int, ...]
     complex_image: bool = False
     complex_measurements: bool = False
@@ -87,9 +87,9 @@ class _Product:
         return self.matrix @ v
 
 
-def as_operator(op: Any, y: Array, shape: tuple[int, int] | None = None) -> Operator:
+def as_operator(op: Any, y: Array, shape: Shape = None, ndim: int | None = None) -> Operator:
     """Return `op` as an `Operator` that measures `y`, having tested any adjoint but our own."""
-    operator = _wrap(op, y, shape)
+    operator = _wrap(op, y, shape, ndim)
     for part in operator._parts():
         if isinstance(part, Foreign) or not type(part).__module__.startswith(__package__):
             check_adjoint(part, y, TOLERANCE)
@@ -97,7 +97,7 @@ def as_operator(op: Any, y: Array, shape: tuple[int, int] | None = None) -> Oper
 
 
 def dot_test(
-    op: Any, y: Array = None, *, shape: tuple[int, int] | None = None, rtol: float = TOLERANCE
+    op: Any, y: Array = None, *, shape: tuple[int, ...] | None = None, rtol: float = TOLERANCE
 ) -> float:
     """Check that an operator's adjoint matches it: Re<H x, v> = Re<x, H^T v> for random x and v.
 
@@ -109,7 +109,7 @@ def dot_test(
         Measurements, of which only the shape, precision and device count. They are needed for
         another library's operator.
     shape : tuple of int, optional
-        The (height, width) of x, where `op` does not tell.
+        The (height, width) or (slices, height, width) of x, where `op` does not tell.
     rtol : float
         The largest mismatch that passes.
 
@@ -135,8 +135,8 @@ def _label(op: Any) -> str:
     return f"a {name}" if library in ("builtins", "__main__") else f"{library}'s {name}"
 
 
-def _wrap(op: Any, y: Array, shape: Any) -> Operator:
-    shape = None if shape is None else image_shape(shape)
+def _wrap(op: Any, y: Array, shape: Any, ndim: int | None = None) -> Operator:
+    shape = None if shape is None else grid_shape(shape)
     if isinstance(op, Operator):
         if shape not in (None, tuple(op.shape)):
             raise ValueError(f"shape is {shape} but {op._name} is for {op.shape}; leave shape out")
@@ -145,14 +145,14 @@ def _wrap(op: Any, y: Array, shape: Any) -> Operator:
     forward, adjoint, takes, gives = _functions(op, y, label)
     flat, sample = takes is not None, like(0, y)
     if takes is None or gives is None:
-        shape = shape or _shape_from_adjoint(adjoint, y, label)
+        shape = shape or _shape_from_adjoint(adjoint, y, label, ndim or 2)
         gives = tuple(np.shape(forward(like(np.zeros(shape), y, floating(sample, False).dtype))))
         if not gives:
             raise ValueError(f"the forward of {label} returns no array; it must return H x")
         require_shape(y.shape, gives, "y", label)
     else:
         gives = _measurement_shape(y, gives, label)
-        shape = _unknown_shape(shape, takes, gives, label)
+        shape = _unknown_shape(shape, takes, gives, label, ndim)
     operator = Foreign(label, forward, adjoint, flat, sample, shape, gives)
     return _with_number_kinds(operator, is_complex(y))
 
@@ -210,7 +210,7 @@ def _matrix(op: Any, y: Array, label: str) -> Any:
     return like(op, y, floating(like(0, y), is_complex(op)).dtype)
 
 
-def _shape_from_adjoint(adjoint: Function, y: Array, label: str) -> tuple[int, int]:
+def _shape_from_adjoint(adjoint: Function, y: Array, label: str, ndim: int) -> tuple[int, ...]:
     try:
         found = tuple(np.shape(adjoint(namespace(y).asarray(y, copy=True))))
     except Exception as error:
@@ -218,7 +218,7 @@ def _shape_from_adjoint(adjoint: Function, y: Array, label: str) -> tuple[int, i
         raise
     if len(found) < 2:
         raise ValueError(f"the adjoint of {label} returns shape {found}; it must return 2-D images")
-    return image_shape(found[-2:])
+    return grid_shape(found[-ndim:])
 
 
 def _measurement_shape(y: Array, stated: tuple[int, ...], label: str) -> tuple[int, ...]:
@@ -235,22 +235,26 @@ def _measurement_shape(y: Array, stated: tuple[int, ...], label: str) -> tuple[i
 
 
 def _unknown_shape(
-    given: tuple[int, int] | None, stated: tuple[int, ...], gives: tuple[int, ...], label: str
-) -> tuple[int, int]:
+    given: Shape, stated: tuple[int, ...], gives: tuple[int, ...], label: str, ndim: int | None
+) -> tuple[int, ...]:
     pixels = math.prod(stated)
     if given is not None:
         if math.prod(given) != pixels:
             raise ValueError(
                 f"shape is {given}, of {math.prod(given)} pixels, but {label} takes {pixels}; "
-                "pass the (height, width) that it was built for"
+                "pass the shape that it was built for"
             )
         return given
-    for candidate in (stated, [n for n in stated if n > 1], gives if len(stated) == 1 else ()):
-        if len(candidate) == 2 and math.prod(candidate) == pixels:
-            return image_shape(candidate)
+    candidates = [stated, [n for n in stated if n > 1]]
+    if len(stated) == 1 and len(gives) in (2, ndim):
+        candidates.append(gives)
+    for rank in (3, 2) if ndim == 3 else (2, 3):
+        for candidate in candidates:
+            if len(candidate) == rank and math.prod(candidate) == pixels:
+                return grid_shape(candidate)
     raise ValueError(
-        f"{label} takes input of shape {stated}, which does not tell the shape of a 2-D image; "
-        "pass shape=(height, width)"
+        f"{label} takes input of shape {stated}, which does not tell the shape of an image; "
+        "pass shape=(height, width), or (slices, height, width)"
     )
 
 

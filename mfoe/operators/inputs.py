@@ -31,10 +31,13 @@ def host_copy(values: Any, name: str, *, real: bool = True) -> Host:
 
 
 def binary_mask(values: Any) -> Host:
-    """Return a 2-D sampling pattern as booleans."""
+    """Return the sampling pattern of an image or a volume, as booleans."""
     mask = host_copy(values, "mask")
-    if mask.ndim != 2:
-        raise ValueError(f"mask has shape {mask.shape}; pass a 2-D array of the image's shape")
+    if mask.ndim not in (2, 3):
+        raise ValueError(
+            f"mask has shape {mask.shape}; pass a 2-D array of the image's shape, or a 3-D one "
+            "of the volume's"
+        )
     if not mask.any():
         raise ValueError("mask is all zero, so nothing is measured; mark measured samples True")
     # A mask read from an 8-bit file holds 0 and 255, which is as clear as 0 and 1.
@@ -62,11 +65,18 @@ def volume_shape(shape: Any) -> tuple[int, int, int]:
         slices, height, width = map(operator.index, shape)
     except (TypeError, ValueError):
         raise ValueError(
-            f"shape is {shape!r}; pass three integers, (slices, height, width)"
+            f"shape is {shape!r}; pass three integers, (slices, height, width), without batch or "
+            "channel axes"
         ) from None
     if min(slices, height, width) < 1:
         raise ValueError(f"shape is {shape!r}; each side must be at least 1")
     return slices, height, width
+
+
+def grid_shape(shape: Any) -> tuple[int, ...]:
+    """Return `shape` as that of an image, or of a volume."""
+    sides = len(shape) if hasattr(shape, "__len__") else 2
+    return volume_shape(shape) if sides >= 3 else image_shape(shape)
 
 
 def count(value: Any, name: str) -> int:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 
@@ -18,15 +19,20 @@ class Mask(Operator):
     Parameters
     ----------
     mask : array of bool
-        True where a pixel is measured. It has the shape of the image, and so has y, whose
-        values in the holes are ignored.
+        True where a pixel is measured. It has the shape of the image or the volume, and so has y,
+        whose values in the holes are ignored.
     """
 
     mask: Array = field(repr=False)
-    shape: tuple[int, int] = field(init=False)
+    shape: tuple[int, ...] = field(init=False)
 
     def __post_init__(self) -> None:
         mask = binary_mask(self.mask)
+        if mask.ndim == 3 and mask.shape[-1] in (3, 4) and (mask == mask[..., :1]).all():
+            raise ValueError(
+                f"mask has shape {mask.shape}, like a colour image; pass a 2-D one, mask[..., 0], "
+                "which the channels then share"
+            )
         self._set(mask=mask, shape=mask.shape, measurement_shape=mask.shape)
 
     def forward(self, x: Array) -> Array:
@@ -50,10 +56,13 @@ class Mask(Operator):
         y = self.adjoint(y)
         xp, terms = namespace(y), 10
         side = math.ceil(math.sqrt(36 / self.mask.mean()))
-        down, across = (length // side for length in self.shape)
-        row, column = np.divmod(spread(down * across), max(across, 1))
+        slices, height, width = (1, *self.shape)[-3:]
+        counts = slices, height // side, width // side
+        if 0 in counts:
+            return None
+        plane, row, column = np.unravel_index(spread(math.prod(counts)), counts)
         i, j = np.divmod(np.arange(side * side), side)
-        pixels = (side * row[:, None] + i) * self.shape[1] + side * column[:, None] + j
+        pixels = ((plane * height + side * row)[:, None] + i) * width + side * column[:, None] + j
         pixels = pixels[self.mask.ravel()[pixels].sum(axis=1) >= 2 * terms]
         if len(pixels) == 0:
             return None
@@ -91,8 +100,9 @@ def _fill(sums: Array, weights: Host) -> Array:
     image = sums * like(known / np.maximum(weights, 1e-30), sums)
     if known.min() == 1 or weights.size == 1:
         return image
-    coarse = _fill(_halve(_halve(image, -2), -1), _halve(_halve(known, -2), -1))
-    smooth = _double(_double(coarse, -2), -1)[..., : weights.shape[0], : weights.shape[1]]
+    axes = range(-weights.ndim, 0)
+    coarse = _fill(reduce(_halve, axes, image), reduce(_halve, axes, known))
+    smooth = reduce(_double, axes, coarse)[..., *map(slice, weights.shape)]
     return image + like(1 - known, sums) * smooth
 
 

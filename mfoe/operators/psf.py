@@ -117,6 +117,11 @@ def trimmed(psf: Host) -> tuple[Host, Any]:
     return psf[box].astype(np.float64), _within(middle, box)
 
 
+def profile(values: Host, axis: int, reduction: Any = np.sum) -> Host:
+    """Reduce all axes but one."""
+    return np.asarray(reduction(values, axis=_others(values, axis)))
+
+
 def _within(index: tuple[int, ...], box: tuple[slice, ...]) -> tuple[int, ...]:
     return tuple(i - part.start for i, part in zip(index, box, strict=True))
 
@@ -161,8 +166,9 @@ def _centre_of_mass(light: Host) -> Host:
 
 
 def _moment(light: Host, axis: int, origin: float, order: int) -> Any:
-    profile = light.sum(axis=_others(light, axis))
-    return np.average((np.arange(profile.size) - origin) ** order, weights=profile)
+    return np.average(
+        (np.arange(light.shape[axis]) - origin) ** order, weights=profile(light, axis)
+    )
 
 
 def _others(values: Host, axis: int) -> tuple[int, ...]:

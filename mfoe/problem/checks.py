@@ -108,3 +108,28 @@ def interval(bounds: Any) -> tuple[float, float] | None:
             f"bounds is {bounds!r}; pass (lower, upper) with lower < upper; None is an open side"
         )
     return low, high
+
+
+def image_axes(ndim: Any) -> int | None:
+    """Return an optional number of axes of an image."""
+    if ndim is not None and (not isinstance(ndim, numbers.Integral) or ndim not in (2, 3)):
+        raise ValueError(
+            f"ndim is {ndim!r}; pass 2 for images or 3 for volumes. Further axes are a batch"
+        )
+    return None if ndim is None else int(ndim)
+
+
+def spacing(value: Any) -> tuple[float, float, float] | None:
+    """Return the optional sides of a voxel."""
+    if value is None:
+        return None
+    try:
+        z, y, x = map(float, () if isinstance(value, str) else value)
+    except (TypeError, ValueError):
+        z = y = x = math.nan
+    if not all(0 < side < math.inf for side in (z, y, x)):
+        raise ValueError(
+            f"spacing is {reprlib.repr(value)}; pass three positive numbers, the distances "
+            "between slices, rows and columns, in any one unit"
+        )
+    return z, y, x

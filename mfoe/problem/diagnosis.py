@@ -12,6 +12,7 @@ from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.poisson import Photon, require_real
 from mfoe.noise.uneven import Deviations
 from mfoe.operators import Downsample, Mask, Operator
+from mfoe.operators.slicewise import Slicewise
 from mfoe.problem import holdout
 from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose, rule, span
@@ -48,7 +49,8 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
     if (matrix := treatment.mixing) is not None:
         assert problem.op is not None
         xp, y = namespace(problem.y), problem.y
-        mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:2], -1))
+        ahead = 3 if isinstance(problem.op, Slicewise) else 2
+        mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:ahead], -1))
         problem = replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
     if treatment.misfit is not None:
         return replace(problem, misfit=treatment.misfit)

@@ -196,7 +196,7 @@ def _mirrored_into(y: Array, holes: Array) -> Array:
 def _padding(y: Array) -> float | None:
     """Return the value of a solid area at the frame that lies far from every other, if any."""
     xp = namespace(y)
-    corners = y[0, :: max(y.shape[1] - 1, 1), :: max(y.shape[2] - 1, 1)]
+    corners = y[0, *(slice(None, None, max(side - 1, 1)) for side in y.shape[1:])]
     for extreme in xp.min, xp.max:
         if (value := float(extreme(corners))) != float(extreme(y)):
             continue

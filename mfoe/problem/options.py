@@ -33,6 +33,8 @@ class Options:
     max_iter: int | None = None
     per_slice: bool = True
     outliers: bool | None = None
+    ndim: int | None = None
+    spacing: tuple[float, float, float] | None = None
     padding: float | None = None  #: the value of pixels that were never measured, if it is known
     #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
     deviations: Array | None = field(default=None, compare=False)
@@ -51,6 +53,8 @@ class Options:
         max_iter: Any = None,
         per_slice: Any = None,
         outliers: Any = None,
+        ndim: Any = None,
+        spacing: Any = None,
     ) -> "Options":
         """Return the options for what a user passed, or raise an error that names the remedy."""
         if solver not in SOLVERS:
@@ -67,6 +71,8 @@ class Options:
             checks.count(max_iter, "max_iter"),
             checks.switch(per_slice, "per_slice") is not False,
             checks.switch(outliers, "outliers"),
+            checks.image_axes(ndim),
+            checks.spacing(spacing),
             deviations=noise if each else None,
         )
         options._warn_of_sigma()
@@ -84,7 +90,7 @@ class Options:
     @property
     def settled(self) -> bool:
         """Whether nothing is left to choose."""
-        given = self.lam, self.sigma, self.data_range
+        given = self.lam, self.sigma, self.data_range, self.spacing if self.ndim == 3 else ()
         return isinstance(self.noise, NoiseModel) and None not in given
 
     def keywords(self) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from mfoe.noise.spikes import Windows, quantiles
 from mfoe.operators import MRI, ConeBeam, Mask, Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.ct.tomography import Tomography
+from mfoe.operators.slicewise import Slicewise
 from mfoe.problem.diagnosis import gives_images
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
@@ -51,6 +52,7 @@ def screen(
 
 def screens(op: Operator) -> bool:
     """Tell whether `screen` knows what this operator's measurements look like."""
+    op = op.each[0] if isinstance(op, Slicewise) else op
     return gives_images(op) or isinstance(op._parts()[0], MRI | Tomography | ConeBeam)
 
 
@@ -79,6 +81,12 @@ def gross(y: Array) -> Array | None:
 
 
 def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
+    if isinstance(op, Slicewise):
+        xp = namespace(y)
+        each = [_excess(y[:, i, ...], op.at(i), eager) for i in range(y.shape[1])]
+        if all(one is None for one in each):
+            return None
+        return xp.stack([xp.zeros_like(y[:, 0, ...]) if e is None else e for e in each], axis=1)
     outer = None if op is None else op._parts()[0]
     if isinstance(outer, MRI):
         return _in_k_space(y, outer)

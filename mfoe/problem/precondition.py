@@ -63,7 +63,7 @@ class Preconditioner:
     @classmethod
     def of(cls, data: Curvature, prior: Prior, sigma: Host) -> "Preconditioner":
         """Return the convolution alone, for the prior at the noise levels `sigma`."""
-        filters = like(_filter_spectrum(prior.weights, data.grid), data.spectrum)
+        filters = like(_filter_spectrum(prior.weights, data.grid, prior.shares), data.spectrum)
         least = FLOOR * np.minimum(prior.lam, data.peak) + ROUNDING * prior.lam
         lam, floor = (
             _column(values, filters, len(data.shape))
@@ -144,8 +144,13 @@ def _column(values: Host, model: Array, ndim: int) -> Array:
 
 
 @lru_cache(maxsize=2)
-def _filter_spectrum(weights: Weights, grid: tuple[int, ...]) -> Host:
-    return np.maximum(_half(mean_spectrum(weights.filters, grid)), 0).astype(np.float32)
+def _filter_spectrum(weights: Weights, grid: tuple[int, ...], shares: tuple[float, ...]) -> Host:
+    if len(grid) == 2:
+        spectrum = _half(mean_spectrum(weights.filters, grid))
+    else:
+        planes = (mean_spectrum(weights.filters, grid[:a] + grid[a + 1 :]) for a in range(3))
+        spectrum = sum(shares[a] * _half(np.expand_dims(p, a)) for a, p in enumerate(planes))
+    return np.maximum(spectrum, 0).astype(np.float32)
 
 
 def _half(spectrum: Array) -> Array:

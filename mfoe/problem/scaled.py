@@ -1,7 +1,7 @@
 """A problem on the unit scale, as the flat real vectors that the solvers work on."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -73,7 +73,8 @@ class Scaled:
         """Return the energy's regularizer."""
         problem, parameters = self.problem, self.parameters
         sigma = np.array([parameters.sigma])
-        return Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
+        prior = Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
+        return replace(prior, shares=problem.shares)
 
     def _from_user(self, x: Array | None) -> Array:
         x = self.problem.start if x is None else x

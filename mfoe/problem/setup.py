@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, namespace
 from mfoe.noise.models import NoiseModel, Treatment
-from mfoe.problem import passes
+from mfoe.problem import passes, voxels
 from mfoe.problem.diagnosis import noise_model, treated
 from mfoe.problem.measurements import Measurements
 from mfoe.problem.options import Options
@@ -31,6 +31,9 @@ class Setup:
         noise = found_noise(found, options)
         treatment = noise.treat(found.problem.y, found.problem.op is None)
         problem = found.censored(treated(found.problem, treatment))
+        if problem.ndim == 3:
+            options = replace(options, spacing=options.spacing or voxels.apparent(found.problem))
+            problem = voxels.spaced(problem, options.spacing)
         parameters = choose(problem, treatment.level, options)
         parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
         return cls(problem, parameters, noise, options, treatment, found)

@@ -14,6 +14,8 @@ from mfoe.backends.dlpack import adopt
 from mfoe.model.weights import Weights, weights_for
 from mfoe.operators import MRI, Mask, as_operator
 from mfoe.operators.base import Operator
+from mfoe.operators.inputs import require_shape
+from mfoe.operators.slicewise import Slicewise, on_slices
 from mfoe.problem import checks
 from mfoe.problem.options import Options
 from mfoe.problem.problem import Problem
@@ -29,9 +31,11 @@ class Layout:
     ndim: int  #: and of one image
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], op: Operator | None, axis: int | None) -> "Layout":
+    def of(
+        cls, shape: tuple[int, ...], op: Operator | None, axis: int | None, ndim: int
+    ) -> "Layout":
         """Return the layout of a y of this shape."""
-        rank, ndim = (2, 2) if op is None else (len(op.measurement_shape), len(op.shape))
+        rank = ndim if op is None else len(op.measurement_shape)
         others = [side for i, side in enumerate(shape, start=-len(shape)) if i != axis]
         return cls(tuple(others[:-rank]), axis, rank, ndim)
 
@@ -98,17 +102,18 @@ class Stack:
             absent = invalid if masked is None else masked if invalid is None else masked | invalid
             y = namespace(y).where(absent, namespace(y).zeros_like(y), y)
         xp = namespace(y)
-        axis, loaded = channels(channel_axis, y, op is None, weights)
+        axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim)
         if op is None and shape is not None:
             raise ValueError("shape is for a flat operator; without one, reshape y itself")
         if op is not None:
             # With the channels in front, they are one more axis of the operator's batch.
             fronted = y if axis is None else xp.moveaxis(y, axis, 0)
-            op = as_operator(op, fronted, shape)
+            op = operator_for(op, fronted, axis is not None, shape, options.ndim)
             op.check(fronted)
             if op.complex_measurements:
                 y = xp.astype(y, xp.result_type(y.dtype, xp.complex64), copy=False)
-        layout = Layout.of(y.shape, op, axis)
+        options = with_ndim(options, op)
+        layout = Layout.of(y.shape, op, axis, options.ndim or 2)
         whole = op
         op, crop = (None, (slice(None),) * layout.ndim) if op is None else op.with_margin()
         if (deviations := options.deviations) is not None:
@@ -189,12 +194,40 @@ class Stack:
         return is_complex(self.y) if self.op is None else self.op.complex_image
 
 
+def operator_for(op: Any, y: Array, channels: bool, shape: Any, ndim: int | None) -> Operator:
+    """Return the `Operator` for images of `ndim` axes. Any `channels` are y's first axis."""
+    operator = as_operator(op, y, shape, ndim)
+    if ndim in (None, len(operator.shape)):
+        return operator
+    if ndim == 2:
+        raise ValueError(
+            f"ndim is 2, but {operator._name} is for volumes of {operator.shape}; leave ndim out"
+        )
+    rank = len(operator.measurement_shape)
+    require_shape(y.shape, tuple(operator.measurement_shape), "y", operator._name)
+    if y.ndim - channels <= rank:
+        raise ValueError(
+            f"ndim is 3, but y holds what {operator._name} measures of one image; pass that of "
+            "each slice along a first axis, or an operator for volumes"
+        )
+    return on_slices(operator, y.shape[-rank - 1])
+
+
+def with_ndim(options: Options, op: Operator | None) -> Options:
+    """Return the options with the `ndim` that the operator implies."""
+    ndim = options.ndim or (2 if op is None else len(op.shape))
+    if options.spacing is not None and ndim != 3:
+        raise ValueError("spacing is for the voxels of a volume; pass ndim=3 too, or leave it out")
+    return replace(options, ndim=ndim)
+
+
 def _is_masked(y: Any) -> bool:
     return hasattr(y, "filled") and np.ma.is_masked(y)
 
 
 def _missing(masked: Array | None, invalid: Array | None, op: Operator | None) -> Array | None:
     """Return what was not measured. NaN may stand where it is masked, or under a sampling mask."""
+    op = op.each[0] if isinstance(op, Slicewise) else op
     outer = None if op is None else op._parts()[0]
     if invalid is None or isinstance(outer, Mask):
         return masked if invalid is None else invalid if masked is None else masked | invalid
@@ -212,11 +245,14 @@ def _packed(image: Array) -> Array:
     )
 
 
-def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | None, Weights]:
+def channels(
+    axis: Any, y: Array, denoising: bool, weights: Any, ndim: int | None
+) -> tuple[int | None, Weights]:
     """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
-    shape, least = tuple(y.shape), 1 + denoising
+    ndim = ndim or 2
+    shape, least = tuple(y.shape), ndim if denoising else 1
     # No image is one or two pixels wide and stacked high, so these are grey, or two channels.
-    if denoising and axis is None and y.ndim > 2 and shape[-1] <= 2 < min(shape[-3:-1]) - 2:
+    if denoising and axis is None and y.ndim > ndim and shape[-1] <= 2 < min(shape[-3:-1]) - 2:
         axis = -1
     if y.ndim < least + (axis is not None):
         needed = f"{least} axes" + (", and one for the channels" if axis is not None else "")
@@ -232,9 +268,9 @@ def channels(axis: Any, y: Array, denoising: bool, weights: Any) -> tuple[int | 
             f"these weights are for {weights.channels} channels, but y has shape {shape} and "
             f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
         )
-    if denoising and axis is None and y.ndim > 2 and shape[-1] in (3, 4) and shape[-3] > 4:
+    if denoising and axis is None and y.ndim > ndim and shape[-1] in (3, 4) and shape[-3] > 4:
         raise ValueError(
-            f"y has shape {shape} but images are 2-D; pass channel_axis=-1 for a colour "
+            f"y has shape {shape} but images are {ndim}-D; pass channel_axis=-1 for a colour "
             "image, or swap the last two axes of a stack of very narrow ones"
         )
     return None if axis is None else int(axis) % y.ndim - y.ndim, weights

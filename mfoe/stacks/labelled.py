@@ -8,7 +8,9 @@ from mfoe.backends.dlpack import is_labelled
 from mfoe.operators import Blur, Mask, Operator
 
 
-def strip(y: Any, op: Any, channel_axis: int | None) -> tuple[Any, Callable[[Array], Array]]:
+def strip(
+    y: Any, op: Any, channel_axis: int | None, stated: int | None
+) -> tuple[Any, Callable[[Array], Array]]:
     """Return the array inside a DataArray, lazy or not, and the function that labels the result.
 
     Denoising, `Blur` and `Mask` leave the grid as it is. Under any other operator, only the axes
@@ -20,7 +22,8 @@ def strip(y: Any, op: Any, channel_axis: int | None) -> tuple[Any, Callable[[Arr
         return y.data, lambda x: y.copy(deep=False, data=x)
 
     def label(x: Array) -> Array:
-        ndim = len(op.shape) if isinstance(op, Operator) else 2
+        # Slices that a 2-D operator measures one by one keep their labels, as a stack's do.
+        ndim = len(op.shape) if isinstance(op, Operator) else stated or 2
         dims = list(y.dims[: x.ndim - ndim])
         place = None if channel_axis is None else channel_axis % y.ndim
         within = place is not None and place >= len(dims)

@@ -11,12 +11,12 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.model.weights import Weights
-from mfoe.operators import Mask, Operator, as_operator
+from mfoe.operators import Mask, Operator
 from mfoe.operators.inputs import require_shape
 from mfoe.problem.options import Options
 from mfoe.problem.outcome import warn
 from mfoe.stacks import tiles
-from mfoe.stacks.axes import Layout, Stack, channels
+from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.loop import Index, restore_each
 from mfoe.stacks.shared import disagreement, settle, warn_of_strays
 
@@ -44,14 +44,16 @@ class Plan:
         if y.size == 0:
             raise ValueError(f"y is empty, with shape {y.shape}; pass at least one pixel")
         # The weights are read here, since workers may not see the file.
-        axis, loaded = channels(channel_axis, y, op is None, weights)
+        axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim)
         self.weights = None if weights is None else loaded
         self.op: Operator | None = None
         if op is not None:
             fronted = y if axis is None else np.moveaxis(y, axis, 0)
-            self.op = as_operator(op, np.broadcast_to(np.zeros((), y.dtype), fronted.shape), shape)
+            blank = np.broadcast_to(np.zeros((), y.dtype), fronted.shape)
+            self.op = operator_for(op, blank, axis is not None, shape, options.ndim)
             require_shape(fronted.shape, self.op.measurement_shape, "y", type(self.op).__name__)
-        self.layout = Layout.of(y.shape, self.op, axis)
+        options = with_ndim(options, self.op)
+        self.layout = Layout.of(y.shape, self.op, axis, options.ndim or 2)
         self.y: Array = self.layout.arrange(y)
         self.channels = self.y.shape[len(self.layout.stack)]
         complex_image = y.dtype.kind == "c" if self.op is None else self.op.complex_image

@@ -59,6 +59,8 @@ def restore_each(
     for first in pending:
         if (side := large.tile_side(first.problem)) is not None:
             yield first.in_tiles(side)
+        elif first.problem.ndim == 3:  # each volume has a prior of its own
+            yield from _together([first])
         else:
             yield from _together([first, *islice(pending, passes.group_size(first.problem) - 1)])
     warn_of_strays(strays)

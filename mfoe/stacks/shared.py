@@ -9,6 +9,7 @@ import numpy as np
 
 from mfoe._util.arrays import namespace
 from mfoe.noise.models import NoiseModel
+from mfoe.problem import voxels
 from mfoe.problem.measurements import Measurements
 from mfoe.problem.options import Options
 from mfoe.problem.problem import Problem
@@ -37,6 +38,9 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
         message = "every sample of y is blank, so the noise was taken for 0; pass noise"
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     samples = varied or samples[:1]
+    if samples[0].ndim == 3 and options.spacing is None:
+        found = [voxels.apparent(Measurements.of(problem, options).problem) for problem in samples]
+        options = replace(options, spacing=sorted(found)[len(found) // 2])
     each = [Setup.of(problem, options) for problem in samples]
     widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
     # Noise that grows with the signal is best fitted where the signal varies most.

@@ -8,6 +8,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like
 from mfoe.operators import Blur, Mask, Operator
+from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.stacks.shared import spread
 
 OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
@@ -22,7 +23,7 @@ Margins = tuple[tuple[int, int], ...]
 def is_local(op: Operator | None) -> bool:
     """Tell whether each measurement depends only on the pixels near it."""
     # Tiles that wrap around would put the prior across the frame, which cost 0.5 dB on 64 x 256.
-    return op is None or type(op) is Mask or (type(op) is Blur and op.boundary != "periodic")
+    return op is None or type(op) is Mask or (is_plain_blur(op) and op.boundary != "periodic")
 
 
 def overlap(op: Operator | None) -> int:
@@ -92,12 +93,7 @@ def tile_operator(
         return None if mask is None else Mask(mask)
     psf, boundary = blur
     mirrored = boundary == "mirror" and margins
-    return _CutMirrorBlur(psf, shape, margins) if mirrored else _TileBlur(psf, shape)
-
-
-class _TileBlur(Blur):
-    def _warn_of_flaws(self) -> None:
-        """The whole image's operator has done so."""
+    return _CutMirrorBlur(psf, shape, margins) if mirrored else QuietBlur(psf, shape)
 
 
 class _CutMirrorBlur(Operator):
@@ -105,7 +101,7 @@ class _CutMirrorBlur(Operator):
 
     def __init__(self, psf: Host, shape: tuple[int, int], margins: Margins) -> None:
         self.shape = self.measurement_shape = shape
-        self.blur, self.kept = _TileBlur(psf, shape, "mirror"), np.zeros(shape)
+        self.blur, self.kept = QuietBlur(psf, shape, "mirror"), np.zeros(shape)
         inside = (
             slice(reach * (before > 0), side - reach * (after > 0))
             for side, reach, (before, after) in zip(shape, _reach(psf), margins, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.operators.fourier import radii, transform
-from mfoe.operators.inputs import binary_mask, floating, host_copy, image_shape
+from mfoe.operators.inputs import binary_mask, floating, image_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
 from mfoe.operators.mri.lines import Lines
 from mfoe.operators.mri.noise import Scan, noise_level
@@ -52,14 +52,8 @@ class MRI(Encoding):
     )
 
     def __post_init__(self) -> None:
-        mask = host_copy(self.mask, "mask")
-        if mask.ndim not in (2, 3):
-            raise ValueError(
-                f"mask has shape {mask.shape}; pass a 2-D array of the image's shape, or a 3-D one "
-                "of the volume's"
-            )
-        rows = mask.reshape(math.prod(mask.shape[:-1]), -1) if mask.size else np.zeros((1, 1))
-        self._set(mask=binary_mask(rows).reshape(mask.shape), complex_image=not self.real)
+        mask = binary_mask(self.mask)
+        self._set(mask=mask, complex_image=not self.real)
         self._take_maps(mask.shape, mask.shape, "mask has shape")
 
     def forward(self, x: Array) -> Array:

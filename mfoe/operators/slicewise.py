@@ -1,0 +1,118 @@
+"""A volume whose slices are each measured by a 2-D operator."""
+
+import statistics
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, namespace
+from mfoe.operators.base import Composition, Operator
+from mfoe.operators.blur import QuietBlur, is_plain_blur
+from mfoe.operators.downsample import Downsample
+from mfoe.operators.mask import Mask
+
+SAMPLES = 5  # of the slices, whose median tells the noise
+
+
+def on_slices(op: Operator, count: int) -> Operator:
+    """Return the 3-D operator that applies `op` to each of `count` slices."""
+    shape = count, *op.shape
+    if isinstance(op, Composition):
+        return on_slices(op.outer, count) @ on_slices(op.inner, count)
+    if is_plain_blur(op):
+        return QuietBlur(op.psf, shape, op.boundary)
+    if type(op) is Mask:
+        return Mask(np.broadcast_to(op.mask, shape))
+    if type(op) is Downsample:
+        return Downsample((1, *op._factors), shape, op.kernel)
+    return Slicewise((op,), count)
+
+
+@dataclass(frozen=True, eq=False)
+class Slicewise(Operator):
+    """Operators of like shapes, side by side. x and y both have a first axis of slices."""
+
+    each: tuple[Operator, ...]  #: one for each slice, or one for all
+    count: int
+
+    def __post_init__(self) -> None:
+        first = self.each[0]
+        self._set(
+            shape=(self.count, *first.shape),
+            measurement_shape=(self.count, *first.measurement_shape),
+            complex_image=first.complex_image,
+            complex_measurements=first.complex_measurements,
+            _suspects="; ".join(dict.fromkeys(part._suspects for part in first._parts())),
+        )
+
+    def at(self, index: int) -> Operator:
+        """Return one slice's operator."""
+        return self.each[index % len(self.each)]
+
+    def forward(self, x: Array) -> Array:
+        return self._map(lambda op: op.forward, self._image(x), self.shape)
+
+    def adjoint(self, y: Array) -> Array:
+        return self._map(lambda op: op.adjoint, self._measurements(y), self.measurement_shape)
+
+    def start(self, y: Array) -> Array:
+        return self._map(lambda op: op.start, self._measurements(y), self.measurement_shape)
+
+    def norm(self) -> float:
+        return max(op.norm() for op in self.each)
+
+    def check(self, y: Array) -> None:
+        y = self._measurements(y)
+        if len(self.each) == 1:
+            self.each[0].check(y)
+
+    def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
+        wholes, crops = zip(*(op.with_margin() for op in self.each), strict=True)
+        if wholes[0] is self.each[0]:
+            return super().with_margin()
+        whole = self._cached("margin", lambda: Slicewise(wholes, self.count))
+        return whole, (slice(None), *crops[0])
+
+    def normal_spectrum(self) -> Host | None:
+        spectrum = self.at(self.count // 2).normal_spectrum()
+        return None if spectrum is None else np.repeat(spectrum[None], self.count, axis=0)
+
+    def estimate_noise(self, y: Array) -> float | None:
+        y = self._measurements(y)
+        picks = {(2 * part + 1) * self.count // (2 * SAMPLES) for part in range(SAMPLES)}
+        levels = [self.at(i).estimate_noise(y[i, ...]) for i in picks]
+        known = [level for level in levels if level is not None]
+        # A blank slice says nothing of the others.
+        return statistics.median([level for level in known if level] or [0.0]) if known else None
+
+    @property
+    def _name(self) -> str:
+        return self.each[0]._name
+
+    def _probe(self, values: Host) -> Array:
+        return self.each[0]._probe(values)
+
+    def _whitening(self, y: Array) -> Host | None:
+        """The matrix is for the axis after the slices."""
+        return self.each[0]._whitening(y[self.count // 2, ...]) if len(self.each) == 1 else None
+
+    def _mixed(self, matrix: Host) -> Operator:
+        return Slicewise(tuple(op._mixed(matrix) for op in self.each), self.count)
+
+    def _balanced(self) -> tuple[Host, Operator] | None:
+        found = self.each[0]._balanced() if len(self.each) == 1 else None
+        return None if found is None else (found[0], Slicewise((found[1],), self.count))
+
+    def _map(
+        self,
+        method: Callable[[Operator], Callable[[Array], Array]],
+        a: Array,
+        shape: tuple[int, ...],
+    ) -> Array:
+        if len(self.each) == 1:
+            return method(self.each[0])(a)
+        axis = a.ndim - len(shape)
+        ahead = (slice(None),) * axis
+        results = [method(op)(a[(*ahead, i, ...)]) for i, op in enumerate(self.each)]
+        return namespace(a).stack(results, axis=axis)

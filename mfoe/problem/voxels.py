@@ -1,0 +1,106 @@
+"""How far apart a volume's voxels are, and what the prior makes of that."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from mfoe._util.arrays import Array, like, namespace
+from mfoe.model.weights import shipped, shipped_names
+from mfoe.operators import ConeBeam
+from mfoe.problem.problem import Problem
+
+Triple = tuple[float, float, float]
+
+VOLUME_WEIGHTS = "bsd-volume.npz"
+CUBIC = 1.0, 1.0, 1.0
+LAGS = 1, 2, 3, 4, 6, 8, 12  # slices that are further apart than the last share nothing
+NEARLY_CUBIC = 1.3  # cubic voxels of training volumes appear up to 1.1 times as long as wide
+SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
+# Planes across coarse slices smooth less than their share, by this power of it. With every second
+# to sixth slice of training volumes, making up for that gains 0.1 to 0.4 dB.
+WEAKENING = 0.8
+LEAST_EVENNESS = 0.6  # the smallest share over the largest, from which `VOLUME_WEIGHTS` are better
+
+
+def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) -> Triple:
+    """Return the weights of the planes that are normal to z, y and x.
+
+    They are a third each for cubic voxels. A family counts by the density of its pixels, and the
+    densest makes up for the others. An axis of `shape` that has few voxels counts as coarser.
+    """
+    lengths = np.array(spacing, float)
+    if shape is not None:
+        lengths *= [_thinness(side) for side in shape]
+    # A plane's density is 1 over two of the lengths, and so in proportion to the third.
+    density = lengths / lengths.max()
+    density[density < 1 / LAGS[-1]] = 0
+    lacking = 1 - np.mean(density ** (1 + WEAKENING))
+    z, y, x = (density / 3 + lacking * density**8 / np.sum(density**8)).tolist()
+    return z, y, x
+
+
+def spaced(problem: Problem, spacing: Sequence[float]) -> Problem:
+    """Return a volume's problem with the prior that suits its voxels."""
+    shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
+    shares, weights = family_shares(spacing, shape), problem.weights
+    grey = problem.default_weights and weights is shipped("bsd.npz")
+    if grey and min(shares) >= LEAST_EVENNESS * max(shares) and VOLUME_WEIGHTS in shipped_names():
+        weights = shipped(VOLUME_WEIGHTS)
+    return replace(problem, weights=weights, shares=shares)
+
+
+def apparent(problem: Problem) -> Triple:
+    """Return the spacing that the data show, in which one axis at most is coarse.
+
+    Its length is the distance along the other two at which voxels differ as much as its own
+    neighbours do. White noise adds as much to both, so it need not be known.
+    """
+    if isinstance(problem.op, ConeBeam):
+        return CUBIC
+    volume = problem.start[:, *problem.crop]
+    # What an operator loses along one axis would make the others look coarse.
+    axes = range(3 if problem.op is None else 1)
+    lengths = [min(_lag(volume, a, b) for b in range(3) if b != a) for a in axes]
+    if (longest := max(lengths)) < NEARLY_CUBIC:
+        return CUBIC
+    z, y, x = (round(longest, 1) if a == lengths.index(longest) else 1.0 for a in range(3))
+    return z, y, x
+
+
+def _thinness(side: int) -> float:
+    """Mirrored, a few slices repeat their noise, which the filters then take for detail."""
+    return 2.0 * LAGS[-1] if side == 1 else max(THIN / side, 1)
+
+
+THIN = 1
+
+
+def _lag(volume: Array, axis: int, other: int) -> float:
+    """Return the distance along `other` that makes as much difference as one step along `axis`."""
+    xp, sides = namespace(volume), volume.shape[1:]
+    lags = [lag for lag in LAGS if lag <= sides[other] // 2]
+    if sides[axis] == 1 or not lags:
+        return 1.0
+    planes = _quiet_planes(xp.permute_dims(volume, (0, 1 + axis, 1 + other, 4 - axis - other)))
+    step = float(xp.mean(xp.abs(planes[:, 1:, ...] - planes[:, :-1, ...])))
+    # Where noise is all that there is, chance must not make an axis coarse.
+    step *= 1 - 3 / math.sqrt(math.prod(planes.shape))
+    found = [float(xp.mean(xp.abs(planes[:, :, n:, :] - planes[:, :, :-n, :]))) for n in lags]
+    if step <= found[0]:
+        return 1.0
+    beyond = 2.0 * (LAGS[-1] if len(lags) > 2 else lags[-1])
+    return float(np.interp(step, np.maximum.accumulate(found), lags, right=beyond))
+
+
+def _quiet_planes(volume: Array) -> Array:
+    """Return some means of five neighbours along the last axis, which have less noise."""
+    xp, side = namespace(volume), volume.shape[-1]
+    run = min(5, side)
+    count = min(max(SAMPLE * side // math.prod(volume.shape), 4), math.ceil((side - run + 1) / 2))
+    starts = (2 * np.arange(count) + 1) * (side - run + 1) // (2 * count)
+    picked = xp.take(
+        volume, like(np.add.outer(starts, range(run)).ravel(), volume, xp.int64), axis=3
+    )
+    return xp.mean(xp.reshape(picked, (*volume.shape[:-1], count, run)), axis=-1)
