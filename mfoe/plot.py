@@ -5,7 +5,7 @@ Each function returns a Matplotlib figure, to save with ``savefig`` or to show i
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,9 +13,10 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.model.weights import Weights
+from mfoe.problem import checks
 from mfoe.reconstruct import Result
 
-__all__ = ["compare", "convergence", "filters", "potential", "response"]
+__all__ = ["compare", "convergence", "cuts", "filters", "potential", "response"]
 
 
 def compare(
@@ -54,6 +55,41 @@ def compare(
             frame = require("matplotlib.patches", "plot").Rectangle
             column[0].add_patch(frame(corner, len(across), len(down), fill=False, color="orange"))
             _show(column[1], shown[zoom], "", vmin=0, vmax=1, interpolation="nearest")
+    return figure
+
+
+def cuts(volumes: Mapping[str, Any], spacing: Sequence[float] | None = None) -> Any:
+    """Show three orthogonal cuts through the middle of each volume, on the last one's scale.
+
+    Parameters
+    ----------
+    volumes : dict
+        Titles, and (slices, height, width) arrays, with any three colours last.
+    spacing : (float, float, float), optional
+        The distances between slices, rows and columns, to draw the cuts in proportion.
+    """
+    if not volumes or any(np.ndim(volume) < 3 for volume in volumes.values()):
+        raise ValueError("pass a dict of titles and volumes, of shape (slices, height, width)")
+    planes = {
+        title: [_real(np.take(volume, np.shape(volume)[a] // 2, a)) for a in range(3)]
+        for title, volume in volumes.items()
+    }
+    return draw_cuts(planes, checks.spacing(spacing))
+
+
+def draw_cuts(planes: Mapping[str, Sequence[Host]], spacing: Sequence[float] | None) -> Any:
+    """Draw a column of the cuts that are normal to z, y and x, for each title."""
+    last, (z, y, x) = list(planes.values())[-1], spacing or (1, 1, 1)
+    low, high = np.quantile(np.concatenate([plane.ravel() for plane in last]), [0.001, 0.999])
+    aspects = y / x, z / x, z / y
+    heights = np.clip([a * len(p) / p.shape[1] for a, p in zip(aspects, last, strict=True)], 0.2, 2)
+    figure, axes = _figure(3, len(planes), 3.4, 3.4 * heights.mean() + 0.2, height_ratios=heights)
+    for column, (title, three) in zip(axes.T, planes.items(), strict=True):
+        for row, (plane, aspect) in enumerate(zip(three, aspects, strict=True)):
+            shown = np.clip((plane - low) / (high - low or 1), 0, 1)
+            _show(column[row], shown, "" if row else title, vmin=0, vmax=1, aspect=aspect)
+    for plot, name in zip(axes[:, 0], ("xy", "xz", "yz"), strict=True):
+        plot.set_ylabel(name)
     return figure
 
 
@@ -124,10 +160,10 @@ def convergence(results: Mapping[str, Result]) -> Any:
     return figure
 
 
-def _figure(rows: int, columns: int, width: float, height: float) -> tuple[Any, Any]:
+def _figure(rows: int, columns: int, width: float, height: float, **grid: Any) -> tuple[Any, Any]:
     size = columns * width, rows * height
     figure = require("matplotlib.figure", "plot").Figure(size, layout="constrained")
-    return figure, figure.subplots(rows, columns, squeeze=False)
+    return figure, figure.subplots(rows, columns, squeeze=False, **grid)
 
 
 def _show(axes: Any, image: Host, title: str, **options: Any) -> Any:

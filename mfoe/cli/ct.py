@@ -18,6 +18,8 @@ from mfoe.operators.ct.interior import Interior
 from mfoe.operators.ct.overhang import background, covered_edges
 from mfoe.operators.ct.scanner import Scanner, deviations, merged, widened, width_of_object
 from mfoe.operators.ct.tomography import Tomography
+from mfoe.operators.slicewise import on_slices
+from mfoe.problem.voxels import CUBIC
 
 NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
 
@@ -125,7 +127,14 @@ def _task(source: str, args: Namespace) -> Task:
     if shape[-len(crop) :] != op.shape:
         op = Interior(op, tuple(slice(side.start, side.stop) for side in crop))
     model = blank(shape, np.float32, **metadata)
-    return Task(y, op, model, chosen={"center": center}, noise=noise, ndim=3 if cone else 2)
+    task = Task(y, op, model, chosen={"center": center}, noise=noise)
+    if cone:
+        return replace(task, ndim=3, spacing=CUBIC)
+    if not args.volume:
+        return task
+    if len(rows) == 1:
+        raise ValueError(f"one row of {source} is one slice; take several, or leave out --volume")
+    return replace(task, op=on_slices(op, len(rows)), ndim=3, spacing=(plane._pitch, 1, 1))
 
 
 def _line_integrals(scan: Scan, rows: range, source: str, args: Namespace) -> tuple[Array, Any]:

@@ -2,17 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from mfoe import files
-from mfoe._util.arrays import Host
-from mfoe.cli import console
-from mfoe.cli.task import Task, check_finite, read_input, read_plane
+from mfoe._util.arrays import Array, Host
+from mfoe.cli import psfs, volumes
+from mfoe.cli.task import Task, check_finite, read_grey, read_input
 from mfoe.files.checks import describe
-from mfoe.operators import Blur, Mask, prepare_psf
-from mfoe.operators.psf import flaws
+from mfoe.operators import Blur, Mask
+from mfoe.stacks.shared import spread
 
 Reader = Callable[[str], Task]
 
@@ -21,53 +21,30 @@ def denoise(args: Namespace) -> Reader:
     """Remove noise."""
 
     def task(source: str) -> Task:
-        image = _finite_input(source, args)
-        return Task(image.planes, None, image)
+        return _plain(source, args, args.volume)
 
     return task
 
 
 def deblur(args: Namespace) -> Reader:
     """Undo a known blur."""
-    psf = read_plane(args.psf, "a PSF")
-    if (found := flaws(psf)) and not args.psf_as_is:
-        psf = prepare_psf(psf)
-        console.complain(
-            "note",
-            f"the PSF {' and '.join(found)}, so it was cleared of background, centred, cut to "
-            f"{describe(psf.shape)} and divided by its sum; --psf-as-is prevents that",
-        )
-    if psf.sum() <= 1e-6 * np.abs(psf).sum():
-        raise ValueError(f"{args.psf} sums to {psf.sum():.3g}; give the image of a bright point")
-    if abs(psf.sum() - 1) > 1e-3:
-        console.complain("note", f"the PSF was divided by its sum, {psf.sum():.6g}")
-    psf /= psf.sum()
+    ndim, psf_for = psfs.source(args)
 
     def task(source: str) -> Task:
-        image = _finite_input(source, args)
-        return Task(image.planes, Blur(psf, _sides(image), args.boundary), image)
+        plain = _plain(source, args, args.volume or ndim == 3)
+        op = Blur(psf_for(args.spacing or plain.spacing), _sides(plain), args.boundary)
+        if (level := args.background) is not None:
+            return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
+        return replace(plain, op=op, least=_darkest(plain) if ndim == 3 else None)
 
     return task
-
-
-def add_deblur_options(parser: ArgumentParser) -> None:
-    """Add the options that describe a blur."""
-    add = parser.add_argument_group("blur").add_argument
-    add("--psf", required=True, metavar="FILE", help="the image of a point, in any format or text")
-    add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
-    add(
-        "--boundary",
-        choices=["unknown", "periodic", "mirror"],
-        default="unknown",
-        help="what lies beyond the frame (default: %(default)s)",
-    )
 
 
 def inpaint(args: Namespace) -> Reader:
     """Fill in missing pixels."""
     known, name = None, args.holes or args.known
     if name:
-        marks = read_plane(name, "a mask")
+        marks = read_grey(name, "a mask", args.volume)[0]
         if marks.min() == marks.max():
             raise ValueError(f"{name} is the same everywhere; paint the mask white on black")
         # A painted mask has soft edges, and a pixel that the brush touched is not to be trusted.
@@ -75,19 +52,20 @@ def inpaint(args: Namespace) -> Reader:
         known = marks < 0.25 if args.holes else marks > 0.75
 
     def task(source: str) -> Task:
-        image = read_input(source, args)
-        y, colour = image.planes, image.channel_axis is not None
-        if known is not None and known.shape != _sides(image):
+        plain = _plain(source, args, args.volume, finite=False)
+        y, sides = plain.y, _sides(plain)
+        if known is not None and known.shape != sides[-known.ndim :]:
             raise ValueError(
-                f"{name} is {describe(known.shape)}, but {source} is {describe(_sides(image))}; "
+                f"{name} is {describe(known.shape)}, but {source} is {describe(sides)}; "
                 "give a mask of the image's size"
             )
         if y.dtype.kind not in "fc" or np.isfinite(y).all():
             if known is None:
                 raise ValueError(f"{source} has no NaN to fill in; give --holes or --known")
-            return Task(y, Mask(known), image)
-        masked = partial(_without_nan, known, colour)
-        return Task(y, masked, image) if image.stack_shape else Task(*masked(y), image)
+            return replace(plain, op=Mask(np.broadcast_to(known, sides)))
+        masked = partial(_without_nan, known, plain.channel_axis is not None)
+        y, op = (y, masked) if plain.stack else masked(y)
+        return replace(plain, y=y, op=op)
 
     return task
 
@@ -106,12 +84,24 @@ def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]
     return np.where(finite, y, 0), Mask(mask if known is None else mask & known)
 
 
-def _finite_input(source: str, args: Namespace) -> files.Image:
+def _plain(source: str, args: Namespace, volume: bool, finite: bool = True) -> Task:
+    """Return the task of denoising a file."""
     image = read_input(source, args)
-    check_finite(image.pixels, source, "`mfoe inpaint` fills them in")
-    return image
+    if finite:
+        check_finite(image.pixels, source, "`mfoe inpaint` fills them in")
+    image = volumes.as_volume(image, source) if volume else image
+    return Task(image.planes, None, image, ndim=2 + volume, spacing=volumes.voxel(image))
 
 
-def _sides(image: files.Image) -> tuple[int, int]:
-    first = len(image.stack_shape)
-    return image.planes.shape[first], image.planes.shape[first + 1]
+def _sides(task: Task) -> tuple[int, ...]:
+    return tuple(task.y.shape[len(task.stack) :][: task.ndim])
+
+
+def _darkest(task: Task) -> float | None:
+    """Return 0 for an input that is light, which is never negative but for its noise."""
+    sample = np.asarray(task.y[spread(task.stack, 1)[0]][_sides(task)[0] // 2])
+    return 0.0 if sample.dtype.kind != "c" and sample.min() >= -0.1 * sample.max() else None
+
+
+def _less(level: float, x: Array, op: object) -> Array:
+    return x - level

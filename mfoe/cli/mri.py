@@ -1,6 +1,7 @@
 """``mri``: from k-space to an image."""
 
 from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,16 +11,18 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import console, mri_arrays, options
+from mfoe.cli import console, mri_arrays, options, volumes
 from mfoe.cli.images import Reader
-from mfoe.cli.task import Task, blank, read_input, read_plane
+from mfoe.cli.task import Task, blank, read_grey, read_input
 from mfoe.files import formats, raw_mri
 from mfoe.files.checks import describe
 from mfoe.files.reading import split_variable
+from mfoe.operators import Operator
 from mfoe.operators.mri import readout, shifts, trajectory
 from mfoe.operators.mri.coils import Coils, combined, scan_whitening
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.maps import strongest_mix
+from mfoe.operators.slicewise import Slicewise
 from mfoe.stacks.shared import spread
 
 
@@ -39,7 +42,7 @@ class Acquired:
 
 def mri(args: Namespace) -> Reader:
     """Reconstruct an image from k-space, or from an ISMRMRD file."""
-    mask = read_plane(args.mask, "a mask") != 0 if args.mask else None
+    mask = read_grey(args.mask, "a mask", volume=False)[0] != 0 if args.mask else None
     path = files.read(args.trajectory) if args.trajectory else None
     if args.shape and len(args.shape) not in (2, 3):
         raise ValueError("--shape takes rows and columns, or slices, rows and columns")
@@ -203,9 +206,16 @@ def _task(scan: Acquired, args: Namespace) -> Task:
 
     dtype = kspace.dtype if args.complex else np.finfo(kspace.dtype).dtype
     model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
-    problem = partial(_problem, coils, count, rider, maps, scan.grid)
+    problem: Callable[[Host], tuple[Host, Any]] = partial(
+        _problem, coils, count, rider, maps, scan.grid
+    )
     finish = partial(_finish, args.complex, scan.shape)
     task = Task(kspace, problem, model, finish, ndim=len(scan.grid))
+    if args.volume and task.ndim == 2:
+        model, axis = volumes.as_volume(model, args.input), axis - 1
+        problem = partial(_volume_problem, coils, count, rider, maps, scan.grid)
+        finish = partial(_finish_each, finish)
+        task = Task(kspace, problem, model, finish, ndim=3, spacing=volumes.voxel(model))
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
     y, op = problem(np.asarray(kspace))
@@ -229,7 +239,23 @@ def _problem(
     )
 
 
-def _paired(op: Encoding, y: Host) -> tuple[Host, Encoding]:
+def _volume_problem(
+    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Host
+) -> tuple[Host, Slicewise]:
+    """Give all slices as many coils and sets of maps as the middle one needs."""
+    middle = _problem(coils, count, rider, maps, grid, y[len(y) // 2])[1]
+    coils = replace(coils, count=middle._sets.shape[1], sets=len(middle._sets))
+    ys, ops = zip(*(_problem(coils, count, rider, maps, grid, one) for one in y), strict=True)
+    if len({one.shape for one in ys}) > 1:
+        raise ValueError("the slices have different numbers of samples; leave out --volume")
+    return np.stack(ys), Slicewise(ops, len(ops))
+
+
+def _finish_each(finish: Callable[[Host, Any], Host], x: Host, op: Slicewise) -> Host:
+    return np.stack([finish(one, op.at(index)) for index, one in enumerate(x)])
+
+
+def _paired(op: Operator, y: Host) -> tuple[Host, Operator]:
     return y, op
 
 

@@ -118,4 +118,5 @@ def solve_options(args: Namespace) -> Options:
         tol=args.tol,
         max_iter=args.max_iter,
         outliers=args.outliers and args.outliers == "remove",
+        spacing=args.spacing,
     )

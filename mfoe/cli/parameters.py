@@ -26,6 +26,8 @@ class Announcer:
             console.say(f"  noise{f' in {label}' if index else ''}: {chosen.noise}")
         chosen = rounded(chosen, self.given)
         values = spelled(chosen, self.default_weights and self.task.op is None)
+        if chosen.spacing != self.given.spacing:
+            values["spacing"] = chosen.spacing
         console.say(f"  {label}: {console.as_options(self.task.chosen | values)}")
         return chosen
 

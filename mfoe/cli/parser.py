@@ -5,14 +5,14 @@ from collections.abc import Callable
 from typing import Any
 
 import mfoe
-from mfoe.cli import ct, demo, images, mri, options, restoring, tuning
+from mfoe.cli import ct, demo, images, mri, options, psfs, restoring, tuning, volumes
 
 AddOptions = Callable[[ArgumentParser], None]
 
 #: For each problem: what turns the options into a reader of its files, and those options.
 PROBLEMS: dict[str, tuple[Callable[..., Any], AddOptions]] = {
     "denoise": (images.denoise, lambda parser: None),
-    "deblur": (images.deblur, images.add_deblur_options),
+    "deblur": (images.deblur, psfs.add_options),
     "inpaint": (images.inpaint, images.add_inpaint_options),
     "mri": (mri.mri, mri.add_options),
     "ct": (ct.ct, ct.add_options),
@@ -25,11 +25,11 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mfoe {mfoe.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (reader, add_own) in PROBLEMS.items():
-        command = _add(commands, name, reader, add_own, options.add_restoring)
+        command = _add(commands, name, reader, add_own, volumes.add_options, options.add_restoring)
         command.set_defaults(run=restoring.run, reader=reader)
     problems = _add(commands, "tune", tuning.tune).add_subparsers(metavar="PROBLEM", required=True)
     for name, (reader, add_own) in PROBLEMS.items():
-        command = _add(problems, name, reader, add_own, tuning.add_options)
+        command = _add(problems, name, reader, add_own, volumes.add_options, tuning.add_options)
         command.set_defaults(run=tuning.tune, reader=reader)
     _add(commands, "demo", demo.demo, demo.add_demo_options).set_defaults(run=demo.demo)
     _add(commands, "info", demo.info, demo.add_info_options).set_defaults(run=demo.info)

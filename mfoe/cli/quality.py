@@ -1,6 +1,8 @@
 """``--reference`` and ``--plot``: comparing a result with the truth and with its input."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +13,7 @@ from mfoe._util.extras import require
 from mfoe.cli.task import Task, check_finite
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
-from mfoe.plot import compare
+from mfoe.plot import compare, draw_cuts
 from mfoe.stacks.shared import spread
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
@@ -22,6 +24,8 @@ def read_reference(source: str, task: Task) -> tuple[Host, float]:
     """Return the true planes in the result's units, and the peak that PSNR refers to."""
     require("skimage.metrics", "io")
     image, model = files.read(source), task.model
+    if image.pixels.shape == model.pixels.shape and model.slice_axis in image.stack_axes:
+        image = replace(image, slice_axis=model.slice_axis)
     truth, shape = np.asarray(image.planes), model.planes.shape
     if truth.squeeze().shape != tuple(side for side in shape if side > 1):
         raise ValueError(
@@ -73,29 +77,40 @@ def check_plot(path: Path, force: bool) -> None:
     check_free(path, force)
 
 
-def plot(path: Path, x: Array, truth: Host | None, task: Task) -> None:
-    """Draw the middle slice before and after."""
+def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> None:
+    """Draw the middle slice before and after, or three cuts through a volume."""
     (index,) = spread(task.stack, 1)
-    y, op = task.problem(index)
+    y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
     if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
-        images = {"direct reconstruction": task.finish(op.start(y), op)}
+        images = {"direct reconstruction": task.finish(op.start(np.asarray(y)), op)}
     else:
-        images = {"input": y}
+        images = {"input": y - task.background if task.background else y}
 
     def shown(image: Array) -> Host:
-        image = image[len(image) // 2] if task.ndim == 3 else image
-        middle = (slice(max(n - PLOT_SIDE, 0) // 2, (n + PLOT_SIDE) // 2) for n in image.shape[:2])
-        return _real(np.asarray(image[*middle]))
+        return _real(np.asarray(image[*map(_middle, image.shape[:2])]))
 
-    figure = compare(
-        {name: shown(image) for name, image in (images | {"mfoe": x[index]}).items()},
-        reference=None if truth is None else shown(truth[index]),
-    )
+    def through(volume: Array) -> list[Host]:
+        centre = [side // 2 for side in volume.shape[:3]]
+        return [shown(volume[(*(slice(None),) * axis, at)]) for axis, at in enumerate(centre)]
+
+    images["mfoe"] = x[index]
+    if task.ndim == 3:
+        images |= {} if truth is None else {"reference": truth[index]}
+        figure = draw_cuts({name: through(volume) for name, volume in images.items()}, spacing)
+    else:
+        figure = compare(
+            {name: shown(image) for name, image in images.items()},
+            reference=None if truth is None else shown(truth[index]),
+        )
     try:
         with atomic_path(path) as temporary:
             figure.savefig(temporary)
     except OSError as error:
         raise unwritable(path, error) from error
+
+
+def _middle(side: int) -> slice:
+    return slice(max(side - PLOT_SIDE, 0) // 2, (side + PLOT_SIDE) // 2)
 
 
 def _real(values: Host) -> Host:

@@ -11,7 +11,7 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import console, quality, solving
+from mfoe.cli import console, quality, solving, volumes
 from mfoe.cli.images import Reader
 from mfoe.files import formats, nifti
 from mfoe.files.reading import split_variable
@@ -78,12 +78,16 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     if kind is formats.DICOM and args.dtype:
         raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
     task = reader(job.source)
-    check_fits(job.output, task.model)
+    check_fits(job.output, replace(task.model, slice_axis=None))
     truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
 
     console.say(f"{job.source} -> {job.output}")
     for note in task.model.metadata.notes:
         console.complain("note", f"{job.output.name}: {note}")
+    if task.ndim == 2 and volumes.slice_axis(task.model) is not None:
+        console.say(f"  {volumes.HINT}")
+    elif task.spacing and not args.spacing and args.command != "ct":
+        console.say(f"  voxels: {volumes.in_words(task.spacing)}")
     x = solving.solve(task, weights, args)
     with solving.local_progress(x):
         if kind is not formats.ZARR:
@@ -93,7 +97,9 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
             result = nifti.stored_as(result, np.dtype(args.dtype))
         if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
             result = _in_one_series(result, args)
-        notes = files.write(job.output, result, dtype=dtype, force=args.force)
+        notes = files.write(
+            job.output, replace(result, slice_axis=None), dtype=dtype, force=args.force
+        )
     for note in notes:
         console.complain("note", f"{job.output.name}: {note}")
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
@@ -103,7 +109,7 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     if truth is not None:
         console.say(f"  {quality.scores(x, truth, peak, task)}")
     if job.plot:
-        quality.plot(job.plot, x, truth, task)
+        quality.plot(job.plot, x, truth, task, args.spacing or task.spacing)
 
 
 def _read_back(path: Path, result: files.Image) -> Array:

@@ -25,14 +25,16 @@ from mfoe.stacks.lazy import Plan
 from mfoe.stacks.loop import Approver, Index, restore_each
 from mfoe.stacks.shared import settle, spread
 
-TILE = 1024
+TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
 MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
 
 
 def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
     padding = task.model.metadata.padding
-    options = replace(solve_options(args), per_slice=not args.shared, padding=padding)
+    options = replace(
+        task.completed(solve_options(args)), per_slice=not args.shared, padding=padding
+    )
     approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
         return _solve_here(task, weights, options, approve, console.shows_progress())
@@ -150,10 +152,11 @@ def _solve_lazily(
 ) -> Array:
     dask_array, y, first = require("dask.array", "dask"), task.y, len(task.stack)
     chunks = dict.fromkeys(range(y.ndim), -1) | dict.fromkeys(range(first), 1)
-    chunks |= dict.fromkeys([first, first + 1], tile or TILE)
+    usual, axes = TILE if task.ndim == 2 else BRICK, range(first, first + task.ndim)
+    chunks |= dict.fromkeys(axes, tile or usual)
     if isinstance(y, np.ndarray):
         y = dask_array.from_array(y, chunks, name=False)
-    elif tile or min(y.chunksize[first : first + 2]) < TILE // 2:  # small tiles are mostly overlap
+    elif tile or min(y.chunksize[first : axes.stop]) < usual // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 
     def plan(index: Index) -> Plan:

@@ -1,5 +1,6 @@
 """One input file, made ready to solve."""
 
+import math
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -9,9 +10,11 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
+from mfoe.cli import volumes
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator
+from mfoe.problem import checks
 from mfoe.problem.options import Options
 from mfoe.stacks.axes import Stack
 
@@ -32,6 +35,9 @@ class Task:
     #: The noise's deviation for each measurement, if the file tells. It is shaped like y.
     noise: Array | None = None
     ndim: int = 2  #: with 3, the last axis of the model's stack belongs to each image
+    spacing: tuple[float, ...] | None = None  #: of a volume's voxels, if the file tells
+    least: float | None = None  #: the result's bound, unless the user gives another
+    background: float = 0.0  #: that `finish` takes off, and so adds to the bounds
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -54,6 +60,20 @@ class Task:
         model = blank(planes.shape[len(self.stack) :], planes.dtype)
         return replace(
             self, y=None, noise=None, model=replace(model, channel_axis=self.channel_axis)
+        )
+
+    def completed(self, options: Options) -> Options:
+        """Return the user's options, with what the task knows where they are silent."""
+        if options.spacing and self.ndim == 2:
+            raise ValueError("--spacing is for the voxels of a volume; give --volume too")
+        low, high = options.bounds or (-math.inf, math.inf)
+        low = self.least if self.least is not None and low == -math.inf else low
+        bounds = low + self.background, high + self.background
+        return replace(
+            options,
+            ndim=self.ndim,
+            spacing=checks.spacing(options.spacing or self.spacing),
+            bounds=None if bounds == (-math.inf, math.inf) else checks.interval(bounds),
         )
 
     def with_noise(self, options: Options, index: tuple[int, ...] = ()) -> Options:
@@ -96,20 +116,26 @@ def read_input(source: str, args: Namespace, usual: str | None = None) -> files.
     )
 
 
-def read_plane(source: str, what: str) -> Host:
-    """Read a file that holds one grey image, such as a PSF or a mask, as it is shown."""
+def read_grey(source: str, what: str, volume: bool) -> tuple[Host, tuple[float, ...] | None]:
+    """Read one grey image as it is shown, such as a PSF or a mask, or with `volume` one stack.
+
+    Return it, and the sides of a stack's voxels if its file tells them.
+    """
     image = files.read(source)
-    planes = np.asarray(image.planes)
-    if np.prod(image.stack_shape) > 1 or planes.dtype.kind == "c":
+    if volume and volumes.slice_axis(image) is not None:
+        image = volumes.as_volume(image, source)
+    planes, stack = np.asarray(image.planes), image.stack_shape
+    stack = stack if image.slice_axis is None else stack[:-1]
+    if math.prod(stack) > 1 or planes.dtype.kind == "c":
         raise ValueError(
             f"{source} holds {describe(planes.shape)} values of {planes.dtype}, but {what} is "
-            "one real image; save that alone"
+            f"one real image{' or volume' * volume}; save that alone"
         )
-    plane = planes[(0,) * len(image.stack_shape)].astype(np.float64)
-    check_finite(plane, source, "replace them")
+    values = planes[(0,) * len(stack)].astype(np.float64)
+    check_finite(values, source, "replace them")
     if image.metadata.inverted and image.full_scale:
-        plane = image.full_scale - plane
-    return plane if image.channel_axis is None else plane.mean(axis=-1)
+        values = image.full_scale - values
+    return values if image.channel_axis is None else values.mean(axis=-1), volumes.voxel(image)
 
 
 def check_finite(values: Array, source: str, remedy: str) -> None:

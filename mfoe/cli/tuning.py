@@ -1,6 +1,7 @@
 """``tune``: the paper's search, on files."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -32,9 +33,14 @@ def tune(args: Namespace) -> int:
     if len({task.channel_axis for task, *_ in examples}) > 1:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
     given = options.solve_options(args)
-    stacks = [task.checked(y, op, weights, given, i) for task, y, op, *_, i in examples]
+    each = [task.completed(given) for task, *_ in examples]
+    stacks = [
+        task.checked(y, op, weights, own, i)
+        for own, (task, y, op, *_, i) in zip(each, examples, strict=True)
+    ]
+    given = each[0]
     shared = rounded(settle([stack.problem() for stack in stacks], given), given)
-    setups = [Setup.of(stack.problem(), shared) for stack in stacks]
+    setups = [Setup.of(s.problem(), replace(shared, spacing=s.options.spacing)) for s in stacks]
     start = spelled(shared, weights is None and task.op is None)
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:

@@ -48,6 +48,8 @@ class Image:
         The largest value of an unsigned type, such as 255. None for any other type.
     image_axes : (int, int) or None
         The axes of rows and columns. None means the last two, colour aside. All others are a stack.
+    slice_axis : int or None
+        The axis of the stack that `planes` has last. None keeps their order.
     """
 
     pixels: Array
@@ -56,11 +58,12 @@ class Image:
     full_scale: float | None = None
     image_axes: tuple[int, int] | None = None
     metadata: Metadata = field(default_factory=Metadata)
+    slice_axis: int | None = None
 
     @property
     def planes(self) -> Array:
         """A view of the pixels with shape (stack..., rows, columns), and then any colour axis."""
-        axes = self._inner_axes()
+        axes = self._moved_axes()
         return np.moveaxis(self.pixels, axes, tuple(range(-len(axes), 0)))
 
     @property
@@ -68,10 +71,24 @@ class Image:
         """The leading axes of `planes`."""
         return tuple(self.planes.shape[: -len(self._inner_axes())])
 
+    @property
+    def plane_axes(self) -> tuple[int, ...]:
+        """The axes of `pixels` that are the rows and the columns."""
+        return tuple(axis % self.pixels.ndim for axis in self._inner_axes()[:2])
+
+    @property
+    def stack_axes(self) -> tuple[int, ...]:
+        """The axes of `pixels` that are the stack."""
+        inner = {axis % self.pixels.ndim for axis in self._inner_axes()}
+        return tuple(axis for axis in range(self.pixels.ndim) if axis not in inner)
+
     def with_planes(self, planes: Array) -> "Image":
         """Return this image with other values, given in the order of `planes`."""
-        axes = self._inner_axes()
+        axes = self._moved_axes()
         return replace(self, pixels=np.moveaxis(planes, tuple(range(-len(axes), 0)), axes))
+
+    def _moved_axes(self) -> tuple[int, ...]:
+        return (*(() if self.slice_axis is None else (self.slice_axis,)), *self._inner_axes())
 
     def _inner_axes(self) -> tuple[int, ...]:
         colour = () if self.channel_axis is None else (self.channel_axis % self.pixels.ndim,)

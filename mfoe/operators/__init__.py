@@ -10,6 +10,7 @@ from mfoe.operators.foreign import as_operator as as_operator
 from mfoe.operators.foreign import dot_test
 from mfoe.operators.mask import Mask
 from mfoe.operators.mri import MRI, NonCartesianMRI, column_mask
+from mfoe.operators.optics import microscope_psf
 from mfoe.operators.psf import prepare_psf
 
 __all__ = [
@@ -24,5 +25,6 @@ __all__ = [
     "ParallelBeam",
     "column_mask",
     "dot_test",
+    "microscope_psf",
     "prepare_psf",
 ]

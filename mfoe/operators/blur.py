@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, fold, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.convolution import Convolution
-from mfoe.operators.inputs import host_copy, grid_shape
+from mfoe.operators.inputs import grid_shape, host_copy
 from mfoe.operators.psf import flaws, trimmed
 
 

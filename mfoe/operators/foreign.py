@@ -11,7 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.adjoints import TOLERANCE, check_adjoint
 from mfoe.operators.base import Operator, inner, random_array
-from mfoe.operators.inputs import floating, host_copy, grid_shape, require_shape
+from mfoe.operators.inputs import floating, grid_shape, host_copy, require_shape
 
 Function = Callable[[Array], Array]
 Shape = tuple[int, ...] | None

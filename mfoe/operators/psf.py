@@ -1,11 +1,13 @@
 """Point spread functions as they are measured: what is wrong with one, and how to mend it."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.operators.inputs import host_copy
+from mfoe.operators.inputs import host_copy, length
 
 # A border of values under this share of the peak, which hold no more than this share of the sum,
 # is not worth a margin. In single precision, the transforms' rounding is about as large.
@@ -13,9 +15,15 @@ NEGLIGIBLE, NEGLIGIBLE_SUM = 1e-6, 5e-3
 LARGE = 32  # a smaller PSF costs little, and is used to its last value
 PEDESTAL = 0.1  # of the sum
 FAINT = 1e-3  # of the peak, where `prepare_psf` cuts a bead that has no noise
+MOST_RESAMPLING = 30  # spacings that differ by more are in different units
 
 
-def prepare_psf(bead: Array) -> Host:
+def prepare_psf(
+    bead: Array,
+    *,
+    bead_spacing: Sequence[float] | None = None,
+    spacing: Sequence[float] | None = None,
+) -> Host:
     """Turn the image of a bright point into a point spread function for `Blur`.
 
     The background, which is the median of the border, is taken off, and so is all that is not
@@ -27,6 +35,8 @@ def prepare_psf(bead: Array) -> Host:
     bead : array
         A picture or a stack of one bead or star, with some background around it. A PSF with its
         origin in the corner, as for an FFT, will do too.
+    bead_spacing, spacing : tuple of float, optional
+        The sides of the bead's pixels and of the data's, in one unit, to resample it for the data.
 
     Returns
     -------
@@ -45,6 +55,7 @@ def prepare_psf(bead: Array) -> Host:
     image = host_copy(bead, "bead").astype(np.float64)
     if image.ndim not in (2, 3) or image.size == 0:
         raise ValueError(f"bead has shape {image.shape}; pass one grey picture, or one stack")
+    ratios = spacing_ratios(bead_spacing, spacing, image.ndim)
     if _in_corner(image):
         image = np.fft.fftshift(image)
     border = _shell(image, 0)
@@ -71,7 +82,42 @@ def prepare_psf(bead: Array) -> Host:
     image = image[
         tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(image.shape, reach, strict=True))
     ]
-    return np.asarray(image / image.sum())
+    return resampled(image / image.sum(), ratios)
+
+
+def resampled(psf: Host, ratios: Sequence[float]) -> Host:
+    """Share a PSF's light out among pixels `ratios` times as long. Its middle stays the middle."""
+    from scipy.interpolate import PchipInterpolator
+
+    for axis, ratio in enumerate(ratios):
+        if abs(ratio - 1) > 0.01:
+            edges = np.arange(psf.shape[axis] + 1) - psf.shape[axis] // 2 - 0.5
+            reach = math.ceil(np.abs(edges).max() / ratio - 0.5)
+            wanted = ratio * (np.arange(-reach, reach + 2) - 0.5)
+            gathered = np.cumulative_sum(psf, axis=axis, include_initial=True)
+            # The interpolant rises wherever its points do, so no pixel comes out negative.
+            with np.errstate(over="ignore"):
+                gathered = PchipInterpolator(edges, gathered, axis)(wanted.clip(*edges[[0, -1]]))
+            psf = np.diff(gathered, axis=axis).clip(min(psf.min(), 0))
+    return psf
+
+
+def spacing_ratios(
+    old: Sequence[float] | None, new: Sequence[float] | None, ndim: int
+) -> list[float]:
+    """Return how many times as long the data's pixels are as the PSF's, along each axis."""
+    if old is None and new is None:
+        return []
+    if old is None or new is None or not np.shape(old) == np.shape(new) == (ndim,):
+        raise ValueError(
+            f"bead_spacing is {old!r} and spacing is {new!r}; pass both, of {ndim} lengths"
+        )
+    ratios = [
+        length(b, "spacing") / length(a, "bead_spacing") for a, b in zip(old, new, strict=True)
+    ]
+    if not 1 / MOST_RESAMPLING < min(ratios) <= max(ratios) < MOST_RESAMPLING:
+        raise ValueError(f"the PSF's spacing is {old} and the data's {new}; give both in one unit")
+    return ratios
 
 
 def flaws(psf: Host) -> list[str]:

@@ -33,9 +33,9 @@ def tile_side(problem: Problem) -> int | None:
         return None
     remedy = "solve a coarser grid or fewer slices at a time, or use single precision"
     if tiles.is_local(op):
-        depth, room = tiles.overlap(op), max(free - image, 0)
-        side = min(math.isqrt(int(pixels * room / needed)) - 2 * depth, tiles.LARGEST_TILE)
-        if side >= 2 * depth:
+        depth, room = max(tiles.overlap(op, problem.ndim)), max(free - image, 0)
+        side = int((pixels * room / needed) ** (1 / problem.ndim)) - 2 * depth
+        if (side := min(side, tiles.largest(problem.ndim))) >= 2 * depth:
             return side
         remedy = "pass it as a Dask array from a Zarr store, which is read in pieces"
     raise MemoryError(
@@ -59,12 +59,12 @@ def in_tiles(
     on_tile: Callable[[Array, float], None],
 ) -> tuple[Array, Outcome]:
     """Restore each tile. `on_tile` gets the image so far, and the share that is done."""
-    depth, x, outcomes = tiles.overlap(problem.whole), np.array(problem.y), []
+    depths, x, outcomes = tiles.overlap(problem.whole, problem.ndim), np.array(problem.y), []
     edges = [np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist() for n in x.shape[1:]]
     boxes = list(itertools.product(*map(itertools.pairwise, edges)))
     for done, box in enumerate(boxes, start=1):
-        spans = list(zip(box, x.shape[1:], strict=True))
-        margins = tuple((min(depth, start), min(depth, n - stop)) for (start, stop), n in spans)
+        spans = zip(box, x.shape[1:], depths, strict=True)
+        margins = tuple((min(d, start), min(d, n - stop)) for (start, stop), n, d in spans)
         window = tuple(slice(a - m[0], b + m[1]) for (a, b), m in zip(box, margins, strict=True))
         tile, start = _part(problem, window, margins), None
         if x0 is not None:

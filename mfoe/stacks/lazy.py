@@ -88,12 +88,13 @@ class Plan:
         leading = (*((1,) * side for side in stack), (self.y.shape[ahead - 1],))
         sides = self.y.shape[ahead:]
         if tiles.is_local(self.op):
-            depth = tiles.overlap(self.op)
-            cuts = [tiles.tile_sides(chunks, depth) for chunks in self.y.chunks[ahead:]]
+            depths = tiles.overlap(self.op, len(sides))
+            along = zip(self.y.chunks[ahead:], depths, strict=True)
+            cuts = [tiles.tile_sides(chunks, depth, len(sides)) for chunks, depth in along]
             if max(map(len, cuts)) > 1:
                 y = self.y.rechunk((*leading, *cuts))
                 images = [
-                    self._by_tiles(y[i], depth, self._own(i, options)) for i in np.ndindex(stack)
+                    self._by_tiles(y[i], depths, self._own(i, options)) for i in np.ndindex(stack)
                 ]
                 x = dask_array.stack(images)
                 return self.layout.to_user(x.reshape(*stack, *x.shape[1:]))
@@ -129,17 +130,18 @@ class Plan:
         compare = partial(_compare, self._check, operators[middle], self.options, index)
         return _delayed(compare, windows[middle], shared)
 
-    def _by_tiles(self, y: Array, depth: int, options: Any) -> Array:
-        dask_array, op, counts = require("dask.array", "dask"), self.op, y.numblocks[1:]
+    def _by_tiles(self, y: Array, depths: tuple[int, ...], options: Any) -> Array:
+        dask_array, op = require("dask.array", "dask"), self.op
+        axes = list(zip(depths, y.numblocks[1:], strict=True))
 
         def widened(array: Array) -> Array:
-            depths = {i: depth * (n > 1) for i, n in enumerate(counts, array.ndim - len(counts))}
-            return dask_array.overlap.overlap(array, depths, "none")
+            wider = {i: d * (n > 1) for i, (d, n) in enumerate(axes, array.ndim - len(axes))}
+            return dask_array.overlap.overlap(array, wider, "none")
 
         mask = None
         if isinstance(op, Mask):
             mask = widened(dask_array.from_array(op.mask, y.chunks[1:]))
-        margins = [[(depth * (i > 0), depth * (i < n - 1)) for i in range(n)] for n in counts]
+        margins = [[(d * (i > 0), d * (i < n - 1)) for i in range(n)] for d, n in axes]
         return dask_array.map_blocks(
             _with_position,
             partial(_solve_tile, self._check, tiles.blur_of(op), margins),

@@ -11,12 +11,13 @@ from mfoe.operators import Blur, Mask, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.stacks.shared import spread
 
-OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
-# A solve holds about 25 images, so 0.5 GB for a grey tile of this side.
-LARGEST_TILE = 2048
-WINDOW = 512  # the side of a sample, in an image that is too large to be one
+# These leave no more difference at a cut than the solver's tolerance leaves anywhere.
+OVERLAP, VOLUME_OVERLAP = 32, 16
+# A solve holds about 25 images, so 0.5 GB for a grey tile of these sides.
+LARGEST_TILE, LARGEST_BRICK = 2048, 160
+WINDOW, VOLUME_WINDOW = 512, 64  # the side of a sample, of what is too large to be one
 
-#: The overlap before and after a tile, along the rows and along the columns.
+#: The overlap before and after a tile, along each axis.
 Margins = tuple[tuple[int, int], ...]
 
 
@@ -26,22 +27,30 @@ def is_local(op: Operator | None) -> bool:
     return op is None or type(op) is Mask or (is_plain_blur(op) and op.boundary != "periodic")
 
 
-def overlap(op: Operator | None) -> int:
-    """Return how far a tile must see beyond the part of it that is kept."""
+def overlap(op: Operator | None, ndim: int) -> tuple[int, ...]:
+    """Return how far a tile must see beyond the part of it that is kept, along each axis."""
+    least = OVERLAP if ndim == 2 else VOLUME_OVERLAP
     if isinstance(op, Blur):
         psf = op._centred_taps()
-        return OVERLAP + 2 * int(np.ptp(np.argwhere(psf), axis=0).max()) + max(_reach(psf))
-    if isinstance(op, Mask):
-        return OVERLAP + 3 * _hole_radius(op.mask)
-    return OVERLAP
+        if ndim == 3:  # whose PSF is seldom as long as it is wide
+            return tuple(least + 2 * reach for reach in _reach(psf))
+        least += 2 * int(np.ptp(np.argwhere(psf), axis=0).max()) + max(_reach(psf))
+    elif isinstance(op, Mask):
+        least += 3 * _hole_radius(op.mask, 4 if ndim == 2 else 2)
+    return (least,) * ndim
 
 
-def tile_sides(chunks: tuple[int, ...], depth: int) -> tuple[int, ...]:
+def largest(ndim: int) -> int:
+    """Return the longest side of a tile."""
+    return LARGEST_TILE if ndim == 2 else LARGEST_BRICK
+
+
+def tile_sides(chunks: tuple[int, ...], depth: int, ndim: int = 2) -> tuple[int, ...]:
     """Return an axis's chunks where they make good tiles, and else equal ones that do."""
-    length, side = sum(chunks), max(chunks)
-    if side <= LARGEST_TILE and (len(chunks) == 1 or (side >= 2 * depth and min(chunks) >= depth)):
+    length, side, most = sum(chunks), max(chunks), largest(ndim)
+    if side <= most and (len(chunks) == 1 or (side >= 2 * depth and min(chunks) >= depth)):
         return chunks
-    wanted = LARGEST_TILE if side > LARGEST_TILE else max(side, 8 * depth)
+    wanted = most if side > most else max(side, 8 * depth if ndim == 2 else min(8 * depth, most))
     count = max(min(math.ceil(length / wanted), length // (2 * depth)), 1)
     side = math.ceil(length / count)
     whole, rest = divmod(length, side)
@@ -67,10 +76,11 @@ def samples(
 
 def windows(sides: tuple[int, ...], op: Operator | None) -> list[tuple[slice, ...]]:
     """Return up to three windows along each axis of a large image."""
-    size = max(WINDOW, 4 * overlap(op))
+    least = WINDOW if len(sides) == 2 else VOLUME_WINDOW
+    sizes = [max(least, 4 * depth) for depth in overlap(op, len(sides))]
     spans = [
         [slice(start, start + size) for (start,) in spread((max(side - size + 1, 1),), 3)]
-        for side in sides
+        for side, size in zip(sides, sizes, strict=True)
     ]
     return list(itertools.product(*spans))
 
@@ -86,7 +96,7 @@ def trim(tile: Array, margins: Margins) -> Array:
 
 
 def tile_operator(
-    blur: tuple[Host, str] | None, mask: Host | None, shape: tuple[int, int], margins: Margins
+    blur: tuple[Host, str] | None, mask: Host | None, shape: tuple[int, ...], margins: Margins
 ) -> Operator | None:
     """Return a tile's operator, from the whole image's PSF and boundary or the tile's own mask."""
     if blur is None:
@@ -99,7 +109,7 @@ def tile_operator(
 class _CutMirrorBlur(Operator):
     """Blur that mirrors at the frame, and drops what the next tile's pixels have blurred into."""
 
-    def __init__(self, psf: Host, shape: tuple[int, int], margins: Margins) -> None:
+    def __init__(self, psf: Host, shape: tuple[int, ...], margins: Margins) -> None:
         self.shape = self.measurement_shape = shape
         self.blur, self.kept = QuietBlur(psf, shape, "mirror"), np.zeros(shape)
         inside = (
@@ -136,11 +146,11 @@ def _reach(psf: Host) -> list[int]:
     return np.abs(np.argwhere(psf) - np.array(psf.shape) // 2).max(axis=0).tolist()
 
 
-def _hole_radius(mask: Host, cell: int = 4) -> int:
+def _hole_radius(mask: Host, cell: int) -> int:
     """Return a bound on the distance from any pixel to a measured one."""
     from scipy.ndimage import distance_transform_cdt
 
     coarse: Any = mask
-    for axis in 0, 1:
+    for axis in range(mask.ndim):
         coarse = np.logical_or.reduceat(coarse, np.arange(0, mask.shape[axis], cell), axis)
     return cell * (int(distance_transform_cdt(~coarse).max()) + 1)

@@ -114,7 +114,7 @@ def test_any_chunks_give_tiles_that_can_overlap(chunks):
 def test_overlap_spans_the_largest_hole():
     mask = np.ones((400, 400), bool)
     mask[100:300, 100:300] = False
-    assert tiles.overlap(Mask(mask)) > 200
+    assert min(tiles.overlap(Mask(mask), 2)) > 200
 
 
 @pytest.mark.parametrize(

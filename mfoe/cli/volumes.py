@@ -1,0 +1,79 @@
+"""``--volume``: which axis of a stack holds its slices, and how far apart they lie."""
+
+from argparse import ArgumentParser, ArgumentTypeError
+from dataclasses import replace
+
+from mfoe import files
+from mfoe.cli.options import positive
+from mfoe.files.checks import describe
+
+NANOMETRES = 1e6  # in a millimetre, which is the unit of a file's metadata
+HINT = (
+    "the slices are solved one by one; if they are a volume or a video, --volume lets them help "
+    "one another"
+)
+
+
+def sides(text: str) -> tuple[float, ...]:
+    """Parse the three sides of a voxel."""
+    if text.count(",") != 2:
+        raise ArgumentTypeError(f"'{text}' is not three lengths, such as 300,130,130")
+    return tuple(map(positive, text.split(",")))
+
+
+def add_options(parser: ArgumentParser) -> None:
+    """Add what every problem takes for volumes."""
+    add = parser.add_argument_group("volumes").add_argument
+    add("--volume", action="store_true", help="solve a stack's slices, or its times, together")
+    add(
+        "--spacing",
+        type=sides,
+        metavar="Z,Y,X",
+        help="between slices, rows and columns; in nm for a PSF, or else in any unit (default: "
+        "the file's, or judged from the data)",
+    )
+
+
+def slice_axis(image: files.Image) -> int | None:
+    """Return the axis that the file names Z, or else T, or else the last that it does not name."""
+    letters = _letters(image)
+    long = [axis for axis in image.stack_axes if image.pixels.shape[axis] > 1]
+    for wanted in "Z", "T", "QIYX":
+        if found := [axis for axis in long if letters[axis] in wanted]:
+            return found[-1]
+    return None
+
+
+def as_volume(image: files.Image, source: str) -> files.Image:
+    """Return the image with its slices as the last axis of the stack."""
+    if (axis := slice_axis(image)) is None:
+        raise ValueError(
+            f"{source} gives {describe(image.pixels.shape)} values, with no axis of slices or of "
+            "times; give a stack, or leave out --volume and any 3-D PSF"
+        )
+    return replace(image, slice_axis=axis)
+
+
+def voxel(volume: files.Image) -> tuple[float, ...] | None:
+    """Return the distances in nm between slices, rows and columns, if the file tells them."""
+    metadata, letters = volume.metadata, _letters(volume)
+    if volume.slice_axis is None or not metadata.spacing or not metadata.slice_spacing:
+        return None
+    lengths = metadata.slice_spacing, *metadata.spacing
+    order = "".join(letters[axis] for axis in (volume.slice_axis, *volume.plane_axes))
+    if order != "QQQ":  # options may have taken other axes for the rows and the columns
+        if sorted(order) != sorted("ZYX"):
+            return None
+        lengths = tuple(lengths["ZYX".index(letter)] for letter in order)
+    return tuple(float(f"{NANOMETRES * side:.6g}") for side in lengths)
+
+
+def in_words(lengths: tuple[float, ...]) -> str:
+    """Spell the sides of a voxel, which are given in nm."""
+    unit, size = ("mm", NANOMETRES) if min(lengths) >= NANOMETRES / 100 else ("nm", 1)
+    return f"{' x '.join(f'{side / size:.4g}' for side in lengths)} {unit}"
+
+
+def _letters(image: files.Image) -> str:
+    axes = image.metadata.axes or ""
+    return axes if len(axes) == image.pixels.ndim else "Q" * image.pixels.ndim
