@@ -1,5 +1,7 @@
 """The noise level under a signal that leaves some blocks of the measurements quiet."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mfoe._util.arrays import Host
@@ -35,3 +37,10 @@ def spread(total: int) -> Host:
     if total <= MAX_BLOCKS:
         return np.arange(total)
     return np.sort(np.random.default_rng(0).choice(total, MAX_BLOCKS, replace=False))
+
+
+def among_slices(estimate: Callable[[int], float | None], count: int) -> float | None:
+    """Return the median noise of five of `count` slices. A blank one says nothing of the rest."""
+    levels = map(estimate, {(2 * part + 1) * count // 10 for part in range(5)})
+    known = [level for level in levels if level is not None]
+    return float(np.median([level for level in known if level] or [0])) if known else None

@@ -1,18 +1,16 @@
 """A volume whose slices are each measured by a 2-D operator."""
 
-import statistics
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
+from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Composition, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.operators.downsample import Downsample
 from mfoe.operators.mask import Mask
-
-SAMPLES = 5  # of the slices, whose median tells the noise
 
 
 def on_slices(op: Operator, count: int) -> Operator:
@@ -80,11 +78,7 @@ class Slicewise(Operator):
 
     def estimate_noise(self, y: Array) -> float | None:
         y = self._measurements(y)
-        picks = {(2 * part + 1) * self.count // (2 * SAMPLES) for part in range(SAMPLES)}
-        levels = [self.at(i).estimate_noise(y[i, ...]) for i in picks]
-        known = [level for level in levels if level is not None]
-        # A blank slice says nothing of the others.
-        return statistics.median([level for level in known if level] or [0.0]) if known else None
+        return among_slices(lambda i: self.at(i).estimate_noise(y[i, ...]), self.count)
 
     @property
     def _name(self) -> str:

@@ -74,7 +74,12 @@ class Scaled:
         problem, parameters = self.problem, self.parameters
         sigma = np.array([parameters.sigma])
         prior = Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
-        return replace(prior, shares=problem.shares)
+        if problem.ndim == 2:
+            return prior
+        total = sum(problem.shares)
+        return replace(
+            prior, lam=prior.lam * total, shares=tuple(s / total for s in problem.shares)
+        )
 
     def _from_user(self, x: Array | None) -> Array:
         x = self.problem.start if x is None else x

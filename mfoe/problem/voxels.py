@@ -18,9 +18,10 @@ CUBIC = 1.0, 1.0, 1.0
 LAGS = 1, 2, 3, 4, 6, 8, 12  # slices that are further apart than the last share nothing
 NEARLY_CUBIC = 1.3  # cubic voxels of training volumes appear up to 1.1 times as long as wide
 SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
-# Planes across coarse slices smooth less than their share, by this power of it. With every second
-# to sixth slice of training volumes, making up for that gains 0.1 to 0.4 dB.
-WEAKENING = 0.8
+# A family's share falls by this power of its pixels' density, and its effect by this further power
+# of the share. On every second to sixth slice of the training volumes, a slower fall loses up to
+# 0.3 dB to slice by slice, and so does making up for a weakening of 0.8.
+FALL, WEAKENING = 1.25, 0.2
 LEAST_EVENNESS = 0.6  # the smallest share over the largest, from which `VOLUME_WEIGHTS` are better
 
 
@@ -35,9 +36,9 @@ def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) 
         lengths *= [_thinness(side) for side in shape]
     # A plane's density is 1 over two of the lengths, and so in proportion to the third.
     density = lengths / lengths.max()
-    density[density < 1 / LAGS[-1]] = 0
-    lacking = 1 - np.mean(density ** (1 + WEAKENING))
-    z, y, x = (density / 3 + lacking * density**8 / np.sum(density**8)).tolist()
+    parts = np.where(density < 1 / LAGS[-1], 0, density**FALL)
+    lacking = 1 - np.mean(parts ** (1 + WEAKENING))
+    z, y, x = (parts / 3 + lacking * parts**8 / np.sum(parts**8)).tolist()
     return z, y, x
 
 
@@ -71,10 +72,8 @@ def apparent(problem: Problem) -> Triple:
 
 def _thinness(side: int) -> float:
     """Mirrored, a few slices repeat their noise, which the filters then take for detail."""
-    return 2.0 * LAGS[-1] if side == 1 else max(THIN / side, 1)
-
-
-THIN = 1
+    # Of 2, 3 and 6 slices of training volumes, the best factors are about 2.5, 2 and 1.5.
+    return 2.0 * LAGS[-1] if side == 1 else max(0.9 + 2.8 / side, 1)
 
 
 def _lag(volume: Array, axis: int, other: int) -> float:

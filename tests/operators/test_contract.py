@@ -18,7 +18,7 @@ from mfoe.operators import (
     as_operator,
     dot_test,
 )
-from tests.operators.cases import ct, mri
+from tests.operators.cases import ct, mri, volumes
 from tests.operators.cases.arrays import uniform, waves
 
 SHAPES = (13, 18), (20, 11)
@@ -56,6 +56,7 @@ PORTABLE = {
     **{k: partial(Downsample, 3, kernel=k) for k in ("box", "bicubic", "point")},
     **mri.PORTABLE,
     **ct.PORTABLE,
+    **volumes.PORTABLE,
     "decimated-blur": lambda s: Downsample(2, s, "point") @ Blur(uniform(3, 3), s),
     "masked-margin": lambda s: (Mask(uniform(*s) < 0.5) @ Blur(uniform(3, 3), s)).with_margin()[0],
     "mri-of-blur": lambda s: MRI(uniform(*s) < 0.4) @ Blur(uniform(3, 3), s),
@@ -69,6 +70,7 @@ EVERY = {
     "sparse": lambda s: foreign(scipy.sparse.coo_array(matrix(s)), s),
     "sparse-complex-y": lambda s: foreign(scipy.sparse.csr_matrix(matrix(s)), s, complex),
     "scipy": lambda s: foreign(aslinearoperator(matrix(s)), s),
+    **volumes.OPAQUE,
     "pylops": from_pylops,
     "sigpy": from_sigpy,
     "functions": lambda s: as_operator((np.flipud, np.flipud), np.zeros(s)),
@@ -76,7 +78,7 @@ EVERY = {
 # These know no structure, so they have neither a normal spectrum nor an estimate of the noise.
 OPAQUE = {"interior", *(EVERY.keys() - {**PORTABLE, **mri.NUMPY_ONLY, **ct.NUMPY_ONLY}.keys())}
 # At these sizes, too few samples are left to estimate the noise from.
-FEW_SAMPLES = {"mri-two-sets", "mri-volume", "noncartesian-volume"}
+FEW_SAMPLES = {"mri-two-sets", "mri-volume", "noncartesian-volume", *volumes.FEW_SAMPLES}
 
 
 @cache
@@ -209,5 +211,6 @@ def test_arrays_stay_on_their_device(name, rng):
         found = np.asarray(found.to_device(strict.Device("CPU_DEVICE")))
         assert found.dtype == expected.dtype
         close(found, expected, 1e-4)
-    noise = None if name in OPAQUE else pytest.approx(op.estimate_noise(y[0]), rel=1e-4)
+    silent = name in OPAQUE | volumes.FEW_SAMPLES
+    noise = None if silent else pytest.approx(op.estimate_noise(y[0]), rel=1e-4)
     assert there.estimate_noise(y_there[0, ...]) == noise

@@ -46,7 +46,7 @@ class FanBeam(Tomography):
     def _perspective(self) -> tuple[float, float]:
         near = length(self.source_to_axis, "source_to_axis")
         far = length(self.source_to_detector, "source_to_detector")
-        radius = self.pixel_size * (math.hypot(*self.shape) / 2 + 1)
+        radius = self.pixel_size * (math.hypot(*self._grid) / 2 + 1)
         if near <= radius:
             raise ValueError(
                 f"source_to_axis is {near:g}, which is inside the image's radius of {radius:g}; "

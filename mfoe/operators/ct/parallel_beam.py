@@ -15,7 +15,8 @@ class ParallelBeam(Tomography):
     Parameters
     ----------
     shape : tuple of int
-        The (height, width) of the image, whose centre is on the rotation axis.
+        The (height, width) of the image, whose centre is on the rotation axis. With (slices,
+        height, width), each slice has a row of detectors, and y is (angles, rows, detectors).
     angles : array
         One for each view, in radians. At 0 the rays are vertical and the detectors count from
         left to right; the detector then turns anticlockwise, as in ASTRA and scikit-image.

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -11,11 +11,12 @@ from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.backends.rays import Rays
+from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Operator
 from mfoe.operators.ct.astra import AstraProjector
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.fourier import fast_length, transform
-from mfoe.operators.inputs import count, host_copy, image_shape, length
+from mfoe.operators.inputs import count, grid_shape, host_copy, length
 
 RIM = 1.05  # an image is about this much wider than an object that fills it
 SUSPECTS = (
@@ -28,7 +29,7 @@ SUSPECTS = (
 class Tomography(Operator):
     """Line integrals onto a flat detector that turns about the centre of the image."""
 
-    shape: tuple[int, int]
+    shape: tuple[int, ...]
     angles: Array = field(repr=False)
     detectors: int | None = None
     _: KW_ONLY
@@ -41,7 +42,7 @@ class Tomography(Operator):
 
     def __post_init__(self) -> None:
         self._set(
-            shape=image_shape(self.shape),
+            shape=grid_shape(self.shape),
             angles=radians(self.angles),
             pixel_size=length(self.pixel_size, "pixel_size"),
             offset=float(host_copy(self.offset, "offset")),
@@ -49,11 +50,13 @@ class Tomography(Operator):
         magnification, _ = self._perspective()
         spacing = self.pixel_size * magnification if self.spacing is None else self.spacing
         self._set(spacing=length(spacing, "spacing"))
-        radius = math.hypot(*self.shape) / 2
+        radius = math.hypot(*self._grid) / 2
         shadow = radius / math.sqrt(1 - (radius * self._perspective()[1]) ** 2) / self._pitch
         detectors = math.ceil(2 * shadow) if self.detectors is None else self.detectors
         detectors = count(detectors, "detectors")
-        self._set(detectors=detectors, measurement_shape=(len(self.angles), detectors))
+        self._set(
+            detectors=detectors, measurement_shape=(len(self.angles), *self.shape[:-2], detectors)
+        )
         if abs(self.offset) >= detectors / 2 + shadow:
             raise ValueError(
                 f"offset is {self.offset}, so no ray meets the image; pass the number of "
@@ -75,14 +78,15 @@ class Tomography(Operator):
     def forward(self, x: Array) -> Array:
         x = self._image(x)
         xp = namespace(x)
-        y = self._projector(x).forward(xp.reshape(x, (-1, *self.shape)))
-        return xp.reshape(y, (*x.shape[:-2], *self.measurement_shape))
+        y = self._projector(x).forward(xp.reshape(x, (-1, *self._grid)))
+        y = xp.reshape(y, (*x.shape[:-2], *y.shape[-2:]))
+        return y if len(self.shape) == 2 else xp.moveaxis(y, -3, -2)
 
     def adjoint(self, y: Array) -> Array:
-        y = self._measurements(y)
+        y = self._sinograms(y)
         xp = namespace(y)
-        x = self._projector(y).adjoint(xp.reshape(y, (-1, *self.measurement_shape)))
-        return xp.reshape(x, (*y.shape[:-2], *self.shape))
+        x = self._projector(y).adjoint(xp.reshape(y, (-1, *y.shape[-2:])))
+        return xp.reshape(x, (*y.shape[:-2], *self._grid))
 
     def fbp(self, y: Array, window: Literal["ramp", "hann"] = "ramp") -> Array:
         """Return the filtered back projection of sinograms.
@@ -90,29 +94,44 @@ class Tomography(Operator):
         Parameters
         ----------
         y : array
-            Line integrals, of shape (..., angles, detectors).
+            Line integrals, of shape (..., angles, detectors) or (..., angles, rows, detectors).
         window : {"ramp", "hann"}
             The plain ramp filter, or one that a Hann window tapers to lessen the noise.
         """
-        return self._fbp(self._measurements(y), window)
+        return self._fbp(self._sinograms(y), window)
 
     def start(self, y: Array) -> Array:
-        return self._fbp(self._measurements(y), "hann", self._rim)
+        return self._fbp(self._sinograms(y), "hann", self._rim)
 
     def norm(self) -> float:
+        if len(self.shape) == 3:
+            return self._cached("norm", lambda: replace(self, shape=self._grid).norm())
         return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
 
     def normal_spectrum(self) -> Host:
-        quadrant = np.hypot(*np.ix_(*map(np.fft.rfftfreq, self.shape)))
-        frequency = np.maximum(quadrant, 1 / (np.pi * math.sqrt(math.prod(self.shape))))
+        quadrant = np.hypot(*np.ix_(*map(np.fft.rfftfreq, self._grid)))
+        frequency = np.maximum(quadrant, 1 / (np.pi * math.sqrt(math.prod(self._grid))))
         density = len(self.angles) / np.pi / self._pitch
         # The sinc stands for the interpolation between pixels.
         spectrum = self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
-        down, across = (np.minimum(np.arange(side), side - np.arange(side)) for side in self.shape)
-        return spectrum[down][:, across]
+        down, across = (np.minimum(np.arange(side), side - np.arange(side)) for side in self._grid)
+        return np.tile(spectrum[down][:, across], (*self.shape[:-2], 1, 1))
 
     def estimate_noise(self, y: Array) -> float | None:
-        return sinogram_noise(self._measurements(y))
+        y = self._sinograms(y)
+        if len(self.shape) == 2:
+            return sinogram_noise(y)
+        return among_slices(lambda row: sinogram_noise(y[row, ...]), self.shape[0])
+
+    def _sinograms(self, y: Array) -> Array:
+        """Return checked measurements as (..., angles, detectors)."""
+        y = self._measurements(y)
+        return y if len(self.shape) == 2 else namespace(y).moveaxis(y, -2, -3)
+
+    @property
+    def _grid(self) -> tuple[int, int]:
+        """The sides of one slice."""
+        return self.shape[-2], self.shape[-1]
 
     @property
     def _pitch(self) -> float:
@@ -123,12 +142,12 @@ class Tomography(Operator):
     @property
     def _axis(self) -> float:
         """The detector on which the rotation axis falls."""
-        return (self.measurement_shape[1] - 1) / 2 + self.offset
+        return (self.measurement_shape[-1] - 1) / 2 + self.offset
 
     @property
     def _rim(self) -> float:
         """The shadow of an object that fills the image, in detectors from the axis."""
-        radius = min(self.shape) / 2 / RIM
+        radius = min(self._grid) / 2 / RIM
         return radius / math.sqrt(1 - (radius * self._perspective()[1]) ** 2) / self._pitch
 
     def _directions(self) -> tuple[Host, Host]:
@@ -137,24 +156,24 @@ class Tomography(Operator):
         return np.stack([cos, sin], axis=-1), np.stack([-sin, cos], axis=-1)
 
     def _fan_angles(self) -> Host:
-        positions = (np.arange(self.measurement_shape[1]) - self._axis) * self._pitch
+        positions = (np.arange(self.measurement_shape[-1]) - self._axis) * self._pitch
         return np.arctan(positions * self._perspective()[1])
 
     def _rays(self) -> Rays:
         def trace() -> Rays:
-            height, width = self.shape
+            height, width = self._grid
             from_indices = np.array([[0, 1, (1 - width) / 2], [-1, 0, (height - 1) / 2]])
             along, onward = (vector @ from_indices for vector in self._directions())
             depth = onward * self._perspective()[1] + [0, 0, 1]
             cameras = np.stack([along / self._pitch + self._axis * depth, depth], axis=1)
-            return Rays.seen_by(cameras, self.measurement_shape[1], self.shape, self.pixel_size)
+            return Rays.seen_by(cameras, self.measurement_shape[-1], self._grid, self.pixel_size)
 
         return self._cached("rays", trace)
 
     def _projector(self, reference: Array) -> Projector | AstraProjector:
         if not self.astra:
             return self._own_projector(reference)
-        sizes = self.shape, self.measurement_shape[1], self.pixel_size
+        sizes = self._grid, self.measurement_shape[-1], self.pixel_size
         return self._cached("astra", lambda: AstraProjector(*self._astra_geometry(), *sizes))
 
     def _own_projector(self, reference: Array) -> Projector:
@@ -165,7 +184,7 @@ class Tomography(Operator):
         xp, (views, first) = namespace(y), self._filtered(y, window, rim)
         # ASTRA has no such back projection.
         x = self._own_projector(y).smear(xp.reshape(views, (-1, *views.shape[-2:])), first)
-        return xp.reshape(x, (*y.shape[:-2], *self.shape))
+        return xp.reshape(x, (*y.shape[:-2], *self._grid))
 
     def _filtered(self, y: Array, window: str, rim: float) -> tuple[Array, int]:
         """Return the weighted and filtered views, and the detector at which they begin.

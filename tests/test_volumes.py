@@ -1,0 +1,159 @@
+"""`ndim=3` and `spacing`, from the user's side."""
+
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage
+
+import mfoe
+from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
+
+# Solves are kept short, since only comparisons count.
+QUICK = {"tol": 6e-4}
+
+
+def balls(shape, seed=0):
+    """Return overlapping balls of random brightness, on the unit scale."""
+    rng, grid, volume = np.random.default_rng(seed), np.indices(shape), np.zeros(shape, "f4")
+    for centre in rng.random((np.prod(shape) // 500 + 2, 3)) * shape:
+        inside = np.linalg.norm(grid - centre[:, None, None, None], axis=0) < rng.uniform(3, 7)
+        volume[inside] = rng.uniform(0.3, 1)
+    return ndimage.gaussian_filter(volume, 0.6)
+
+
+@pytest.fixture(scope="module")
+def truth():
+    return balls((12, 24, 24))
+
+
+@pytest.fixture(scope="module")
+def noisy(truth):
+    return truth + np.random.default_rng(1).normal(0, 0.08, truth.shape).astype("f4")
+
+
+def test_a_stack_goes_slice_by_slice_unless_it_is_called_a_volume(truth, noisy, psnr):
+    slices = mfoe.minimize(noisy, noise=0.08, **QUICK)
+    np.testing.assert_allclose(slices.x[5], mfoe.solve(noisy[5], noise=0.08, **QUICK), atol=1e-5)
+    volume = mfoe.minimize(noisy, ndim=3, **QUICK)
+    assert slices.spacing[0] is None
+    assert volume.noise == pytest.approx(0.08, rel=0.15)
+    assert psnr(volume.x, truth) > psnr(slices.x, truth) + 0.5
+
+
+def test_the_result_is_stationary_for_the_mean_over_three_families_of_planes(rng):
+    y = rng.normal(balls((28, 28, 28)), 0.1)
+    x = mfoe.solve(y, None, "bsd.npz", ndim=3, spacing=(2, 2, 2), noise=0.1, data_range=1)
+    gradient = mfoe.Regularizer("bsd.npz", 0.1).value_and_grad
+    pull = sum(np.moveaxis(gradient(np.moveaxis(x, a, 0))[1], 0, a) for a in range(3)) / 3
+    assert np.linalg.norm(x - y + pull) < 0.03 * np.linalg.norm(x - y)
+
+
+def test_unrelated_slices_lose_nothing(rng, psnr):
+    photograph = skimage.data.camera()[::3, ::3] / np.float32(255)
+    truth = np.stack([photograph[i : i + 32, j : j + 32] for i, j in rng.integers(0, 130, (6, 2))])
+    y, given = rng.normal(truth, 0.05), {"noise": 0.05, "data_range": 1}
+    assert psnr(mfoe.solve(y, ndim=3, **given), truth) > psnr(mfoe.solve(y, **given), truth) - 0.01
+
+
+def test_one_slice_is_an_image(noisy):
+    given = {"noise": 0.08, "data_range": 1}
+    found = mfoe.solve(noisy[:1], ndim=3, **given)
+    np.testing.assert_allclose(found[0], mfoe.solve(noisy[0], **given), atol=5e-3)
+
+
+def test_photon_noise_is_found_and_the_parameters_repeat_the_solve(rng, psnr):
+    truth = balls((18, 32, 32))[::3] + 0.05
+    y = rng.poisson(40 * truth).astype("f4")
+    first = mfoe.minimize(y, ndim=3, noise="poisson-gaussian", **QUICK)
+    assert first.spacing[0] > 1.5
+    assert psnr(first.x / 40, truth) > psnr(y / 40, truth) + 5
+    found = {name: getattr(first, name) for name in ("noise", "lam", "sigma", "data_range")}
+    for spacing in None, first.spacing:
+        assert np.array_equal(mfoe.solve(y, ndim=3, spacing=spacing, **found, **QUICK), first.x)
+
+
+def test_volumes_of_a_batch_each_get_their_own_spacing(noisy):
+    y = np.stack([noisy[:4, :16, :16], noisy[::3, :16, :16]])
+    found = mfoe.minimize(y, ndim=3, **QUICK)
+    assert found.spacing[0] != found.spacing[1]
+    assert np.array_equal(found.x[1], mfoe.solve(y[1], ndim=3, **QUICK))
+
+
+def test_a_colour_video_keeps_its_axes(rng, psnr):
+    frame = skimage.data.astronaut()[100:120, 200:224] / np.float32(255)
+    y = rng.normal([frame] * 4, 0.08).astype("f4")
+    video = mfoe.solve(y, ndim=3, channel_axis=-1, **QUICK)
+    assert psnr(video, frame) > psnr(mfoe.solve(y, channel_axis=-1, **QUICK), frame) + 0.5
+
+
+PLANE = 24, 24
+ON_EACH_SLICE = {
+    "blur": Blur(np.ones((3, 3)) / 9, PLANE),
+    "downsample": Downsample(2, PLANE),
+    "mri": MRI(column_mask(PLANE, 2, 0.25)),
+    "ct": ParallelBeam(PLANE, np.arange(10) * np.pi / 10, pixel_size=0.1),
+}
+
+
+@pytest.mark.parametrize("name", ON_EACH_SLICE)
+def test_slices_help_one_another_under_a_2d_operator(name, truth, rng, psnr):
+    op, truth = ON_EACH_SLICE[name], truth[3:9]
+    y = op.forward(truth)
+    y = y + rng.normal(0, 0.06, y.shape).astype("f4")
+    slices, volume = (mfoe.solve(y, op, ndim=n, noise=0.06, tol=1e-3) for n in (2, 3))
+    assert psnr(volume, truth) > psnr(slices, truth) + 0.2
+
+
+def test_a_lost_slice_is_filled_in_from_its_neighbours(truth, psnr):
+    y = truth[3:10].copy()
+    y[3] = np.nan
+    x = mfoe.solve(np.ma.masked_invalid(y), ndim=3, noise=0.01, **QUICK)
+    assert psnr(x[3], truth[6]) > psnr(truth[5], truth[6]) + 5
+
+
+def test_a_foreign_operator_on_volumes_does_as_our_own(truth, rng, psnr):
+    known = rng.random((6, 16, 16)) < 0.5
+    y, given = truth[:6, :16, :16] * known, {"noise": 0.02, "data_range": 1, "spacing": (1, 1, 1)}
+    foreign = mfoe.solve(y, (known.__mul__, known.__mul__), ndim=3, **given)
+    assert psnr(foreign, mfoe.solve(y, Mask(known), **given)) > 40
+
+
+def test_deconvolution_beats_richardson_lucy(rng, psnr):
+    psf = np.zeros((7, 5, 5))
+    psf[3, 2, 2] = 1
+    psf = ndimage.gaussian_filter(psf, (1.5, 1, 1))
+    truth = balls((14, 20, 20), 3)
+    y = rng.poisson(10 + 100 * ndimage.convolve(truth, psf)).astype("f4")
+    x = mfoe.solve(y, Blur(psf, y.shape), noise=(1, 0), bounds=(10, None))
+    assert x.min() >= 10
+    iterate, scores = np.full(y.shape, 30.0), []
+    for _ in range(20):
+        iterate *= ndimage.correlate(y / (ndimage.convolve(iterate, psf) + 10), psf)
+        scores.append(psnr(iterate / 100, truth))
+    assert psnr((x - 10) / 100, truth) > max(scores) + 1
+
+
+def test_tuning_takes_volumes(truth, noisy, psnr):
+    y, truth = noisy[4:7, :12, :12], truth[4:7, :12, :12]
+    given = {"ndim": 3, "spacing": (2, 1, 1), "tol": 2e-3}
+    found = mfoe.tune(y, truth, lam=0.1, **given)
+    before, after = (mfoe.solve(y, **given, **chosen) for chosen in ({"lam": 0.1}, found))
+    assert psnr(after, truth) > psnr(before, truth) + 2
+
+
+@pytest.mark.parametrize(
+    ("shape", "op", "options", "message"),
+    [
+        ((8, 8, 8), None, {"ndim": 4}, "pass 2 for images or 3"),
+        ((8, 8), None, {"ndim": 3}, "at least 3 axes"),
+        ((8, 8, 8), None, {"spacing": (2, 1, 1)}, "pass ndim=3"),
+        ((8, 8, 8), None, {"ndim": 3, "spacing": (1, 1)}, "three positive numbers"),
+        ((8, 8, 8), None, {"ndim": 3, "spacing": (0, 1, 1)}, "three positive numbers"),
+        ((8, 8, 8, 3), None, {"ndim": 3}, "channel_axis=-1"),
+        ((8, 8, 8), Downsample(1, (8, 8, 8)), {"ndim": 2}, "leave ndim out"),
+        ((8, 8), Downsample(1, (8, 8)), {"ndim": 3}, "each slice along a first axis"),
+    ],
+)
+def test_mistakes_name_their_remedy(shape, op, options, message):
+    with pytest.raises(ValueError, match=message):
+        mfoe.solve(np.zeros(shape), op, **options)
