@@ -5,6 +5,7 @@
 #include <vector>
 
 #include "kernel.hpp"
+#include "processor.hpp"
 
 namespace mfoe {
 
@@ -12,9 +13,8 @@ namespace mfoe {
 inline std::vector<const InstructionSet*> supported_instruction_sets() {
     std::vector<const InstructionSet*> sets;
 #if defined(MFOE_X86)
-    if (__builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        sets.push_back(&avx512);
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) sets.push_back(&avx2);
+    if (processor().avx512) sets.push_back(&avx512);
+    if (processor().avx2) sets.push_back(&avx2);
 #endif
     sets.push_back(&baseline);
     return sets;

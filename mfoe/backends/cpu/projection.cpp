@@ -5,6 +5,7 @@
 
 #include "bindings.hpp"
 #include "parallel.hpp"
+#include "processor.hpp"
 #include "projector.hpp"
 
 namespace mfoe {
@@ -16,10 +17,8 @@ using Lines = nb::ndarray<Real, nb::ndim<rank>, nb::device::cpu>;
 
 const ProjectorSet& find_set(const std::string& name) {
 #if defined(MFOE_X86)
-    if (name == "avx512" && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
-        return projectors::avx512;
-    if (name == "avx2" && __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma"))
-        return projectors::avx2;
+    if (name == "avx512" && processor().avx512) return projectors::avx512;
+    if (name == "avx2" && processor().avx2) return projectors::avx2;
 #endif
     require(name == "baseline", "this processor cannot run that instruction set");
     return projectors::baseline;
