@@ -70,7 +70,7 @@ class Recipe:
     noise: str = "white"  # of the examples
     # The guide, which is trained in place of all else
     guide: str = "none"
-    guide_widths: tuple[int, ...] = (48, 64, 96, 64)
+    guide_widths: tuple[int, ...] = (48, 64, 80, 64)
     guide_from: str = ""
     reuse: int = 8
 

@@ -6,7 +6,6 @@ from mfoe import backends
 from mfoe._util.arrays import Array, namespace
 from mfoe.model.weights import Weights
 from mfoe.problem.precondition import Curvature, Preconditioner
-from mfoe.solvers import LBFGS
 from mfoe.solvers.adaptive import Adaptive
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
@@ -22,19 +21,17 @@ class SecondPass:
         self.batch, self.fields, self.xp = batch, fields, namespace(fields)
         prior = Prior.at(weights, tuple(batch.y.shape[1:]), batch.sigma)
         self.prior = replace(prior, lam=prior.lam * batch.lam, fields=(fields,))
-        self.energy, self.metric = Energy(self._flat(batch.y), self.prior), None
+        self.energy = Energy(self._flat(batch.y), self.prior)
         if not denoising:
             self.energy = replace(self.energy, forward=self._forward, adjoint=self._adjoint)
-            grid, share = prior.shape[1:], self.xp.mean(batch.mask, axis=(2, 3), keepdims=True)
-            spectrum = share * batch.gains[..., : grid[1] // 2 + 1] ** 2
-            data = Curvature(grid, grid, spectrum, batch.mask / share)
-            self.metric = Preconditioner.of(data, self.prior, batch.sigma)
+        grid, share = prior.shape[1:], self.xp.mean(batch.mask, axis=(2, 3), keepdims=True)
+        spectrum = share * batch.gains[..., : grid[1] // 2 + 1] ** 2
+        data = Curvature(grid, grid, spectrum, batch.mask / share)
+        self.metric = Preconditioner.of(data, self.prior, batch.sigma)
 
     def solve(self, steps: int) -> Array:
         """Return the images after some steps from the pilots."""
-        start = self._flat(self.batch.pilot)
-        energy, metric = self.energy, self.metric
-        solver = LBFGS(energy, start) if metric is None else Adaptive(energy, start, metric)
+        solver = Adaptive(self.energy, self._flat(self.batch.pilot), self.metric)
         for _ in range(steps):
             solver.step()
         return solver.x
@@ -52,7 +49,7 @@ class SecondPass:
                 prior.hvp(x, v) + energy.adjoint(energy.forward(v)) + backend.combine(damped, [v])
             )
 
-        v = solve_positive(hessian, upstream, steps, self.metric and self.metric.fitted(x))
+        v = solve_positive(hessian, upstream, steps, self.metric.fitted(x))
         arrays = prior.arrays(x), prior.arrays(backend.combine(-prior.lam[:, None], [v]))
         return backend.field_derivatives(prior.weights, prior.mu, self.fields, *arrays)
 

@@ -25,8 +25,9 @@ from training.validation import denoising_psnr, psnr
 
 REFRESH = 50  # steps between the optimizer's changes of basis, each of which costs two steps
 VALIDATION_PROBLEMS = 24
-# An operator's flat directions take longer to settle. These multiply the recipe's iterations.
-INVERSE_EFFORT = 1.25
+# These multiply the recipe's iterations. An operator's flat directions take longer to settle. And a
+# rough solve gives a gradient that is good enough (a cosine of 0.94) until the run nears its end.
+INVERSE_EFFORT, LAST_EFFORT = 1.8, 1.7
 
 
 class GuideTrainer(Outer):
@@ -56,7 +57,8 @@ class GuideTrainer(Outer):
     def backward(self, task: str, batch: Example) -> Tensor:
         """Return the sum of the patches' losses, and accumulate its gradient."""
         recipe, denoising = self.recipe, task == "denoising"
-        effort = 1 if denoising else INVERSE_EFFORT
+        effort = 1 + (LAST_EFFORT - 1) * (self.steps / recipe.steps) ** 3
+        effort *= 1 if denoising else INVERSE_EFFORT
         tensors = [torch.tensor(part, device=self.device) for part in batch[:6]]
         clean, _, pilot, *_ = tensors
 
