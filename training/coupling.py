@@ -1,6 +1,7 @@
 """The parameters' share of an implicit gradient: the derivatives of lambda <W v, phi(W x)>."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -18,6 +19,21 @@ def parameter_derivatives(
 
     `prior` is the core's form of those tensors, and `shares` each image's weights in the table.
     """
+    if x.ndim == 4:
+        return _for_images(model, prior, shares, x, v, tensors)
+    families = []
+    for planes in prior.families:
+        each, share = x.shape[2 + (planes.axis or 0)], prior.shares[planes.axis or 0]
+        repeated = replace(prior, mu=prior.mu.repeat(each, axis=0)), shares.repeat(each, axis=0)
+        images = planes.images(x), planes.images(share * v)
+        families.append(_for_images(model, *repeated, *images, tensors))
+    return [torch.stack(parts).sum(dim=0) for parts in zip(*families, strict=True)]
+
+
+def _for_images(
+    model: Model, prior: Prior, shares: Host, x: Tensor, v: Tensor, tensors: Sequence[Tensor]
+) -> Sequence[Tensor]:
+    tensors = [tensor.detach() for tensor in tensors]
     pullback = getattr(backends.select(x.numpy()), "pullback", None) if x.is_cpu else None
     with torch.enable_grad():
         if pullback is None:

@@ -11,21 +11,24 @@ from mfoe._util.arrays import Host
 from mfoe.noise.camera import LUMA
 from training.photographs import BORDER, photograph
 from training.recipe import Recipe
+from training.volumes import draw_cube
 
 BLUR_WIDTHS, BLUR_NOISES = (1.2, 2.4), (0.008, 0.05)
 
 
-def read_folder(folder: Path, channels: int, smallest: int) -> list[Host]:
-    """Return a folder's images on the unit scale, each of shape (channels, height, width)."""
-    images = [
-        image for path in files.list_images(folder) for image in _read(path, channels, smallest)
-    ]
+def read_folder(folder: Path, channels: int, smallest: int, ndim: int = 2) -> list[Host]:
+    """Return a folder's images on the unit scale, each of shape (channels, height, width).
+
+    With an `ndim` of 3, a stack stays whole, as (channels, slices, height, width).
+    """
+    paths = files.list_images(folder)
+    images = [image for path in paths for image in _read(path, channels, smallest, ndim)]
     if not images:
         raise ValueError(f"{folder} holds no images; name the folder that has the files themselves")
     return images
 
 
-def _read(path: Path, channels: int, smallest: int) -> list[Host]:
+def _read(path: Path, channels: int, smallest: int, ndim: int) -> list[Host]:
     """Return each image of a stack. 8-bit ones are divided by 255, and others by their own span."""
     image = files.read(path)
     planes = np.asarray(image.planes)
@@ -42,12 +45,13 @@ def _read(path: Path, channels: int, smallest: int) -> list[Host]:
         planes = planes[..., None]
     elif channels == 1:
         planes = planes @ LUMA[:, None]
-    if min(planes.shape[-3:-1]) < smallest:
+    sides = planes.shape[-1 - ndim : -1]
+    if min(sides) < smallest:
         raise ValueError(
-            f"{path} is {planes.shape[-3]}x{planes.shape[-2]}, smaller than a patch of "
-            f"{smallest}x{smallest}; take it out of the folder, or pass --set patch=SIZE"
+            f"{path} is {'x'.join(map(str, sides))}, smaller than a patch, whose side is "
+            f"{smallest}; take it out of the folder, or pass --set patch=SIZE"
         )
-    return list(np.moveaxis(planes.reshape(-1, *planes.shape[-3:]), -1, 1))
+    return list(np.moveaxis(planes.reshape(-1, *sides, planes.shape[-1]), -1, 1))
 
 
 def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host, Host, Host]:
@@ -59,12 +63,15 @@ def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host,
         shots = [photograph(scene, recipe.patch, rng) for scene in scenes]
         clean, noisy, sigma = map(np.stack, zip(*shots, strict=True))
         return clean, noisy, sigma
-    clean = _draw_patches(images, recipe.batch, recipe.patch, rng)
+    if recipe.ndim == 3:
+        clean = np.stack([draw_cube(images, recipe.patch, rng) for _ in range(recipe.batch)])
+    else:
+        clean = _draw_patches(images, recipe.batch, recipe.patch, rng)
     # One level from each of `batch` equal parts of the range steadies the gradient.
     sigma = (
         recipe.max_sigma * (np.arange(recipe.batch) + 1 - rng.random(recipe.batch)) / recipe.batch
     )
-    noisy = clean + sigma[:, None, None, None] * rng.standard_normal(clean.shape)
+    noisy = clean + sigma.reshape(-1, *(1,) * (1 + recipe.ndim)) * rng.standard_normal(clean.shape)
     return clean, noisy.astype(np.float32), sigma
 
 

@@ -90,10 +90,14 @@ def _prepare(options: argparse.Namespace) -> Run:
 
     recipe, make_trainer = _trainer(start, recipe)
     images = [
-        image for path in options.data for image in read_folder(path, recipe.channels, recipe.patch)
+        image
+        for folder in options.data
+        for image in read_folder(folder, recipe.channels, recipe.patch, recipe.ndim)
     ]
     if options.validation:
-        validation = read_folder(options.validation, recipe.channels, 1)
+        validation = read_folder(options.validation, recipe.channels, 1, recipe.ndim)
+    elif recipe.ndim == 3:  # stacks are too few to spare
+        validation = images
     else:
         # Below ten images none can be spared, and the score only shows progress.
         held = min(len(images) // 10, IMAGES)

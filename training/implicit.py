@@ -54,12 +54,14 @@ class ImplicitDenoiser(nn.Module):
         """Denoise `y`, of shape (batch, channels, height, width) and on the unit scale.
 
         `sigma` is the noise level: one number, or one for each image. It gets no gradient.
+        If the recipe's ``ndim`` is 3, y holds volumes, with an axis of slices after the channels.
         """
-        channels = self.model.recipe.channels
-        if y.ndim != 4 or y.shape[1] != channels or y.dtype not in (torch.float32, torch.float64):
+        channels, ndim = self.model.recipe.channels, self.model.recipe.ndim
+        floating = y.dtype in (torch.float32, torch.float64)
+        if y.ndim != 2 + ndim or y.shape[1] != channels or not floating:
             raise ValueError(
-                f"y is {y.dtype} of shape {tuple(y.shape)}; "
-                f"pass float32 or float64 of shape (batch, {channels}, height, width)"
+                f"y is {y.dtype} of shape {tuple(y.shape)}; pass float32 or float64 of shape "
+                f"(batch, {channels}, {'slices, ' * (ndim - 2)}height, width)"
             )
         levels = to_numpy(torch.as_tensor(sigma, dtype=torch.float64)).ravel()
         if levels.size not in (1, len(y)) or not np.all((levels > 0) & np.isfinite(levels)):

@@ -22,6 +22,7 @@ _CHOICES = {
     "optimizer": ("soap", "adam"),
     "schedule": ("linear", "steps"),
     "channels": (1, 3),
+    "ndim": (2, 3),
     "guide": ("none", "denoising", "inverse", "both"),
 }
 _MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred"}
@@ -68,6 +69,7 @@ class Recipe:
     schedule: str = "linear"
     seed: int = 0
     noise: str = "white"  # of the examples
+    ndim: int = 2
     # The guide, which is trained in place of all else
     guide: str = "none"
     guide_widths: tuple[int, ...] = (48, 64, 80, 64)
@@ -84,6 +86,10 @@ class Recipe:
         if self.orbits and (sum(self.orbits) != self.groups or set(self.orbits) - {1, 2, 4, 8}):
             raise ValueError(
                 f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups"
+            )
+        if self.ndim == 3 and (self.blurred, self.noise, self.guide) != (0, "white", "none"):
+            raise ValueError(
+                "volumes train on white noise alone; leave out blurred, noise and guide"
             )
         if len(self.guide_widths) != 4:
             raise ValueError(f"guide_widths is {self.guide_widths}; give four numbers")
