@@ -26,7 +26,7 @@ def draw_cube(items: Sequence[Host], side: int, rng: Generator) -> Host:
         cube = cube.reshape(-1, *(side, factor) * 3).mean(axis=(2, 4, 6))
         if cube.std() > LEAST_DEVIATION:
             break
-    cube = cube.transpose(0, *(1 + rng.permutation(3))) * np.float32(rng.uniform(0.8, 1.6))
+    cube = cube.transpose(0, *(1 + rng.permutation(3))) * np.float32(rng.uniform(1, 2.2))
     return np.flip(cube, tuple(1 + np.flatnonzero(rng.random(3) < 0.5)))
 
 
