@@ -46,7 +46,9 @@ def parser(description: str | None, data: bool = True) -> argparse.ArgumentParse
 
 def digest(weights: mfoe.Weights) -> str:
     """Return a short fingerprint, which ties a result to the weights that gave it."""
-    return hashlib.sha256(weights.filters.tobytes() + weights.knot_mus.tobytes()).hexdigest()[:12]
+    guide = weights.guide.entries() if weights.guide else {}
+    arrays = weights.filters, weights.knot_mus, *(guide[name] for name in sorted(guide))
+    return hashlib.sha256(b"".join(array.tobytes() for array in arrays)).hexdigest()[:12]
 
 
 def read_images(folder: Path, mode: str = "L", most: int | None = None) -> list[Host]:

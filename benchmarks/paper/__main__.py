@@ -1,13 +1,12 @@
 """Rerun the paper's tables: tune each method on validation images, and score it on test images.
 
 Every score is saved as it comes, so the same command goes on after an interruption, and one with
-more --images extends an earlier run.
+more --images extends an earlier run. The parameters that a search found are kept too.
 """
 
 import pkgutil
-import time
 from argparse import Namespace
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -17,11 +16,19 @@ from skimage.metrics import structural_similarity
 import mfoe
 from benchmarks.common import RESULTS, base_parser, digest, psnr, rounded
 from benchmarks.paper import methods, report
+from benchmarks.paper.quoted import SIZES
 from benchmarks.paper.record import Record
 from benchmarks.paper.tables import TABLES, Setting, columns
 from mfoe.model.weights import weights_for
 
-ROWS = "direct", "tv", "wcrr", "tuned", "automatic"
+ROWS = "direct", "tv", "wcrr", "tuned", "automatic", "guided", "guided-tuned"
+DEFAULT_ROWS = {
+    "denoising": ("tv", "wcrr", "tuned", "guided-tuned"),
+    "color": ("tuned", "guided-tuned"),
+    "deblurring": ("direct", "tv", "wcrr", "automatic", "guided"),
+    "mri": ROWS[:6],
+    "ct": ROWS[:6],
+}
 QUICK = {"images": 2, "side": 44, "validation": 1, "search_iterations": 6}
 
 
@@ -30,12 +37,14 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
     add = parser.add_argument
     add("--table", nargs="+", choices=TABLES, default=TABLES)
     add("--only", nargs="+", metavar="TEXT", help="the settings whose name holds one of these")
-    add("--rows", nargs="*", choices=ROWS, default=ROWS)
+    add("--rows", nargs="*", choices=ROWS)
     add("--weights", nargs="+", default=[], help="further weights, each tuned for a row of its own")
     add("--denoiser", metavar="MODULE:NAME", help="f(image, sigma), for a Douglas-Rachford row")
     add("--fastmri", type=Path, metavar="FOLDER", help="knee files, in place of the stand-ins")
     add("--lodopab", type=Path, metavar="FOLDER", help="ground truth, in place of the stand-ins")
-    add("--images", type=int, metavar="N", help="score on N test images, not on all")
+    add("--images", type=int, metavar="N", help="score on N test images, not on the subset")
+    add("--rescore", action="store_true", help="forget the saved scores")
+    add("--search", action="store_true", help="forget the saved parameters too")
     add("--validation", type=int, metavar="N", help="tune on N images, not on all")
     add("--validation-side", type=int, metavar="PIXELS", help="tune on their middles")
     add("--search-iterations", type=int, default=1000, metavar="N", help="at each trial")
@@ -52,17 +61,20 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
 
 def _rows(table: str, options: Namespace) -> dict[str, methods.Method]:
     shipped = weights_for(None, 3 if table == "color" else 1)
-    standard = (
-        methods.Direct(),
-        methods.TotalVariation(),
-        methods.Tuned(mfoe.Weights.load("wcrr.npz")),
-        methods.Tuned(shipped),
-        methods.Automatic(shipped),
+    guided = "bsd-color-guided.npz" if table == "color" else "bsd-guided.npz"
+    standard: tuple[Callable[[], methods.Method], ...] = (
+        methods.Direct,
+        methods.TotalVariation,
+        lambda: methods.Tuned(mfoe.Weights.load("wcrr.npz")),
+        lambda: methods.Tuned(shipped),
+        lambda: methods.Automatic(shipped),
+        lambda: methods.Automatic(mfoe.Weights.load(guided)),
+        lambda: methods.Tuned(mfoe.Weights.load(guided)),
     )
-    rows: dict[str, Any] = {
-        name: method
-        for key, name, method in zip(ROWS, report.FIRST, standard, strict=True)
-        if key in options.rows
+    rows = {
+        name: make()
+        for key, name, make in zip(ROWS, report.FIRST, standard, strict=True)
+        if key in (DEFAULT_ROWS[table] if options.rows is None else options.rows)
     }
     for source in options.weights:
         rows[Path(source).name] = methods.Tuned(mfoe.Weights.load(source))
@@ -79,23 +91,25 @@ def _fill(
     source: dict[str, Any] = {"side": options.side}
     if isinstance(method, methods.Automatic):
         source["weights"] = digest(method.weights)
-    if method.searches(denoising=setting.build is None):
-        keys = "validation", "validation_side", "search_iterations"
-        source |= {key: getattr(options, key) for key in keys}
     capped = options.iterations and isinstance(method, methods.Tuned)
     limit = {"max_iter": options.iterations} if capped else {}
+    # The paper's own denoising figures are for whole sets.
+    whole = name == report.TUNED and setting.build is None and setting.name in SIZES
+    if (count := options.images or (None if whole else setting.count)) == 0:
+        return
     cell = record.cell(setting.name, name, source | limit)
-    if "parameters" not in cell:
+    if options.rescore or options.search:
+        cell.update(psnr=[], ssim=[])
+    if "parameters" not in cell or options.search:
         examples = setting.examples("val", options.validation_side or options.side)
         validation = list(islice(examples, options.validation))
         cell["parameters"] = rounded(method.tune(validation, options.search_iterations))
+        if method.searches(denoising=setting.build is None):
+            keys = "validation", "validation_side", "search_iterations"
+            cell["search"] = {key: getattr(options, key) for key in keys}
         record.save()
-    for example in islice(
-        setting.examples("test", options.side), len(cell["psnr"]), options.images
-    ):
-        started = time.process_time()
+    for example in islice(setting.examples("test", options.side), len(cell["psnr"]), count):
         x = method.solve(example, cell["parameters"] | limit).clip(0, 1)
-        cell["seconds"].append(round(time.process_time() - started, 2))
         cell["psnr"].append(round(psnr(x, example.clean), 4))
         axis = example.channel_axis
         ssim = structural_similarity(x, example.clean, data_range=1, channel_axis=axis)

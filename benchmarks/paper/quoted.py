@@ -19,3 +19,5 @@ _ROWS = {
 
 #: By method, and then by setting.
 QUOTED = {name: dict(zip(_COLUMNS, row.split(), strict=True)) for name, row in _ROWS.items()}
+#: How many images each of those figures is the mean of.
+SIZES = dict(zip(_COLUMNS, [68] * 3 + [18] * 3 + [14] * 3 + [68] * 6 + [50] * 7, strict=True))

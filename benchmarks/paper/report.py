@@ -1,65 +1,52 @@
-"""A table's scores as Markdown, with Wilcoxon's signed-rank tests."""
+"""A table's scores as Markdown. A column has one set of images, and no cell is empty."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.stats import wilcoxon
 
-from benchmarks.paper.quoted import QUOTED
+from benchmarks.paper.quoted import QUOTED, SIZES
 from benchmarks.paper.record import Cell
 
-TUNED = "MFoE, tuned"
-FIRST = "direct", "TV", "WCRR", TUNED, "MFoE, automatic"
-
-
-def signed_rank(ours: Sequence[float], theirs: Sequence[float]) -> tuple[float, float]:
-    """Return the mean gain on the images that both have, and the two-sided p-value."""
-    gains = np.array([a - b for a, b in zip(ours, theirs, strict=False)])
-    return float(gains.mean()), float(wilcoxon(gains).pvalue) if gains.any() else 1.0
+TUNED, GUIDED = "MFoE, tuned", "guided, automatic"
+FIRST = "direct", "TV", "WCRR", TUNED, "MFoE, automatic", GUIDED, "guided, tuned"
 
 
 def markdown(cells: dict[str, dict[str, Cell]], order: Sequence[str]) -> str:
-    """Return the scores, the tests and the times, for those of the settings in `order` that ran."""
-    columns = {
-        name: scored
-        for name in order
-        if (
-            scored := {method: cell for method, cell in cells.get(name, {}).items() if cell["psnr"]}
-        )
+    """Return the methods side by side, and then the whole test sets beside the paper's figures."""
+    scored = {name: {k: c for k, c in cells.get(name, {}).items() if c["psnr"]} for name in order}
+    most = max(map(len, scored.values()), default=0)
+    compared = {name: column for name, column in scored.items() if len(column) > min(most - 1, 1)}
+    whole = {
+        name: column[TUNED]["psnr"]
+        for name, column in scored.items()
+        if TUNED in column and len(column[TUNED]["psnr"]) == SIZES.get(name)
     }
-    found = {method for column in columns.values() for method in column}
+    return "\n".join(filter(None, (_compared(compared) if most else "", _quoted(whole))))
+
+
+def _compared(columns: dict[str, dict[str, Cell]]) -> str:
+    """Take the methods that every column has, on the images that all of them have had."""
+    found = set.intersection(*map(set, columns.values()))
     methods = [*(method for method in FIRST if method in found), *sorted(found - set(FIRST))]
-
-    def rows(names: Iterable[str], text: Callable[[Cell, Cell | None], str]) -> list[list[str]]:
-        return [
-            [name, *(text(c[name], c.get(TUNED)) if name in c else "" for c in columns.values())]
-            for name in names
-        ]
-
-    def score(cell: Cell, tuned: Cell | None) -> str:
-        return f"{np.mean(cell['psnr']):.2f} / {np.mean(cell['ssim']):.3f} ({len(cell['psnr'])})"
-
-    def test(cell: Cell, tuned: Cell | None) -> str:
-        if tuned is None:
-            return ""
-        (gain, p), (_, p_ssim) = (signed_rank(tuned[key], cell[key]) for key in ("psnr", "ssim"))
-        return f"{gain:+.2f} ({p:.2g} / {p_ssim:.2g})"
-
-    quoted = [
-        [f"*{method}, quoted*", *(figures.get(name, "") for name in columns)]
-        for method, figures in QUOTED.items()
-    ]
-    sections = {
-        "PSNR / SSIM (images)": rows(methods, score) + quoted,
-        "tuned MFoE's gain in dB (p of PSNR / SSIM) over": rows(
-            (method for method in methods if method != TUNED), test
-        ),
-        "CPU seconds an image": rows(methods, lambda cell, _: f"{np.mean(cell['seconds']):.1f}"),
+    if not methods:
+        return ""
+    counts = {
+        name: min(len(c[method]["psnr"]) for method in methods) for name, c in columns.items()
     }
-    return "\n".join(_table([title, *columns], body) for title, body in sections.items())
+
+    def score(cell: Cell, count: int) -> str:
+        return f"{np.mean(cell['psnr'][:count]):.2f} / {np.mean(cell['ssim'][:count]):.3f}"
+
+    head = ["PSNR / SSIM", *(f"{name} ({count} images)" for name, count in counts.items())]
+    rows = [[m, *(score(columns[name][m], n) for name, n in counts.items())] for m in methods]
+    return _table(head, rows)
+
+
+def _quoted(ours: dict[str, list[float]]) -> str:
+    rows = [[TUNED, *(f"{np.mean(scores):.2f}" for scores in ours.values())]]
+    rows += [[f"*{m}, quoted*", *(figures[name] for name in ours)] for m, figures in QUOTED.items()]
+    return _table(["PSNR on the whole set", *ours], rows) if ours else ""
 
 
 def _table(head: list[str], rows: list[list[str]]) -> str:
-    rows = [row for row in rows if any(row[1:])]
-    lines = [head, ["---"] * len(head), *rows] if rows else []
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in [head, ["---"] * len(head), *rows])

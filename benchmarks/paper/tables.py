@@ -16,6 +16,7 @@ from mfoe.operators import Operator
 
 TABLES = "denoising", "color", "deblurring", "mri", "ct"
 SETS = {"BSD68": "bsd68", "McMaster": "mcmaster", "Set14": "set14"}
+COUNTS = {("BSD68", 15): 12, ("BSD68", 25): 68, ("BSD68", 50): 12}
 
 
 @dataclass(frozen=True)
@@ -40,6 +41,7 @@ class Setting:
     read: Callable[[str], list[Host]]
     build: settings.Build | None
     noise: float
+    count: int  #: of the test images that are scored by default
 
     def examples(self, split: str, side: int | None) -> Iterator[Example]:
         """Yield a split in a fixed, shuffled order, so that any first few are a fair subset."""
@@ -72,15 +74,24 @@ def columns(
 
     if table == "denoising":
         return [
-            Setting(f"{name} {level}", partial(photos, folder), None, level / 255)
+            Setting(
+                f"{name} {level}",
+                partial(photos, folder),
+                None,
+                level / 255,
+                COUNTS.get((name, level), 0),
+            )
             for name, folder in SETS.items()
             for level in (15, 25, 50)
         ]
     if table == "color":
-        return [Setting(f"CBSD68 {level}", colour, None, level / 255) for level in (15, 25, 50)]
+        counts = {15: 0, 25: 68, 50: 0}
+        return [Setting(f"CBSD68 {n}", colour, None, n / 255, counts[n]) for n in counts]
     if table == "deblurring":
         return [
-            Setting(f"kernel {k}, {noise}", partial(photos, "bsd68"), settings.blur(data, k), noise)
+            Setting(
+                f"kernel {k}, {noise}", partial(photos, "bsd68"), settings.blur(data, k), noise, 4
+            )
             for k in (1, 2, 3)
             for noise in (0.01, 0.03)
         ]
@@ -89,9 +100,9 @@ def columns(
         if fastmri:
             sets = {name: partial(datasets.fastmri, fastmri, name) for name in datasets.CONTRASTS}
         return [
-            Setting(f"{name} {n}x", read, settings.mri(n), 0.01)
+            Setting(f"{name} {n}x", read, settings.mri(n), 0.01, 6)
             for n in (4, 8)
             for name, read in sets.items()
         ]
     name, read = ("LoDoPaB", partial(datasets.lodopab, lodopab)) if lodopab else ("chest", stand_in)
-    return [Setting(f"{name} {n} views", read, settings.ct(n), 0.1) for n in (60, 40, 20)]
+    return [Setting(f"{name} {n} views", read, settings.ct(n), 0.1, 3) for n in (60, 40, 20)]

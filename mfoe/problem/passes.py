@@ -11,6 +11,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.problem.probe import curvature
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
+from mfoe.problem.smoothing import smoothing
 from mfoe.problem.stages import Plan
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.guidance import guided
@@ -22,6 +23,8 @@ GROUP_PIXELS = 1 << 18
 # Default tolerances, over sigma. With an operator, validation images end within about 0.05 dB of a
 # solve three times as long. With a margin, the tolerance tightens as the solve goes on.
 DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
+# Preconditioned steps are longer. This ends as near the minimum, after a quarter fewer of them.
+SMOOTHED_TOL = 1.5e-3
 PILOT_LOOSENING = 2
 
 Start = Callable[[], Array]
@@ -77,6 +80,8 @@ def solve(job: Job) -> Solution:
 
 def default_tol(problem: Problem, parameters: Parameters) -> float:
     """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
+    if _is_smoothed(problem):
+        return parameters.sigma * SMOOTHED_TOL
     if not _is_staged(problem):
         return parameters.sigma * (DENOISING_TOL if problem.op is None else HEAVY_BALL_TOL)
     return parameters.sigma * (MARGIN_TOL if _has_margin(problem) else STAGED_TOL)
@@ -88,6 +93,12 @@ def _has_margin(problem: Problem) -> bool:
 
 def _is_staged(problem: Problem) -> bool:
     return problem.op is not None and problem.solver == "lbfgs"
+
+
+def _is_smoothed(problem: Problem) -> bool:
+    """A volume is not, to save memory. Nor is an image with bounds, along which it would slide."""
+    plain = problem.op is None and problem.bounds is None
+    return plain and problem.solver == "lbfgs" and problem.ndim == 2
 
 
 def _go_together(first: Job, other: Job) -> bool:
@@ -116,6 +127,8 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
             job.on_step(lambda: scaled[0].to_user(current()), float(change[0]) / max(tol[0], 1e-9))
 
     energy = Energy.joined([one.energy() for one in scaled])
+    if _is_smoothed(problem):
+        energy = replace(energy, precondition=smoothing(energy.prior, energy.y))
     sigma = np.array([job.parameters.sigma for job in jobs])
     data = curvature(problem, energy.take(np.arange(1))) if _is_staged(problem) else None
     if data is not None and job.tol is None:  # a flat image's range is only rounding, unseen

@@ -10,7 +10,7 @@ import mfoe
 from benchmarks.douglas_rachford import douglas_rachford, mfoe_denoiser
 from benchmarks.paper import datasets, methods
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.report import signed_rank
+from benchmarks.paper.report import markdown
 from benchmarks.paper.tables import TABLES, columns
 from mfoe.operators import Blur
 
@@ -52,7 +52,7 @@ def test_in_every_table_each_method_beats_the_direct_image(folder, table, only):
     assert all(cell["psnr"][0] > direct for cell in cells.values())
     text = (folder / f"out/paper-{table}.md").read_text()
     assert f"| direct | {direct:.2f} / " in text
-    assert ("quoted" in text) == (table in ("denoising", "deblurring"))
+    assert "quoted" not in text  # those figures are for whole sets
 
 
 def test_a_limit_on_iterations_is_obeyed_and_recorded(folder):
@@ -73,7 +73,7 @@ def test_a_run_goes_on_from_the_last_and_starts_anew_for_other_weights(
     with monkeypatch.context() as patch:
         patch.setattr(methods.Tuned, "tune", None)
         second = run(*options)
-    assert second["mine.npz"]["seconds"][:1] == first["mine.npz"]["seconds"]
+    assert second["mine.npz"]["psnr"][:1] == first["mine.npz"]["psnr"]
     assert second["mine.npz"]["psnr"] == second["MFoE, tuned"]["psnr"]
     assert len(second["mine.npz"]["psnr"]) == 3
 
@@ -105,8 +105,18 @@ def test_douglas_rachford_with_our_denoiser_solves_our_problem(photo, rng, psnr)
     assert psnr(x, expected) > psnr(expected, clean) + 12
 
 
-def test_eleven_wins_of_eleven_have_the_exact_p_value():
-    assert signed_rank(np.arange(1, 12), np.zeros(20)) == pytest.approx((6, 2 / 2**11))
+def test_a_column_shows_the_images_that_all_rows_share_and_no_cell_is_empty():
+    def cell(*scores):
+        return {"psnr": scores, "ssim": scores}
+
+    cells = {
+        "a": {"TV": cell(1, 3, 50), "WCRR": cell(2, 4), "direct": cell(9)},
+        "b": {"TV": cell(5), "WCRR": cell(6, 70)},
+    }
+    assert markdown(cells, "ab").splitlines()[::2] == [
+        "| PSNR / SSIM | a (2 images) | b (1 images) |",
+        "| TV | 2.00 / 2.000 | 5.00 / 5.000 |",
+    ]
 
 
 def test_fastmri_volumes_are_split_by_contrast_and_give_their_middle_slice(tmp_path, rng):

@@ -1,0 +1,19 @@
+"""The preconditioner of denoising, which lengthens the steps of what the filters hardly see."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from mfoe._util.arrays import Array, like, namespace
+from mfoe.operators.fourier import fast_length
+from mfoe.problem.precondition import Curvature, Preconditioner
+from mfoe.solvers.prior import Prior
+
+
+def smoothing(prior: Prior, model: Array) -> Callable[[Array], Array]:
+    """Return it for flat vectors like `model`. It is the same for every row, whatever its lam."""
+    sides, one = prior.shape[1:], np.ones(1)
+    data = Curvature(sides, tuple(map(fast_length, sides)), like(1, model), like(1, model))
+    plain = Preconditioner.of(data, Prior.at(prior.weights, prior.shape, one), one)
+    return replace(plain, gains=plain.gains / namespace(model).mean(plain.gains))
