@@ -20,6 +20,8 @@ from benchmarks.tv import solve_tv
 from mfoe._util.arrays import Host
 from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
 
+CACHE = Path(tempfile.gettempdir()) / "mfoe-measured"
+
 #: Takes a weight and an image to start from, or None.
 Method = Callable[[float, Host | None], Host]
 
@@ -208,8 +210,7 @@ def reconstruct(
 def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
-    folder = Path(tempfile.gettempdir()) / "mfoe-measured"
-    arguments.add_argument("--cache", type=Path, default=folder, help="for baselines and pictures")
+    arguments.add_argument("--cache", type=Path, default=CACHE, help="for baselines and pictures")
     arguments.add_argument("--keep-baselines", action="store_true", help="take their saved scores")
     options = arguments.parse_args()
     saved = json.loads((RESULTS / "measured.json").read_text()) if options.keep_baselines else {}

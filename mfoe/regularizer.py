@@ -2,15 +2,18 @@
 
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
+from array_api_compat import device
 from numpy.typing import ArrayLike
 
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.model.weights import Weights
-from mfoe.problem import checks
+from mfoe.problem import checks, voxels
+from mfoe.solvers.guidance import guided
 from mfoe.solvers.prior import Prior
 
 
@@ -24,6 +27,15 @@ class Regularizer:
     sigma : float or array of float
         The noise level that the regularizer is set for. An array gives each image of a batch
         its own.
+    pilot : array, optional
+        For guided weights: the minimum that the same weights gave without a pilot. From it the
+        guide sets each expert's strength, once, and x must then have its shape.
+    denoising : bool
+        Whether the pilot comes from denoising, and not from inverting an operator.
+    ndim : {2, 3}, optional
+        With 3, the last three axes are one volume. A `spacing` implies it.
+    spacing : (float, float, float), optional
+        The distances between a volume's slices, rows and columns, in any one unit.
 
     Notes
     -----
@@ -31,25 +43,46 @@ class Regularizer:
 
     Images have shape (..., height, width), or (..., 3, height, width) for colour weights, and
     leading axes are a batch. They are mirrored at the boundary. R is non-negative, not convex, and
-    blind to an offset, and its gradient is Lipschitz continuous.
+    blind to an offset, and its gradient is Lipschitz continuous. That of a volume is a weighted
+    mean over its three families of planes.
+
+    Examples
+    --------
+    >>> value, gradient = mfoe.Regularizer(sigma=0.1).value_and_grad(np.ones((8, 8)))
+    >>> float(value), gradient.shape
+    (0.0, (8, 8))
     """
 
     def __init__(
-        self, weights: str | os.PathLike[str] | Weights = "bsd.npz", sigma: ArrayLike = 0.1
+        self,
+        weights: str | os.PathLike[str] | Weights = "bsd.npz",
+        sigma: ArrayLike = 0.1,
+        *,
+        pilot: Array | None = None,
+        denoising: bool = False,
+        ndim: int | None = None,
+        spacing: Sequence[float] | None = None,
     ) -> None:
         self.weights = Weights.load(weights)
         self.sigma = np.array(sigma, dtype=np.float64)
         if not np.all((self.sigma > 0) & np.isfinite(self.sigma)):
             raise ValueError(f"sigma is {sigma!r}; it must be finite and positive")
+        self._spacing = checks.spacing(spacing)
+        self._ndim = checks.image_axes(ndim) or (2 if spacing is None else 3)
+        if spacing is not None and self._ndim != 3:
+            raise ValueError("spacing is for volumes, but ndim is 2; leave out one of the two")
+        self._guided: tuple[tuple[int, ...], Prior] | None = None
+        if pilot is not None:
+            self._follow(pilot, "denoising" if denoising else "inverse")
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Return the value for each image, in float64, and the gradient, shaped like `x`."""
         with on_device_of(x):
             x, restore = self._checked(x, "x")
-            xp = namespace(x)
-            prior, batch = self._prior(x)
+            xp, prior = namespace(x), self._prior(x)
             value, gradient = prior.value_and_grad(xp.reshape(x, (len(prior.lam), -1)))
-            return restore(xp.reshape(value, batch))[()], restore(xp.reshape(gradient, x.shape))
+            value = restore(xp.reshape(value, self._batch(x)))[()]
+            return value, restore(xp.reshape(gradient, x.shape))
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
@@ -57,19 +90,30 @@ class Regularizer:
             (x, restore), (v, _) = self._checked(x, "x"), self._checked(v, "v")
             if v.shape != x.shape:
                 raise ValueError(f"v has shape {tuple(v.shape)}; it needs x's, {tuple(x.shape)}")
-            xp = namespace(x, v)
-            prior, _ = self._prior(x)
+            xp, prior = namespace(x, v), self._prior(x)
             flat = (len(prior.lam), -1)
             product = prior.hvp(
                 xp.reshape(x, flat), xp.reshape(xp.astype(v, x.dtype, copy=False), flat)
             )
             return restore(xp.reshape(product, x.shape))
 
+    def _follow(self, pilot: Array, task: str) -> None:
+        if self.weights.guide is None:
+            raise ValueError(
+                "these weights have no guide to read a pilot; leave it out, or use 'bsd-guided.npz'"
+            )
+        with on_device_of(pilot):
+            pilot, _ = self._checked(pilot, "pilot")
+            prior, sigma = self._prior(pilot), self._levels(pilot)
+            flat = namespace(pilot).reshape(pilot, (len(sigma), -1))
+            prior = guided(prior, task, flat, prior.value_and_grad(flat)[1], sigma)
+        self._guided = tuple(pilot.shape), prior
+
     def _checked(self, x: Array, name: str) -> tuple[Array, Callable[[Array], Array]]:
         x, restore = adopt(x)
-        x, channels = checks.floating(x, name), self.weights.channels
-        if x.ndim < 2 or (channels > 1 and x.shape[-3:-2] != (channels,)):
-            wanted = f"{channels}, " if channels > 1 else ""
+        x, channels, ndim = checks.floating(x, name), self.weights.channels, self._ndim
+        if x.ndim < ndim or (channels > 1 and x.shape[-ndim - 1 : -ndim] != (channels,)):
+            wanted = f"{channels}, " * (channels > 1) + "slices, " * (ndim == 3)
             raise ValueError(
                 f"{name} has shape {tuple(x.shape)}; pass (..., {wanted}height, width)"
             )
@@ -77,13 +121,34 @@ class Regularizer:
             raise TypeError(f"{name} is complex; stack its real and imaginary parts as a batch")
         return x, restore
 
-    def _prior(self, x: Array) -> tuple[Prior, tuple[int, ...]]:
-        batch = tuple(x.shape[: -2 if self.weights.channels == 1 else -3])
+    def _batch(self, x: Array) -> tuple[int, ...]:
+        return tuple(x.shape[: -self._ndim - (self.weights.channels > 1)])
+
+    def _levels(self, x: Array) -> Array:
+        batch = self._batch(x)
         try:
-            sigma = np.broadcast_to(self.sigma, batch).reshape(math.prod(batch))
+            return np.broadcast_to(self.sigma, batch).reshape(math.prod(batch))
         except ValueError:
             raise ValueError(
                 f"sigma has shape {self.sigma.shape}, but the batch has {batch}; "
                 "pass one level, or one for each image"
             ) from None
-        return Prior.at(self.weights, (self.weights.channels, *x.shape[-2:]), sigma), batch
+
+    def _prior(self, x: Array) -> Prior:
+        if self._guided is not None:
+            return _for_array(*self._guided, x)
+        sides = tuple(x.shape[-self._ndim :])
+        prior = Prior.at(self.weights, (self.weights.channels, *sides), self._levels(x))
+        if self._ndim == 2:
+            return prior
+        return replace(prior, shares=voxels.family_shares(self._spacing or voxels.CUBIC, sides))
+
+
+def _for_array(shape: tuple[int, ...], prior: Prior, x: Array) -> Prior:
+    """Return the prior that a pilot of this `shape` gave, in the precision of `x`."""
+    xp, fields = namespace(x), prior.fields or ()
+    if tuple(x.shape) != shape:
+        raise ValueError(f"x has shape {tuple(x.shape)}; it needs the pilot's, {shape}")
+    if namespace(fields[0]) is not xp or device(fields[0]) != device(x):
+        raise TypeError("x must be the same kind of array as the pilot, on the same device")
+    return replace(prior, fields=tuple(xp.astype(part, x.dtype, copy=False) for part in fields))

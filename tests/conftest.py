@@ -1,4 +1,5 @@
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ import skimage.data
 import mfoe
 from mfoe import backends
 from mfoe.model.filters import squared_norm
-from mfoe.model.guide import ceilings
+from mfoe.model.guide import TASKS, Guide, ceilings, layer_shapes
 from mfoe.model.potentials import MoreauDifference, Spline
 
 LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
@@ -92,3 +93,19 @@ def random_fields(rng):
         return ceilings(members) * rng.uniform(0.01, 1, (images, groups, members + 1, *blocks))
 
     return make
+
+
+@pytest.fixture(scope="session")
+def with_guide():
+    """Adds a narrow untrained guide to weights. With a `strength` of 0 its fields are 1."""
+
+    def add(weights, strength=1.0):
+        rng, networks = np.random.default_rng(1), {task: {} for task in TASKS}
+        for network in networks.values():
+            for name, shape in layer_shapes(*weights.filters.shape[:3], (4, 3, 2, 5)).items():
+                gain = strength if name == "fields" else 1
+                network[name] = gain * rng.standard_normal(shape) / np.sqrt(np.prod(shape[1:]))
+                network[f"{name}_bias"] = gain * rng.normal(0, 0.1, shape[0])
+        return replace(weights, guide=Guide(networks))
+
+    return add

@@ -108,6 +108,14 @@ def test_each_operator_solves_on_the_device_with_automatic_parameters(
     assert_agrees(device, result, mfoe.minimize(y, op, weights, max_iter=STEPS))
 
 
+@pytest.mark.parametrize("name", ["denoising", "blur"])
+def test_the_guide_runs_on_the_device(device, name, weights, with_guide, image, rng):
+    op, weights = OPERATORS[name](), with_guide(weights)
+    y = noisy(np.stack([image, image[::-1]]), rng)
+    result = mfoe.minimize(device.send(y), op, weights, max_iter=STEPS)
+    assert_agrees(device, result, mfoe.minimize(y, op, weights, max_iter=STEPS))
+
+
 def test_a_matrix_on_the_device_is_an_operator(device, weights, image, rng):
     matrix = rng.standard_normal((120, 96)) / 10
     y = noisy(matrix @ image[:8, :12].ravel(), rng)

@@ -33,12 +33,44 @@ def test_a_file_of_format_1_still_gives_its_numbers():
         )
 
 
+def test_a_file_of_format_2_still_gives_its_numbers():
+    folder = Path(__file__).parents[1] / "formats"
+    with np.load(folder / "weights-2-expected.npz") as expected:
+        for task in "denoising", "inverse":
+            options = {"pilot": expected["pilot"], "denoising": task == "denoising"}
+            regularizer = mfoe.Regularizer(folder / "weights-2.npz", 0.1, **options)
+            np.testing.assert_allclose(regularizer.value_and_grad(expected["x"])[1], expected[task])
+
+
+def test_only_weights_with_a_guide_are_saved_as_format_2(random_weights, with_guide, tmp_path):
+    for version, weights in (1, random_weights()), (2, with_guide(random_weights())):
+        weights.save(tmp_path / "w.npz")
+        with np.load(tmp_path / "w.npz") as archive:
+            assert archive["format_version"] == version
+    np.testing.assert_equal(
+        mfoe.Weights.load(tmp_path / "w.npz").guide.entries(), weights.guide.entries()
+    )
+
+
+@pytest.mark.parametrize(
+    ("spoiled", "message"),
+    [(np.ones(3), "must be there, of shape"), (np.array(["a"]), "cannot be"), (None, "NaN")],
+)
+def test_a_bad_layer_of_a_guide_is_named(spoiled, message, tmp_path):
+    with np.load(Path(__file__).parents[1] / "formats" / "weights-2.npz") as archive:
+        entries, name = dict(archive), "guide.inverse.c2"
+    entries[name] = np.nan * entries[name] if spoiled is None else spoiled
+    np.savez(tmp_path / "bad.npz", **entries)
+    with pytest.raises(ValueError, match=f"'{name}' .*{message}"):
+        mfoe.Weights.load(tmp_path / "bad.npz")
+
+
 @pytest.mark.parametrize("name", shipped_names())
 def test_shipped_weights_say_how_they_were_trained_and_have_a_tame_mu(name):
     weights = mfoe.Weights.load(name)
     stage = weights.training
     while stage != "scratch":
-        assert stage["data"] in ("bsd400", "cbsd400")
+        assert set(stage["data"].split(", ")) <= {"bsd400", "cbsd400", "train"}
         assert "seed" in stage["recipe"]
         stage = stage["start"]
     sigma = np.geomspace(1e-5, 5, 200)

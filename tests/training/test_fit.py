@@ -3,6 +3,7 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from PIL import Image
 import mfoe
 from training import ImplicitDenoiser, Recipe, checkpoint
 from training.fit import main
+from training.guide.trainer import GuideTrainer
 from training.recipe import preset_names
 from training.trainer import Trainer
 
@@ -119,10 +121,15 @@ def test_lambda_rises_as_the_recipe_says(rng):
 
 
 @pytest.mark.parametrize("name", preset_names())
-def test_every_preset_takes_a_step(name, rng):
+def test_every_preset_takes_a_step(name, random_weights, rng):
     recipe = Recipe.load(name, batch=1, patch=12, max_iter=3, backward_steps=3)
     images = [rng.random((recipe.channels, 12, 12), np.float32)]
-    assert np.isfinite(Trainer(ImplicitDenoiser(recipe=recipe), images, "cpu").step())
+    if recipe.guide == "none":
+        trainer = Trainer(ImplicitDenoiser(recipe=recipe), images, "cpu")
+    else:
+        narrow = replace(recipe, guide_widths=(2, 2, 2, 2), guide_from="")
+        trainer = GuideTrainer(random_weights(channels=recipe.channels), narrow, images, "cpu")
+    assert np.isfinite(trainer.step())
 
 
 def test_a_step_that_is_not_finite_is_skipped_and_reported(folder, monkeypatch, capsys):

@@ -23,6 +23,7 @@ BUILDS = [
     },
     {"potential": "l2", "orbits": (2,)},
     {"channels": 3},
+    {"ndim": 3},
     {"potential": "wcrr", **SPLINE},
     {"potential": "wcrr-free", **SPLINE},
 ]
@@ -30,7 +31,8 @@ SIGMA = torch.tensor([0.1, 0.17])
 
 
 def noisy(rng, recipe):
-    return torch.tensor(0.5 + 0.03 * rng.standard_normal((2, recipe.channels, 7, 8)))
+    sides = (7, 8) if recipe.ndim == 2 else (3, 4, 5)
+    return torch.tensor(0.5 + 0.03 * rng.standard_normal((2, recipe.channels, *sides)))
 
 
 @pytest.mark.parametrize("build", BUILDS, ids=str)

@@ -1,0 +1,153 @@
+"""The second pass, with fields that are random or come from an untrained guide."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import mfoe
+from mfoe.model import guide
+from mfoe.operators import MRI, Blur, column_mask
+from mfoe.solvers import SOLVERS
+from mfoe.solvers.guidance import predict
+from mfoe.solvers.loop import descend
+from mfoe.solvers.objective import Energy
+from mfoe.solvers.prior import Prior
+
+SHAPE = (13, 18)
+KINDS = [("linf", 3, 4), ("l2", 2, 3), ("spline", 3, 1)]
+
+
+@pytest.fixture
+def prior(request, random_weights, random_fields):
+    weights = random_weights(*getattr(request, "param", ()))
+    plain = Prior.at(weights, (1, *SHAPE), np.linspace(0.03, 0.3, 6))
+    return replace(plain, fields=(random_fields(weights, 6, SHAPE),))
+
+
+def vectors(rng):
+    return rng.standard_normal((6, np.prod(SHAPE))) * np.geomspace(0.01, 3, 6)[:, None]
+
+
+@pytest.mark.parametrize("prior", KINDS[:2], indirect=True, ids=str)
+def test_theorem_1_holds_with_any_fields(prior, rng):
+    x, other = vectors(rng), vectors(rng)
+    (value, gradient), (_, near) = map(prior.value_and_grad, (x, x + 0.1 * other))
+    assert np.all(value > 0)
+    assert not prior.value_and_grad(np.ones_like(x))[0].any()
+    change, distance = (np.linalg.norm(d, axis=1) for d in (near - gradient, 0.1 * other))
+    assert np.all(change <= prior.lipschitz() * distance)
+
+
+def test_the_lipschitz_constant_covers_the_largest_fields(prior, rng):
+    largest = np.broadcast_to(guide.ceilings(4), prior.fields[0].shape)
+    prior, v = replace(prior, fields=(largest,)), vectors(rng)
+    for _ in range(30):
+        v = prior.hvp(np.zeros_like(v), v / np.linalg.norm(v, axis=1, keepdims=True))
+    curvature = np.linalg.norm(v, axis=1)
+    assert np.all(curvature > replace(prior, fields=None).lipschitz())
+    assert np.all(curvature < prior.lipschitz())
+
+
+@pytest.mark.parametrize("prior", KINDS, indirect=True, ids=str)
+def test_derivatives_with_fields_match_finite_differences(prior, rng):
+    x, v, h = vectors(rng), vectors(rng), 1e-7
+    ahead, behind = (prior.value_and_grad(x + step * v) for step in (h, -h))
+    slope = np.vecdot(prior.value_and_grad(x)[1], v)
+    np.testing.assert_allclose((ahead[0] - behind[0]) / (2 * h), slope, rtol=1e-5)
+    np.testing.assert_allclose((ahead[1] - behind[1]) / (2 * h), prior.hvp(x, v), atol=1e-5)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_descent_is_monotone_with_random_fields(prior, solver, rng):
+    y = vectors(rng)
+    descent = descend(SOLVERS[solver](Energy(y, prior), y), np.geomspace(1e-6, 1e-3, 6), 60)
+    assert len(set(descent.evaluations)) > 1  # so rows, and their fields, have been dropped
+    for row, history in enumerate(descent.history):
+        assert np.all(np.diff(history) <= 0)
+        alone = Energy(y, prior).take(np.array([row])).value_and_grad(descent.x[[row]])[0]
+        assert history[-1] == pytest.approx(alone[0])
+
+
+def test_fields_of_1_give_the_unguided_result(random_weights, with_guide, backend, photo):
+    weights, y = random_weights(), photo[:14, :17].astype(float)
+    plain = mfoe.Regularizer(weights).value_and_grad(y)
+    neutral = mfoe.Regularizer(with_guide(weights, 0), pilot=y).value_and_grad(y)
+    for found, expected in zip(neutral, plain, strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-14)
+    images = (
+        mfoe.solve(y, None, w, noise=0.05, tol=1e-8) for w in (weights, with_guide(weights, 0))
+    )
+    np.testing.assert_allclose(*images, atol=1e-6)
+
+
+@pytest.mark.parametrize("blurred", [False, True])
+def test_a_guided_solve_is_stationary_for_the_regularizer_of_its_pilot(
+    blurred, random_weights, with_guide, photo
+):
+    weights, y = with_guide(random_weights()), photo[:15, :21].astype(float)
+    op = Blur(np.array([[0.2, 0.6, 0.2]]), y.shape, "periodic") if blurred else None
+    given = {"noise": 0.05, "lam": 0.7, "sigma": 0.06, "data_range": 1, "tol": 1e-9}
+    pilot = mfoe.solve(y, op, replace(weights, guide=None), **given)
+    result = mfoe.minimize(y, op, weights, **given)
+    regularizer = mfoe.Regularizer(weights, 0.06, pilot=pilot, denoising=not blurred)
+    value, gradient = regularizer.value_and_grad(result.x)
+    residual = op.forward(result.x) - y if blurred else result.x - y
+    assert abs(result.x - pilot).max() > 1e-3
+    assert abs((op.adjoint(residual) if blurred else residual) + 0.7 * gradient).max() < 1e-5
+    assert result.history[-1] == pytest.approx(np.sum(residual**2) / 2 + 0.7 * value, rel=1e-5)
+    assert np.all(np.diff(result.history) <= 0)
+
+
+@pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
+@pytest.mark.parametrize("max_iter", [1, 2, 3, 9])
+def test_both_passes_share_max_iter_and_report_each_step(max_iter, random_weights, with_guide, rng):
+    seen, weights = [], with_guide(random_weights())
+    result = mfoe.minimize(
+        rng.random(SHAPE), None, weights, max_iter=max_iter, callback=seen.append
+    )
+    assert result.iterations == len(seen) == max_iter
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"bounds": (0.3, 0.6)},
+        {"solver": "heavy-ball"},
+        {"noise": (0.01, 0.001)},
+        {"ndim": 3},
+        {"op": MRI(column_mask((16, 20), 2, 0.2)), "noise": 0.02},
+    ],
+    ids=lambda options: next(iter(options)),
+)
+def test_the_guide_acts_whatever_the_options(options, random_weights, with_guide, photo, rng):
+    weights, x = random_weights(), np.stack([photo[i : i + 16, :20] for i in range(3)])
+    y = (options["op"].forward(x) if "op" in options else x) + rng.normal(0, 0.03, x.shape)
+    plain, result = (mfoe.minimize(y, weights=w, **options) for w in (weights, with_guide(weights)))
+    assert np.all(result.converged)
+    assert 1e-4 < abs(result.x - plain.x).mean() < 0.03
+    low, high = options.get("bounds", (0, np.inf))
+    assert low <= abs(result.x).min() <= abs(result.x).max() <= high
+
+
+def test_each_image_of_a_stack_ends_as_it_would_alone(random_weights, with_guide, rng):
+    weights, y = with_guide(random_weights()), rng.random((3, *SHAPE)) * [[[1]], [[5]], [[40]]]
+    alone = [mfoe.solve(image, None, weights) for image in y]
+    np.testing.assert_allclose(mfoe.solve(y, None, weights), alone, rtol=1e-8)
+
+
+def test_bands_do_not_change_the_fields(random_weights, with_guide, rng, monkeypatch):
+    weights = with_guide(random_weights(channels=3))
+    arguments = weights, "inverse", *rng.random((2, 3, 3, 19, 27)), np.array([0.02, 0.1, 0.2])
+    whole = predict(*arguments)
+    monkeypatch.setattr(guide, "BAND", 1)
+    assert whole.shape == (3, 3, 5, 10, 14)
+    np.testing.assert_allclose(predict(*arguments), whole, rtol=1e-10)
+
+
+def test_a_misplaced_pilot_is_named(random_weights, with_guide):
+    with pytest.raises(ValueError, match="no guide"):
+        mfoe.Regularizer("bsd.npz", pilot=np.ones(SHAPE))
+    regularizer = mfoe.Regularizer(with_guide(random_weights()), pilot=np.ones(SHAPE))
+    with pytest.raises(ValueError, match=r"the pilot's, \(13, 18\)"):
+        regularizer.value_and_grad(np.ones((14, 18)))

@@ -1,0 +1,120 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skimage.data
+import torch
+from PIL import Image
+
+import mfoe
+from mfoe.operators import dot_test
+from mfoe.solvers.guidance import predict
+from training import Recipe, checkpoint
+from training.fit import main
+from training.guide.examples import Example, Pool
+from training.guide.operators import Simulated, filtered
+from training.guide.trainer import GuideTrainer
+
+TINY = {"patch": 16, "batch": 2, "guide_widths": [4, 4, 4, 4], "guide": "both"}
+
+
+@pytest.fixture
+def images(photo):
+    return [photo[None, :32, :32], photo[None, 30:, 40:]]
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch, random_weights):
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    Image.fromarray(skimage.data.camera()[100:164:2, 200:264:2]).save("images/one.png")
+    random_weights(groups=2, members=2, size=3).save("plain.npz")
+
+
+def fit(out, *more, **settings):
+    changes = [part for item in settings.items() for part in ("--set", "{}={}".format(*item))]
+    main(["--data", "images", "--out", out, *more, *changes])
+    return mfoe.Weights.load(out)
+
+
+@pytest.mark.parametrize("task", ["denoising", "inverse"])
+def test_training_gradient_matches_finite_differences(
+    task, backend, random_weights, with_guide, images, rng
+):
+    if backend not in ("portable", "baseline"):
+        pytest.skip("the other instruction sets are compared with these two")
+    weights = with_guide(random_weights(groups=2, members=2, size=3), 0.5)
+    exact = {"max_iter": 50, "backward_steps": 30, "damping": 0, "patch": 8, "batch": 1}
+    trainer = GuideTrainer(weights, Recipe.load("guide", guide=task, **exact), images, "cpu")
+    batch = Example(*(part.astype(float) for part in trainer.pools[task].batch(0, slice(None))))
+    if task == "inverse":  # one that is well enough conditioned to be solved exactly
+        batch = batch._replace(gains=0.5 + batch.gains / 2, mask=np.ones_like(batch.mask))
+    parameters = list(trainer.networks[task].double().parameters())
+    trainer.backward(task, batch)
+    steps = [1e-5 * torch.tensor(rng.standard_normal(p.shape)) for p in parameters]
+    slope, losses = sum((p.grad * s).sum() for p, s in zip(parameters, steps, strict=True)), []
+    for factor in 1, -2:
+        for parameter, step in zip(parameters, steps, strict=True):
+            parameter.data += factor * step
+        losses.append(trainer.backward(task, batch))
+    assert abs(slope) > 1e-8
+    assert float(losses[0] - losses[1]) / 2 == pytest.approx(float(slope), rel=0.01)
+
+
+def test_the_core_computes_what_torch_does(random_weights, with_guide, images, rng):
+    weights = with_guide(random_weights(channels=3))
+    network = GuideTrainer(weights, Recipe.load("guide"), images, "cpu").networks["inverse"]
+    arrays = *rng.random((2, 2, 3, 21, 10), np.float32), np.array([0.03, 0.2])
+    expected = network(*arrays).detach().numpy()
+    assert expected.std() > 0.1
+    np.testing.assert_allclose(predict(weights, "inverse", *arrays), expected, rtol=1e-4)
+
+
+def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):
+    for _ in range(30):
+        op, x = Simulated.at_random(12, False, rng), rng.standard_normal((12, 12))
+        dot_test(op)
+        assert np.linalg.norm(op.forward(x)) <= np.linalg.norm(x)
+        assert np.isfinite(op.start(op.forward(x))).all()
+
+
+def test_a_turned_example_is_still_measured_by_its_operator(random_weights, images):
+    pool = Pool(random_weights(), images, Recipe.load("guide", patch=16, batch=8), "inverse")
+    one = pool.batch(0, slice(None))
+    residual = one.y - filtered(one.pilot, one.gains) * one.mask
+    pull = filtered(residual * one.mask, one.gains) / one.lam[:, None, None, None]
+    np.testing.assert_allclose(pull, one.pull, atol=0.01 * abs(pull).max())
+
+
+def test_a_guide_learns_and_can_be_fine_tuned(folder):
+    start = mfoe.Weights.load("plain.npz")
+    options = "--init", "plain.npz", "--recipe", "guide", "--every", "10"
+    trained = fit("a.npz", *options, **{**TINY, "guide": "denoising"}, steps=20, rate=0.03)
+    scores = [row["validation_psnr"] for row in checkpoint.load(Path("a.checkpoint.pt"))["log"]]
+    untrained = fit("b.npz", *options, **{**TINY, "guide": "denoising"}, steps=1, rate=1e-9)
+    assert max(scores) > untrained.training["validation_psnr"] + 0.1
+    np.testing.assert_array_equal(trained.filters, start.filters)
+    assert not trained.guide.networks["inverse"]["fields"].any()
+
+    tuned = fit("c.npz", "--init", "a.npz", steps=2, patch=16, batch=1)
+    for network in tuned.guide.networks.values():
+        change = network["fields"] - trained.guide.networks["denoising"]["fields"]
+        assert 0 < abs(change).max() < 0.01
+
+
+def test_a_checkpoint_of_format_2_resumes_to_where_an_unbroken_run_ends(folder):
+    shutil.copy(Path(__file__).parents[1] / "formats" / "checkpoint-2.pt", "old.checkpoint.pt")
+    assert checkpoint.load(Path("old.checkpoint.pt"))["trainer"]["steps"] == 2
+    main(["--data", "images", "--out", "old.npz", "--resume"])
+    fit("new.npz", "--init", "plain.npz", "--recipe", "guide", **TINY, steps=4)
+    old, new = (checkpoint.load(Path(f"{n}.checkpoint.pt"))["trainer"] for n in ("old", "new"))
+    assert old["steps"] == 4
+    assert all(old["model"][f"{task}.layers.fields"].any() for task in ("denoising", "inverse"))
+    torch.testing.assert_close(old["model"], new["model"], atol=2e-3, rtol=0)
+
+
+def test_a_guide_without_weights_beneath_it_is_refused(folder, capsys):
+    with pytest.raises(SystemExit, match="1"):
+        fit("w.npz", "--recipe", "guide")
+    assert "--init" in capsys.readouterr().err
