@@ -40,10 +40,8 @@ def fit(out, *more, **settings):
 
 @pytest.mark.parametrize("task", ["denoising", "inverse"])
 def test_training_gradient_matches_finite_differences(
-    task, backend, random_weights, with_guide, images, rng
+    task, random_weights, with_guide, images, rng
 ):
-    if backend not in ("portable", "baseline"):
-        pytest.skip("the other instruction sets are compared with these two")
     weights = with_guide(random_weights(groups=2, members=2, size=3), 0.5)
     exact = {"max_iter": 50, "backward_steps": 30, "damping": 0, "patch": 8, "batch": 1}
     trainer = GuideTrainer(weights, Recipe.load("guide", guide=task, **exact), images, "cpu")
@@ -80,7 +78,7 @@ def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):
 
 
 def test_a_turned_example_is_still_measured_by_its_operator(random_weights, images):
-    pool = Pool(random_weights(), images, Recipe.load("guide", patch=16, batch=8), "inverse")
+    pool = Pool(random_weights(), images, Recipe.load("guide", patch=16, batch=5), "inverse")
     one = pool.batch(0, slice(None))
     residual = one.y - filtered(one.pilot, one.gains) * one.mask
     pull = filtered(residual * one.mask, one.gains) / one.lam[:, None, None, None]
