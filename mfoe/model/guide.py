@@ -5,8 +5,10 @@ and a factor a for mu. The second energy has psi(m * W x; a mu) in place of psi(
 Arrays have the axes (images, planes, height, width).
 """
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -16,19 +18,19 @@ from mfoe._util.arrays import Array, Host, like, namespace
 LARGEST_SCALE, LARGEST_FACTOR = 1.5, 6.0  # of m, and of a
 MULTIPLE = 8  # of the sides that the network takes
 TASKS = "denoising", "inverse"  # each has a network of its own
-BAND = 1 << 19  # the most numbers that a convolution gathers at once
+ACTIVATED = "a1", "b1", "c1", "d1", "e1", "head"
+# About how many numbers a layer reads at once: what stays in a cache, and what fills a GPU.
+BAND, DEVICE_BAND = 1 << 16, 1 << 23
 
 #: A layer's weight, (outputs, inputs, size, size), is under its name, and its bias under name_bias.
 Network = Mapping[str, Host]
 
 
-class Layer(Protocol):
-    """Applies a network's convolution `name`, with zeros beyond the frame."""
+class Layers(Protocol):
+    """Applies a network's convolutions in turn, with zeros beyond the frame. See `through`."""
 
-    def __call__(
-        self, name: str, x: Array, onto: Array | None = None, activate: bool = False
-    ) -> Array:
-        """Return the result, through x sigmoid(x) if `activate`, or added to `onto`."""
+    def __call__(self, x: Array, *names: str, onto: Array | None = None) -> Array:
+        """Return the result, or its sum with `onto`. Only the first layer may exceed 1x1."""
 
 
 def layer_shapes(
@@ -52,26 +54,33 @@ def layer_shapes(
     return {name: (outputs, inputs, size, size) for name, (outputs, inputs, size) in sizes.items()}
 
 
-def logits(
-    layer: Layer, picture: Array, energies: Iterable[Array], blocks: tuple[int, ...]
-) -> Array:
-    """Run the U-shaped network, and keep this many `blocks` down and across."""
+def logits(layers: Layers, inputs: Iterable[tuple[str, Array]], blocks: tuple[int, ...]) -> Array:
+    """Run the U-shaped network on some layers' inputs. Keep this many `blocks` down and across."""
 
     def block(name: str, x: Array) -> Array:
-        return layer(f"{name}2", layer(f"{name}1", x, activate=True), onto=x)
+        return layers(layers(x, f"{name}1"), f"{name}2", onto=x)
 
-    fine = layer("picture", picture)
-    for number, planes in enumerate(energies):
-        fine = layer(f"energies{number}", planes, onto=fine)
+    fine = None
+    for name, planes in inputs:
+        fine = layers(planes, name, onto=fine)
         del planes
     fine = block("a", fine)
-    middle = block("b", layer("down1", unshuffled(fine)))
-    coarse = block("c", layer("down2", unshuffled(middle)))
-    middle = block("d", middle + _shuffled(layer("up2", coarse)))
-    fine = block("e", fine + _shuffled(layer("up1", middle)))
-    del middle, coarse
-    fine = layer("head", fine[..., : blocks[0], : blocks[1]], activate=True)
-    return layer("fields", fine)
+    middle = block("b", layers(fine, "down1"))
+    middle = block("d", layers(block("c", layers(middle, "down2")), "up2", onto=middle))
+    fine = layers(middle, "up1", onto=fine)
+    del middle
+    return layers(block("e", fine)[..., : blocks[0], : blocks[1]], "head", "fields")
+
+
+def through(
+    name: str, x: Array, convolve: Callable[[Array], Array], silu: Callable[[Array], Array]
+) -> Array:
+    """Apply a layer, given its convolution and the function x sigmoid(x)."""
+    if name.startswith("down"):
+        return convolve(unshuffled(x))
+    if name.startswith("up"):
+        return _shuffled(convolve(x))
+    return silu(convolve(x)) if name in ACTIVATED else convolve(x)
 
 
 def bounded(logit: Array, largest: Array) -> Array:
@@ -139,44 +148,67 @@ def widths_of(network: Network) -> tuple[int, ...]:
     return tuple(max(np.size(network.get(f"{name}_bias", 0)), 1) for name in names)
 
 
-def banded(network: Network) -> Layer:
+def banded(network: Network) -> Layers:
     """Return layers that work as matrix products on a few rows at a time, and add in place."""
 
-    def layer(name: str, x: Array, onto: Array | None = None, activate: bool = False) -> Array:
-        xp, weight, (images, _, height, width) = namespace(x), network[name], x.shape
-        matrix = like(np.moveaxis(weight, 1, 3).reshape(len(weight), -1), x)
-        bias = like(network[f"{name}_bias"][:, None], x)
-        out = onto
+    def layers(x: Array, *names: str, onto: Array | None = None) -> Array:
+        xp, (images, planes, height, width) = namespace(x), x.shape
+        zoom = 0.5 if names[0].startswith("down") else 2 if names[0].startswith("up") else 1
+        steps = [(name, partial(_convolve, *_matrices(network, name, x))) for name in names]
+        reach, out = network[names[0]].shape[-1] // 2, onto
         if out is None:
-            out = xp.empty((images, len(weight), height, width), dtype=x.dtype, device=x.device)
-        rows = max(BAND // (matrix.shape[1] * width), 1)
+            shape = images, len(network[names[-1]]), int(zoom * height), int(zoom * width)
+            out = xp.empty(shape, dtype=x.dtype, device=x.device)
+        size = BAND if isinstance(x, np.ndarray) else DEVICE_BAND
+        rows = 2 * max(size // (2 * planes * width), 2)
         together = max(rows // height, 1)
-        for first in range(0, images, together):
-            for top in range(0, height, rows):
-                part = slice(first, min(first + together, images))
-                band = part, slice(None), slice(top, min(top + rows, height)), slice(None)
-                result = matrix @ _gathered(x[part, ...], band[2], weight.shape[-1] // 2)
-                result += bias
-                if activate:
-                    result *= (1 + xp.tanh(result / 2)) / 2
-                result = xp.reshape(result, (*result.shape[:2], -1, width))
-                out[band] = result if onto is None else out[band] + result
+        for first, top in itertools.product(range(0, images, together), range(0, height, rows)):
+            part, bottom = slice(first, min(first + together, images)), min(top + rows, height)
+            band = _with_margin(x[part, ...], top, bottom, reach)
+            for name, convolve in steps:
+                band = through(name, band, convolve, _silu)
+            place = part, slice(None), slice(int(zoom * top), int(zoom * bottom)), slice(None)
+            out[place] = band if onto is None else out[place] + band
         return out
 
-    return layer
+    return layers
 
 
-def _gathered(x: Array, rows: slice, reach: int) -> Array:
-    """Return the neighbourhood of each pixel in some rows, as (images, taps * planes, pixels)."""
+def _matrices(network: Network, name: str, x: Array) -> tuple[Array, Array]:
+    """Return a layer's weight as a matrix for each row of taps, and its bias, on x's device."""
+    weight = network[name].transpose(2, 0, 3, 1)
+    weight, bias = weight.reshape(*weight.shape[:2], -1), network[f"{name}_bias"][:, None]
+    return like(weight, x), like(bias, x)
+
+
+def _with_margin(x: Array, top: int, bottom: int, reach: int) -> Array:
+    """Return some rows, with `reach` more pixels all round."""
     xp, (images, planes, height, width) = namespace(x), x.shape
-    count, pixels = rows.stop - rows.start, (rows.stop - rows.start) * width
     if not reach:
-        return xp.reshape(x[:, :, rows, :], (images, planes, pixels))
-    shape = images, planes, count + 2 * reach, width + 2 * reach
+        return x[:, :, top:bottom, :]
+    shape = images, planes, bottom - top + 2 * reach, width + 2 * reach
     padded = xp.zeros(shape, dtype=x.dtype, device=x.device)
-    top, bottom = max(rows.start - reach, 0), min(rows.stop + reach, height)
-    skipped = top - rows.start + reach
-    padded[:, :, skipped : skipped + bottom - top, reach:-reach] = x[:, :, top:bottom, :]
-    taps = range(2 * reach + 1)
-    shifted = [padded[:, :, i : i + count, j : j + width] for i in taps for j in taps]
-    return xp.reshape(xp.concat(shifted, axis=1), (images, -1, pixels))
+    first, last = max(top - reach, 0), min(bottom + reach, height)
+    padded[:, :, first - top + reach : last - top + reach, reach:-reach] = x[:, :, first:last, :]
+    return padded
+
+
+def _convolve(matrices: Array, bias: Array, x: Array) -> Array:
+    """Correlate where all the taps fit. Only shifts along the rows need a copy."""
+    xp, size = namespace(x), matrices.shape[0]
+    height, width = (side - size + 1 for side in x.shape[2:])
+    shifted = x if size == 1 else xp.concat([x[..., j : j + width] for j in range(size)], axis=1)
+    shifted = xp.reshape(shifted, (*shifted.shape[:2], -1))
+    result = matrices[0, ...] @ shifted[..., : height * width]
+    for i in range(1, size):
+        result += matrices[i, ...] @ shifted[..., i * width : (i + height) * width]
+    result += bias
+    return xp.reshape(result, (*result.shape[:2], height, width))
+
+
+def _silu(x: Array) -> Array:
+    x *= 0.5
+    result = namespace(x).tanh(x)
+    result *= x
+    result += x
+    return result

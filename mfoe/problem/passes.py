@@ -8,12 +8,13 @@ from functools import partial
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.problem.precondition import Curvature
 from mfoe.problem.probe import curvature
 from mfoe.problem.problem import Parameters, Problem
 from mfoe.problem.scaled import Scaled
 from mfoe.problem.smoothing import smoothing
 from mfoe.problem.stages import Plan
-from mfoe.solvers import SOLVERS
+from mfoe.solvers import LBFGS, SOLVERS
 from mfoe.solvers.guidance import guided
 from mfoe.solvers.loop import Descent, descend
 from mfoe.solvers.objective import Energy
@@ -25,7 +26,9 @@ GROUP_PIXELS = 1 << 18
 DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
 # Preconditioned steps are longer. This ends as near the minimum, after a quarter fewer of them.
 SMOOTHED_TOL = 1.5e-3
-PILOT_LOOSENING = 2
+# Of the default tolerances, for the pilot and for the guided pass.
+LOOSENING = {"denoising": (4.0, 5.0), "inverse": (2.0, 2.0)}
+GUIDED_MEMORY = 3  # pairs of L-BFGS: that pass is short, and its fields take 38 images
 
 Start = Callable[[], Array]
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
@@ -118,37 +121,16 @@ def _go_together(first: Job, other: Job) -> bool:
 def _solve(jobs: Sequence[Job]) -> list[Solution]:
     job, problem = jobs[0], jobs[0].problem
     scaled = [Scaled(job.problem, job.parameters) for job in jobs]
-    tol = np.array([default_tol(j.problem, j.parameters) if j.tol is None else j.tol for j in jobs])
-    max_iter = job.max_iter or 1000
-    start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
-
-    def report(current: Callable[[], Array], change: Host) -> None:
-        if job.on_step is not None:
-            job.on_step(lambda: scaled[0].to_user(current()), float(change[0]) / max(tol[0], 1e-9))
-
     energy = Energy.joined([one.energy() for one in scaled])
     if _is_smoothed(problem):
         energy = replace(energy, precondition=smoothing(energy.prior, energy.y))
-    sigma = np.array([job.parameters.sigma for job in jobs])
-    data = curvature(problem, energy.take(np.arange(1))) if _is_staged(problem) else None
-    if data is not None and job.tol is None:  # a flat image's range is only rounding, unseen
-        tol = np.maximum(tol, [one.rounding / 64 for one in scaled])
-    seen = problem.crop if job.tol is None and _has_margin(problem) else None
-
-    def run(energy: Energy, start: Start, cold: bool, tol: Host, limit: Host) -> Descent:
-        if data is None:
-            return descend(SOLVERS[problem.solver](energy, start()), tol, limit, report)
-        return Plan(energy, sigma, data, seen).descend(start, cold, tol, limit, report)
-
-    limit = np.full(len(jobs), max_iter)
-    if problem.weights.guide is None or max_iter == 1:
-        descent = run(energy, start, job.x0 is None, tol, limit)
+    passes = _Passes.of(jobs, scaled, energy)
+    start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
+    limit = np.full(len(jobs), job.max_iter or 1000)
+    if problem.weights.guide is None or job.max_iter == 1:
+        descent = passes.run(energy, start, job.x0 is None, limit)
     else:
-        pilot = run(energy, start, job.x0 is None, PILOT_LOOSENING * tol, (limit + 1) // 2)
-        task = "denoising" if problem.op is None else "inverse"
-        prior = guided(energy.prior, task, pilot.x, energy.pull(pilot.x), sigma)
-        energy = replace(energy, prior=prior).expanded(pilot.x)
-        descent = run(energy, lambda: pilot.x, False, tol, limit - pilot.iterations).after(pilot)
+        descent = passes.both(energy, start, limit)
     return [
         Solution(
             one.to_user(descent.x[row : row + 1, :]),
@@ -158,3 +140,58 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
         )
         for row, one in enumerate(scaled)
     ]
+
+
+@dataclass(frozen=True)
+class _Passes:
+    """What the passes of a batch share."""
+
+    job: Job  #: the first
+    scaled: Scaled  #: likewise
+    sigma: Host
+    tol: Host
+    data: Curvature | None  #: if the solve has stages
+
+    @classmethod
+    def of(cls, jobs: Sequence[Job], scaled: Sequence[Scaled], energy: Energy) -> "_Passes":
+        job, sigma = jobs[0], np.array([job.parameters.sigma for job in jobs])
+        tol = [default_tol(j.problem, j.parameters) if j.tol is None else j.tol for j in jobs]
+        if not _is_staged(job.problem):
+            return cls(job, scaled[0], sigma, np.array(tol), None)
+        # A flat image's range is only rounding, which nobody sees.
+        least = [one.rounding / 64 if job.tol is None else 0 for one in scaled]
+        data = curvature(job.problem, energy.take(np.arange(1)))
+        return cls(job, scaled[0], sigma, np.maximum(tol, least), data)
+
+    def run(
+        self, energy: Energy, start: Start, cold: bool, limit: Host, loosening: float = 1
+    ) -> Descent:
+        """Descend on one energy. `loosening` multiplies the tolerance, unless the user gave it."""
+        job, problem = self.job, self.job.problem
+        tol = self.tol * (loosening if job.tol is None else 1)
+
+        def report(current: Callable[[], Array], change: Host) -> None:
+            if job.on_step is not None:
+                excess = float(change[0]) / max(tol[0], 1e-9)
+                job.on_step(lambda: self.scaled.to_user(current()), excess)
+
+        if self.data is not None:
+            seen = problem.crop if job.tol is None and _has_margin(problem) else None
+            plan = Plan(energy, self.sigma, self.data, seen)
+            plan = replace(plan, memory=GUIDED_MEMORY) if energy.prior.fields else plan
+            return plan.descend(start, cold, tol, limit, report)
+        solver = SOLVERS[problem.solver](energy, start())
+        if energy.prior.fields and isinstance(solver, LBFGS):
+            solver.memory = GUIDED_MEMORY
+        return descend(solver, tol, limit, report)
+
+    def both(self, energy: Energy, start: Start, limit: Host) -> Descent:
+        """Find the pilot, and go on from it with the guide's fields."""
+        task = "denoising" if self.job.problem.op is None else "inverse"
+        loosening = LOOSENING[task] if self.job.problem.solver == "lbfgs" else (1, 1)
+        first = self.run(energy, start, self.job.x0 is None, (limit + 1) // 2, loosening[0])
+        # Once the solver has the pilot, nothing else holds on to it.
+        pilot, first = [first.x], replace(first, x=None)
+        prior = guided(energy.prior, task, pilot[0], energy.pull(pilot[0]), self.sigma)
+        energy, left = replace(energy, prior=prior).expanded(pilot[0]), limit - first.iterations
+        return self.run(energy, pilot.pop, False, left, loosening[1]).after(first)

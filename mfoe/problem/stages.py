@@ -47,6 +47,7 @@ class Plan:
     data: Curvature
     #: For the default stopping rule of an operator with a margin: the part that the user gets.
     seen: tuple[slice, ...] | None
+    memory: int = Adaptive.memory
 
     def descend(
         self, start: Callable[[], Array], cold: bool, tol: Host, max_iter: Host, on_step: Watcher
@@ -70,6 +71,7 @@ class Plan:
             run.advance(energy, data, stage)
         energy = energy.expanded(run.current()) if fine else energy
         solver = run.enter(energy, data, Stage(0, 1, 1))
+        solver.memory = self.memory
         left = max_iter - np.array([len(gains) for gains in run.gains])
         if self.seen is None:
             last = descend(solver, tol, left, on_step)

@@ -27,6 +27,9 @@ def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> P
         images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, pull)]
         levels = np.repeat(sigma, images[0].shape[0] // len(sigma))
         fields.append(predict(prior.weights, task, images[0], images[1], levels))
+        # A second view gains 0.05 dB on validation images. A volume has three already.
+        if planes.axis is None:
+            fields.append(predict(prior.weights, task, images[0].mT, images[1].mT, levels))
     return replace(prior, fields=tuple(fields))
 
 
@@ -35,8 +38,8 @@ def predict(weights: Weights, task: str, pilot: Array, pull: Array, sigma: Host)
     assert weights.guide is not None
     xp, (groups, members) = namespace(pilot), weights.filters.shape[:2]
     blocks = tuple((side + 1) // 2 for side in pilot.shape[2:])
-    layer = guide.banded(weights.guide.networks[task])
-    fields = guide.logits(layer, *inputs(weights, pilot, pull, sigma), blocks)
+    layers = guide.banded(weights.guide.networks[task])
+    fields = guide.logits(layers, inputs(weights, pilot, pull, sigma), blocks)
     fields = xp.reshape(fields, (-1, groups, members + 1, *blocks))
     largest = like(guide.ceilings(members), fields)
     for k in range(groups):
@@ -44,18 +47,22 @@ def predict(weights: Weights, task: str, pilot: Array, pull: Array, sigma: Host)
     return fields
 
 
-def inputs(
-    weights: Weights, pilot: Array, pull: Array, sigma: Host
-) -> tuple[Array, Iterator[Array]]:
-    """Return what the network reads: a picture in units of sigma, and two sets of energies."""
-    xp, unit = namespace(pilot), like(sigma[:, None, None, None], pilot)
+def inputs(weights: Weights, pilot: Array, pull: Array, sigma: Host) -> Iterator[tuple[str, Array]]:
+    """Yield what the first layers read: a picture in units of sigma, and two sets of energies."""
+    unit = like(sigma[:, None, None, None], pilot)
     pilot, pull = (_padded(image / unit) for image in (pilot, pull))
+    yield "picture", _picture(pilot, pull, sigma)
+    yield "energies0", _log_energies(weights, pilot, FLOORS[0])
+    pilot += pull  # in denoising, this is y
+    yield "energies1", _log_energies(weights, pilot, FLOORS[1])
+
+
+def _picture(pilot: Array, pull: Array, sigma: Host) -> Array:
+    xp = namespace(pilot)
     detail = guide.unshuffled(xp.asinh(xp.concat([pilot - smooth(smooth(pilot)), pull], axis=1)))
     level = like(np.log(np.clip(sigma, *SIGMAS) / 0.07)[:, None, None, None], pilot)
     level = xp.broadcast_to(level, (detail.shape[0], 1, *detail.shape[2:]))
-    images = pilot, pilot + pull  # in denoising, the second is y
-    energies = (_log_energies(weights, x, floor) for x, floor in zip(images, FLOORS, strict=True))
-    return xp.concat([detail, level], axis=1), energies
+    return xp.concat([detail, level], axis=1)
 
 
 def _padded(images: Array) -> Array:

@@ -31,7 +31,8 @@ class Prior:
     lam: Host  #: (batch,), the trained lambda included
     #: For a volume, the weights of the planes that are normal to z, to y and to x.
     shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
-    #: A guide's, for each of the `families`: see `Planes.fields`.
+    #: A guide's, for each of the `families`: see `Planes.fields`. An image may have a second set,
+    #: for its transpose. Its regularizer is then the mean of the two.
     fields: tuple[Array, ...] | None = None
 
     @classmethod
@@ -53,6 +54,12 @@ class Prior:
             arguments = *self._model(planes), self.arrays(x), meanwhile
             values, gradient = backend.value_and_grad(*arguments, replace(planes, onto=gradient))
             total, meanwhile = total + xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1), None
+        if (turned := self._turned) is not None:
+            values, more = backend.value_and_grad(
+                *self._model(turned), self.arrays(x).mT, None, turned
+            )
+            total = total + xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1)
+            gradient += more.mT
         return total, xp.reshape(gradient, x.shape)
 
     def hvp(self, x: Array, v: Array) -> Array:
@@ -61,12 +68,16 @@ class Prior:
         for planes in self.families:
             arguments = *self._model(planes), self.arrays(x), self.arrays(v)
             product = backend.hvp(*arguments, replace(planes, onto=product))
+        if (turned := self._turned) is not None:
+            images = self.arrays(x).mT, self.arrays(v).mT
+            product += backend.hvp(*self._model(turned), *images, turned).mT
         return namespace(x).reshape(product, x.shape)
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each image's gradient."""
         # The boundary acts within a filter's width of the frame, so larger images add nothing.
-        planes = itertools.combinations([min(side, 128) for side in self.shape[1:]], 2)
+        pairs = itertools.permutations if self._turned else itertools.combinations
+        planes = pairs([min(side, 128) for side in self.shape[1:]], 2)
         squared_norm = max(_mirrored_squared_norm(self.weights, *sides) for sides in planes)
         squared_norm *= LARGEST_SCALE**2 if self.fields else 1
         return self.lam * self.weights.potential.lipschitz * squared_norm
@@ -81,8 +92,13 @@ class Prior:
         """Return flat vectors as the back ends take them."""
         return namespace(x).reshape(x, (-1, self.weights.channels, *self.shape[1:]))
 
+    @property
+    def _turned(self) -> Planes | None:
+        two = len(self.shape) == 3 and self.fields and len(self.fields) == 2
+        return Planes(self.fields[1]) if two and self.fields else None
+
     def _model(self, planes: Planes) -> tuple[Weights, Host, Host]:
-        parts, lam = self.shape[0] // self.weights.channels, self.lam
+        parts, lam = self.shape[0] // self.weights.channels, self.lam / (2 if self._turned else 1)
         if planes.axis is not None:
             parts, lam = parts * self.shape[1 + planes.axis], lam * self.shares[planes.axis]
         return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(lam, parts)

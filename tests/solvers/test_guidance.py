@@ -7,6 +7,7 @@ import pytest
 
 import mfoe
 from mfoe.model import guide
+from mfoe.model.filters import squared_norm
 from mfoe.operators import MRI, Blur, column_mask
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.guidance import predict
@@ -22,7 +23,7 @@ KINDS = [("linf", 3, 4), ("l2", 2, 3), ("spline", 3, 1)]
 def prior(request, random_weights, random_fields):
     weights = random_weights(*getattr(request, "param", ()))
     plain = Prior.at(weights, (1, *SHAPE), np.linspace(0.03, 0.3, 6))
-    return replace(plain, fields=(random_fields(weights, 6, SHAPE),))
+    return replace(plain, fields=tuple(random_fields(weights, 6, s) for s in (SHAPE, SHAPE[::-1])))
 
 
 def vectors(rng):
@@ -69,12 +70,18 @@ def test_descent_is_monotone_with_random_fields(prior, solver, rng):
         assert history[-1] == pytest.approx(alone[0])
 
 
-def test_fields_of_1_give_the_unguided_result(random_weights, with_guide, backend, photo):
-    weights, y = random_weights(), photo[:14, :17].astype(float)
-    plain = mfoe.Regularizer(weights).value_and_grad(y)
-    neutral = mfoe.Regularizer(with_guide(weights, 0), pilot=y).value_and_grad(y)
-    for found, expected in zip(neutral, plain, strict=True):
-        np.testing.assert_allclose(found, expected, atol=1e-14)
+def test_fields_of_1_give_the_unguided_regularizer(prior, backend, rng):
+    x, plain = vectors(rng), replace(prior, fields=None)
+    neutral = replace(prior, fields=(np.ones_like(prior.fields[0]),))
+    for found, expected in zip(neutral.value_and_grad(x), plain.value_and_grad(x), strict=True):
+        np.testing.assert_allclose(found, expected, atol=1e-13)
+
+
+def test_a_neutral_guide_gives_the_unguided_result(random_weights, with_guide, photo):
+    """The second pass also sees the transpose, which changes nothing for symmetric filters."""
+    filters = random_weights().filters + random_weights().filters.mT
+    filters /= np.sqrt(squared_norm(filters.reshape(-1, 1, 5, 5)))
+    weights, y = replace(random_weights(), filters=filters), photo[:14, :17].astype(float)
     images = (
         mfoe.solve(y, None, w, noise=0.05, tol=1e-8) for w in (weights, with_guide(weights, 0))
     )

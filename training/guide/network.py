@@ -1,6 +1,7 @@
 """One of the guide's networks as a torch module. `mfoe.model.guide` defines what it computes."""
 
 import math
+from functools import partial
 
 import numpy as np
 import torch
@@ -42,18 +43,18 @@ class Network(nn.Module):
 
     def forward(self, pilot: Array, pull: Array, sigma: Host) -> Tensor:
         """Return the fields, for the core's arrays of (images, channels, height, width)."""
-        picture, energies = inputs(self.weights, pilot, pull, sigma)
         groups, members = self.weights.filters.shape[:2]
         blocks = tuple((side + 1) // 2 for side in pilot.shape[2:])
-        tensors = torch.from_dlpack(picture), map(torch.from_dlpack, energies)
-        logits = guide.logits(self._layer, *tensors, blocks).contiguous()
+        named = ((k, torch.from_dlpack(a)) for k, a in inputs(self.weights, pilot, pull, sigma))
+        logits = guide.logits(self._layers, named, blocks).contiguous()
         largest = torch.tensor(guide.ceilings(members)).to(logits)
         return guide.bounded(logits.unflatten(1, (groups, members + 1)), largest)
 
-    def _layer(
-        self, name: str, x: Tensor, onto: Tensor | None = None, activate: bool = False
-    ) -> Tensor:
+    def _layers(self, x: Tensor, *names: str, onto: Tensor | None = None) -> Tensor:
+        for name in names:
+            x = guide.through(name, x, partial(self._convolve, name), functional.silu)
+        return x if onto is None else onto + x
+
+    def _convolve(self, name: str, x: Tensor) -> Tensor:
         weight, x = self.layers[name], x.contiguous(memory_format=torch.channels_last)
-        out = functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)
-        out = functional.silu(out) if activate else out
-        return out if onto is None else out + onto
+        return functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)
