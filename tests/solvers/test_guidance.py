@@ -62,7 +62,7 @@ def test_derivatives_with_fields_match_finite_differences(prior, rng):
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_descent_is_monotone_with_random_fields(prior, solver, rng):
     y = vectors(rng)
-    descent = descend(SOLVERS[solver](Energy(y, prior), y), np.geomspace(1e-6, 1e-3, 6), 60)
+    descent = descend(SOLVERS[solver](Energy(y, prior), y), 1e-6, np.arange(6) + 5)
     assert len(set(descent.evaluations)) > 1  # so rows, and their fields, have been dropped
     for row, history in enumerate(descent.history):
         assert np.all(np.diff(history) <= 0)
