@@ -9,10 +9,12 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import psfs, volumes
+from mfoe.cli.parameters import few_digits
 from mfoe.cli.task import Task, check_finite, read_grey, read_input
 from mfoe.files.checks import describe
 from mfoe.operators import Blur, Mask
-from mfoe.stacks.shared import spread
+from mfoe.problem.background import background
+from mfoe.stacks import tiles
 
 Reader = Callable[[str], Task]
 
@@ -35,7 +37,10 @@ def deblur(args: Namespace) -> Reader:
         op = Blur(psf_for(args.spacing or plain.spacing), _sides(plain), args.boundary)
         if (level := args.background) is not None:
             return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
-        return replace(plain, op=op, least=_darkest(plain) if ndim == 3 else None)
+        if ndim == 2 or args.min is not None or plain.y.dtype.kind == "c":
+            return replace(plain, op=op)
+        least = few_digits(_background(plain, op))
+        return replace(plain, op=op, least=least, chosen={"min": least})
 
     return task
 
@@ -97,10 +102,16 @@ def _sides(task: Task) -> tuple[int, ...]:
     return tuple(task.y.shape[len(task.stack) :][: task.ndim])
 
 
-def _darkest(task: Task) -> float | None:
-    """Return 0 for an input that is light, which is never negative but for its noise."""
-    sample = np.asarray(task.y[spread(task.stack, 1)[0]][_sides(task)[0] // 2])
-    return 0.0 if sample.dtype.kind != "c" and sample.min() >= -0.1 * sample.max() else None
+def _background(task: Task, op: Blur) -> float:
+    """Return the least that a few volumes of the stack, or windows of large ones, show."""
+    first = len(task.stack)
+    y = (
+        np.expand_dims(task.y, first)
+        if task.channel_axis is None
+        else np.moveaxis(task.y, -1, first)
+    )
+    parts = [(np.asarray(part, np.float32), own) for part, own in tiles.samples(y, task.stack, op)]
+    return min(background(channel, own or op) for part, own in parts for channel in part)
 
 
 def _less(level: float, x: Array, op: object) -> Array:

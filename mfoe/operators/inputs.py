@@ -75,8 +75,15 @@ def volume_shape(shape: Any) -> tuple[int, int, int]:
 
 def grid_shape(shape: Any) -> tuple[int, ...]:
     """Return `shape` as that of an image, or of a volume."""
-    sides = len(shape) if hasattr(shape, "__len__") else 2
-    return volume_shape(shape) if sides >= 3 else image_shape(shape)
+    if not hasattr(shape, "__len__") or len(shape) < 3:
+        return image_shape(shape)
+    slices, height, width = volume_shape(shape)
+    if width in (3, 4) and min(slices, height) > 4:
+        raise ValueError(
+            f"shape is {shape!r}, like that of a colour image; pass it without batch or channel "
+            "axes, and a volume's with its slices first"
+        )
+    return slices, height, width
 
 
 def count(value: Any, name: str) -> int:

@@ -16,6 +16,9 @@ LEAST_SIGMA = 1e-6
 SIGMA, STRENGTH = 0.045, 14.0
 SIGMA_POWER, NOISE_POWER = -0.4, -0.3
 LEAST_NOISE = 0.004  # relative; less gains nothing where data is missing, and converges slowly
+# Under a blur along z too, on training volumes and simulated cells. The larger sigma does as well
+# and settles sooner. All of the strength loses up to 0.7 dB, and a fifth of it 1 to 10.
+DEEP_SIGMA, DEEP_STRENGTH = 0.1, 0.6
 
 
 def choose(problem: Problem, noise: float, options: Options) -> Parameters:
@@ -39,7 +42,8 @@ def span(image: Array) -> float:
 
 def rule(problem: Problem, noise: float, sigma: float | None, data_range: float) -> Parameters:
     """Weigh the prior by the noise's variance, as a posterior does, with a slow correction."""
-    sigma = sigma or SIGMA
+    usual, share = (DEEP_SIGMA, DEEP_STRENGTH) if problem.blurs_slices else (SIGMA, 1)
+    sigma = sigma or usual
     relative = math.hypot(noise / (problem.gain * data_range), LEAST_NOISE)
-    strength = STRENGTH * (sigma / SIGMA) ** SIGMA_POWER * (relative / 0.04) ** NOISE_POWER
+    strength = share * STRENGTH * (sigma / SIGMA) ** SIGMA_POWER * (relative / 0.04) ** NOISE_POWER
     return Parameters(noise, strength * (relative * problem.gain) ** 2 / sigma, sigma, data_range)

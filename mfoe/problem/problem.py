@@ -11,6 +11,7 @@ from mfoe._util.arrays import Array, Host, like
 from mfoe.model.weights import Weights
 from mfoe.noise.models import Misfit
 from mfoe.operators.base import Operator, inner, random_array
+from mfoe.operators.convolution import Convolution
 
 
 @dataclass(frozen=True)
@@ -49,6 +50,13 @@ class Problem:
     def ndim(self) -> int:
         """The number of axes of an image."""
         return len(self.crop)
+
+    @property
+    def blurs_slices(self) -> bool:
+        """Whether a convolution spreads a volume's slices into one another."""
+        parts = () if self.op is None or self.ndim == 2 else self.op._parts()
+        blurs = (getattr(part, "_convolution", part) for part in parts)
+        return any(isinstance(blur, Convolution) and len(blur.taps) > 1 for blur in blurs)
 
     @cached_property
     def norm(self) -> float:

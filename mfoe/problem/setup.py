@@ -12,6 +12,10 @@ from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose
 from mfoe.problem.problem import Parameters, Problem
 
+# Over sigma. A deconvolved volume is within 0.2 dB of its best after about 50 evaluations. Its
+# margin then creeps on for hundreds, which lose as often as they gain.
+DEEP_TOL = 0.016
+
 
 @dataclass(frozen=True)
 class Setup:
@@ -65,7 +69,10 @@ class Setup:
         if x0 is not None:
             x0, evening = self.measurements.from_user(x0), self.treatment.evening
             x0 = x0 if evening is None else evening.forward(x0)
-        limits = self.given.tol, self.given.max_iter
+        tol = self.given.tol
+        if tol is None and self.problem.blurs_slices and self.problem.solver == "lbfgs":
+            tol = DEEP_TOL * self.parameters.sigma
+        limits = tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:

@@ -94,3 +94,22 @@ def test_bad_arguments_are_named(arguments, message):
 def test_complex_image_is_refused():
     with pytest.raises(TypeError, match="y is complex but Blur"):
         Blur(MOTION, (8, 8)).check(np.ones((8, 8), complex))
+
+
+@pytest.mark.parametrize("size", [(2, 3, 2), (5, 4, 3)])
+@pytest.mark.parametrize(("boundary", "mode"), [("periodic", "wrap"), ("mirror", "reflect")])
+def test_a_volume_is_blurred_as_scipy_does(size, boundary, mode, rng):
+    psf, x = rng.random(size), rng.random((7, 9, 11))
+    found = Blur(psf, x.shape, boundary).forward(x)
+    np.testing.assert_allclose(found, ndimage.convolve(x, psf, mode=mode), atol=1e-12)
+
+
+def test_a_shared_margin_leaves_the_light_from_within_the_frame_exact(rng):
+    psf, x = 0.005 * rng.random((21, 3, 19)), rng.random((12, 6, 10))
+    psf[9:12, 1, 9] = 0.5, 1, 0.3
+    whole, inside = Blur(psf, x.shape).with_margin()
+    assert whole.shape == (24, 8, 20)
+    padded = np.zeros(whole.shape)
+    padded[inside] = x
+    expected = ndimage.convolve(x, psf, mode="constant")
+    np.testing.assert_allclose(whole.forward(padded), expected, atol=1e-12)

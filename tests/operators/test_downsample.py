@@ -31,3 +31,11 @@ def test_bad_arguments_are_named():
         Downsample(1.5, (8, 8))
     with pytest.raises(ValueError, match="kernel is 'area'"):
         Downsample(2, (8, 8), "area")
+
+
+def test_each_axis_of_a_volume_has_its_own_factor(rng):
+    x = rng.random((6, 5, 8))
+    expected = x.reshape(2, 3, 5, 4, 2).mean(axis=(1, 4))
+    np.testing.assert_allclose(Downsample((3, 1, 2), x.shape).forward(x), expected)
+    with pytest.raises(ValueError, match="one for each axis"):
+        Downsample((2, 2), x.shape)

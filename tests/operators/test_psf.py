@@ -72,3 +72,21 @@ def test_a_small_psf_in_a_large_frame_has_a_small_margin(floor, rng):
     op = Blur(psf, x.shape)
     assert op.with_margin()[0].shape <= (220, 200)
     np.testing.assert_allclose(op.forward(x), ndimage.convolve(x, spot((21, 21))), atol=1e-4)
+
+
+def test_a_bead_is_resampled_to_the_voxels_of_the_data():
+    def gaussian(shape, spacing):
+        lengths = [(np.arange(n) - n // 2) * side for n, side in zip(shape, spacing, strict=True)]
+        z, y, x = np.ix_(*lengths)
+        light = np.exp(-((z / 500) ** 2 + (y / 200) ** 2 + (x / 200) ** 2) / 2)
+        return light / light.sum()
+
+    fine, coarse = (100, 50, 100), (250, 80, 60)
+    bead = 100 + 1e6 * gaussian((51, 41, 21), fine)
+    psf = prepare_psf(bead, bead_spacing=fine, spacing=coarse)
+    assert psf.sum() == pytest.approx(1)
+    assert np.abs(psf - gaussian(psf.shape, coarse)).sum() < 0.05
+    with pytest.raises(ValueError, match="one unit"):
+        prepare_psf(bead, bead_spacing=fine, spacing=(0.25, 0.08, 0.06))
+    with pytest.raises(ValueError, match="pass both"):
+        prepare_psf(bead, spacing=coarse)

@@ -164,3 +164,11 @@ def test_bad_geometry_is_named(options, message):
 def test_transposed_sinogram_is_reported():
     with pytest.raises(ValueError, match="transpose y"):
         geometry(ParallelBeam, HALF_TURN).check(np.zeros((120, 90)))
+
+
+def test_each_row_of_detectors_sees_one_slice_of_a_volume(rng):
+    x, angles = rng.random((3, 12, 10)), np.arange(7) / 2
+    plane, rows = ParallelBeam(x.shape[1:], angles), ParallelBeam(x.shape, angles)
+    y = rows.forward(x)
+    np.testing.assert_allclose(y[:, 1], plane.forward(x[1]), atol=1e-12)
+    np.testing.assert_allclose(rows.fbp(y)[2], plane.fbp(y[:, 2]), atol=1e-12)

@@ -91,3 +91,13 @@ def test_the_containers_limit_counts(line, folder, names, tmp_path, monkeypatch)
     monkeypatch.setattr(memory, "PROC", tmp_path)
     monkeypatch.setattr(memory, "CGROUP", tmp_path)
     assert memory.available() == 4500
+
+
+def test_a_volume_is_cut_along_all_three_axes_and_put_together(monkeypatch, rng):
+    y, seen = rng.random((40, 36, 34), "f4"), []
+    monkeypatch.setattr(large, "tile_side", lambda problem: 20)
+    given = {"noise": 1e-3, "data_range": 1, "max_iter": 1, "tol": 1}
+    with pytest.warns(mfoe.ConvergenceWarning):
+        x = mfoe.solve(y, ndim=3, spacing=(20, 1, 1), callback=seen.append, **given)
+    assert len(seen) == 8
+    np.testing.assert_allclose(x, y, atol=0.01)

@@ -8,6 +8,7 @@ import mfoe
 from mfoe.operators import MRI, Blur, Mask, ParallelBeam
 from mfoe.problem.options import Options
 from mfoe.stacks import lazy, tiles
+from tests.test_volumes import balls
 
 TRUTH = skimage.data.camera()[120:144, 120:328] / np.float32(255)
 PSF = np.array([[2, 1, 0], [0, 3, 1], [0, 0, 1]]) / 8
@@ -129,3 +130,16 @@ def test_overlap_spans_the_largest_hole():
 def test_bad_input_fails_before_anything_is_computed(options, message):
     with pytest.raises((ValueError, OSError), match=message):
         mfoe.solve(da.zeros((8, 8)), **options)
+
+
+def test_tiles_of_a_volume_leave_no_seam_where_three_cuts_meet(rng, psnr, monkeypatch):
+    # Half the overlap, so that a small volume's tiles see only a part of it.
+    monkeypatch.setattr(tiles, "VOLUME_OVERLAP", 8)
+    truth = balls((32, 32, 32))
+    y = rng.normal(truth, 0.08).astype("f4")
+    lazy = mfoe.solve(da.from_array(y, 16), ndim=3)
+    assert lazy.numblocks == (2, 2, 2)
+    whole, tiled = mfoe.solve(y, ndim=3), lazy.compute(scheduler="sync")
+    assert psnr(whole, truth) > psnr(y, truth) + 6
+    assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.02)
+    assert np.std((tiled - whole)[14:18, 14:18, 14:18]) < 2e-3

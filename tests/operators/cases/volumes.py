@@ -10,7 +10,7 @@ from tests.operators.cases.ct import ANGLES
 
 
 def volume(shape):
-    return 5, shape[0] // 3, shape[1] // 3
+    return 4, shape[0] // 3, shape[1] // 2
 
 
 def hazy():
