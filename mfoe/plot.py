@@ -13,6 +13,7 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.model.weights import Weights
+from mfoe.operators.psf import profile
 from mfoe.problem import checks
 from mfoe.reconstruct import Result
 
@@ -59,7 +60,9 @@ def compare(
 
 
 def cuts(volumes: Mapping[str, Any], spacing: Sequence[float] | None = None) -> Any:
-    """Show three orthogonal cuts through the middle of each volume, on the last one's scale.
+    """Show three orthogonal cuts through each volume, which has a scale of its own.
+
+    They meet where the last one's contrast has its centre.
 
     Parameters
     ----------
@@ -70,21 +73,31 @@ def cuts(volumes: Mapping[str, Any], spacing: Sequence[float] | None = None) -> 
     """
     if not volumes or any(np.ndim(volume) < 3 for volume in volumes.values()):
         raise ValueError("pass a dict of titles and volumes, of shape (slices, height, width)")
+    centre = centre_of_contrast(np.asarray(list(volumes.values())[-1]))
     planes = {
-        title: [_real(np.take(volume, np.shape(volume)[a] // 2, a)) for a in range(3)]
+        title: [_real(np.take(volume, at, axis)) for axis, at in enumerate(centre)]
         for title, volume in volumes.items()
     }
     return draw_cuts(planes, checks.spacing(spacing))
 
 
+def centre_of_contrast(volume: Host) -> list[int]:
+    """Return the mean place of the voxels, each counted by its squared distance from the median."""
+    step = math.ceil((volume.size / 2**22) ** (1 / 3))
+    sample = np.abs(volume[::step, ::step, ::step]).astype(np.float64)
+    weights = (sample - np.median(sample)) ** 2 + 1e-30
+    places = (np.arange(side) * step for side in weights.shape[:3])
+    return [round(np.average(at, weights=profile(weights, axis))) for axis, at in enumerate(places)]
+
+
 def draw_cuts(planes: Mapping[str, Sequence[Host]], spacing: Sequence[float] | None) -> Any:
     """Draw a column of the cuts that are normal to z, y and x, for each title."""
     last, (z, y, x) = list(planes.values())[-1], spacing or (1, 1, 1)
-    low, high = np.quantile(np.concatenate([plane.ravel() for plane in last]), [0.001, 0.999])
     aspects = y / x, z / x, z / y
     heights = np.clip([a * len(p) / p.shape[1] for a, p in zip(aspects, last, strict=True)], 0.2, 2)
     figure, axes = _figure(3, len(planes), 3.4, 3.4 * heights.mean() + 0.2, height_ratios=heights)
     for column, (title, three) in zip(axes.T, planes.items(), strict=True):
+        low, high = np.quantile(np.concatenate([plane.ravel() for plane in three]), [0.001, 0.999])
         for row, (plane, aspect) in enumerate(zip(three, aspects, strict=True)):
             shown = np.clip((plane - low) / (high - low or 1), 0, 1)
             _show(column[row], shown, "" if row else title, vmin=0, vmax=1, aspect=aspect)

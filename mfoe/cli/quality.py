@@ -13,7 +13,7 @@ from mfoe._util.extras import require
 from mfoe.cli.task import Task, check_finite
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
-from mfoe.plot import compare, draw_cuts
+from mfoe.plot import centre_of_contrast, compare, draw_cuts
 from mfoe.stacks.shared import spread
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
@@ -90,11 +90,12 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> 
         return _real(np.asarray(image[*map(_middle, image.shape[:2])]))
 
     def through(volume: Array) -> list[Host]:
-        centre = [side // 2 for side in volume.shape[:3]]
         return [shown(volume[(*(slice(None),) * axis, at)]) for axis, at in enumerate(centre)]
 
     images["mfoe"] = x[index]
     if task.ndim == 3:
+        centre = [side // 2 for side in images["mfoe"].shape[:3]]
+        centre = centre_of_contrast(x[index]) if isinstance(x, np.ndarray) else centre
         images |= {} if truth is None else {"reference": truth[index]}
         figure = draw_cuts({name: through(volume) for name, volume in images.items()}, spacing)
     else:

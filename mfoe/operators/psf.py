@@ -15,6 +15,7 @@ NEGLIGIBLE, NEGLIGIBLE_SUM = 1e-6, 5e-3
 LARGE = 32  # a smaller PSF costs little, and is used to its last value
 PEDESTAL = 0.1  # of the sum
 FAINT = 1e-3  # of the peak, where `prepare_psf` cuts a bead that has no noise
+HAZE_WIDTH = 5
 MOST_RESAMPLING = 30  # spacings that differ by more are in different units
 
 
@@ -28,7 +29,8 @@ def prepare_psf(
 
     The background, which is the median of the border, is taken off, and so is all that is not
     joined to the brightest spot. That spot's centre of mass is moved to the middle, to a fraction
-    of a pixel. The result is cropped to it, and divided by its sum.
+    of a pixel. The result is cropped to it, and divided by its sum. A stack keeps the haze
+    that is joined to the spot.
 
     Parameters
     ----------
@@ -70,9 +72,10 @@ def prepare_psf(
     level = max(2.5 * noise / 3 ** (image.ndim / 2), FAINT * smooth.max())
     labels, count = ndimage.label(smooth > level, np.ones((3,) * image.ndim))
     spot = 1 + int(np.argmax(ndimage.sum_labels(image, labels, np.arange(1, count + 1))))
-    image = np.where(labels == spot, image.clip(0), 0)
+    haze = _haze(image, labels, spot, level, noise) if image.ndim == 3 else 0
+    image = np.where(labels == spot, image.clip(0), haze)
     image = image[_support(image)]
-    centre = _centre_of_mass(image)
+    centre = _centre_of_mass(np.where(image > level, image, 0) if image.ndim == 3 else image)
     nearest = np.rint(centre).astype(int)
     reach = np.maximum(nearest, image.shape - nearest - 1) + 1
     image = np.pad(image, np.column_stack([reach - nearest, reach + nearest + 1 - image.shape]))
@@ -83,6 +86,22 @@ def prepare_psf(
         tuple(slice(n // 2 - r, n // 2 + r + 1) for n, r in zip(image.shape, reach, strict=True))
     ]
     return resampled(image / image.sum(), ratios)
+
+
+def _haze(stack: Host, labels: Host, spot: int, level: float, noise: float) -> Host:
+    """Return the faint cones of light around a stack's spot, which hold much of a widefield PSF.
+
+    Single voxels cannot tell them from noise, but wider means can.
+    """
+    from scipy import ndimage
+
+    faint = np.where(labels == 0, stack, 0)
+    mean = ndimage.uniform_filter(faint, HAZE_WIDTH)
+    share = ndimage.uniform_filter(np.float64(1) * (labels == 0), HAZE_WIDTH)
+    mean = np.minimum(mean / np.maximum(share, 0.1), level)
+    lit = mean > max(3 * noise / HAZE_WIDTH**1.5, FAINT**2 * stack.max())
+    parts = ndimage.label(lit | (labels == spot))[0]
+    return np.where(parts == parts[labels == spot].max(), mean.clip(0), 0)
 
 
 def resampled(psf: Host, ratios: Sequence[float]) -> Host:
@@ -197,7 +216,13 @@ def _in_corner(psf: Host) -> bool:
 
 
 def _shell(image: Host, depth: int) -> Host:
-    """Return the values that lie `depth` pixels in from the frame, along the longer axes."""
+    """Return the values that lie `depth` pixels in from the frame, along the longer axes.
+
+    Those of a stack are from the slices around the focus, as haze reaches the rim of the others.
+    """
+    if image.ndim == 3:
+        focus = int(profile(image, 0, np.max).argmax())
+        return np.concatenate([_shell(one, depth) for one in image[max(focus - 2, 0) : focus + 3]])
     box = image[tuple(slice(depth, n - depth) if n > 2 * depth else slice(n) for n in image.shape)]
     axes = [axis for axis, n in enumerate(box.shape) if n >= min(3, max(box.shape))]
     return np.concatenate([box.take([0, -1], axis).ravel() for axis in axes])

@@ -13,7 +13,7 @@ from mfoe.operators.convolution import Convolution
 from mfoe.problem import outliers, passes
 from mfoe.problem.measurements import Measurements, count
 from mfoe.problem.outcome import Outcome
-from mfoe.problem.parameters import LEAST_NOISE
+from mfoe.problem.parameters import least_noise
 from mfoe.problem.setup import Setup
 
 BLUR_SUSPECTS = (
@@ -54,7 +54,8 @@ class Review:
         assert problem.op is not None
         xp, expected = namespace(self.x), problem.op.forward(self.x)
         pixels, entries = math.prod(self.x.shape), max(count(self.measured), 1)
-        least = LEAST_NOISE * problem.gain * setup.parameters.data_range * (pixels / entries) ** 0.5
+        least = least_noise(problem) * problem.gain * setup.parameters.data_range
+        least *= (pixels / entries) ** 0.5
         residual = (expected - problem.y) / math.hypot(setup.parameters.noise, least)
         if setup.treatment.spread is not None:
             residual = residual / xp.clip(

@@ -47,7 +47,8 @@ def test_the_printed_spacing_repeats_the_run_and_the_plot_has_three_cuts(run, rn
     chosen = re.search(r"parameters: (.*--spacing .*)", printed)[1]
     run(f"denoise in.npy b.npy --volume {chosen} {QUICK}")
     assert np.array_equal(np.load("a.npy"), np.load("b.npy"))
-    assert PIL.Image.open("cuts.png").height > 400
+    with PIL.Image.open("cuts.png") as picture:
+        assert picture.height > 400
 
 
 def test_only_slices_that_go_one_by_one_get_the_hint(run, rng):

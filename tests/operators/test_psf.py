@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from mfoe.operators import Blur, prepare_psf
+from mfoe.operators import Blur, microscope_psf, prepare_psf
 
 
 def spot(shape, offset=0.0, width=1.5):
@@ -90,3 +90,13 @@ def test_a_bead_is_resampled_to_the_voxels_of_the_data():
         prepare_psf(bead, bead_spacing=fine, spacing=(0.25, 0.08, 0.06))
     with pytest.raises(ValueError, match="pass both"):
         prepare_psf(bead, spacing=coarse)
+
+
+def test_a_widefield_bead_keeps_its_haze(rng):
+    true = microscope_psf((350, 150, 150), na=1.2, wavelength=520, index=1.33)[
+        8:-8, 17:-17, 17:-17
+    ]
+    psf = prepare_psf(rng.poisson(100 + 5000 * true / true.max()))
+    # Planes out of focus hold as much light as the one in focus.
+    planes = psf.sum(axis=(1, 2))
+    assert planes[len(psf) // 2 + 6] > 0.8 * planes[len(psf) // 2]
