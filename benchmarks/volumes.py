@@ -168,7 +168,7 @@ def measured(options: argparse.Namespace) -> dict[str, Any]:
         ("nucleus", folder / "nucleus_widefield.tif", optics.split()),
     ):
         output = options.pictures / f"{name}.tif"
-        line = ["deblur", str(source), str(output), *words, "--force"]
+        line = ["deblur", str(source), str(output), *words, "--dtype", "float32", "--force"]
         seconds, status = clocked(partial(cli.main, line))
         if status:
             raise SystemExit(status)

@@ -34,7 +34,8 @@ def deblur(args: Namespace) -> Reader:
 
     def task(source: str) -> Task:
         plain = _plain(source, args, args.volume or ndim == 3)
-        op = Blur(psf_for(args.spacing or plain.spacing), _sides(plain), args.boundary)
+        sides = _sides(plain)
+        op = Blur(psf_for(args.spacing or plain.spacing, sides[0]), sides, args.boundary)
         if (level := args.background) is not None:
             return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
         if ndim == 2 or args.min is not None or plain.y.dtype.kind == "c":

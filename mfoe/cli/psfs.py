@@ -48,13 +48,15 @@ def add_options(parser: ArgumentParser) -> None:
     add("--excitation", type=options.positive, metavar="NM", help="a confocal laser's wavelength")
 
 
-def source(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
-    """Return the PSF's number of axes, and the function that gives it for an input's voxels."""
+def source(args: Namespace) -> tuple[int, Callable[[Spacing, int], Host]]:
+    """Return the PSF's number of axes, and the function that gives it for voxels and slices."""
     optics = {name: getattr(args, name) for name in OPTICS}
     if args.psf is None:
         if None in (args.na, args.wavelength, args.index):
             raise ValueError("give --psf, or a microscope's --na, --wavelength and --index")
-        return 3, cache(lambda spacing: microscope_psf(_needed(spacing, "the optics"), **optics))
+        return 3, cache(
+            lambda spacing, n: microscope_psf(_needed(spacing, "the optics"), **optics, slices=n)
+        )
     if any(optics.values()):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
     psf, own = read_grey(args.psf, "a PSF", volume=True)
@@ -63,7 +65,7 @@ def source(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     psf, own = _cleaned(psf, args), args.psf_spacing or own
 
     @cache
-    def for_voxels(spacing: Spacing) -> Host:
+    def for_voxels(spacing: Spacing, slices: int) -> Host:
         spacing = _needed(spacing, "--psf-spacing") if args.psf_spacing else spacing
         if own is None or spacing is None:
             return psf

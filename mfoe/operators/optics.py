@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators.inputs import length
+from mfoe.operators.inputs import count, length
 
 # How far from the focus the PSF is followed, in Airy radii across and in depths of field along z.
-ACROSS, ALONG = 24, 12
+# A widefield PSF must not end while its planes are still bright: cut at 12 depths, it squeezed a
+# simulated nucleus into a plate, and lost 4 dB.
+ACROSS, ALONG = 24, 30
 ACROSS_IF_CONFOCAL, ALONG_IF_CONFOCAL = 4, 3
 STEPS = 8  # of the radial table, in an Airy radius
 
@@ -22,6 +24,7 @@ def microscope_psf(
     index: float,
     pinhole: float | None = None,
     excitation: float | None = None,
+    slices: int | None = None,
 ) -> Host:
     """Compute the 3-D point spread function of a widefield or a confocal microscope, for `Blur`.
 
@@ -39,6 +42,8 @@ def microscope_psf(
         A confocal pinhole's diameter, in Airy units. By default the microscope is widefield.
     excitation : float, optional
         The wavelength of a confocal microscope's laser. By default, 0.9 of `wavelength`.
+    slices : int, optional
+        How many the stack has. The PSF then reaches no further than across it, which saves time.
 
     Returns
     -------
@@ -52,9 +57,9 @@ def microscope_psf(
 
     Examples
     --------
-    >>> psf = mfoe.operators.microscope_psf((300, 100, 100), na=1.4, wavelength=520, index=1.515)
-    >>> psf.shape
-    (45, 109, 109)
+    >>> oil = {"na": 1.4, "wavelength": 520, "index": 1.515}
+    >>> mfoe.operators.microscope_psf((300, 100, 100), **oil, slices=20).shape
+    (39, 109, 109)
     """
     if np.shape(spacing) != (3,):
         raise ValueError(f"spacing is {spacing!r}; pass three lengths, along z, y and x")
@@ -77,7 +82,8 @@ def microscope_psf(
     across, along = (ACROSS, ALONG) if pinhole is None else (ACROSS_IF_CONFOCAL, ALONG_IF_CONFOCAL)
     opening = 0 if pinhole is None else airy * min(length(pinhole, "pinhole"), ACROSS)
     across, along = across + opening / airy, along + opening / airy
-    z = dz * np.arange(int(along * depth / dz) + 1)
+    planes = math.inf if slices is None else max(count(slices, "slices"), 2 * depth / dz)
+    z = dz * np.arange(int(min(along * depth / dz + 1, planes)))
     rows, columns = (int(across * airy / side) for side in (dy, dx))
     furthest = math.hypot((rows + 1) * dy, (columns + 1) * dx) + opening
     radii = np.arange(0, furthest + airy, airy / STEPS)
@@ -91,8 +97,8 @@ def microscope_psf(
         side * (np.arange((reach + 1) * n) - (n - 1) / 2) / n
         for side, reach, n in zip((dy, dx), (rows, columns), fine, strict=True)
     )
-    planes = _at(table, radii, np.hypot.outer(y, x))
-    octant = planes.reshape(len(z), rows + 1, fine[0], columns + 1, fine[1]).mean(axis=(2, 4))
+    light = _at(table, radii, np.hypot.outer(y, x))
+    octant = light.reshape(len(z), rows + 1, fine[0], columns + 1, fine[1]).mean(axis=(2, 4))
     psf = np.pad(octant.clip(0), [(side - 1, 0) for side in octant.shape], "reflect")
     return np.asarray(psf / psf.sum())
 
@@ -115,9 +121,9 @@ def intensity(z: Host, radii: Host, na: float, wavelength: float, index: float) 
 
 def _through(table: Host, radii: Host, opening: float) -> Host:
     """Return how much light passes a round hole, from a point at each radius."""
-    count = max(math.ceil(2 * opening / radii[1]), 4)
-    rings = opening * (np.arange(count) + 0.5) / count
-    turns = np.exp(1j * np.pi * (np.arange(2 * count) + 0.5) / (2 * count))
+    steps = max(math.ceil(2 * opening / radii[1]), 4)
+    rings = opening * (np.arange(steps) + 0.5) / steps
+    turns = np.exp(1j * np.pi * (np.arange(2 * steps) + 0.5) / (2 * steps))
     passed = (
         ring * _at(table, radii, np.abs(radii[:, None] + ring * turns)).sum(axis=-1)
         for ring in rings

@@ -16,9 +16,10 @@ LEAST_SIGMA = 1e-6
 SIGMA, STRENGTH = 0.045, 14.0
 SIGMA_POWER, NOISE_POWER = -0.4, -0.3
 LEAST_NOISE = 0.004  # relative; less gains nothing where data is missing, and converges slowly
-# Under a blur along z too, on training volumes and simulated cells. The larger sigma does as well
-# and settles sooner. All of the strength loses up to 0.7 dB, and a fifth of it 1 to 10.
-DEEP_SIGMA, DEEP_STRENGTH = 0.1, 0.6
+# Under a blur along z too, on training volumes and simulated cells. A sigma of 0.045 settles later,
+# and 0.2 loses up to 1 dB. A strength of 0.2 loses 1 to 10 dB to one of 0.5, and a bright, smooth
+# nucleus does best with about 2.
+DEEP_SIGMA, DEEP_STRENGTH = 0.1, 0.8
 
 
 def choose(problem: Problem, noise: float, options: Options) -> Parameters:

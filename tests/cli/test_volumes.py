@@ -79,7 +79,9 @@ def test_the_optics_give_the_psf_for_the_file_s_voxels(run):
     np.save("in.npy", TRUTH)
     optics = "--na 1.2 --wavelength 520 --index 1.33 --pinhole 1"
     task = task_of(f"deblur in.tif out.tif {optics}")
-    expected = microscope_psf((400, 100, 100), na=1.2, wavelength=520, index=1.33, pinhole=1)
+    expected = microscope_psf(
+        (400, 100, 100), na=1.2, wavelength=520, index=1.33, pinhole=1, slices=8
+    )
     np.testing.assert_allclose(task.op.psf, expected)
     assert "give --spacing" in run(f"deblur in.npy out.npy {optics}", 1)
     assert "--na, --wavelength and --index" in run("deblur in.tif out.tif --na 1.2", 1)

@@ -93,8 +93,8 @@ def test_a_bead_is_resampled_to_the_voxels_of_the_data():
 
 
 def test_a_widefield_bead_keeps_its_haze(rng):
-    true = microscope_psf((350, 150, 150), na=1.2, wavelength=520, index=1.33)[
-        8:-8, 17:-17, 17:-17
+    true = microscope_psf((350, 150, 150), na=1.2, wavelength=520, index=1.33, slices=16)[
+        :, 17:-17, 17:-17
     ]
     psf = prepare_psf(rng.poisson(100 + 5000 * true / true.max()))
     # Planes out of focus hold as much light as the one in focus.
