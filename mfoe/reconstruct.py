@@ -110,6 +110,7 @@ def solve(
         A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``. Where
         `channel_axis` marks three channels, taken as red, green and blue, it is
         ``"bsd-color.npz"``, or ``"bsd-camera.npz"`` if a camera's noise is found in them.
+        A grey volume gets ``"bsd-volume.npz"``, unless its slices are far apart.
     noise : float, array, str or (float, float), optional
         By default, mfoe finds out whether it is white, shared among neighbours or growing with
         the signal, and how strong. A number is the standard deviation of white noise in y's

@@ -56,7 +56,7 @@ def test_unrelated_slices_lose_nothing(rng, psnr):
 
 
 def test_one_slice_is_an_image(noisy):
-    given = {"noise": 0.08, "data_range": 1}
+    given = {"noise": 0.08, "data_range": 1, "tol": 1e-6}
     found = mfoe.solve(noisy[:1], ndim=3, **given)
     np.testing.assert_allclose(found[0], mfoe.solve(noisy[0], **given), atol=5e-3)
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
-from mfoe.model.weights import shipped, shipped_names
+from mfoe.model.weights import shipped
 from mfoe.operators import ConeBeam
 from mfoe.problem.problem import Problem
 
@@ -16,13 +16,15 @@ Triple = tuple[float, float, float]
 VOLUME_WEIGHTS = "bsd-volume.npz"
 CUBIC = 1.0, 1.0, 1.0
 LAGS = 1, 2, 3, 4, 6, 8, 12  # slices that are further apart than the last share nothing
-NEARLY_CUBIC = 1.3  # cubic voxels of training volumes appear up to 1.1 times as long as wide
+NEARLY_CUBIC = 1.3  # less than this is taken for the scene, and not for the voxels
 SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
 # A family's share falls by this power of its pixels' density, and its effect by this further power
 # of the share. On every second to sixth slice of the training volumes, a slower fall loses up to
 # 0.3 dB to slice by slice, and so does making up for a weakening of 0.8.
 FALL, WEAKENING = 1.25, 0.2
-LEAST_EVENNESS = 0.6  # the smallest share over the largest, from which `VOLUME_WEIGHTS` are better
+# Of the smallest share over the largest. `VOLUME_WEIGHTS` gain 0.1 to 0.9 dB on every second slice,
+# and nothing on every third.
+LEAST_EVENNESS = 0.1
 
 
 def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) -> Triple:
@@ -47,7 +49,7 @@ def spaced(problem: Problem, spacing: Sequence[float]) -> Problem:
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
     shares, weights = family_shares(spacing, shape), problem.weights
     grey = problem.default_weights and weights is shipped("bsd.npz")
-    if grey and min(shares) >= LEAST_EVENNESS * max(shares) and VOLUME_WEIGHTS in shipped_names():
+    if grey and min(shares) >= LEAST_EVENNESS * max(shares):
         weights = shipped(VOLUME_WEIGHTS)
     return replace(problem, weights=weights, shares=shares)
 
