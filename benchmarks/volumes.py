@@ -73,14 +73,16 @@ def bm4d(options: argparse.Namespace) -> dict[str, Any]:
 
 
 def denoising(options: argparse.Namespace) -> dict[str, Any]:
-    """Denoise with no parameter, as a volume and slice by slice."""
+    """Denoise as a volume and slice by slice with no parameter, and given the noise as BM4D is."""
     results = {}
-    for name, _, truth, y in noisy_cubes(options.data):
-        seconds, x = clocked(partial(mfoe.solve, y, ndim=3))
+    for name, noise, truth, y in noisy_cubes(options.data):
+        seconds, found = clocked(partial(mfoe.minimize, y, ndim=3))
         results[name] = {
             "slices": common.psnr(mfoe.solve(y), truth),
-            "volume": common.psnr(x, truth),
+            "volume": common.psnr(found.x, truth),
             "seconds": seconds,
+            "noise_found": float(found.noise),
+            "volume_given_noise": common.psnr(mfoe.solve(y, ndim=3, noise=noise), truth),
         }
     return results
 

@@ -14,6 +14,9 @@ from mfoe._util.arrays import Array, Host, like, namespace
 
 # Of the sum of the two DCT indices, as shares of its largest value: 8 to 14 in a block of 8x8.
 FINE = 0.57, 1.0
+# Texture raises the level of training volumes by 5% at most. A far lower one across the slices
+# says that they share their noise, as repeated frames do.
+LEAST_UNSHARED = 0.85
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,15 @@ class Blocks:
 def estimate_noise(image: Array) -> float:
     """Return the standard deviation of white noise in a real image. Leading axes are pooled."""
     return noisy_blocks(image).white_level()
+
+
+def across_slices(volume: Array, level: float) -> float:
+    """Lower the `level` that a volume's slices show, by the texture that neighbours share."""
+    if volume.shape[-3] < 3:
+        return level
+    bends = volume[..., 2:, :, :] - 2 * volume[..., 1:-1, :, :] + volume[..., :-2, :, :]
+    found = estimate_noise(bends) / math.sqrt(6)
+    return found if LEAST_UNSHARED * level < found < level else level
 
 
 def noisy_blocks(image: Array, blocks: Blocks | None = None) -> Blocks:

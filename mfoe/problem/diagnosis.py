@@ -6,7 +6,7 @@ from dataclasses import replace
 from mfoe._util.arrays import like, namespace
 from mfoe.model.weights import shipped
 from mfoe.noise import growth
-from mfoe.noise.blocks import estimate_noise
+from mfoe.noise.blocks import across_slices, estimate_noise
 from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
 from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.poisson import Photon, require_real
@@ -82,6 +82,8 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
         return pooled
     # An operator knows better where y holds nothing but white noise.
     pooled = pooled if op is None else None
+    if pooled is not None and problem.ndim == 3:
+        pooled = White(across_slices(as_planes(y), pooled.level))
     if y.shape[0] == 1 or not gives_images(op):
         return pooled or White(_white_level(problem, options))
     channels = [replace(problem, y=y[c : c + 1, ...]) for c in range(y.shape[0])]
@@ -95,7 +97,8 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
 def _white_level(problem: Problem, options: Options) -> float:
     y, op = problem.y, problem.op
     if op is None:
-        return estimate_noise(as_planes(y))
+        level = estimate_noise(as_planes(y))
+        return across_slices(as_planes(y), level) if problem.ndim == 3 else level
     levels = [op.estimate_noise(y[channel, ...]) for channel in range(y.shape[0])]
     if known := [level for level in levels if level is not None]:
         return math.hypot(*known) / math.sqrt(len(known))

@@ -17,6 +17,9 @@ VOLUME_WEIGHTS = "bsd-volume.npz"
 CUBIC = 1.0, 1.0, 1.0
 LAGS = 1, 2, 3, 4, 6, 8, 12  # slices that are further apart than the last share nothing
 NEARLY_CUBIC = 1.3  # less than this is taken for the scene, and not for the voxels
+# Where four frames change a scene as much as one pixel does, a spacing of 0.66 gains 0.2 dB on
+# simulated films. With 0.4 the planes of the frames count too little.
+STILLNESS, FINEST = 0.3, 0.66
 SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
 # A family's share falls by this power of its pixels' density, and its effect by this further power
 # of the share. On every second to sixth slice of the training volumes, a slower fall loses up to
@@ -55,9 +58,9 @@ def spaced(problem: Problem, spacing: Sequence[float]) -> Problem:
 
 
 def apparent(problem: Problem) -> Triple:
-    """Return the spacing that the data show, in which one axis at most is coarse.
+    """Return the spacing that the data show. One axis may be coarse, and the first may be fine.
 
-    Its length is the distance along the other two at which voxels differ as much as its own
+    A length is the distance along the other two at which voxels differ as much as its own
     neighbours do. White noise adds as much to both, so it need not be known.
     """
     if isinstance(problem.op, ConeBeam):
@@ -66,9 +69,12 @@ def apparent(problem: Problem) -> Triple:
     # What an operator loses along one axis would make the others look coarse.
     axes = range(3 if problem.op is None else 1)
     lengths = [min(_lag(volume, a, b) for b in range(3) if b != a) for a in axes]
-    if (longest := max(lengths)) < NEARLY_CUBIC:
-        return CUBIC
-    z, y, x = (round(longest, 1) if a == lengths.index(longest) else 1.0 for a in range(3))
+    z, y, x = (
+        round(n, 1) if n == max(lengths) >= NEARLY_CUBIC else 1.0 for n in (*lengths, 1, 1)[:3]
+    )
+    if z == 1 and problem.op is None:
+        still = min(_lag(volume, axis, 0) for axis in (1, 2))
+        z = round(max(still**-STILLNESS, FINEST), 2) if still >= 2 else 1.0
     return z, y, x
 
 

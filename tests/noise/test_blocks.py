@@ -58,3 +58,11 @@ def test_clipped_blacks_do_not_leave_the_image_unchanged(rng, psnr):
     )
     found, right = (psnr(mfoe.solve(y, noise=n)[lit], truth[lit]) for n in (None, 15))
     assert found > right - 0.2
+
+
+def test_texture_that_slices_share_is_no_noise_but_repeated_frames_have_some(rng):
+    noise = rng.normal(size=(12, 48, 48))
+    textured = noise + rng.normal(0, 0.5, (48, 48))
+    assert mfoe.estimate_noise(textured).mean() > 1.08
+    assert mfoe.estimate_noise(textured, ndim=3) == pytest.approx(1, rel=0.04)
+    assert mfoe.estimate_noise(np.repeat(noise[:4], 3, 0), ndim=3) == pytest.approx(1, rel=0.06)

@@ -42,3 +42,9 @@ def test_shares_follow_the_coarse_axis_in_any_unit():
     assert family_shares((130, 130, 390)) == pytest.approx((across, across, within))
     assert across < family_shares((2, 1, 1))[1] < 1 / 3 < within
     assert family_shares((1, 1, 1), (1, 50, 50)) == pytest.approx((1, 0, 0))
+
+
+def test_a_scene_that_hardly_moves_has_fine_slices(field, rng):
+    frames = field[:1] + rng.normal(0, 0.2, (12, 48, 48))
+    z, y, x = shown_by(frames)
+    assert z < 0.8 < min(y, x)
