@@ -60,7 +60,7 @@ def line_integrals(
     --------
     >>> flats = np.full(64, 1000)
     >>> counts = np.random.default_rng(0).poisson(flats * np.exp(-1), (90, 64))
-    >>> y, noise = line_integrals(counts, flats, return_noise=True)
+    >>> y, noise = mfoe.ct.line_integrals(counts, flats, return_noise=True)
     >>> print(f"{y.mean():.1f} {noise.mean():.2f}")
     1.0 0.05
     """
@@ -117,6 +117,14 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
     Opposite views are mirror images about the axis. That finds it in half a turn of parallel rays
     or a full turn of a fan, even if the object is wider than the detector. In a shorter scan the
     centre of mass finds it, for which the whole object must be in view.
+
+    Examples
+    --------
+    >>> square = np.pad(np.ones((12, 12)), 10)
+    >>> angles = np.arange(60) * np.pi / 60
+    >>> y = mfoe.operators.ParallelBeam(square.shape, angles, 49, offset=3).forward(square)
+    >>> round(mfoe.ct.find_axis(y, angles))
+    27
     """
     y, angles = _views(y, "y"), radians(angles)
     if len(angles) != len(y):

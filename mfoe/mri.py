@@ -51,8 +51,11 @@ def estimate_maps(
 
     Examples
     --------
-    >>> maps = mfoe.mri.estimate_maps(kspace)  # doctest: +SKIP
-    >>> x = mfoe.solve(kspace, mfoe.operators.MRI(kspace[0] != 0, maps))  # doctest: +SKIP
+    >>> coils = np.array([0.6, 0.8j])[:, None, None] * np.pad(np.ones((12, 12)), 6)
+    >>> kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coils, (1, 2))), (1, 2))
+    >>> maps = mfoe.mri.estimate_maps(kspace + 1e-6)  # a zero would count as not sampled
+    >>> print(abs(maps[:, 12, 12]).round(2))
+    [0.6 0.8]
     """
     kspace, sets = _checked(kspace, "kspace"), inputs.count(sets, "sets")
     if (points is None) != (shape is None):
@@ -111,6 +114,12 @@ def whiten(
     -------
     ndarray
         Shaped like `kspace`, but for the number of coils.
+
+    Examples
+    --------
+    >>> noise = np.random.default_rng(0).normal(size=(2, 500, 2)) @ [1, 1j] * [[1], [7]]
+    >>> print(noise.std(axis=1).round(), mfoe.mri.whiten(noise, noise).std(axis=1).round())
+    [ 1. 10.] [7. 7.]
     """
     kspace = _checked(kspace, "kspace")
     count = len(kspace) if coils is None else inputs.count(coils, "coils")

@@ -33,6 +33,14 @@ def compare(
         Shown last. It sets the scale, and each title gains a PSNR over its range of values.
     zoom : (slice, slice), optional
         Rows and columns to enlarge in a second row, such as ``np.s_[40:104, 80:144]``.
+
+    Examples
+    --------
+    >>> from mfoe import plot
+    >>> square = np.pad(np.ones((12, 12)), 10)
+    >>> y = square + np.random.default_rng(0).normal(0, 0.1, square.shape)
+    >>> figure = plot.compare({"noisy": y, "denoised": mfoe.solve(y, noise=0.1)}, square)
+    >>> figure.savefig("compare.png")
     """
     panels = {title: _real(image) for title, image in images.items()}
     if reference is not None:

@@ -176,6 +176,31 @@ def solve(
     With r the `data_range`, x is a stationary point of
 
     .. math:: \tfrac12 \|H x - y\|^2 + \mathrm{lam}\, \lambda\, r^2 R_\sigma(x / r).
+
+    R and the heavy ball are those of [1]_, and L-BFGS is that of [2]_. Denoising undoes the
+    transform of photon counts as in [3]_.
+
+    References
+    ----------
+    .. [1] Ducotterd and Unser, "Multivariate Fields of Experts for Convergent Image
+       Reconstruction", 2025. arXiv:2508.06490
+    .. [2] Liu and Nocedal, Mathematical Programming 45, 1989. doi:10.1007/BF01589116
+    .. [3] Makitalo and Foi, "A closed-form approximation of the exact unbiased inverse of the
+       Anscombe variance-stabilizing transformation", IEEE Transactions on Image Processing 20,
+       2011.
+
+    Examples
+    --------
+    >>> import mfoe, numpy as np
+    >>> square = np.pad(np.ones((24, 24)), 20)
+    >>> noise = np.random.default_rng(0).normal(0, 0.02, square.shape)
+    >>> denoised = mfoe.solve(square + noise)
+    >>> print(np.std(denoised - square) < 0.01)
+    True
+    >>> blur = mfoe.operators.Blur(np.ones((3, 3)) / 9, square.shape)
+    >>> sharp = mfoe.solve(blur.forward(square) + noise, blur)
+    >>> print(np.std(sharp - square) < 0.02)
+    True
     """
     options = Options.check(
         noise=noise,
@@ -223,7 +248,16 @@ def minimize(
     ndim: int | None = None,
     spacing: Sequence[float] | None = None,
 ) -> Result:
-    """Do what `solve` does, with the same arguments, and return a `Result`."""
+    """Do what `solve` does, with the same arguments, and return a `Result`.
+
+    Examples
+    --------
+    >>> square = np.pad(np.ones((12, 12)), 10)
+    >>> y = square + np.random.default_rng(0).normal(0, 0.1, square.shape)
+    >>> result = mfoe.minimize(y, noise=0.1)
+    >>> print(result.x.shape, result.stopped, result.history[-1] < result.history[0])
+    (32, 32) converged True
+    """
     y, label = strip(y, op, channel_axis, ndim)
     if is_dask_array(y):
         raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")

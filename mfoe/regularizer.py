@@ -46,6 +46,13 @@ class Regularizer:
     blind to an offset, and its gradient is Lipschitz continuous. That of a volume is a weighted
     mean over its three families of planes.
 
+    The filters W and the potentials psi are defined in [1]_.
+
+    References
+    ----------
+    .. [1] Ducotterd and Unser, "Multivariate Fields of Experts for Convergent Image
+       Reconstruction", 2025. arXiv:2508.06490
+
     Examples
     --------
     >>> value, gradient = mfoe.Regularizer(sigma=0.1).value_and_grad(np.ones((8, 8)))

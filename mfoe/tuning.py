@@ -71,6 +71,14 @@ def tune(
     A 3x3 grid with a ratio of 4 moves to its best point. When that is its centre, the ratio becomes
     its square root, until it is under 1.05. This takes about 50 solves of each image, each of
     which starts from the best result so far.
+
+    Examples
+    --------
+    >>> square = np.pad(np.ones((6, 6)), 3)
+    >>> y, other = square + np.random.default_rng(0).normal(0, 0.1, (2, 12, 12))
+    >>> found = mfoe.tune(y, square, noise=0.1, tol=0.02)
+    >>> print(np.std(mfoe.solve(other, **found) - square) < 0.8 * np.std(other - square))
+    True
     """
     options = Options.check(
         noise=noise,

@@ -13,6 +13,13 @@ def set_num_threads(count: int | None) -> None:
     ----------
     count : int or None
         A positive number, or None to return to the default of `get_num_threads`.
+
+    Examples
+    --------
+    >>> mfoe.set_num_threads(2)
+    >>> mfoe.get_num_threads()
+    2
+    >>> mfoe.set_num_threads(None)
     """
     global _chosen
     if count is not None and operator.index(count) < 1:

@@ -31,6 +31,14 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
     ------
     ValueError
         If the file is damaged, too large or ambiguous. The message names the choices.
+
+    Examples
+    --------
+    >>> from mfoe import files
+    >>> np.savez("scan.npz", views=np.ones((3, 8, 8), np.uint16), flat=np.ones((8, 8)))
+    >>> image = files.read("scan.npz:views")
+    >>> print(image.pixels.shape, image.pixels.dtype)
+    (3, 8, 8) uint16
     """
     path, named = split_variable(path)
     if not path.exists():

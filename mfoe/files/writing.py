@@ -47,6 +47,14 @@ def write(
     -------
     list of str
         A sentence for each thing that was clipped, converted or dropped.
+
+    Examples
+    --------
+    >>> from mfoe import files
+    >>> files.write("ramp.tif", files.Image(np.array([[0.4, 99.6, 300]])), dtype=np.uint8)
+    ['1 of 3 values were clipped to the range 0 to 255']
+    >>> files.read("ramp.tif").pixels
+    array([[  0, 100, 255]], dtype=uint8)
     """
     path = Path(path)
     kind = check_destination(path, force)

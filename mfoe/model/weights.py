@@ -44,6 +44,11 @@ class Weights:
         How they were trained: data, recipe and seed.
     guide : object or None
         Where there is one, a solve has a second pass, whose experts it sets for each pixel.
+
+    Examples
+    --------
+    >>> mfoe.Weights.load("bsd.npz").filters.shape
+    (15, 4, 1, 11, 11)
     """
 
     filters: Host

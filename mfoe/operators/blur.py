@@ -33,6 +33,14 @@ class Blur(Operator):
     Notes
     -----
     With c the centre above, y[i] = sum_k psf[k] x[i + c - k], as in `scipy.ndimage.convolve`.
+
+    Examples
+    --------
+    >>> point = np.zeros((3, 5))
+    >>> point[1, 2] = 1
+    >>> blur = mfoe.operators.Blur([[0.5, 0.3, 0.2]], point.shape)
+    >>> blur.forward(point)[1, 1:4].round(3)
+    array([0.5, 0.3, 0.2])
     """
 
     psf: Array = field(repr=False)

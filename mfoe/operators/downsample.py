@@ -31,6 +31,12 @@ class Downsample(Operator):
     Notes
     -----
     Where a kernel reaches beyond the frame, the image is mirrored.
+
+    Examples
+    --------
+    >>> x = np.arange(8.0).reshape(2, 4)
+    >>> mfoe.operators.Downsample(2, x.shape, "box").forward(x)
+    array([[2.5, 4.5]])
     """
 
     factor: int | tuple[int, ...]

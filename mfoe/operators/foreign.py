@@ -122,6 +122,12 @@ def dot_test(
     ------
     ValueError
         If it is above `rtol`.
+
+    Examples
+    --------
+    >>> turn, turn_back = np.rot90, lambda y: np.rot90(y, -1)
+    >>> print(mfoe.operators.dot_test((turn, turn_back), np.zeros((8, 8))) < 1e-12)
+    True
     """
     if y is None and not isinstance(op, Operator):
         raise TypeError(f"{_label(op)} is not an mfoe operator, so pass its measurements y too")

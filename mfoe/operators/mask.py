@@ -21,6 +21,15 @@ class Mask(Operator):
     mask : array of bool
         True where a pixel is measured. It has the shape of the image or the volume, and so has y,
         whose values in the holes are ignored.
+
+    Examples
+    --------
+    >>> known = np.ones((16, 16), bool)
+    >>> known[:, 8] = False
+    >>> ramp = np.tile(np.arange(16.0), (16, 1))
+    >>> x = mfoe.solve(ramp * known, mfoe.operators.Mask(known), noise=0.01)
+    >>> x[8, 7:10].round()
+    array([7., 8., 9.])
     """
 
     mask: Array = field(repr=False)

@@ -52,8 +52,13 @@ def microscope_psf(
 
     Notes
     -----
-    The focus is that of Richards and Wolf (1959) for unpolarised light, without aberrations. A
+    The focus is that of Richards and Wolf [1]_ for unpolarised light, without aberrations. A
     camera's pixel gathers the light over its area. A scan's pixel is a point.
+
+    References
+    ----------
+    .. [1] Richards and Wolf, Proceedings of the Royal Society A 253, 1959.
+       doi:10.1098/rspa.1959.0200
 
     Examples
     --------

@@ -53,12 +53,22 @@ class ConeBeam(Operator):
     The volume must hold all that the rays pass through. For an object that is longer than the
     detector is tall, give it more slices than you want to keep.
 
+    `fbp` is the method of Feldkamp, Davis and Kress [1]_.
+
+    References
+    ----------
+    .. [1] Feldkamp, Davis and Kress, Journal of the Optical Society of America A 1, 1984.
+       doi:10.1364/JOSAA.1.000612
+
     Examples
     --------
     >>> angles = np.linspace(0, 2 * np.pi, 30, endpoint=False)
-    >>> op = ConeBeam((20, 32, 32), angles, (24, 40), source_to_axis=200, source_to_detector=500)
-    >>> op.fbp(op.forward(np.ones(op.shape))).shape
-    (20, 32, 32)
+    >>> op = mfoe.operators.ConeBeam(
+    ...     (20, 32, 32), angles, (24, 40), source_to_axis=200, source_to_detector=500
+    ... )
+    >>> views = op.forward(np.ones(op.shape))
+    >>> views.shape, op.fbp(views).shape
+    ((30, 24, 40), (20, 32, 32))
     """
 
     shape: tuple[int, int, int]

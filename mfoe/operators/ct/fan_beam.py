@@ -36,7 +36,20 @@ class FanBeam(Tomography):
 
     Notes
     -----
-    The projector is Joseph's. `fbp` takes full turns, and short scans of half a turn plus the fan.
+    The projector is Joseph's [1]_. `fbp` takes full turns, and short scans of half a turn plus
+    the fan.
+
+    References
+    ----------
+    .. [1] Joseph, IEEE Transactions on Medical Imaging 1, 1982. doi:10.1109/TMI.1982.4307572
+
+    Examples
+    --------
+    >>> square = np.pad(np.ones((12, 12)), 10)
+    >>> angles = np.arange(90) * np.pi / 45
+    >>> op = mfoe.operators.FanBeam((32, 32), angles, source_to_axis=200, source_to_detector=500)
+    >>> print(op.fbp(op.forward(square))[16, 16].round(1))
+    1.0
     """
 
     _: KW_ONLY

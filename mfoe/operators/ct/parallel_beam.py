@@ -33,7 +33,19 @@ class ParallelBeam(Tomography):
 
     Notes
     -----
-    The projector is Joseph's: a ray interpolates linearly in each row, or column, that it crosses.
+    The projector is Joseph's [1]_: a ray interpolates linearly in each row or column it crosses.
+
+    References
+    ----------
+    .. [1] Joseph, IEEE Transactions on Medical Imaging 1, 1982. doi:10.1109/TMI.1982.4307572
+
+    Examples
+    --------
+    >>> square = np.pad(np.ones((12, 12)), 10)
+    >>> op = mfoe.operators.ParallelBeam(square.shape, np.arange(60) * np.pi / 60, 48)
+    >>> sinogram = op.forward(square)
+    >>> print(sinogram.shape, sinogram[0].max().round(), op.fbp(sinogram)[16, 16].round(1))
+    (60, 48) 12.0 1.0
     """
 
     def _perspective(self) -> tuple[float, float]:

@@ -37,6 +37,21 @@ class MRI(Encoding):
     centered : bool
         True for ``fftshift(fft2(ifftshift(x)))``, with the zero frequency at index
         ``(height // 2, width // 2)``, as in BART, SigPy and fastMRI. False for plain ``fft2(x)``.
+
+    Notes
+    -----
+    With `maps`, this is the model of SENSE [1]_.
+
+    References
+    ----------
+    .. [1] Pruessmann et al., Magnetic Resonance in Medicine 42, 1999.
+
+    Examples
+    --------
+    >>> mask = mfoe.operators.column_mask((32, 32), 2, 0.25)
+    >>> kspace = mfoe.operators.MRI(mask).forward(np.ones((32, 32), complex))
+    >>> print(abs(kspace[16, 16]).round())
+    32.0
     """
 
     mask: Array = field(repr=False)
@@ -209,6 +224,12 @@ def column_mask(
         ``floor(width * center_fraction)`` of them are central. The paper has 0.08 and 0.04.
     seed : int
         Chooses the others.
+
+    Examples
+    --------
+    >>> mask = mfoe.operators.column_mask((64, 100), 4, 0.08)
+    >>> print(mask[0].sum(), mask[:, 46:54].all())
+    25 True
     """
     height, width = image_shape(shape)
     if not (1 <= acceleration <= width and 0 <= center_fraction <= 1 / acceleration):

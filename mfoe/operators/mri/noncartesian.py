@@ -48,6 +48,24 @@ class NonCartesianMRI(Encoding):
 
     which on the points of the grid is the centred `MRI`. Pass y as it was measured: weighting it
     by the density would colour its noise.
+
+    FINUFFT [1]_ computes the sum. Where the density of the samples is needed, it is found as in
+    [2]_.
+
+    References
+    ----------
+    .. [1] Barnett, Magland and af Klinteberg, SIAM Journal on Scientific Computing 41, 2019.
+       doi:10.1137/18M120885X
+    .. [2] Pipe and Menon, Magnetic Resonance in Medicine 41, 1999.
+
+    Examples
+    --------
+    >>> turns, radii = np.arange(12) * np.pi / 12, np.arange(-16, 16) / 32
+    >>> spokes = np.stack([np.outer(f(turns), radii) for f in (np.cos, np.sin)], -1)
+    >>> op = mfoe.operators.NonCartesianMRI(spokes, (32, 32))
+    >>> y = op.forward(np.ones(op.shape, complex))
+    >>> print(y.shape, abs(y[0, 16]).round())
+    (12, 32) 32.0
     """
 
     points: Array = field(repr=False)
