@@ -28,7 +28,7 @@ DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e
 SMOOTHED_TOL = 1.5e-3
 # Of the default tolerances, for the pilot and for the guided pass. In denoising, each loses about
 # 0.01 dB on validation images, and twice as much would lose 0.03.
-LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 2.0)}
+LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0)}
 GUIDED_MEMORY = 3  # pairs of L-BFGS: that pass is short, and its fields take 38 images
 
 Start = Callable[[], Array]
