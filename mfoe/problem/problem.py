@@ -51,12 +51,22 @@ class Problem:
         """The number of axes of an image."""
         return len(self.crop)
 
+    @cached_property
+    def depth(self) -> float:
+        """Over how many slices, at the brightness of the brightest, a blur spreads each one."""
+        parts = () if self.op is None or self.ndim == 2 else self.op._parts()
+        blurs = (getattr(part, "_convolution", part) for part in parts)
+        planes = [
+            np.abs(b.taps).sum(axis=(1, 2))
+            for b in blurs
+            if isinstance(b, Convolution) and b.taps.ndim == 3
+        ]
+        return max((float(light.sum() / light.max()) for light in planes), default=1.0)
+
     @property
     def blurs_slices(self) -> bool:
         """Whether a convolution spreads a volume's slices into one another."""
-        parts = () if self.op is None or self.ndim == 2 else self.op._parts()
-        blurs = (getattr(part, "_convolution", part) for part in parts)
-        return any(isinstance(blur, Convolution) and len(blur.taps) > 1 for blur in blurs)
+        return self.depth > 1
 
     @cached_property
     def norm(self) -> float:

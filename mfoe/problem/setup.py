@@ -12,9 +12,10 @@ from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose
 from mfoe.problem.problem import Parameters, Problem
 
-# Over sigma. A deconvolved volume is within 0.2 dB of its best after about 50 evaluations. Its
-# margin then creeps on for hundreds, which lose as often as they gain.
-DEEP_TOL = 0.016
+# Over sigma, for each slice of a blur's depth: the more haze, the brighter the result is beside the
+# range. Simulated volumes are within 0.2 dB of their best after about 60 evaluations under a
+# compact PSF, and 40 under a widefield one. The margin then creeps on for hundreds, for no gain.
+DEEP_TOL, LEAST_DEPTH = 0.0016, 4
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,7 @@ class Setup:
             x0 = x0 if evening is None else evening.forward(x0)
         tol = self.given.tol
         if tol is None and self.problem.blurs_slices and self.problem.solver == "lbfgs":
-            tol = DEEP_TOL * self.parameters.sigma
+            tol = DEEP_TOL * max(self.problem.depth, LEAST_DEPTH) * self.parameters.sigma
         limits = tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
 
