@@ -56,7 +56,8 @@ def test_unrelated_slices_lose_nothing(rng, psnr):
 
 
 def test_one_slice_is_an_image(noisy):
-    given = {"noise": 0.08, "data_range": 1, "tol": 1e-6}
+    # With bounds, an image takes the same steps as a volume, and so finds the same minimum.
+    given = {"noise": 0.08, "data_range": 1, "bounds": (-9, 9)}
     found = mfoe.solve(noisy[:1], ndim=3, **given)
     np.testing.assert_allclose(found[0], mfoe.solve(noisy[0], **given), atol=5e-3)
 

@@ -49,6 +49,8 @@ def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) 
 
 def spaced(problem: Problem, spacing: Sequence[float]) -> Problem:
     """Return a volume's problem with the prior that suits its voxels."""
+    if isinstance(problem.op, ConeBeam):  # on a phantom, the choices below did a little worse
+        return replace(problem, shares=family_shares(spacing))
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
     shares, weights = family_shares(spacing, shape), problem.weights
     grey = problem.default_weights and weights is shipped("bsd.npz")
