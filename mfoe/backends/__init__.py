@@ -96,7 +96,8 @@ def _for_numpy(forced: str) -> Backend:
     if names == ["portable"]:
         warnings.warn(
             "mfoe's compiled kernel is missing, so it runs the slow portable path. Install mfoe "
-            "again with a C++17 compiler at hand, and start Python outside mfoe's source folder.",
+            "again with GCC or Clang at hand (on Windows, Visual Studio's 'C++ Clang tools'), and "
+            "start Python outside mfoe's source folder.",
             RuntimeWarning,
             stacklevel=2,
         )

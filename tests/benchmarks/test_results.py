@@ -18,10 +18,14 @@ FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIP
 def test_committed_results_are_those_of_the_shipped_weights(path):
     results = json.loads(path.read_text())
     if not path.stem.startswith("paper-"):
-        assert results["weights"] == SHIPPED["bsd.npz"]
+        assert (
+            results["weights"] == SHIPPED["bsd-guided.npz" if path.stem == "guided" else "bsd.npz"]
+        )
         return
-    default = SHIPPED["bsd-color.npz" if path.stem == "paper-color" else "bsd.npz"]
-    expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"], **dict.fromkeys(report.FIRST[3:], default)}
+    base = "bsd-color" if path.stem == "paper-color" else "bsd"
+    expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"]}
+    expected |= dict.fromkeys(report.FIRST[3:5], SHIPPED[f"{base}.npz"])
+    expected |= dict.fromkeys(report.FIRST[5:], SHIPPED[f"{base}-guided.npz"])
     for cells in results.values():
         assert cells.keys() & expected.keys()
         for name in cells.keys() & expected.keys():
