@@ -16,8 +16,9 @@ from mfoe.model.weights import Weights
 from mfoe.operators.psf import profile
 from mfoe.problem import checks
 from mfoe.reconstruct import Result
+from mfoe.regularizer import Regularizer
 
-__all__ = ["compare", "convergence", "cuts", "filters", "potential", "response"]
+__all__ = ["compare", "convergence", "cuts", "fields", "filters", "potential", "response"]
 
 
 def compare(
@@ -111,6 +112,40 @@ def draw_cuts(planes: Mapping[str, Sequence[Host]], spacing: Sequence[float] | N
             _show(column[row], shown, "" if row else title, vmin=0, vmax=1, aspect=aspect)
     for plot, name in zip(axes[:, 0], ("xy", "xz", "yz"), strict=True):
         plot.set_ylabel(name)
+    return figure
+
+
+def fields(
+    pilot: Any,
+    weights: str | os.PathLike[str] | Weights = "bsd-guided.npz",
+    sigma: float = 0.1,
+    *,
+    denoising: bool = False,
+) -> Any:
+    """Show a pilot beside a guide's fields, each averaged over all groups. Blue is below 1.
+
+    Parameters
+    ----------
+    pilot : array
+        One grey or RGB (height, width, 3) image, on the unit scale.
+    weights, sigma, denoising
+        As for `mfoe.Regularizer`.
+    """
+    image = _real(pilot)
+    planes = np.moveaxis(image, -1, 0) if image.ndim == 3 else image
+    guided = Regularizer(weights, sigma, pilot=planes, denoising=denoising)._guided
+    assert guided is not None and guided[1].fields is not None
+    logarithms = np.log2(guided[1].fields[0]).mean(axis=(0, 1))
+    aspect = min(max(image.shape[0] / image.shape[1], 0.3), 2)
+    figure, axes = _figure(1, 3, 4, 3.4 * aspect + 0.4)
+    _show(axes[0, 0], image.clip(0, 1), "pilot")
+    titles = "log2 of m, the filters' scale", "log2 of a, the factor of mu"
+    means = logarithms[:-1].mean(axis=0), logarithms[-1]
+    for plot, title, mean in zip(axes[0, 1:], titles, means, strict=True):
+        reach = np.quantile(np.abs(mean), 0.995) or 1
+        shown = _show(plot, mean, title, vmin=-reach, vmax=reach)
+        shown.set_cmap("RdBu_r")
+        figure.colorbar(shown, shrink=0.8)
     return figure
 
 

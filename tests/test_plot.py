@@ -32,3 +32,12 @@ def test_convergence_curve_follows_the_history(photo):
     result = mfoe.minimize(photo[:20, :20], noise=0.05)
     curve = drawn(plot.convergence({"L-BFGS": result}))[0].lines[0].get_ydata()
     assert curve[0] == pytest.approx(result.history[0] - result.history[-1])
+
+
+@pytest.mark.parametrize("channels", [1, 3])
+def test_fields_are_shown_for_each_block_of_the_pilot(channels, random_weights, with_guide, rng):
+    pilot, weights = rng.random((9, 12, channels)).squeeze(), random_weights(channels=channels)
+    for strength in 0, 1:
+        axes = drawn(plot.fields(pilot, with_guide(weights, strength)))
+        for shown in (a.images[0].get_array() for a in axes[1:3]):
+            assert (shown.shape, bool(shown.any())) == ((5, 6), bool(strength))

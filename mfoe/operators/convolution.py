@@ -133,12 +133,21 @@ class Convolution(Operator):
 
     def estimate_noise(self, y: Array) -> float:
         y = self._measurements(y)
+        return self.noise_given_blocks(y, estimate_noise(y))
+
+    def noise_given_blocks(self, y: Array, level: float) -> float:
+        """Do as `estimate_noise` does, where the flattest blocks are known to show this `level`."""
         # What is left of the image can only raise either estimate.
-        return min(estimate_noise(y), self._noise_in_stop_band(y))
+        return min(level, self._noise_in_stop_band(y))
 
     def _noise_in_stop_band(self, y: Array) -> float:
         """Fit noise + factor * |OTF / frequency|^2 to the power where that term is least."""
+        from scipy.fft import prev_fast_len
+
         xp, shape, bands = namespace(y), self.measurement_shape, 8
+        if not self.periodic:  # a few pixels less make the transforms several times as fast
+            shape = tuple(prev_fast_len(side, real=True) for side in shape)
+            y = y[tuple(map(slice, shape))]
         per_band = math.prod(shape) // (4 * bands)
         if per_band < 16:
             return math.inf

@@ -12,6 +12,7 @@ from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.poisson import Photon, require_real
 from mfoe.noise.uneven import Deviations
 from mfoe.operators import Downsample, Mask, Operator
+from mfoe.operators.convolution import Convolution
 from mfoe.operators.slicewise import Slicewise
 from mfoe.problem import holdout
 from mfoe.problem.options import Options
@@ -81,6 +82,8 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
     if pooled is not None and not isinstance(pooled, White):
         return pooled
     # An operator knows better where y holds nothing but white noise.
+    if pooled is not None and isinstance(op, Convolution) and y.shape[0] == 1:
+        return White(op.noise_given_blocks(y[0, ...], pooled.level))
     pooled = pooled if op is None else None
     if pooled is not None and problem.ndim == 3:
         pooled = White(across_slices(as_planes(y), pooled.level))

@@ -103,4 +103,5 @@ def _split(problem: Problem, share: float) -> tuple[Problem, Array, Array, list[
     if min(counts) == 0:
         raise ValueError("y has too few entries to tell its noise from; pass noise=")
 
-    return replace(problem, y=y * kept, op=_Subset(op, kept)), kept, held, counts
+    part = replace(problem, y=y * kept, op=_Subset(op, kept), weights=problem.weights._unguided)
+    return part, kept, held, counts

@@ -28,7 +28,10 @@ def tile_side(problem: Problem) -> int | None:
     pixels = math.prod(y.shape[1:] if problem.op is None else problem.op.shape)
     parts = 2 if y.dtype.kind == "c" and (op is None or op.complex_image) else 1
     image = len(y) * pixels * parts * np.finfo(y.dtype).bits // 8
-    needed = IMAGES * image + MEASUREMENTS * y.nbytes
+    groups, members, channels = problem.weights.filters.shape[:3]
+    # An image has two sets of a guide's fields and a volume three, with a quarter of the pixels.
+    fields = problem.ndim * groups * (members + 1) / (4 * channels) if problem.weights.guide else 0
+    needed = (IMAGES + fields) * image + MEASUREMENTS * y.nbytes
     if needed < SMALL or needed < (free := SPARE * memory.available()):
         return None
     remedy = "solve a coarser grid or fewer slices at a time, or use single precision"

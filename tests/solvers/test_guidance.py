@@ -158,3 +158,22 @@ def test_a_misplaced_pilot_is_named(random_weights, with_guide):
     regularizer = mfoe.Regularizer(with_guide(random_weights()), pilot=np.ones(SHAPE))
     with pytest.raises(ValueError, match=r"the pilot's, \(13, 18\)"):
         regularizer.value_and_grad(np.ones((14, 18)))
+
+
+def test_the_shipped_guide_gains_in_denoising_and_in_mri(photo, psnr, rng):
+    for op, noise in (None, 0.1), (MRI(column_mask(photo.shape, 3, 0.15), real=True), 0.01):
+        y = (op.forward(photo) if op else photo) + rng.normal(0, noise, photo.shape).astype("f")
+        plain, guided = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
+        assert psnr(guided, photo) > psnr(plain, photo) + 0.1
+
+
+def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(
+    random_weights, with_guide, photo, psnr, rng
+):
+    weights, x = with_guide(random_weights(groups=2, members=2, size=3)), photo[:12, 20:32]
+    y, pair = x + rng.normal(0, 0.05, x.shape), (lambda x: 1 * x,) * 2
+    found = mfoe.tune(y, x, None, weights, noise=0.05, tol=0.003)
+    tuned, automatic = (mfoe.solve(y, None, weights, **given) for given in (found, {"noise": 0.05}))
+    assert psnr(tuned, x) > psnr(automatic, x) - 0.02
+    levels = (mfoe.minimize(y, pair, w).noise for w in (weights, replace(weights, guide=None)))
+    assert next(levels) == next(levels)
