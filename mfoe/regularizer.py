@@ -33,7 +33,7 @@ class Regularizer:
     denoising : bool
         Whether the pilot comes from denoising, and not from inverting an operator.
     ndim : {2, 3}, optional
-        With 3, the last three axes are one volume. A `spacing` implies it.
+        With 3, the last three axes are one volume.
     spacing : (float, float, float), optional
         The distances between a volume's slices, rows and columns, in any one unit.
 
@@ -75,9 +75,9 @@ class Regularizer:
         if not np.all((self.sigma > 0) & np.isfinite(self.sigma)):
             raise ValueError(f"sigma is {sigma!r}; it must be finite and positive")
         self._spacing = checks.spacing(spacing)
-        self._ndim = checks.image_axes(ndim) or (2 if spacing is None else 3)
+        self._ndim = checks.image_axes(ndim) or 2
         if spacing is not None and self._ndim != 3:
-            raise ValueError("spacing is for volumes, but ndim is 2; leave out one of the two")
+            raise ValueError("spacing is for volumes; pass ndim=3 too, or leave it out")
         self._guided: tuple[tuple[int, ...], Prior] | None = None
         if pilot is not None:
             self._follow(pilot, "denoising" if denoising else "inverse")

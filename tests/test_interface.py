@@ -35,7 +35,10 @@ def test_released_command_lines_still_parse(path):
     for flag, (count, choices, required) in current.items():
         if flag in released:
             count_before, choices_before, required_before = released[flag]
-            assert count == count_before and required <= required_before, flag
+            # A flag may take more values than one where no positional argument could follow it.
+            others = (f for f in current if f.rpartition(" ")[0] == flag.rpartition(" ")[0])
+            widened = (count_before, count) == (None, "+") and all(" -" in f for f in others)
+            assert (count == count_before or widened) and required <= required_before, flag
             assert choices is None or set(choices_before) <= set(choices), flag
         else:
             assert not required or flag.rpartition(" ")[0] not in commands, flag

@@ -62,7 +62,7 @@ def test_a_volume_s_regularizer_is_the_mean_over_its_families_of_planes(random_w
     weights, x = random_weights(), rng.random((2, 29, 28, 30))
     flat = mfoe.Regularizer(weights)
     values = [flat.value_and_grad(np.moveaxis(x, axis, 1))[0].sum(axis=1) for axis in (1, 2, 3)]
-    cubic, apart = (mfoe.Regularizer(weights, **o) for o in ({"ndim": 3}, {"spacing": (99, 1, 1)}))
+    cubic, apart = (mfoe.Regularizer(weights, ndim=3, spacing=s) for s in (None, (99, 1, 1)))
     np.testing.assert_allclose(cubic.value_and_grad(x)[0], np.mean(values, axis=0))
     np.testing.assert_allclose(apart.value_and_grad(x)[0], values[0])
     with pytest.raises(ValueError, match="slices, height, width"):
