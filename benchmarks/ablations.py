@@ -7,8 +7,8 @@ from typing import Any
 from benchmarks.common import base_parser, write_json
 from training import ImplicitDenoiser, Recipe
 from training.examples import read_folder
-from training.run import validation_psnr
 from training.trainer import Trainer
+from training.validation import denoising_psnr
 
 # A short run does best with small batches and large steps.
 BUDGET = {"batch": 8, "patch": 44, "filter_rate": 0.02, "weight_decay": 0.5}
@@ -39,7 +39,7 @@ def main() -> None:
         for _ in range(recipe.steps):
             trainer.step()
         seconds = time.process_time() - started
-        score = validation_psnr(trainer.denoiser.export(), validation, Recipe(max_sigma=50 / 255))
+        score = denoising_psnr(trainer.denoiser.export(), validation, Recipe(max_sigma=50 / 255))
         results[name] = {"psnr": score, "seconds": seconds}
         print(name, results[name], flush=True)
     write_json("ablations", results, options.out)

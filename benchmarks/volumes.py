@@ -87,6 +87,15 @@ def denoising(options: argparse.Namespace) -> dict[str, Any]:
     return results
 
 
+def guided(options: argparse.Namespace) -> dict[str, Any]:
+    """Denoise the same volumes with the guided weights, which have only seen images."""
+    results = {}
+    for name, _, truth, y in noisy_cubes(options.data):
+        seconds, x = clocked(partial(mfoe.solve, y, None, "bsd-guided.npz", ndim=3))
+        results[name] = {"volume": common.psnr(x, truth), "seconds": seconds}
+    return results
+
+
 def coarse(options: argparse.Namespace) -> dict[str, Any]:
     """Keep every third or sixth slice, and leave the spacing to be judged or give it."""
     results = {}
@@ -249,7 +258,8 @@ def cost(options: argparse.Namespace) -> dict[str, Any]:
 
 
 PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
-    part.__name__: part for part in (bm4d, denoising, coarse, deconvolution, measured, tiles, cost)
+    part.__name__: part
+    for part in (bm4d, denoising, guided, coarse, deconvolution, measured, tiles, cost)
 }
 
 

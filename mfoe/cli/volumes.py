@@ -59,7 +59,7 @@ def voxel(volume: files.Image) -> tuple[float, ...] | None:
     metadata, letters = volume.metadata, _letters(volume)
     if volume.slice_axis is None or not metadata.spacing or not metadata.slice_spacing:
         return None
-    lengths = metadata.slice_spacing, *metadata.spacing
+    lengths: tuple[float, ...] = metadata.slice_spacing, *metadata.spacing
     order = "".join(letters[axis] for axis in (volume.slice_axis, *volume.plane_axes))
     if order != "QQQ":  # options may have taken other axes for the rows and the columns
         if sorted(order) != sorted("ZYX"):

@@ -133,7 +133,7 @@ def sample(image: Array, side: int, most: int) -> Array:
     stride = max(2, math.ceil(math.sqrt(math.prod(image.shape) / most)))
     stride += stride % 4 == 0  # or the blocks could be JPEG's own, which have no fine detail
     if isinstance(image, np.ndarray):  # the same blocks, four times as fast
-        windows = sliding_window_view(image, sides, axis=(-2, -1))  # type: ignore[call-overload]
+        windows = sliding_window_view(image, sides, axis=(-2, -1))
         return windows[..., ::stride, ::stride, :, :].reshape(-1, *sides)
     rows, columns = (
         (np.arange(0, length - side + 1, stride)[:, None] + np.arange(side)).ravel()

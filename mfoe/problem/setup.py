@@ -40,8 +40,8 @@ class Setup:
         treatment = noise.treat(found.problem.y, found.problem.op is None)
         problem = found.censored(treated(found.problem, treatment))
         if problem.ndim == 3:
-            options = replace(options, spacing=options.spacing or voxels.apparent(found.problem))
-            problem = voxels.spaced(problem, options.spacing)
+            spacing = options.spacing or voxels.apparent(found.problem)
+            options, problem = replace(options, spacing=spacing), voxels.spaced(problem, spacing)
         parameters = choose(problem, treatment.level, options)
         parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
         return cls(problem, parameters, noise, options, treatment, found)

@@ -8,6 +8,9 @@ import pytest
 import mfoe
 from mfoe.model import guide
 from mfoe.model.filters import squared_norm
+from mfoe.noise.correlated import Correlated
+from mfoe.noise.level import Level
+from mfoe.noise.models import White
 from mfoe.operators import MRI, Blur, column_mask
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.guidance import predict
@@ -177,3 +180,12 @@ def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(
     assert psnr(tuned, x) > psnr(automatic, x) - 0.02
     levels = (mfoe.minimize(y, pair, w).noise for w in (weights, replace(weights, guide=None)))
     assert next(levels) == next(levels)
+
+
+def test_a_grey_guide_is_left_out_where_the_noise_is_correlated(random_weights, with_guide, rng):
+    weights, y = random_weights(), rng.random(SHAPE)
+    for model, same in (Correlated(0.1), True), (White(0.1), False):
+        images = (
+            mfoe.solve(y, None, w, noise=Level(model)) for w in (weights, with_guide(weights))
+        )
+        assert np.array_equal(*images) == same

@@ -21,7 +21,8 @@ class Network(nn.Module):
         super().__init__()
         self.weights, self.layers = weights, nn.ParameterDict()
         generator = torch.Generator().manual_seed(seed)
-        for name, shape in guide.layer_shapes(*weights.filters.shape[:3], widths).items():
+        groups, members, channels = weights.filters.shape[:3]
+        for name, shape in guide.layer_shapes(groups, members, channels, widths).items():
             # What is added to something else starts small.
             gain = 0 if name == "fields" else 0.3 if name[1:] == "2" or "up" in name else 1
             gain /= math.sqrt(math.prod(shape[1:]) * (3 if "energies" in name else 1))

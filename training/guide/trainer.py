@@ -38,13 +38,16 @@ class GuideTrainer(Outer):
     ) -> None:
         self.start, self.device = weights, device
         self.tasks = TASKS if recipe.guide == "both" else (recipe.guide,)
-        self.networks = nn.ModuleDict({task: self._network(task, recipe) for task in TASKS})
-        self.networks.to(device)
+        self.networks = {task: self._network(task, recipe) for task in TASKS}
+        module = nn.ModuleDict(self.networks).to(device)
         self.pools = {task: Pool(weights._unguided, images, recipe, task) for task in self.tasks}
-        matrices = [p for p in self.networks.parameters() if p.ndim > 1]
-        biases = [p for p in self.networks.parameters() if p.ndim == 1]
-        groups = [{"params": matrices, "rotate": True, "refresh": REFRESH}, {"params": biases}]
-        super().__init__(recipe, self.networks, Soap(groups), (recipe.rate, recipe.rate))
+        matrices = [p for p in module.parameters() if p.ndim > 1]
+        biases = [p for p in module.parameters() if p.ndim == 1]
+        groups: list[dict[str, Any]] = [
+            {"params": matrices, "rotate": True, "refresh": REFRESH},
+            {"params": biases},
+        ]
+        super().__init__(recipe, module, Soap(groups), (recipe.rate, recipe.rate))
 
     def accumulate_gradient(self) -> float:
         """The loss is the error over the pilot's, with much noise counting little more."""
@@ -70,7 +73,7 @@ class GuideTrainer(Outer):
             return 2 * (rms / 0.04).sqrt()
 
         with on_device_of(clean):
-            core = Example(*(adopt(t)[0] for t in tensors), *batch[6:])
+            core = Example._make([*(adopt(t)[0] for t in tensors), *batch[6:]])
             fields = self.networks[task](core.pilot, core.pull, batch.sigma)
             second = SecondPass(self.start, core, adopt(fields.detach())[0], denoising)
             x = from_core(second.solve(round(effort * recipe.max_iter)), clean.shape)

@@ -77,7 +77,7 @@ class Scanner:
             for side, covered in zip(excess, overhang, strict=True)
         )
         op = ConeBeam(
-            (above + kept + below, *fan.shape),
+            (above + kept + below, fan.shape[0], fan.shape[1]),
             fan.angles,
             (len(used), self.detectors),
             source_to_axis=fan.source_to_axis,
