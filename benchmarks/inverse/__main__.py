@@ -3,6 +3,7 @@
 import math
 import statistics
 import tempfile
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -30,18 +31,19 @@ class Benchmark:
     count: int  #: of images for each problem
     side: int | None  #: to which images are cut
     split: str
+    names: Sequence[str]  #: of the problems
 
     def release(self) -> dict[str, Any]:
         """Every problem, by both builds."""
-        rows: dict[str, Any] = {name: self._compare(self._cases(name)) for name in cases.NAMES}
+        rows: dict[str, Any] = {name: self._compare(self._cases(name)) for name in self.names}
         speedups = [row["times as fast"] for row in rows.values()]
         return {**rows, "geometric mean": statistics.geometric_mean(speedups)}
 
     def peers(self) -> dict[str, Any]:
         """On each problem's first image, how soon mfoe passes each peer's best PSNR."""
         table = {}
-        for name, methods in peers.PEERS.items():
-            case = self._cases(name)[0]
+        for name in filter(peers.PEERS.get, self.names):
+            case, methods = self._cases(name)[0], peers.PEERS[name]
             rows = {label: peers.summary(method(case)) for label, method in methods.items()}
             goal = max(row["psnr"] for row in rows.values())
             traces = [self.ours.solve(case, goal=goal)["trace"] for _ in range(2)]
@@ -70,7 +72,7 @@ class Benchmark:
 
     def threads(self) -> dict[str, Any]:
         """Two threads over one, on each problem's first image. The two take turns."""
-        problems = {name: self._cases(name)[0] for name in cases.NAMES}
+        problems = {name: self._cases(name)[0] for name in self.names}
         photo = cases.images(self.data, cases.HOLES, 1, self.split)[0]
         problems["denoising"], rows = cases.denoising(self._cut(photo)), {}
         for name, case in problems.items():
@@ -128,16 +130,19 @@ def main() -> None:
     arguments.add_argument("--side", type=int, help="cut images to this multiple of 48, to try it")
     arguments.add_argument("--split", choices=("test", "val"), default="test")
     arguments.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--problems", nargs="+", choices=cases.NAMES, default=cases.NAMES)
     arguments.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
     arguments.set_defaults(weights="bsd.npz")
     options = arguments.parse_args()
     whole = not options.side and options.split == "test" and set(options.only) == set(PARTS)
+    whole = whole and set(options.problems) == set(cases.NAMES)
     if not (whole or options.out):
         arguments.error("a partial run would replace the committed results; pass --out")
     with tempfile.TemporaryDirectory() as scratch:
         released = Build(options.release) if options.release else Build.of_release(Path(scratch))
         ours = Build(Path(mfoe.__file__).parents[1])
-        run = Benchmark(options.data, ours, released, options.images, options.side, options.split)
+        chosen = options.images, options.side, options.split, options.problems
+        run = Benchmark(options.data, ours, released, *chosen)
         results = {part: getattr(run, part)() for part in options.only}
     write_results("inverse", results, options)
 
