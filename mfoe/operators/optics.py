@@ -84,6 +84,8 @@ def microscope_psf(
         )
     if pinhole is None and excitation is not None:
         raise ValueError("excitation shapes only a confocal PSF; give the pinhole too, or omit it")
+    across: float
+    along: float
     across, along = (ACROSS, ALONG) if pinhole is None else (ACROSS_IF_CONFOCAL, ALONG_IF_CONFOCAL)
     opening = 0.0 if pinhole is None else airy * min(length(pinhole, "pinhole"), ACROSS)
     across, along = across + opening / airy, along + opening / airy

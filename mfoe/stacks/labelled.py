@@ -9,7 +9,7 @@ from mfoe.operators import Blur, Mask, Operator
 
 
 def strip(
-    y: Any, op: Any, channel_axis: int | None, stated: int | None
+    y: Any, op: Any, channel_axis: int | None, stated: int | None = None
 ) -> tuple[Any, Callable[[Array], Array]]:
     """Return the array inside a DataArray, lazy or not, and the function that labels the result.
 

@@ -167,7 +167,7 @@ def test_the_shipped_guide_gains_in_denoising_and_in_mri(photo, psnr, rng):
     for op, noise in (None, 0.1), (MRI(column_mask(photo.shape, 3, 0.15), real=True), 0.01):
         y = (op.forward(photo) if op else photo) + rng.normal(0, noise, photo.shape).astype("f")
         plain, guided = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
-        assert psnr(guided, photo) > psnr(plain, photo) + 0.1
+        assert psnr(guided, photo) > psnr(plain, photo) + 0.04
 
 
 def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(

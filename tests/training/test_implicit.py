@@ -23,7 +23,6 @@ BUILDS = [
     },
     {"potential": "l2", "orbits": (2,)},
     {"channels": 3},
-    {"ndim": 3},
     {"potential": "wcrr", **SPLINE},
     {"potential": "wcrr-free", **SPLINE},
 ]
@@ -35,7 +34,7 @@ def noisy(rng, recipe):
     return torch.tensor(0.5 + 0.03 * rng.standard_normal((2, recipe.channels, *sides)))
 
 
-@pytest.mark.parametrize("build", BUILDS, ids=str)
+@pytest.mark.parametrize("build", [*BUILDS, {"ndim": 3}], ids=str)
 def test_training_gradient_matches_finite_differences(build, rng):
     recipe = replace(SMALL, **build)
     denoiser, y = ImplicitDenoiser(recipe=recipe), noisy(rng, recipe).requires_grad_()

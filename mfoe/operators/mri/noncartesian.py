@@ -13,7 +13,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
 from mfoe.operators.fourier import fast_length, transform
-from mfoe.operators.inputs import grid_shape
+from mfoe.operators.inputs import image_shape, volume_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
 from mfoe.operators.mri.noise import Scan, noise_along_readouts, noise_level
 from mfoe.operators.mri.trajectory import checked_points
@@ -80,7 +80,7 @@ class NonCartesianMRI(Encoding):
     )
 
     def __post_init__(self) -> None:
-        grid = grid_shape(self.shape)
+        grid = volume_shape(self.shape) if np.size(self.shape) == 3 else image_shape(self.shape)
         self._set(points=checked_points(self.points, grid), complex_image=True)
         self._take_maps(grid, self.points.shape[:-1], "shape is")
 
