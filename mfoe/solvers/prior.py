@@ -94,8 +94,9 @@ class Prior:
 
     @property
     def _turned(self) -> Planes | None:
-        two = len(self.shape) == 3 and self.fields and len(self.fields) == 2
-        return Planes(self.fields[1]) if two and self.fields else None
+        """The transposed view of an image, if it has fields of its own."""
+        fields = self.fields or ()
+        return Planes(fields[1]) if len(self.shape) == 3 and len(fields) == 2 else None
 
     def _model(self, planes: Planes) -> tuple[Weights, Host, Host]:
         parts, lam = self.shape[0] // self.weights.channels, self.lam / (2 if self._turned else 1)
