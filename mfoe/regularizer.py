@@ -14,6 +14,7 @@ from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.model.weights import Weights
 from mfoe.problem import checks, voxels
 from mfoe.solvers.guidance import guided
+from mfoe.solvers.pairs import Paired
 from mfoe.solvers.prior import Prior
 
 
@@ -80,7 +81,7 @@ class Regularizer:
             raise ValueError("spacing is for volumes; pass ndim=3 too, or leave it out")
         self._guided: tuple[tuple[int, ...], Prior] | None = None
         if pilot is not None:
-            self._follow(pilot, "denoising" if denoising else "inverse")
+            self._follow(pilot, denoising)
 
     def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         """Return the value for each image, in float64, and the gradient, shaped like `x`."""
@@ -104,10 +105,12 @@ class Regularizer:
             )
             return restore(xp.reshape(product, x.shape))
 
-    def _follow(self, pilot: Array, task: str) -> None:
-        if self.weights.guide is None:
+    def _follow(self, pilot: Array, denoising: bool) -> None:
+        task = self.weights.guide and self.weights.guide.task(denoising, self._ndim)
+        if task is None:
             raise ValueError(
-                "these weights have no guide to read a pilot; leave it out, or use 'bsd-guided.npz'"
+                f"these weights have no guide to read a pilot with denoising={denoising} and "
+                f"ndim={self._ndim}; leave it out, or use 'bsd-guided.npz'"
             )
         with on_device_of(pilot):
             pilot, _ = self._checked(pilot, "pilot")
@@ -156,6 +159,9 @@ def _for_array(shape: tuple[int, ...], prior: Prior, x: Array) -> Prior:
     xp, fields = namespace(x), prior.fields or ()
     if tuple(x.shape) != shape:
         raise ValueError(f"x has shape {tuple(x.shape)}; it needs the pilot's, {shape}")
-    if namespace(fields[0]) is not xp or device(fields[0]) != device(x):
+    first = fields[0].codes if (paired := isinstance(fields[0], Paired)) else fields[0]
+    if namespace(first) is not xp or device(first) != device(x):
         raise TypeError("x must be the same kind of array as the pilot, on the same device")
+    if paired:
+        return prior
     return replace(prior, fields=tuple(xp.astype(part, x.dtype, copy=False) for part in fields))

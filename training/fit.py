@@ -82,7 +82,8 @@ def _prepare(options: argparse.Namespace) -> Run:
         if not options.force and (out.exists() or checkpoint_path(out).exists()):
             raise FileExistsError(f"{out} or its checkpoint exists; pass --resume or --force")
         start = mfoe.Weights.load(options.init) if options.init else None
-        preset = "default" if start is None else "guide-finetune" if start.guide else "finetune"
+        guided = start and start.guide and start.guide.task(True, 2)
+        preset = "default" if start is None else "guide-finetune" if guided else "finetune"
         recipe = Recipe.load(options.recipe or preset, **changes)
         folders = ", ".join(folder.resolve().name for folder in options.data)
         origin = {"data": folders, "version": mfoe.__version__}

@@ -23,7 +23,7 @@ _CHOICES = {
     "schedule": ("linear", "steps"),
     "channels": (1, 3),
     "ndim": (2, 3),
-    "guide": ("none", "denoising", "inverse", "both"),
+    "guide": ("none", "denoising", "inverse", "both", "volume"),
 }
 _MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred"}
 
@@ -87,10 +87,10 @@ class Recipe:
             raise ValueError(
                 f"orbits must be 1, 2, 4 or 8 each, and add up to {self.groups} groups"
             )
-        if self.ndim == 3 and (self.blurred, self.noise, self.guide) != (0, "white", "none"):
-            raise ValueError(
-                "volumes train on white noise alone; leave out blurred, noise and guide"
-            )
+        if self.ndim == 3 and (self.blurred, self.noise) != (0, "white"):
+            raise ValueError("volumes train on white noise alone; leave out blurred and noise")
+        if self.guide != "none" and (self.guide == "volume") != (self.ndim == 3):
+            raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
         if len(self.guide_widths) != 4:
             raise ValueError(f"guide_widths is {self.guide_widths}; give four numbers")
         if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):

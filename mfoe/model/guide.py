@@ -17,7 +17,8 @@ from mfoe._util.arrays import Array, Host, like, namespace
 
 LARGEST_SCALE, LARGEST_FACTOR = 1.5, 6.0  # of m, and of a
 MULTIPLE = 8  # of the sides that the network takes
-TASKS = "denoising", "inverse"  # each has a network of its own
+IMAGE_TASKS = "denoising", "inverse"
+TASKS = *IMAGE_TASKS, "volume"  # each may have a network of its own; the last is denoising too
 ACTIVATED = "a1", "b1", "c1", "d1", "e1", "head"
 # About how many numbers a layer reads at once: what stays in a cache, and what fills a GPU.
 BAND, DEVICE_BAND = 1 << 16, 1 << 23
@@ -34,7 +35,7 @@ class Layers(Protocol):
 
 
 def layer_shapes(
-    groups: int, members: int, channels: int, widths: tuple[int, ...]
+    task: str, groups: int, members: int, channels: int, widths: tuple[int, ...]
 ) -> dict[str, tuple[int, int, int, int]]:
     """Return the shape of each weight. `widths` are for 2, 4 and 8 pixels, and for the head."""
     fine, middle, coarse, head = widths
@@ -49,6 +50,8 @@ def layer_shapes(
         "head": (head, fine, 1),
         "fields": (groups * (members + 1), head, 1),
     }
+    if task == "volume":
+        sizes |= {"across": (fine, 12 * channels, 3), "energies2": sizes["energies1"]}
     for block, width in zip("abcde", (fine, middle, coarse, middle, fine), strict=True):
         sizes |= {f"{block}{half}": (width, width, 3) for half in (1, 2)}
     return {name: (outputs, inputs, size, size) for name, (outputs, inputs, size) in sizes.items()}
@@ -111,7 +114,7 @@ def _shuffled(x: Array) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Guide:
-    """The parameters of a network for each of `TASKS`."""
+    """The parameters of a network for each of some of the `TASKS`."""
 
     networks: Mapping[str, Network]
 
@@ -125,18 +128,25 @@ class Guide:
                 if values.dtype.kind != "f":
                     raise ValueError(f"'{key}' cannot be {values.dtype}")
                 networks[task][name] = values
-        return cls(networks)
+        return cls({task: network for task, network in networks.items() if network})
 
     def entries(self) -> dict[str, Host]:
         """Return the arrays, by their names in a weights file."""
-        pairs = ((task, item) for task in TASKS for item in self.networks[task].items())
+        pairs = (
+            (task, item) for task, network in self.networks.items() for item in network.items()
+        )
         return {f"guide.{task}.{name}": values for task, (name, values) in pairs}
+
+    def task(self, denoising: bool, ndim: int) -> str | None:
+        """Return the task whose network suits a problem, if there is one."""
+        wanted = ["volume"] * (ndim == 3) + ["denoising"] if denoising else ["inverse"]
+        return next((task for task in wanted if task in self.networks), None)
 
     def check(self, groups: int, members: int, channels: int) -> None:
         """Raise a ValueError unless the networks are whole, and fit these filters."""
-        for task in TASKS:
-            network = self.networks.get(task, {})
-            for name, shape in layer_shapes(groups, members, channels, widths_of(network)).items():
+        for task, network in (self.networks or {TASKS[0]: {}}).items():
+            shapes = layer_shapes(task, groups, members, channels, widths_of(network))
+            for name, shape in shapes.items():
                 for key, wanted in (name, shape), (f"{name}_bias", shape[:1]):
                     if key not in network or network[key].shape != wanted:
                         raise ValueError(f"'guide.{task}.{key}' must be there, of shape {wanted}")

@@ -18,10 +18,11 @@ from mfoe._util.arrays import Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.npy import read_header
 from mfoe.model.filters import squared_norm
-from mfoe.model.guide import Guide
+from mfoe.model.guide import IMAGE_TASKS, Guide
 from mfoe.model.potentials import BALLS, MoreauDifference, Potential, Spline
 
-FORMAT_VERSION = 2  # 1 is the same without a guide, and is still written where there is none
+# 1 has no guide, and 2 has just the two networks for images. The oldest that fits is written.
+FORMAT_VERSION = 3
 SHIPPED = Path(__file__).parents[1] / "data"
 # What the fused kernels can hold.
 MAX_MEMBERS, MAX_FILTER_SIZE = 64, 25
@@ -122,8 +123,9 @@ class Weights:
         return replace(self, guide=None) if self.guide else self
 
     def _write(self, file: IO[bytes]) -> None:
+        tasks = set(self.guide.networks if self.guide else ())
         entries: dict[str, Any] = {
-            "format_version": FORMAT_VERSION if self.guide else 1,
+            "format_version": 1 if not tasks else 2 if tasks == set(IMAGE_TASKS) else 3,
             "potential": self.potential.kind,
             "training": json.dumps(dict(self.training)),
             **self._numbers(),
@@ -237,6 +239,9 @@ def _from_entries(entries: dict[str, Host]) -> Weights:
     training = json.loads(entry("training", "U", scalar=True))
     if not isinstance(training, dict):
         raise ValueError("'training' must be a JSON object")
+    guide = Guide.from_entries(entries) if version > 1 else None
+    if guide is not None and version == 2:  # a missing network is damage there
+        guide = Guide({task: guide.networks.get(task, {}) for task in IMAGE_TASKS})
     return Weights(
         filters=entry("filters"),
         potential=MoreauDifference(kind, entry("Q"), entry("tau"))
@@ -246,5 +251,5 @@ def _from_entries(entries: dict[str, Host]) -> Weights:
         knot_sigmas=entry("sigma"),
         knot_mus=entry("mu"),
         training=training,
-        guide=Guide.from_entries(entries) if version > 1 else None,
+        guide=guide,
     )

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.problem.precondition import Curvature
 from mfoe.problem.probe import curvature
 from mfoe.problem.problem import Parameters, Problem
@@ -26,9 +26,16 @@ GROUP_PIXELS = 1 << 18
 DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
 # Preconditioned steps are longer. This ends as near the minimum, after a quarter fewer of them.
 SMOOTHED_TOL = 1.5e-3
+# Over sigma, for each slice of a blur's depth: the more haze, the brighter the result is beside the
+# range. Simulated volumes are within 0.2 dB of their best after about 60 evaluations under a
+# compact PSF, and 40 under a widefield one. The margin then creeps on for hundreds, for no gain.
+DEEP_TOL, LEAST_DEPTH = 0.0016, 4
+# A deviation of the volume, over its range, below which it is mostly empty. Steps are measured over
+# all voxels, so there they look small while a lone object still changes.
+FILLED, LEAST_FILLING = 0.1, 0.25
 # Of the default tolerances, for the pilot and for the guided pass. In denoising, each loses about
 # 0.01 dB on validation images, and twice as much would lose 0.03.
-LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0)}
+LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2.5)}
 GUIDED_MEMORY = 3  # pairs of L-BFGS: that pass is short, and its fields take 38 images
 
 Start = Callable[[], Array]
@@ -88,11 +95,18 @@ def default_tol(problem: Problem, parameters: Parameters) -> float:
         return parameters.sigma * SMOOTHED_TOL
     if not _is_staged(problem):
         return parameters.sigma * (DENOISING_TOL if problem.op is None else HEAVY_BALL_TOL)
-    return parameters.sigma * (MARGIN_TOL if _has_margin(problem) else STAGED_TOL)
+    if problem.blurs_slices:
+        seen = problem.start[:, *problem.crop]
+        filling = float(namespace(seen).std(seen)) / (FILLED * parameters.data_range)
+        depth = max(problem.depth, LEAST_DEPTH)
+        return DEEP_TOL * depth * min(max(filling, LEAST_FILLING), 1) * parameters.sigma
+    return parameters.sigma * (MARGIN_TOL if _judged_in_frame(problem) else STAGED_TOL)
 
 
-def _has_margin(problem: Problem) -> bool:
-    return bool(problem.start[:, *problem.crop].shape != problem.start.shape)
+def _judged_in_frame(problem: Problem) -> bool:
+    """Tell whether there is a margin, which the default stopping rule leaves out."""
+    margin = problem.start[:, *problem.crop].shape != problem.start.shape
+    return bool(margin) and not problem.blurs_slices
 
 
 def _is_staged(problem: Problem) -> bool:
@@ -128,7 +142,7 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
     passes = _Passes.of(jobs, scaled, energy)
     start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
     limit = np.full(len(jobs), job.max_iter or 1000)
-    if problem.weights.guide is None or job.max_iter == 1:
+    if problem.guided is None or job.max_iter == 1:
         descent = passes.run(energy, start, job.x0 is None, limit)
     else:
         descent = passes.both(energy, start, limit)
@@ -177,7 +191,7 @@ class _Passes:
                 job.on_step(lambda: self.scaled.to_user(current()), excess)
 
         if self.data is not None:
-            seen = problem.crop if job.tol is None and _has_margin(problem) else None
+            seen = problem.crop if job.tol is None and _judged_in_frame(problem) else None
             plan = Plan(energy, self.sigma, self.data, seen)
             plan = replace(plan, memory=GUIDED_MEMORY) if energy.prior.fields else plan
             return plan.descend(start, cold, tol, limit, report)
@@ -188,7 +202,8 @@ class _Passes:
 
     def both(self, energy: Energy, start: Start, limit: Host) -> Descent:
         """Find the pilot, and go on from it with the guide's fields."""
-        task = "denoising" if self.job.problem.op is None else "inverse"
+        task = self.job.problem.guided
+        assert task is not None
         loosening = LOOSENING[task] if self.job.problem.solver == "lbfgs" else (1, 1)
         first = self.run(energy, start, self.job.x0 is None, (limit + 1) // 2, loosening[0])
         # Once the solver has the pilot, nothing else holds on to it.

@@ -13,6 +13,10 @@ from mfoe.noise.models import Misfit
 from mfoe.operators.base import Operator, inner, random_array
 from mfoe.operators.convolution import Convolution
 
+# Under a blur along z, the prior covers this many voxels of the margin. The rest only supplies
+# haze, and may be most of x. On training volumes this gains up to 0.4 dB over covering it all.
+NEAR = 3
+
 
 @dataclass(frozen=True)
 class Parameters:
@@ -51,6 +55,11 @@ class Problem:
         """The number of axes of an image."""
         return len(self.crop)
 
+    @property
+    def guided(self) -> str | None:
+        """The task of the guide's network that sets a second pass, if the weights have one."""
+        return self.weights.guide and self.weights.guide.task(self.op is None, self.ndim)
+
     @cached_property
     def depth(self) -> float:
         """Over how many slices, at the brightness of the brightest, a blur spreads each one."""
@@ -67,6 +76,18 @@ class Problem:
     def blurs_slices(self) -> bool:
         """Whether a convolution spreads a volume's slices into one another."""
         return self.depth > 1
+
+    @property
+    def window(self) -> tuple[slice, ...] | None:
+        """The part of x that the prior covers, if not all: see `NEAR`."""
+        if self.op is None or not self.blurs_slices:
+            return None
+        window = tuple(
+            slice(max(part.start - NEAR, 0), min(part.stop + NEAR, side)) if part.stop else part
+            for part, side in zip(self.crop, self.op.shape, strict=True)
+        )
+        kept = math.prod(self.start[..., *window].shape) / math.prod(self.start.shape)
+        return window if kept < 0.8 else None
 
     @cached_property
     def norm(self) -> float:

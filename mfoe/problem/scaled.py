@@ -76,7 +76,7 @@ class Scaled:
         prior = Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
         if problem.ndim == 2:
             return prior
-        total = sum(problem.shares)
+        total, prior = sum(problem.shares), replace(prior, window=problem.window)
         return replace(
             prior, lam=prior.lam * total, shares=tuple(s / total for s in problem.shares)
         )

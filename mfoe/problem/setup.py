@@ -12,14 +12,6 @@ from mfoe.problem.options import Options
 from mfoe.problem.parameters import choose
 from mfoe.problem.problem import Parameters, Problem
 
-# Over sigma, for each slice of a blur's depth: the more haze, the brighter the result is beside the
-# range. Simulated volumes are within 0.2 dB of their best after about 60 evaluations under a
-# compact PSF, and 40 under a widefield one. The margin then creeps on for hundreds, for no gain.
-DEEP_TOL, LEAST_DEPTH = 0.0016, 4
-# A deviation of the volume, over its range, below which it is mostly empty. Steps are measured over
-# all voxels, so there they look small while a lone object still changes.
-FILLED, LEAST_FILLING = 0.1, 0.25
-
 
 @dataclass(frozen=True)
 class Setup:
@@ -73,18 +65,8 @@ class Setup:
         if x0 is not None:
             x0, evening = self.measurements.from_user(x0), self.treatment.evening
             x0 = x0 if evening is None else evening.forward(x0)
-        tol = self.given.tol
-        if tol is None and self.problem.blurs_slices and self.problem.solver == "lbfgs":
-            tol = self._deep_tol()
-        limits = tol, self.given.max_iter
+        limits = self.given.tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
-
-    def _deep_tol(self) -> float:
-        problem, chosen = self.problem, self.parameters
-        seen = problem.start[:, *problem.crop]
-        filling = float(namespace(seen).std(seen)) / (FILLED * chosen.data_range)
-        depth = max(problem.depth, LEAST_DEPTH)
-        return DEEP_TOL * depth * min(max(filling, LEAST_FILLING), 1) * chosen.sigma
 
     def to_user(self, x: Array) -> Array:
         """Return the solver's image in the user's units."""

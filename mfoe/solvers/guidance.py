@@ -1,6 +1,6 @@
 """From a pilot to the prior of the second pass."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,11 +9,15 @@ from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, mirror, namespace, smooth
 from mfoe.model import guide
 from mfoe.model.weights import Weights
+from mfoe.solvers import pairs
 from mfoe.solvers.prior import Prior
 
 SIGMAS = 0.005, 0.3  # the range that the networks are trained on, and are told of
 # Added to the energies, in units of the noise's: where they stop mattering, in pilot and in data.
 FLOORS = 1e-3, 0.1
+
+#: Pairs of a first layer's name and the planes that it reads.
+Inputs = Iterable[tuple[str, Array]]
 
 
 def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> Prior:
@@ -24,6 +28,10 @@ def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> P
     """
     fields = []
     for planes in prior.families:
+        if task == "volume":
+            volumes = prior.arrays(pilot), prior.arrays(pull)
+            fields.append(_for_pairs(prior.weights, planes.axis or 0, *volumes, sigma))
+            continue
         images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, pull)]
         levels = np.repeat(sigma, images[0].shape[0] // len(sigma))
         fields.append(predict(prior.weights, task, images[0], images[1], levels))
@@ -35,26 +43,58 @@ def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> P
 
 def predict(weights: Weights, task: str, pilot: Array, pull: Array, sigma: Host) -> Array:
     """Return the fields of (images, channels, height, width), as `Planes` takes them."""
+    return _fields(weights, task, inputs(weights, pilot, pull, sigma), pilot.shape[2:])
+
+
+def inputs(weights: Weights, pilot: Array, pull: Array, sigma: Host) -> Iterator[tuple[str, Array]]:
+    """Yield what the first layers read: a picture in units of sigma, and two sets of energies."""
+    pilot, pull = _in_units([pilot, pull], sigma)
+    yield "picture", _picture(pilot, pull, sigma)
+    yield "energies0", _log_energies(weights, [pilot], FLOORS[0])
+    pilot += pull  # in denoising, this is y
+    yield "energies1", _log_energies(weights, [pilot], FLOORS[1])
+
+
+def pair_inputs(
+    weights: Weights, axis: int, run: slice, pilot: Array, pull: Array, sigma: Host
+) -> Iterator[tuple[str, Array]]:
+    """Yield the same for a `run` of a volume's pairs of planes, and what lies across them."""
+    xp, levels = namespace(pilot), np.repeat(sigma, run.stop - run.start)
+    p, u = (_in_units(pairs.around(volumes, axis, run), levels) for volumes in (pilot, pull))
+    yield "picture", _picture((p[1] + p[2]) / 2, (u[1] + u[2]) * 0.5**0.5, levels)
+    yield "energies0", _log_energies(weights, p[1:3], FLOORS[0])
+    yield "energies1", _log_energies(weights, [p[1] + u[1], p[2] + u[2]], FLOORS[1])
+    # Faint structure that the four planes share stands out in their sum, whose noise is still 1.
+    shared = sum(u) / 2
+    yield "energies2", _log_energies(weights, [sum(p) / 2 + shared], FLOORS[1])
+    steps = [xp.abs(p[i + 1] - p[i]) for i in range(3)]
+    across = xp.concat([4 * steps[1], 2 * (steps[0] + steps[2]), shared], axis=1)
+    yield "across", guide.unshuffled(xp.asinh(across))
+
+
+def _for_pairs(weights: Weights, axis: int, pilot: Array, pull: Array, sigma: Host) -> pairs.Paired:
+    xp, sides = namespace(pilot), pilot.shape[2 : 2 + axis] + pilot.shape[3 + axis :]
+    codes = []
+    for run in pairs.runs(pilot, axis):
+        read = pair_inputs(weights, axis, run, pilot, pull, sigma)
+        part = pairs.encoded(_fields(weights, "volume", read, sides))
+        codes.append(xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:])))
+    return pairs.Paired(xp.concat(codes, axis=1))
+
+
+def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int]) -> Array:
     assert weights.guide is not None
-    xp, (groups, members) = namespace(pilot), weights.filters.shape[:2]
-    blocks = tuple((side + 1) // 2 for side in pilot.shape[2:])
-    layers = guide.banded(weights.guide.networks[task])
-    fields = guide.logits(layers, inputs(weights, pilot, pull, sigma), blocks)
-    fields = xp.reshape(fields, (-1, groups, members + 1, *blocks))
+    (groups, members), blocks = weights.filters.shape[:2], tuple((n + 1) // 2 for n in sides)
+    fields = guide.logits(guide.banded(weights.guide.networks[task]), read, blocks)
+    fields = namespace(fields).reshape(fields, (-1, groups, members + 1, *blocks))
     largest = like(guide.ceilings(members), fields)
     for k in range(groups):
         fields[:, k, ...] = guide.bounded(fields[:, k, ...], largest)
     return fields
 
 
-def inputs(weights: Weights, pilot: Array, pull: Array, sigma: Host) -> Iterator[tuple[str, Array]]:
-    """Yield what the first layers read: a picture in units of sigma, and two sets of energies."""
-    unit = like(sigma[:, None, None, None], pilot)
-    pilot, pull = (_padded(image / unit) for image in (pilot, pull))
-    yield "picture", _picture(pilot, pull, sigma)
-    yield "energies0", _log_energies(weights, pilot, FLOORS[0])
-    pilot += pull  # in denoising, this is y
-    yield "energies1", _log_energies(weights, pilot, FLOORS[1])
+def _in_units(batches: Sequence[Array], sigma: Host) -> list[Array]:
+    return [_padded(images / like(sigma[:, None, None, None], images)) for images in batches]
 
 
 def _picture(pilot: Array, pull: Array, sigma: Host) -> Array:
@@ -71,10 +111,15 @@ def _padded(images: Array) -> Array:
     return images
 
 
-def _log_energies(weights: Weights, images: Array, floor: float) -> Array:
-    """Return the logarithm of each filter's energy over that of unit noise, shifted to near 0."""
-    xp, energies = namespace(images), backends.select(images).energies(weights, images)
-    noise = like(4 * np.sum(weights.filters**2, axis=(2, 3, 4))[..., None, None] + 1e-12, images)
+def _log_energies(weights: Weights, batches: Sequence[Array], floor: float) -> Array:
+    """Return the logarithm of each filter's mean energy over unit noise's, shifted to near 0."""
+    images, *others = batches
+    xp, backend = namespace(images), backends.select(images)
+    energies = backend.energies(weights, images)
+    for other in others:
+        energies += backend.energies(weights, other)
+    powers = 4 * len(batches) * np.sum(weights.filters**2, axis=(2, 3, 4))
+    noise = like(powers[..., None, None] + 1e-12, images)
     for k in range(noise.shape[0]):
         relative = energies[:, k, ...] / noise[k, ...]
         energies[:, k, ...] = xp.log(relative + floor) / 2 - float(np.log(floor)) / 4

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from mfoe.backends.planes import Planes
 from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
 from mfoe.model.weights import Weights
+from mfoe.solvers.pairs import Paired
 
 
 @dataclass(frozen=True)
@@ -31,9 +33,10 @@ class Prior:
     lam: Host  #: (batch,), the trained lambda included
     #: For a volume, the weights of the planes that are normal to z, to y and to x.
     shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
-    #: A guide's, for each of the `families`: see `Planes.fields`. An image may have a second set,
-    #: for its transpose. Its regularizer is then the mean of the two.
+    #: A guide's, for each of the `families`: see `Planes.fields` and `Paired`. An image may have
+    #: a second set, for its transpose. Its regularizer is then the mean of the two.
     fields: tuple[Array, ...] | None = None
+    window: tuple[slice, ...] | None = None  #: the part of an image that counts, if not all
 
     @classmethod
     def at(cls, weights: Weights, shape: tuple[int, ...], sigma: Host, lam: float = 1) -> "Prior":
@@ -49,29 +52,21 @@ class Prior:
         self, x: Array, meanwhile: Callable[[], object] | None = None
     ) -> tuple[Array, Array]:
         """Return each image's value in float64, and the gradient. See `Backend` for `meanwhile`."""
-        xp, backend, total, gradient = namespace(x), backends.select(x), 0, None
-        for planes in self.families:
-            arguments = *self._model(planes), self.arrays(x), meanwhile
-            values, gradient = backend.value_and_grad(*arguments, replace(planes, onto=gradient))
-            total, meanwhile = total + xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1), None
-        if (turned := self._turned) is not None:
-            values, more = backend.value_and_grad(
-                *self._model(turned), self.arrays(x).mT, None, turned
-            )
-            total = total + xp.sum(xp.reshape(values, (x.shape[0], -1)), axis=1)
-            gradient += more.mT
-        return total, xp.reshape(gradient, x.shape)
+        xp, backend, values, waiting = namespace(x), backends.select(x), [], [meanwhile]
+
+        def gradient(planes: Planes, *arguments: Any) -> Array:
+            each, result = backend.value_and_grad(*arguments, waiting.pop(), planes)
+            values.append(xp.sum(xp.reshape(each, (x.shape[0], -1)), axis=1))
+            waiting.append(None)
+            return result
+
+        total = self._summed(gradient, x)
+        return sum(values), total
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
-        backend, product = backends.select(x), None
-        for planes in self.families:
-            arguments = *self._model(planes), self.arrays(x), self.arrays(v)
-            product = backend.hvp(*arguments, replace(planes, onto=product))
-        if (turned := self._turned) is not None:
-            images = self.arrays(x).mT, self.arrays(v).mT
-            product += backend.hvp(*self._model(turned), *images, turned).mT
-        return namespace(x).reshape(product, x.shape)
+        backend = backends.select(x)
+        return self._summed(lambda planes, *arguments: backend.hvp(*arguments, planes), x, v)
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each image's gradient."""
@@ -89,8 +84,10 @@ class Prior:
         return list(map(Planes, self.fields or [None] * len(axes), axes))
 
     def arrays(self, x: Array) -> Array:
-        """Return flat vectors as the back ends take them."""
-        return namespace(x).reshape(x, (-1, self.weights.channels, *self.shape[1:]))
+        """Return the `window` of flat vectors, as the back ends take it."""
+        xp = namespace(x)
+        whole = xp.reshape(x, (-1, self.weights.channels, *self.shape[1:]))
+        return whole if self.window is None else xp.asarray(whole[..., *self.window], copy=True)
 
     @property
     def _turned(self) -> Planes | None:
@@ -98,13 +95,36 @@ class Prior:
         fields = self.fields or ()
         return Planes(fields[1]) if len(self.shape) == 3 and len(fields) == 2 else None
 
-    def _model(self, planes: Planes) -> tuple[Weights, Host, Host]:
+    def _summed(self, apply: Callable[..., Array], *vectors: Array) -> Array:
+        """Add up what a back end's method gives for all the planes, as flat vectors."""
+        xp, arrays, total = namespace(*vectors), list(map(self.arrays, vectors)), None
+
+        def on(planes: Planes, parts: list[Array]) -> Array:
+            return apply(planes, *self._model(planes, parts[0]), *parts)
+
+        for planes in self.families:
+            if not isinstance(planes.fields, Paired):
+                total = on(replace(planes, onto=total), arrays)
+                continue
+            total = xp.zeros_like(arrays[0]) if total is None else total
+            for index, piece in planes.fields.pieces(arrays[0], planes.axis or 0):
+                total[index] += on(piece, [array[index] for array in arrays])
+        if (turned := self._turned) is not None:
+            total += on(turned, [array.mT for array in arrays]).mT
+        if self.window is not None:
+            inside, total = total, xp.reshape(xp.zeros_like(vectors[0]), (-1, *self.shape[1:]))
+            total[..., *self.window] = xp.reshape(inside, (-1, *inside.shape[2:]))
+        return xp.reshape(total, vectors[0].shape)
+
+    def _model(self, planes: Planes, x: Array) -> tuple[Weights, Host, Host]:
         parts, lam = self.shape[0] // self.weights.channels, self.lam / (2 if self._turned else 1)
         if planes.axis is not None:
-            parts, lam = parts * self.shape[1 + planes.axis], lam * self.shares[planes.axis]
+            parts, lam = parts * x.shape[2 + planes.axis], lam * self.shares[planes.axis]
         return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(lam, parts)
 
     def _rows_of(self, fields: Array, rows: Host) -> Array:
+        if isinstance(fields, Paired):
+            return Paired(self._rows_of(fields.codes, rows))
         xp, each = namespace(fields), fields.shape[0] // len(self.lam)
         images = (each * rows[:, None] + np.arange(each)).ravel()
         return xp.take(fields, like(images, fields, xp.int64), axis=0)

@@ -30,7 +30,8 @@ def tile_side(problem: Problem) -> int | None:
     image = len(y) * pixels * parts * np.finfo(y.dtype).bits // 8
     groups, members, channels = problem.weights.filters.shape[:3]
     # An image has two sets of a guide's fields and a volume three, with a quarter of the pixels.
-    fields = problem.ndim * groups * (members + 1) / (4 * channels) if problem.weights.guide else 0
+    fields = problem.ndim * groups * (members + 1) / (4 * channels)
+    fields *= {None: 0, "volume": 1 / 8}.get(problem.guided, 1)  # in bytes, for pairs of planes
     needed = (IMAGES + fields) * image + MEASUREMENTS * y.nbytes
     if needed < SMALL or needed < (free := SPARE * memory.available()):
         return None

@@ -11,6 +11,7 @@ from scipy.ndimage import gaussian_filter, zoom
 from mfoe._util.arrays import Host
 from mfoe.model.guide import TASKS
 from mfoe.model.weights import Weights
+from mfoe.noise.blocks import across_slices, estimate_noise
 from mfoe.problem import passes
 from mfoe.problem.parameters import SIGMA, rule
 from mfoe.problem.problem import Parameters, Problem
@@ -18,14 +19,16 @@ from mfoe.solvers.guidance import SIGMAS
 from training.guide.operators import Simulated
 from training.photographs import BORDER, band_level, photograph
 from training.recipe import Recipe
+from training.volumes import draw_cube
 
 CORRELATED, ANY_LEVEL = 0.12, 0.1  # the shares of denoising examples; the rest lie around 0.1
 FIRST_PATCHES, MOST_PATCHES = 64, 1600  # in the pool
 PILOT_ITERATIONS = 80
+OVER_OWN = 2.5  # the least noise that is added to a volume, over what it seems to have
 
 
 class Example(NamedTuple):
-    """Arrays of (channels, side, side). In a batch, they and the numbers get a first axis."""
+    """Arrays of (channels, [slices,] side, side). A batch gives all a first axis."""
 
     clean: Host
     y: Host
@@ -37,10 +40,10 @@ class Example(NamedTuple):
     lam: Host
 
     def patch(self, side: int, rng: Generator) -> "Example":
-        """Return a random part, in a random one of its eight turns and flips."""
+        """Return a random part, turned and flipped at random."""
         top, left = rng.integers(self.clean.shape[-1] - side + 1, size=2)
-        arrays = [array[:, top : top + side, left : left + side] for array in self[:6]]
-        for axis in 1, 2:
+        arrays = [array[..., top : top + side, left : left + side] for array in self[:6]]
+        for axis in range(1, self.clean.ndim):
             if rng.random() < 0.5:
                 arrays = [np.flip(array, axis) for array in arrays]
                 arrays[5] = np.roll(arrays[5], 1, axis)  # frequency 0 stays first
@@ -76,6 +79,22 @@ class Pool:
 
     def _example(self, number: int) -> Example:
         rng = np.random.default_rng([self.recipe.seed, TASKS.index(self.task), number, 1])
+        if self.task == "volume":
+            drawn = _noisy_volume(self.weights, self.images, self.recipe.patch, rng)
+        else:
+            drawn = self._image(rng)
+        clean, problem, parameters = drawn
+        tol = passes.default_tol(problem, parameters) * passes.LOOSENING[self.task][0]
+        job = passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)
+        pilot = passes.solve(replace(job, tol=tol) if self.task == "volume" else job).x
+        op, y, ones = problem.op, problem.y, np.broadcast_to(np.float32(1), clean[:1].shape)
+        numbers = np.array(parameters.sigma), np.array(parameters.lam)
+        if not isinstance(op, Simulated):
+            return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
+        pull = op.adjoint(y - op.forward(pilot)) / parameters.lam
+        return Example(clean, y, pilot, pull, op.mask[None], op.gains[None], *numbers)
+
+    def _image(self, rng: Generator) -> tuple[Host, Problem, Parameters]:
         areas = np.array([image[0].size for image in self.images])
         for _ in range(8):
             image = self.images[rng.choice(len(areas), p=areas / areas.sum())]
@@ -85,13 +104,7 @@ class Pool:
             clean, problem, parameters = degraded(self.weights, image, self.recipe.patch, rng)
             if clean.std() > 0.03:  # scans have blank corners
                 break
-        pilot = passes.solve(passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)).x
-        op, y, ones = problem.op, problem.y, np.broadcast_to(np.float32(1), clean[:1].shape)
-        numbers = np.array(parameters.sigma), np.array(parameters.lam)
-        if not isinstance(op, Simulated):
-            return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
-        pull = op.adjoint(y - op.forward(pilot)) / parameters.lam
-        return Example(clean, y, pilot, pull, op.mask[None], op.gains[None], *numbers)
+        return clean, problem, parameters
 
 
 def degraded(
@@ -127,6 +140,19 @@ def _noisy(
             noise *= rng.lognormal(0, 0.15) / band_level(noise[0])
         y = (clean + sigma * noise).astype(np.float32)
     return clean, Problem(y, None, weights), Parameters(sigma, 1.0, float(sigma), 1.0)
+
+
+def _noisy_volume(
+    weights: Weights, items: Sequence[Host], side: int, rng: Generator
+) -> tuple[Host, Problem, Parameters]:
+    clean = np.ascontiguousarray(draw_cube(items, side, rng)[:, side // 4 :][:, : side // 2])
+    # A scan's own noise must be a small part of the whole, or the guide would learn to keep it.
+    own = estimate_noise(np.diff(clean, 2, axis=1)) / np.sqrt(6)
+    added = max(rng.lognormal(np.log(0.055), 0.55), OVER_OWN * own)
+    y = clean + np.float32(added) * rng.standard_normal(clean.shape, np.float32)
+    sigma = across_slices(y, estimate_noise(y))  # as a solve finds it
+    problem = Problem(y, None, weights, crop=(slice(None),) * 3)
+    return clean, problem, Parameters(sigma, 1.0, sigma, 1.0)
 
 
 def _crop(image: Host, side: int, rng: Generator) -> Host:

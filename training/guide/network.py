@@ -1,6 +1,7 @@
 """One of the guide's networks as a torch module. `mfoe.model.guide` defines what it computes."""
 
 import math
+from collections.abc import Sequence
 from functools import partial
 
 import numpy as np
@@ -11,18 +12,18 @@ from torch.nn import functional
 from mfoe._util.arrays import Array, Host
 from mfoe.model import guide
 from mfoe.model.weights import Weights
-from mfoe.solvers.guidance import inputs
+from mfoe.solvers.guidance import Inputs, inputs, pair_inputs
 
 
 class Network(nn.Module):
     """Starts at random, but with fields of 1."""
 
-    def __init__(self, weights: Weights, widths: tuple[int, ...], seed: int) -> None:
+    def __init__(self, weights: Weights, task: str, widths: tuple[int, ...], seed: int) -> None:
         super().__init__()
-        self.weights, self.layers = weights, nn.ParameterDict()
+        self.weights, self.task, self.layers = weights, task, nn.ParameterDict()
         generator = torch.Generator().manual_seed(seed)
         groups, members, channels = weights.filters.shape[:3]
-        for name, shape in guide.layer_shapes(groups, members, channels, widths).items():
+        for name, shape in guide.layer_shapes(task, groups, members, channels, widths).items():
             # What is added to something else starts small.
             gain = 0 if name == "fields" else 0.3 if name[1:] == "2" or "up" in name else 1
             gain /= math.sqrt(math.prod(shape[1:]) * (3 if "energies" in name else 1))
@@ -30,10 +31,12 @@ class Network(nn.Module):
             self.layers[f"{name}_bias"] = torch.zeros(shape[0])
 
     def take_over(self, network: guide.Network) -> None:
-        """Copy those layers of `network` that have the same shapes."""
+        """Copy those layers of `network` that have the same shapes. Those it lacks start at 0."""
         for name, tensor in self.layers.items():
             layer = name.removesuffix("_bias")
-            if network[layer].shape == self.layers[layer].shape:
+            if layer not in network:
+                tensor.data.zero_()
+            elif network[layer].shape == self.layers[layer].shape:
                 tensor.data.copy_(torch.tensor(network[name]))
 
     def export(self) -> guide.Network:
@@ -42,11 +45,23 @@ class Network(nn.Module):
             name: t.detach().cpu().numpy().astype(np.float16) for name, t in self.layers.items()
         }
 
-    def forward(self, pilot: Array, pull: Array, sigma: Host) -> Tensor:
-        """Return the fields, for the core's arrays of (images, channels, height, width)."""
+    def forward(self, pilot: Array, pull: Array, sigma: Host) -> list[Tensor]:
+        """Return the fields of each family of planes, for the core's images or volumes."""
+        if self.task != "volume":
+            return [self._fields(inputs(self.weights, pilot, pull, sigma), pilot.shape[2:])]
+        families = []
+        for axis in range(3):
+            sides = list(pilot.shape[2:])
+            count = sides.pop(axis)
+            read = pair_inputs(self.weights, axis, slice(0, (count + 1) // 2), pilot, pull, sigma)
+            pairs = self._fields(read, sides).unflatten(0, (len(sigma), -1))
+            families.append(pairs.repeat_interleave(2, dim=1)[:, :count].flatten(0, 1))
+        return families
+
+    def _fields(self, read: Inputs, sides: Sequence[int]) -> Tensor:
         groups, members = self.weights.filters.shape[:2]
-        blocks = tuple((side + 1) // 2 for side in pilot.shape[2:])
-        named = ((k, torch.from_dlpack(a)) for k, a in inputs(self.weights, pilot, pull, sigma))
+        blocks = tuple((side + 1) // 2 for side in sides)
+        named = ((name, torch.from_dlpack(planes)) for name, planes in read)
         logits = guide.logits(self._layers, named, blocks).contiguous()
         largest = torch.tensor(guide.ceilings(members)).to(logits)
         return guide.bounded(logits.unflatten(1, (groups, members + 1)), largest)

@@ -1,5 +1,6 @@
 """A batch of guided solves, and the derivatives of their errors with respect to the fields."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mfoe import backends
@@ -17,15 +18,18 @@ from training.guide.operators import filtered
 class SecondPass:
     """`batch` holds the core's arrays. Images go in and out as its flat vectors."""
 
-    def __init__(self, weights: Weights, batch: Example, fields: Array, denoising: bool) -> None:
-        self.batch, self.fields, self.xp = batch, fields, namespace(fields)
+    def __init__(
+        self, weights: Weights, batch: Example, fields: Sequence[Array], denoising: bool
+    ) -> None:
+        self.batch, self.xp = batch, namespace(*fields)
         prior = Prior.at(weights, tuple(batch.y.shape[1:]), batch.sigma)
-        self.prior = replace(prior, lam=prior.lam * batch.lam, fields=(fields,))
+        self.prior = replace(prior, lam=prior.lam * batch.lam, fields=tuple(fields))
         self.energy = Energy(self._flat(batch.y), self.prior)
         if not denoising:
             self.energy = replace(self.energy, forward=self._forward, adjoint=self._adjoint)
-        grid, share = prior.shape[1:], self.xp.mean(batch.mask, axis=(2, 3), keepdims=True)
-        spectrum = share * batch.gains[..., : grid[1] // 2 + 1] ** 2
+        grid = prior.shape[1:]
+        share = self.xp.mean(batch.mask, axis=tuple(range(2, 2 + len(grid))), keepdims=True)
+        spectrum = share * batch.gains[..., : grid[-1] // 2 + 1] ** 2
         data = Curvature(grid, grid, spectrum, batch.mask / share)
         self.metric = Preconditioner.of(data, self.prior, batch.sigma)
 
@@ -36,8 +40,8 @@ class SecondPass:
             solver.step()
         return solver.x
 
-    def derivatives(self, x: Array, upstream: Array, steps: int, damping: float) -> Array:
-        """Return a loss's derivatives for the fields, given those for the solution `x`.
+    def derivatives(self, x: Array, upstream: Array, steps: int, damping: float) -> list[Array]:
+        """Return a loss's derivatives for each set of fields, given those for the solution `x`.
 
         The Hessian is damped by `damping` times the problem's lam.
         """
@@ -50,8 +54,15 @@ class SecondPass:
             )
 
         v = solve_positive(hessian, upstream, steps, self.metric.fitted(x))
-        arrays = prior.arrays(x), prior.arrays(backend.combine(-prior.lam[:, None], [v]))
-        return backend.field_derivatives(prior.weights, prior.mu, self.fields, *arrays)
+        found = []
+        for planes in prior.families:
+            lam = prior.lam * (1 if planes.axis is None else prior.shares[planes.axis])
+            images = [
+                planes.images(prior.arrays(u)) for u in (x, backend.combine(-lam[:, None], [v]))
+            ]
+            mu = prior.mu.repeat(images[0].shape[0] // len(lam), axis=0)
+            found.append(backend.field_derivatives(prior.weights, mu, planes.fields, *images))
+        return found
 
     def _forward(self, x: Array) -> Array:
         return self._flat(filtered(self.prior.arrays(x), self.batch.gains) * self.batch.mask)

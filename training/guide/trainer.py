@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import adopt, on_device_of
-from mfoe.model.guide import TASKS, Guide, widths_of
+from mfoe.model.guide import IMAGE_TASKS, TASKS, Guide, widths_of
 from mfoe.model.weights import Weights, read
 from mfoe.problem import passes
 from training.bridge import from_core, to_core
@@ -37,8 +37,10 @@ class GuideTrainer(Outer):
         self, weights: Weights, recipe: Recipe, images: Sequence[Host], device: str
     ) -> None:
         self.start, self.device = weights, device
-        self.tasks = TASKS if recipe.guide == "both" else (recipe.guide,)
-        self.networks = {task: self._network(task, recipe) for task in TASKS}
+        self.tasks = IMAGE_TASKS if recipe.guide == "both" else (recipe.guide,)
+        held = {*(weights.guide.networks if weights.guide else ())}
+        held |= {"volume"} if recipe.guide == "volume" else {*IMAGE_TASKS}
+        self.networks = {task: self._network(task, recipe) for task in TASKS if task in held}
         module = nn.ModuleDict(self.networks).to(device)
         self.pools = {task: Pool(weights._unguided, images, recipe, task) for task in self.tasks}
         matrices = [p for p in module.parameters() if p.ndim > 1]
@@ -59,7 +61,7 @@ class GuideTrainer(Outer):
 
     def backward(self, task: str, batch: Example) -> Tensor:
         """Return the sum of the patches' losses, and accumulate its gradient."""
-        recipe, denoising = self.recipe, task == "denoising"
+        recipe, denoising = self.recipe, task != "inverse"
         effort = 1 + (LAST_EFFORT - 1) * (self.steps / recipe.steps) ** 3
         effort *= 1 if denoising else INVERSE_EFFORT
         tensors = [torch.tensor(part, device=self.device) for part in batch[:6]]
@@ -75,22 +77,23 @@ class GuideTrainer(Outer):
         with on_device_of(clean):
             core = Example._make([*(adopt(t)[0] for t in tensors), *batch[6:]])
             fields = self.networks[task](core.pilot, core.pull, batch.sigma)
-            second = SecondPass(self.start, core, adopt(fields.detach())[0], denoising)
+            second = SecondPass(self.start, core, [adopt(f.detach())[0] for f in fields], denoising)
             x = from_core(second.solve(round(effort * recipe.max_iter)), clean.shape)
             loss = (losses(x.requires_grad_()) - losses(pilot)).sum()
             upstream = to_core(torch.autograd.grad(loss, x)[0])
             steps = round(effort * recipe.backward_steps)
             derivatives = second.derivatives(to_core(x), upstream, steps, recipe.damping)
-        fields.backward(from_core(derivatives, fields.shape))
+        pairs = zip(derivatives, fields, strict=True)
+        torch.autograd.backward(fields, [from_core(found, f.shape) for found, f in pairs])
         return loss.detach()
 
     def export(self, training: Mapping[str, Any] | None = None) -> Weights:
-        guide = Guide({task: self.networks[task].export() for task in TASKS})
+        guide = Guide({task: network.export() for task, network in self.networks.items()})
         return replace(self.start, guide=guide, training=training or {})
 
     def validate(self, images: Sequence[Host]) -> float:
         weights, scores = self.export(), []
-        if "denoising" in self.tasks:
+        if self.tasks != ("inverse",):
             scores.append(denoising_psnr(weights, images, self.recipe))
         if "inverse" in self.tasks:
             rng, side = np.random.default_rng(0), min(min(image.shape[1:]) for image in images)
@@ -112,20 +115,21 @@ class GuideTrainer(Outer):
         }
 
     def _network(self, task: str, recipe: Recipe) -> Network:
-        weights = self.start
-        if weights.guide is None:
-            network = Network(weights, recipe.guide_widths, recipe.seed)
-            if recipe.guide_from and task in self.tasks:
-                lender = Weights.load(recipe.guide_from).guide
-                if lender is None:
+        """Start from the weights' own network, or else from the nearest that has been trained."""
+        own = self.start.guide.networks if self.start.guide else {}
+        layers, widths = own.get(task), recipe.guide_widths
+        if task in self.tasks and (layers is None or not layers["fields"].any()):
+            lenders = own
+            if recipe.guide_from and not own:
+                if (lender := Weights.load(recipe.guide_from).guide) is None:
                     raise ValueError(f"{recipe.guide_from} has no guide; leave out guide_from")
-                network.take_over(lender.networks[task])
-            return network
-        layers = weights.guide.networks[task]
-        if task in self.tasks and not layers["fields"].any():  # it was never trained
-            layers = weights.guide.networks[TASKS[1 - TASKS.index(task)]]
-        network = Network(weights, widths_of(layers), recipe.seed)
-        network.take_over(layers)
+                lenders = lender.networks
+            nearest = (lenders[name] for name in (task, *TASKS) if name in lenders)
+            layers = next((one for one in nearest if one["fields"].any()), layers)
+        widths = widths_of(layers) if own and layers else widths
+        network = Network(self.start, task, widths, recipe.seed)
+        if layers is not None:
+            network.take_over(layers)
         return network
 
 
