@@ -116,6 +116,23 @@ def test_planes_read_in_place_equal_their_copies(name, axis, random_weights, ran
 
 
 @every_instruction_set
+@pytest.mark.parametrize("shape", [(7, 9), (35, 30), (29, 21)], ids=str)
+def test_the_last_tiles_of_many_images_give_what_those_of_one_do(
+    name, shape, random_weights, random_fields, rng
+):
+    weights, native = random_weights(size=11), Native(name)
+    x, v = 0.3 * rng.standard_normal((2, 33, 1, *shape), np.float32)
+    arrays = weights.mu(np.full(33, 0.1)), np.ones(33), x, v, random_fields(weights, 33, shape)
+
+    def results(mu, scales, x, v, fields):
+        gradient = native.value_and_grad(weights, mu, scales, x, None, Planes(fields))
+        return *gradient, native.hvp(weights, mu, scales, x, v, Planes(fields))
+
+    for many, one in zip(results(*arrays), results(*(a[-1:] for a in arrays)), strict=True):
+        np.testing.assert_array_equal(many[-1:], one)
+
+
+@every_instruction_set
 @every_precision
 @pytest.mark.parametrize("length", [1, 37, 2048, 70_001])
 def test_vector_work_matches_numpy(name, dtype, length, rng):

@@ -79,12 +79,13 @@ template <class Real>
     return sources;
 }
 
-// Splits an axis's tiles into the whole ones, and a narrow last one if that holds the rest.
-inline std::array<Run, 2> split(Run all, Index side, int filter_size) {
+// Splits an axis's tiles into the whole ones, and a last one that works on the rest alone. That is
+// narrow if the rest fits. A wide one saves less, and is worth it only where `many` fill its lanes.
+inline std::array<Run, 2> split(Run all, Index side, int filter_size, bool many) {
     const int rest = int(side - (all.count - 1) * all.span);
-    const bool narrow = rest + filter_size - 1 <= tile / 2;
-    all.count -= narrow;
-    return {all, Run{all.count, narrow, tile / 2, rest}};
+    const bool narrow = rest + filter_size - 1 <= tile / 2, apart = narrow || (many && rest < all.span);
+    all.count -= apart;
+    return {all, narrow ? Run{all.count, apart, tile / 2, rest} : Run{all.count, apart, tile, std::max(rest, 8)}};
 }
 
 // Writes scales[image] times the gradient (or Hessian product) to `out`, and times the value to
@@ -100,8 +101,9 @@ void evaluate(const Kernels<Real>& kernels, Task<Real> task, Index images, const
         Index first;
     };
     std::vector<Job> jobs;
-    for (const Run down : split(task.down, task.height, task.filter_size))
-        for (const Run across : split(task.across, task.width, task.filter_size))
+    const bool many = images >= 2 * kernels.lanes;
+    for (const Run down : split(task.down, task.height, task.filter_size, many))
+        for (const Run across : split(task.across, task.width, task.filter_size, many))
             for (Index first = 0; first < images * down.count * across.count; first += kernels.lanes)
                 jobs.push_back({down, across, first});
     threads = int(std::min<Index>(threads, jobs.size()));
