@@ -11,7 +11,11 @@ from mfoe.operators.inputs import count, length
 # How far from the focus the PSF is followed, in Airy radii across and in depths of field along z.
 # A widefield PSF must not end while its planes are still bright: cut at 12 depths, it squeezed a
 # simulated nucleus into a plate, and lost 4 dB.
-ACROSS, ALONG = 24, 30
+ACROSS, ALONG = 56, 30
+# From this share of its reach across, it fades out. Cut off at 24 radii, it left haze unexplained,
+# which came out as bright patches in the first and last slices of that nucleus. Not faded, it
+# gives rings above and below where the true aperture is a tenth smaller.
+FADING = 0.3
 ACROSS_IF_CONFOCAL, ALONG_IF_CONFOCAL = 4, 3
 STEPS = 8  # of the radial table, in an Airy radius
 
@@ -64,7 +68,7 @@ def microscope_psf(
     --------
     >>> oil = {"na": 1.4, "wavelength": 520, "index": 1.515}
     >>> mfoe.operators.microscope_psf((300, 100, 100), **oil, slices=20).shape
-    (39, 109, 109)
+    (39, 253, 253)
     """
     if np.shape(spacing) != (3,):
         raise ValueError(f"spacing is {spacing!r}; pass three lengths, along z, y and x")
@@ -100,6 +104,8 @@ def microscope_psf(
         laser = 0.9 * wavelength if excitation is None else length(excitation, "excitation")
         table = intensity(z, radii, na, laser, index) * _through(table, radii, opening)
         fine = [1, 1]
+    else:
+        table *= np.cos(np.pi / 2 * np.interp(radii / (across * airy), (FADING, 1), (0, 1))) ** 2
     y, x = (
         side * (np.arange((reach + 1) * n) - (n - 1) / 2) / n
         for side, reach, n in zip((dy, dx), (rows, columns), fine, strict=True)
