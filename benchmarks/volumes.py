@@ -2,7 +2,7 @@
 
 python -m benchmarks.volumes --only denoising deconvolution
 
-Times are CPU seconds. Only the part `bm4d` needs that package.
+Times are CPU seconds. Only the parts named after `bm4d` need that package.
 """
 
 import argparse
@@ -23,13 +23,17 @@ from benchmarks import common
 from mfoe import cli, files, plot
 from mfoe._util.arrays import Host
 from mfoe.cli.parser import build_parser
+from mfoe.noise.blocks import estimate_noise
 from mfoe.operators import Blur, microscope_psf
+from mfoe.problem.voxels import VOLUME_WEIGHTS
+from mfoe.solvers.guidance import guided
 from mfoe.solvers.prior import Prior
 
 NOISES = 0.04, 0.08
 TEST = "t1_head.nii.gz", "carphone.npy"
 FRAME, REACH = (32, 48, 48), (12, 16, 16)  # of the simulated stack, and of its widefield PSF
 PHOTONS, BACKGROUND = 200, 20  # in the brightest voxel before the blur, and in every voxel
+TURNS = 11
 ITERATIONS = 50  # of Richardson-Lucy, where there is no truth to stop it by
 
 
@@ -72,9 +76,19 @@ def bm4d(options: argparse.Namespace) -> dict[str, Any]:
     return results
 
 
+def bm4d_blind(options: argparse.Namespace) -> dict[str, Any]:
+    """Run BM4D at the level that mfoe finds, which includes any noise of the truth."""
+    import bm4d
+
+    return {
+        name: common.psnr(bm4d.bm4d(y, float(mfoe.estimate_noise(y, ndim=3))), truth)
+        for name, _, truth, y in noisy_cubes(options.data)
+    }
+
+
 def denoising(options: argparse.Namespace) -> dict[str, Any]:
     """Denoise as a volume and slice by slice with no parameter, and given the noise as BM4D is."""
-    results = {}
+    results, plain = {}, mfoe.Weights.load(VOLUME_WEIGHTS)._unguided
     for name, noise, truth, y in noisy_cubes(options.data):
         seconds, found = clocked(partial(mfoe.minimize, y, ndim=3))
         results[name] = {
@@ -82,17 +96,10 @@ def denoising(options: argparse.Namespace) -> dict[str, Any]:
             "volume": common.psnr(found.x, truth),
             "seconds": seconds,
             "noise_found": float(found.noise),
+            "noise_of_the_truth": estimate_noise(np.diff(truth, 2, 0)) / 6**0.5,
             "volume_given_noise": common.psnr(mfoe.solve(y, ndim=3, noise=noise), truth),
+            "volume_unguided": common.psnr(mfoe.solve(y, None, plain, ndim=3), truth),
         }
-    return results
-
-
-def guided(options: argparse.Namespace) -> dict[str, Any]:
-    """Denoise the same volumes with the guided weights, which have only seen images."""
-    results = {}
-    for name, _, truth, y in noisy_cubes(options.data):
-        seconds, x = clocked(partial(mfoe.solve, y, None, "bsd-guided.npz", ndim=3))
-        results[name] = {"volume": common.psnr(x, truth), "seconds": seconds}
     return results
 
 
@@ -233,15 +240,26 @@ def tiles(options: argparse.Namespace) -> dict[str, Any]:
     }
 
 
+def evaluation(options: argparse.Namespace) -> dict[str, Any]:
+    """Time an evaluation on a cube, in both passes, against one on a square of as many pixels."""
+    weights, sigma, results = mfoe.Weights.load(VOLUME_WEIGHTS), np.array([0.1]), {}
+    for side in 64, 100, 144:
+        x = np.random.default_rng(0).random((1, side**3), np.float32)
+        cube = Prior.at(weights, (1, side, side, side), sigma)
+        square = Prior.at(weights, (1, *[math.isqrt(x.size)] * 2), sigma)
+        priors = square, cube, guided(cube, "volume", x, x, sigma)
+        # In turns, so that a change in the machine's speed falls on all alike.
+        times = np.array(
+            [[common.timed(partial(p.value_and_grad, x))[0] for p in priors] for _ in range(TURNS)]
+        )
+        ratios = np.median(times[:, 1:] / times[:, :1], axis=0).tolist()
+        results[f"side {side}"] = dict(zip(("unguided", "guided"), ratios, strict=True))
+    return results
+
+
 def cost(options: argparse.Namespace) -> dict[str, Any]:
-    """Time an evaluation against a 2-D one, and a large denoising against a small one."""
-    weights, rng = mfoe.Weights.load(options.weights), np.random.default_rng(0)
-    x = rng.random((1, 144**3), np.float32)
-    flat, solid = (
-        common.clocked(partial(Prior.at(weights, shape, np.array([0.1])).value_and_grad, x), 3)[0]
-        for shape in ((1, 1728, 1728), (1, 144, 144, 144))
-    )
-    results: dict[str, Any] = {"evaluation_over_2d": solid / flat}
+    """Compare a large denoising with a small one."""
+    results = {}
     block = middle(options.data, TEST[0], (96, 96, 96))
     for side in 96, options.side:
         y = common.add_noise(np.pad(block, (0, side - 96), "symmetric"), NOISES[1], 0)
@@ -259,7 +277,17 @@ def cost(options: argparse.Namespace) -> dict[str, Any]:
 
 PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
     part.__name__: part
-    for part in (bm4d, denoising, guided, coarse, deconvolution, measured, tiles, cost)
+    for part in (
+        bm4d,
+        bm4d_blind,
+        denoising,
+        coarse,
+        deconvolution,
+        measured,
+        tiles,
+        evaluation,
+        cost,
+    )
 }
 
 

@@ -89,8 +89,8 @@ class Regularizer:
             x, restore = self._checked(x, "x")
             xp, prior = namespace(x), self._prior(x)
             value, gradient = prior.value_and_grad(xp.reshape(x, (len(prior.lam), -1)))
-            value = restore(xp.reshape(value, self._batch(x)))[()]
-            return value, restore(xp.reshape(gradient, x.shape))
+            value = restore(xp.reshape(value, self._batch(x)))
+            return value if value.ndim else value[()], restore(xp.reshape(gradient, x.shape))
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""

@@ -9,7 +9,7 @@ import skimage.data
 import mfoe
 from mfoe import backends
 from mfoe.model.filters import squared_norm
-from mfoe.model.guide import TASKS, Guide, ceilings, layer_shapes
+from mfoe.model.guide import IMAGE_TASKS, Guide, ceilings, layer_shapes
 from mfoe.model.potentials import MoreauDifference, Spline
 
 LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
@@ -99,10 +99,10 @@ def random_fields(rng):
 def with_guide():
     """Adds a narrow untrained guide to weights. With a `strength` of 0 its fields are 1."""
 
-    def add(weights, strength=1.0):
-        rng, networks = np.random.default_rng(1), {task: {} for task in TASKS}
-        for network in networks.values():
-            for name, shape in layer_shapes(*weights.filters.shape[:3], (4, 3, 2, 5)).items():
+    def add(weights, strength=1.0, tasks=IMAGE_TASKS):
+        rng, networks = np.random.default_rng(1), {task: {} for task in tasks}
+        for task, network in networks.items():
+            for name, shape in layer_shapes(task, *weights.filters.shape[:3], (4, 3, 2, 5)).items():
                 gain = strength if name == "fields" else 1
                 network[name] = gain * rng.standard_normal(shape) / np.sqrt(np.prod(shape[1:]))
                 network[f"{name}_bias"] = gain * rng.normal(0, 0.1, shape[0])

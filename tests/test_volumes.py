@@ -3,10 +3,12 @@
 import numpy as np
 import pytest
 import skimage.data
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import mfoe
-from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
+from mfoe.noise.correlated import Correlated
+from mfoe.noise.level import Level
+from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask, microscope_psf
 
 # Solves are kept short, since only comparisons count.
 QUICK = {"tol": 6e-4}
@@ -46,6 +48,15 @@ def test_the_result_is_stationary_for_the_mean_over_three_families_of_planes(rng
     gradient = mfoe.Regularizer("bsd.npz", 0.1).value_and_grad
     pull = sum(np.moveaxis(gradient(np.moveaxis(x, a, 0))[1], 0, a) for a in range(3)) / 3
     assert np.linalg.norm(x - y + pull) < 0.03 * np.linalg.norm(x - y)
+
+
+def test_the_default_guide_gains_and_is_left_out_where_it_was_not_trained(truth, noisy, psnr):
+    plain = mfoe.Weights.load("bsd-volume.npz")._unguided
+    guided, unguided = (mfoe.solve(noisy, None, w, ndim=3, noise=0.08) for w in (None, plain))
+    assert psnr(guided, truth) > psnr(unguided, truth) + 0.3
+    y, given = noisy[:8, :12, :12], {"ndim": 3, "spacing": (1, 1, 1), **QUICK}
+    for op, noise in (None, Level(Correlated(0.08))), (Mask(y > 0.1), 0.08):
+        assert np.array_equal(*(mfoe.solve(y, op, w, noise=noise, **given) for w in (None, plain)))
 
 
 def test_unrelated_slices_lose_nothing(rng, psnr):
@@ -132,6 +143,19 @@ def test_deconvolution_beats_richardson_lucy(rng, psnr):
         iterate *= ndimage.correlate(y / (ndimage.convolve(iterate, psf) + 10), psf)
         scores.append(psnr(iterate / 100, truth))
     assert psnr((x - 10) / 100, truth) > max(scores) + 1
+
+
+def test_wide_haze_leaves_no_patches_in_the_first_and_last_slices(rng, monkeypatch):
+    spacing, shape = (900, 600, 600), (12, 24, 22)
+    optics = {"wavelength": 461, "index": 1.512, "slices": shape[0]}
+    op = Blur(microscope_psf(spacing, na=1.45, **optics), shape)
+    monkeypatch.setattr("mfoe.operators.optics.ACROSS", 200)
+    z, rows, columns = np.ogrid[-5.5:6, -11.5:12, -10.5:11]
+    nucleus = 1.0 * ((z / 3) ** 2 + (rows / 9) ** 2 + (columns / 6) ** 2 < 1)
+    light = signal.fftconvolve(nucleus, microscope_psf(spacing, na=1.3, **optics), "same")
+    y = rng.poisson(200 + 3e4 * light).astype("f4")
+    x = mfoe.solve(y, op, noise=(1, 0), bounds=(200, None), spacing=spacing, tol=2e-3) - 200
+    assert x[[0, -1]].max() < 0.08 * x[6].max()
 
 
 def test_tuning_takes_volumes(truth, noisy, psnr):

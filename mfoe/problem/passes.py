@@ -208,6 +208,7 @@ class _Passes:
         first = self.run(energy, start, self.job.x0 is None, (limit + 1) // 2, loosening[0])
         # Once the solver has the pilot, nothing else holds on to it.
         pilot, first = [first.x], replace(first, x=None)
-        prior = guided(energy.prior, task, pilot[0], energy.pull(pilot[0]), self.sigma)
+        share = sum(self.job.problem.shares)  # is in the prior's lam, but is no part of the user's
+        prior = guided(energy.prior, task, pilot[0], share * energy.pull(pilot[0]), self.sigma)
         energy, left = replace(energy, prior=prior).expanded(pilot[0]), limit - first.iterations
         return self.run(energy, pilot.pop, False, left, loosening[1]).after(first)

@@ -33,7 +33,8 @@ class Setup:
         problem = found.censored(treated(found.problem, treatment))
         if problem.ndim == 3:
             spacing = options.spacing or voxels.apparent(found.problem)
-            options, problem = replace(options, spacing=spacing), voxels.spaced(problem, spacing)
+            options = replace(options, spacing=spacing)
+            problem = voxels.spaced(problem, spacing, treatment.independent)
         parameters = choose(problem, treatment.level, options)
         parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
         return cls(problem, parameters, noise, options, treatment, found)

@@ -26,8 +26,8 @@ SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
 # 0.3 dB to slice by slice, and so does making up for a weakening of 0.8.
 FALL, WEAKENING = 1.25, 0.2
 # Of the smallest share over the largest. `VOLUME_WEIGHTS` gain 0.1 to 0.9 dB on every second slice,
-# and nothing on every third.
-LEAST_EVENNESS = 0.1
+# and nothing on every third. This lies halfway.
+LEAST_EVENNESS = 0.125
 
 
 def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) -> Triple:
@@ -47,15 +47,15 @@ def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) 
     return z, y, x
 
 
-def spaced(problem: Problem, spacing: Sequence[float]) -> Problem:
-    """Return a volume's problem with the prior that suits its voxels."""
+def spaced(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:
+    """Return a volume's problem with the prior that suits it. A guide needs `independent` noise."""
     if isinstance(problem.op, ConeBeam):  # on a phantom, the choices below did a little worse
         return replace(problem, shares=family_shares(spacing))
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
     shares, weights = family_shares(spacing, shape), problem.weights
     grey = problem.default_weights and weights is shipped("bsd.npz")
     if grey and min(shares) >= LEAST_EVENNESS * max(shares):
-        weights = shipped(VOLUME_WEIGHTS)
+        weights = shipped(VOLUME_WEIGHTS) if independent else shipped(VOLUME_WEIGHTS)._unguided
     return replace(problem, weights=weights, shares=shares)
 
 

@@ -59,7 +59,8 @@ def pair_inputs(
     weights: Weights, axis: int, run: slice, pilot: Array, pull: Array, sigma: Host
 ) -> Iterator[tuple[str, Array]]:
     """Yield the same for a `run` of a volume's pairs of planes, and what lies across them."""
-    xp, levels = namespace(pilot), np.repeat(sigma, run.stop - run.start)
+    xp = namespace(pilot)
+    levels = np.repeat(sigma, pilot.shape[0] // len(sigma) * (run.stop - run.start))
     p, u = (_in_units(pairs.around(volumes, axis, run), levels) for volumes in (pilot, pull))
     yield "picture", _picture((p[1] + p[2]) / 2, (u[1] + u[2]) * 0.5**0.5, levels)
     yield "energies0", _log_energies(weights, p[1:3], FLOORS[0])

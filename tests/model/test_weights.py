@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mfoe
+from mfoe.model.guide import IMAGE_TASKS, TASKS
 from mfoe.model.weights import shipped_names
 
 
@@ -42,14 +43,34 @@ def test_a_file_of_format_2_still_gives_its_numbers():
             np.testing.assert_allclose(regularizer.value_and_grad(expected["x"])[1], expected[task])
 
 
-def test_only_weights_with_a_guide_are_saved_as_format_2(random_weights, with_guide, tmp_path):
-    for version, weights in (1, random_weights()), (2, with_guide(random_weights())):
-        weights.save(tmp_path / "w.npz")
-        with np.load(tmp_path / "w.npz") as archive:
-            assert archive["format_version"] == version
-    np.testing.assert_equal(
-        mfoe.Weights.load(tmp_path / "w.npz").guide.entries(), weights.guide.entries()
-    )
+def test_a_file_of_format_3_still_gives_its_numbers():
+    folder = Path(__file__).parents[1] / "formats"
+    with np.load(folder / "weights-3-expected.npz") as expected:
+        options = {"pilot": expected["pilot"], "denoising": True, "ndim": 3}
+        regularizer = mfoe.Regularizer(folder / "weights-3.npz", 0.1, **options)
+        gradient = regularizer.value_and_grad(expected["x"])[1]
+        np.testing.assert_allclose(gradient, expected["gradient"])
+
+
+@pytest.mark.parametrize(
+    ("version", "tasks"), [(1, ()), (2, IMAGE_TASKS), (3, ["volume"]), (3, ["inverse"]), (3, TASKS)]
+)
+def test_weights_are_saved_in_the_oldest_format_that_holds_them(
+    version, tasks, random_weights, with_guide, tmp_path
+):
+    weights = with_guide(random_weights(), tasks=tasks) if tasks else random_weights()
+    weights.save(tmp_path / "w.npz")
+    with np.load(tmp_path / "w.npz") as archive:
+        assert archive["format_version"] == version
+    np.testing.assert_equal(mfoe.Weights.load(tmp_path / "w.npz")._numbers(), weights._numbers())
+
+
+@pytest.mark.parametrize(("version", "task"), [(2, "inverse"), (3, "volume")])
+def test_a_file_that_has_lost_a_network_is_refused(version, task, tmp_path):
+    with np.load(Path(__file__).parents[1] / "formats" / f"weights-{version}.npz") as archive:
+        np.savez(tmp_path / "bad.npz", **{k: v for k, v in archive.items() if task not in k})
+    with pytest.raises(ValueError, match="must be there"):
+        mfoe.Weights.load(tmp_path / "bad.npz")
 
 
 @pytest.mark.parametrize(
@@ -88,7 +109,7 @@ def test_an_existing_path_wins_over_a_shipped_name(random_weights, tmp_path, mon
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda v: v + 2, "format version 3.*upgrade"),
+        ("format_version", lambda v: v + 3, "format version 4.*upgrade"),
         ("Q", lambda Q: 1.01 * Q, "Theorem 1 needs the linf norm"),
         ("tau", lambda tau: tau / 10, "Theorem 1 needs tau"),
         ("tau", lambda tau: tau[1:], "groups of 4"),

@@ -8,8 +8,11 @@ import torch
 from PIL import Image
 
 import mfoe
+from mfoe.model.guide import TASKS, ceilings
 from mfoe.operators import dot_test
-from mfoe.solvers.guidance import predict
+from mfoe.solvers.guidance import guided, predict
+from mfoe.solvers.pairs import LEVELS
+from mfoe.solvers.prior import Prior
 from training import Recipe, checkpoint
 from training.fit import main
 from training.guide.examples import Example, Pool
@@ -38,12 +41,13 @@ def fit(out, *more, **settings):
     return mfoe.Weights.load(out)
 
 
-@pytest.mark.parametrize("task", ["denoising", "inverse"])
+@pytest.mark.parametrize("task", TASKS)
 def test_training_gradient_matches_finite_differences(
     task, random_weights, with_guide, images, rng
 ):
-    weights = with_guide(random_weights(groups=2, members=2, size=3), 0.5)
+    weights = with_guide(random_weights(groups=2, members=2, size=3), 0.5, TASKS)
     exact = {"max_iter": 50, "backward_steps": 30, "damping": 0, "patch": 8, "batch": 1}
+    exact |= {"ndim": 3, "patch": 6} if task == "volume" else {}
     trainer = GuideTrainer(weights, Recipe.load("guide", guide=task, **exact), images, "cpu")
     batch = Example(*(part.astype(float) for part in trainer.pools[task].batch(0, slice(None))))
     if task == "inverse":  # one that is well enough conditioned to be solved exactly
@@ -64,9 +68,34 @@ def test_the_core_computes_what_torch_does(random_weights, with_guide, images, r
     weights = with_guide(random_weights(channels=3))
     network = GuideTrainer(weights, Recipe.load("guide"), images, "cpu").networks["inverse"]
     arrays = *rng.random((2, 2, 3, 21, 10), np.float32), np.array([0.03, 0.2])
-    expected = network(*arrays).detach().numpy()
+    expected = network(*arrays)[0].detach().numpy()
     assert expected.std() > 0.1
     np.testing.assert_allclose(predict(weights, "inverse", *arrays), expected, rtol=1e-4)
+
+
+def test_the_core_computes_what_torch_does_on_volumes(random_weights, with_guide, images, rng):
+    weights = with_guide(random_weights(), tasks=["volume"])
+    network = GuideTrainer(weights, Recipe.load("guide-volume"), images, "cpu").networks["volume"]
+    volumes, sigma = rng.random((2, 2, 1, 5, 9, 6), np.float32), np.array([0.03, 0.2])
+    prior = guided(Prior.at(weights, (1, 5, 9, 6), sigma), "volume", *volumes, sigma)
+    for paired, expected in zip(prior.fields, network(*volumes, sigma), strict=True):
+        expected = expected.detach().unflatten(0, (2, -1))[:, ::2].numpy()
+        assert expected.std() > 0.1
+        np.testing.assert_allclose(paired.codes, expected * LEVELS / ceilings(4), atol=1)
+
+
+def test_a_guide_for_volumes_starts_from_one_for_images_and_learns(folder, with_guide):
+    lender = with_guide(mfoe.Weights.load("plain.npz"), 0.01)
+    lender.save("lender.npz")
+    options = "--init", "plain.npz", "--recipe", "guide-volume", "--every", "8"
+    given = {"guide_from": "lender.npz", "guide_widths": [4, 3, 2, 5], "patch": 12, "reuse": 50}
+    start = fit("a.npz", *options, **given, steps=1, rate=1e-9)
+    layers = start.guide.networks["volume"]
+    np.testing.assert_allclose(layers["c2"], lender.guide.networks["denoising"]["c2"], atol=1e-3)
+    assert not layers["across"].any()
+    trained = fit("b.npz", *options, **given, steps=16, rate=0.03)
+    assert list(trained.guide.networks) == ["volume"]
+    assert trained.training["validation_psnr"] > start.training["validation_psnr"] + 0.1
 
 
 def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):

@@ -12,9 +12,10 @@ from training.volumes import draw_cube
 
 def test_a_filmed_still_changes_less_in_time_than_across_a_frame(photo, rng):
     cubes = np.concatenate([draw_cube([photo[None]], 10, rng) for _ in range(12)])
-    in_time, across = (abs(np.diff(cubes, axis=axis)).mean() for axis in (1, 3))
+    changes = [abs(np.diff(cubes, axis=axis)).mean(axis=(1, 2, 3)) for axis in (1, 2, 3)]
+    in_time, _, across = np.sort(changes, axis=0).mean(axis=1)
     assert cubes.shape == (12, 10, 10, 10)
-    assert 0.02 * across < in_time < across
+    assert 0.02 * across < in_time < 0.6 * across
 
 
 def test_weights_for_volumes_train_on_stacks_and_stills(tmp_path, monkeypatch, random_weights, rng):

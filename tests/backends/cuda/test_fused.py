@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import mfoe
 from mfoe import backends
 from mfoe.backends.cuda.fused import MAX_VECTORS, PIECE_SIZE, Fused
 from mfoe.backends.planes import Planes
@@ -75,6 +76,16 @@ def test_fields_on_the_planes_of_volumes_match_the_portable_path(cupy, axis, ran
     found = results(Fused(), *map(cupy.asarray, (x, v, fields, total)))
     expected = results(Portable(), *(a.astype(DOUBLE) for a in (x, v, fields, total)))
     assert_close([result.get() for result in found], expected, SINGLE)
+
+
+def test_a_volume_s_own_guide_gives_what_it_does_on_the_host(gpu, random_weights, with_guide, rng):
+    weights = with_guide(random_weights(groups=1, size=3), tasks=["volume"])
+    pilot, x = rng.random((2, 3, 2, 5))
+    host, device = (
+        mfoe.Regularizer(weights, pilot=on(pilot), denoising=True, ndim=3).value_and_grad(on(x))[1]
+        for on in (np.asarray, gpu.asarray)
+    )
+    np.testing.assert_allclose(device.get(), host, atol=1e-9)
 
 
 def test_windows_that_overlap_many_tiles_add_up(cupy, rng):
