@@ -275,19 +275,9 @@ def cost(options: argparse.Namespace) -> dict[str, Any]:
     return results
 
 
+QUALITY = bm4d, bm4d_blind, denoising, coarse, deconvolution, measured, tiles
 PARTS: dict[str, Callable[[argparse.Namespace], dict[str, Any]]] = {
-    part.__name__: part
-    for part in (
-        bm4d,
-        bm4d_blind,
-        denoising,
-        coarse,
-        deconvolution,
-        measured,
-        tiles,
-        evaluation,
-        cost,
-    )
+    part.__name__: part for part in (*QUALITY, evaluation, cost)
 }
 
 

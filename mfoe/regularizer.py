@@ -106,7 +106,8 @@ class Regularizer:
             return restore(xp.reshape(product, x.shape))
 
     def _follow(self, pilot: Array, denoising: bool) -> None:
-        task = self.weights.guide and self.weights.guide.task(denoising, self._ndim)
+        guide = self.weights.guide
+        task = guide.task(denoising, self._ndim) if guide else None
         if task is None:
             raise ValueError(
                 f"these weights have no guide to read a pilot with denoising={denoising} and "

@@ -42,5 +42,5 @@ def _samples(images: Sequence[Host], recipe: Recipe, rng: np.random.Generator) -
 
 
 def psnr(x: Host, clean: Host) -> float:
-    """Return the PSNR on the unit scale."""
-    return -10 * math.log10(np.mean((x.clip(0, 1) - clean) ** 2) + 1e-20)
+    """Return the PSNR on the unit scale, which a brightened cube may exceed."""
+    return -10 * math.log10(np.mean((x.clip(0, 1) - clean.clip(0, 1)) ** 2) + 1e-20)

@@ -29,7 +29,7 @@ def _scanned(stacks: Sequence[Host], side: int, rng: Generator) -> Host:
     """Shrinking takes out a scan's own noise, and sharpens what is left."""
     factor = rng.uniform(*SHRINKING) if rng.random() < RESAMPLED else 1
     for _ in range(TRIES):
-        stack = stacks[rng.integers(len(stacks))]
+        stack = stacks[int(rng.integers(len(stacks)))]
         lengths = np.minimum(round(factor * side), stack.shape[1:])
         corner = rng.integers(stack.shape[1:] - lengths + 1)
         part = stack[:, *map(slice, corner, corner + lengths)]

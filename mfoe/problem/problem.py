@@ -58,7 +58,8 @@ class Problem:
     @property
     def guided(self) -> str | None:
         """The task of the guide's network that sets a second pass, if the weights have one."""
-        return self.weights.guide and self.weights.guide.task(self.op is None, self.ndim)
+        guide = self.weights.guide
+        return guide.task(self.op is None, self.ndim) if guide else None
 
     @cached_property
     def depth(self) -> float:

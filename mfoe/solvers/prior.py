@@ -5,7 +5,6 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
 
 import numpy as np
 
@@ -16,6 +15,8 @@ from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
 from mfoe.model.weights import Weights
 from mfoe.solvers.pairs import Paired
+
+Model = tuple[Weights, Host, Host]  # with each image's mu and lam
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,8 @@ class Prior:
         """Return each image's value in float64, and the gradient. See `Backend` for `meanwhile`."""
         xp, backend, values, waiting = namespace(x), backends.select(x), [], [meanwhile]
 
-        def gradient(planes: Planes, *arguments: Any) -> Array:
-            each, result = backend.value_and_grad(*arguments, waiting.pop(), planes)
+        def gradient(model: Model, planes: Planes, part: Array) -> Array:
+            each, result = backend.value_and_grad(*model, part, waiting.pop(), planes)
             values.append(xp.sum(xp.reshape(each, (x.shape[0], -1)), axis=1))
             waiting.append(None)
             return result
@@ -65,8 +66,11 @@ class Prior:
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
-        backend = backends.select(x)
-        return self._summed(lambda planes, *arguments: backend.hvp(*arguments, planes), x, v)
+
+        def product(model: Model, planes: Planes, at: Array, along: Array) -> Array:
+            return backends.select(x).hvp(*model, at, along, planes)
+
+        return self._summed(product, x, v)
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each image's gradient."""
@@ -97,10 +101,11 @@ class Prior:
 
     def _summed(self, apply: Callable[..., Array], *vectors: Array) -> Array:
         """Add up what a back end's method gives for all the planes, as flat vectors."""
-        xp, arrays, total = namespace(*vectors), list(map(self.arrays, vectors)), None
+        xp, arrays = namespace(*vectors), list(map(self.arrays, vectors))
+        total: Array = None
 
         def on(planes: Planes, parts: list[Array]) -> Array:
-            return apply(planes, *self._model(planes, parts[0]), *parts)
+            return apply(self._model(planes, parts[0]), planes, *parts)
 
         for planes in self.families:
             if not isinstance(planes.fields, Paired):
@@ -116,7 +121,7 @@ class Prior:
             total[..., *self.window] = xp.reshape(inside, (-1, *inside.shape[2:]))
         return xp.reshape(total, vectors[0].shape)
 
-    def _model(self, planes: Planes, x: Array) -> tuple[Weights, Host, Host]:
+    def _model(self, planes: Planes, x: Array) -> Model:
         parts, lam = self.shape[0] // self.weights.channels, self.lam / (2 if self._turned else 1)
         if planes.axis is not None:
             parts, lam = parts * x.shape[2 + planes.axis], lam * self.shares[planes.axis]
