@@ -116,6 +116,9 @@ class Regularizer:
         with on_device_of(pilot):
             pilot, _ = self._checked(pilot, "pilot")
             prior, sigma = self._prior(pilot), self._levels(pilot)
+            if task == "volume":
+                spacing = self._spacing or voxels.CUBIC
+                prior = replace(prior, shares=voxels.guided_shares(spacing, prior.shape[1:]))
             flat = namespace(pilot).reshape(pilot, (len(sigma), -1))
             prior = guided(prior, task, flat, prior.value_and_grad(flat)[1], sigma)
         self._guided = tuple(pilot.shape), prior

@@ -59,6 +59,24 @@ def test_the_default_guide_gains_and_is_left_out_where_it_was_not_trained(truth,
         assert np.array_equal(*(mfoe.solve(y, op, w, noise=noise, **given) for w in (None, plain)))
 
 
+@pytest.mark.parametrize("weights", [None, "bsd-volume.npz"])
+@pytest.mark.parametrize(("count", "step"), [(2, 1), (3, 1), (6, 2), (6, 3)])
+def test_a_few_slices_of_a_pan_lose_nothing(count, step, weights, rng, psnr):
+    photograph = skimage.data.camera()[::2, ::2] / np.float32(255)
+    frames = [ndimage.shift(photograph[40:90, 90:140], 0.7 * step * i) for i in range(count)]
+    truth = np.stack(frames)[:, 18:, 18:]
+    y, given = rng.normal(truth, 0.08).astype("f4"), {"noise": 0.08, "data_range": 1}
+    volume = mfoe.solve(y, None, weights, ndim=3, **given)
+    assert psnr(volume, truth) > psnr(mfoe.solve(y, **given), truth)
+
+
+@pytest.mark.parametrize(("count", "step"), [(5, 1), (6, 3.5)])
+def test_a_thin_or_coarse_volume_has_no_guide_even_if_its_weights_are_named(count, step, noisy):
+    weights, y = mfoe.Weights.load("bsd-volume.npz"), noisy[:count, :12, :12]
+    given = {"ndim": 3, "spacing": (step, 1, 1), "noise": 0.08, **QUICK}
+    assert np.array_equal(*(mfoe.solve(y, None, w, **given) for w in (weights, weights._unguided)))
+
+
 def test_unrelated_slices_lose_nothing(rng, psnr):
     photograph = skimage.data.camera()[::3, ::3] / np.float32(255)
     truth = np.stack([photograph[i : i + 32, j : j + 32] for i, j in rng.integers(0, 130, (6, 2))])

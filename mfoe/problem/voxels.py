@@ -28,6 +28,10 @@ FALL, WEAKENING = 1.25, 0.2
 # Of the smallest share over the largest. `VOLUME_WEIGHTS` gain 0.1 to 0.9 dB on every second slice,
 # and nothing on every third. This lies halfway.
 LEAST_EVENNESS = 0.125
+# The guide for volumes has only seen cubes with even shares, and weakens a coarse family by itself.
+# On training volumes it is best with lengths that differ by 1.2, whatever the step. It can lose to
+# slice by slice: 0.4 dB where the step is larger than this, and several with fewer slices.
+GUIDED_LENGTH, GUIDED_STEP, GUIDED_SIDE = 1.2, 3, 6
 
 
 def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) -> Triple:
@@ -47,16 +51,27 @@ def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) 
     return z, y, x
 
 
+def guided_shares(spacing: Sequence[float], shape: Sequence[int]) -> Triple:
+    """Return the weights of the families under the guide for volumes, which are nearly even."""
+    lengths = np.maximum(spacing / np.median(spacing), 1) * [_thinness(side) for side in shape]
+    return family_shares(np.minimum(lengths, GUIDED_LENGTH).tolist())
+
+
 def spaced(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:
     """Return a volume's problem with the prior that suits it. A guide needs `independent` noise."""
     if isinstance(problem.op, ConeBeam):  # on a phantom, the choices below did a little worse
         return replace(problem, shares=family_shares(spacing))
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
-    shares, weights = family_shares(spacing, shape), problem.weights
-    grey = problem.default_weights and weights is shipped("bsd.npz")
-    if grey and min(shares) >= LEAST_EVENNESS * max(shares):
-        weights = shipped(VOLUME_WEIGHTS) if independent else shipped(VOLUME_WEIGHTS)._unguided
-    return replace(problem, weights=weights, shares=shares)
+    grey = problem.default_weights and problem.weights is shipped("bsd.npz")
+    best = replace(problem, weights=shipped(VOLUME_WEIGHTS)) if grey else problem
+    if best.guided == "volume":
+        close = max(spacing) <= GUIDED_STEP * min(spacing)
+        if independent and close and min(shape) >= GUIDED_SIDE:
+            return replace(best, shares=guided_shares(spacing, shape))
+        best = replace(best, weights=best.weights._unguided)
+    shares = family_shares(spacing, shape)
+    uneven = min(shares) < LEAST_EVENNESS * max(shares)
+    return replace(problem if grey and uneven else best, shares=shares)
 
 
 def apparent(problem: Problem) -> Triple:

@@ -4,7 +4,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfoe
 from mfoe.problem.problem import Problem
-from mfoe.problem.voxels import apparent, family_shares
+from mfoe.problem.voxels import apparent, family_shares, guided_shares
 
 
 def shown_by(volume):
@@ -48,3 +48,10 @@ def test_a_scene_that_hardly_moves_has_fine_slices(field, rng):
     frames = field[:1] + rng.normal(0, 0.2, (12, 48, 48))
     z, y, x = shown_by(frames)
     assert z < 0.8 < min(y, x)
+
+
+def test_the_guide_keeps_the_shares_nearly_even():
+    assert guided_shares((0.66, 1, 1), (50, 50, 50)) == pytest.approx((1 / 3,) * 3)
+    for spacing, shape in ((390, 130, 130), (50, 50, 50)), ((1, 1, 1), (6, 50, 50)):
+        within, across, _ = guided_shares(spacing, shape)
+        assert across < within < 2 * across

@@ -63,7 +63,7 @@ def test_neither_pieces_nor_the_kind_of_array_change_a_guided_regularizer(
 def test_a_guided_volume_is_stationary_for_the_regularizer_of_its_pilot(
     random_weights, with_guide, rng
 ):
-    weights, y = with_guide(random_weights(), 0.3, ["volume"]), rng.normal(0, 0.1, (5, 6, 7))
+    weights, y = with_guide(random_weights(), 0.3, ["volume"]), rng.normal(0, 0.1, (7, 7, 7))
     cubic = {"ndim": 3, "spacing": (1, 1, 1)}
     given = {"noise": 0.06, "data_range": 1, "tol": 1e-10, **cubic}
     pilot, x = (mfoe.solve(y, None, w, **given) for w in (weights._unguided, weights))
@@ -75,7 +75,7 @@ def test_a_guided_volume_is_stationary_for_the_regularizer_of_its_pilot(
 def test_a_guide_for_volumes_takes_complex_ones_and_leaves_images_alone(
     random_weights, with_guide, rng
 ):
-    weights, y = with_guide(random_weights(), tasks=["volume"]), rng.random((2, 4, 8, 8))
+    weights, y = with_guide(random_weights(), tasks=["volume"]), rng.random((2, 6, 8, 8))
     both = weights, weights._unguided
     assert np.array_equal(*(mfoe.solve(y[0, 0], None, w, noise=0.1) for w in both))
     guided, plain = (mfoe.solve(y[0] + 1j * y[1], None, w, ndim=3, noise=0.1) for w in both)
