@@ -11,6 +11,7 @@ import math
 import os
 import tracemalloc
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -247,13 +248,21 @@ def evaluation(options: argparse.Namespace) -> dict[str, Any]:
         x = np.random.default_rng(0).random((1, side**3), np.float32)
         cube = Prior.at(weights, (1, side, side, side), sigma)
         square = Prior.at(weights, (1, *[math.isqrt(x.size)] * 2), sigma)
-        priors = square, cube, guided(cube, "volume", x, x, sigma)
+        second = replace(square, weights=mfoe.Weights.load("bsd-guided.npz"))
+        priors = (
+            square,
+            cube,
+            guided(second, "denoising", x, x, sigma),
+            guided(cube, "volume", x, x, sigma),
+        )
         # In turns, so that a change in the machine's speed falls on all alike.
         times = np.array(
             [[common.timed(partial(p.value_and_grad, x))[0] for p in priors] for _ in range(TURNS)]
         )
-        ratios = np.median(times[:, 1:] / times[:, :1], axis=0).tolist()
-        results[f"side {side}"] = dict(zip(("unguided", "guided"), ratios, strict=True))
+        pairs = {"unguided": (1, 0), "guided": (3, 2), "guided_over_unguided": (3, 0)}
+        results[f"side {side}"] = {
+            name: float(np.median(times[:, a] / times[:, b])) for name, (a, b) in pairs.items()
+        }
     return results
 
 
