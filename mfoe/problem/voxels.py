@@ -53,7 +53,7 @@ def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) 
 
 def guided_shares(spacing: Sequence[float], shape: Sequence[int]) -> Triple:
     """Return the weights of the families under the guide for volumes, which are nearly even."""
-    lengths = np.maximum(spacing / np.median(spacing), 1) * [_thinness(side) for side in shape]
+    lengths = np.maximum(np.divide(spacing, np.median(spacing)), 1) * list(map(_thinness, shape))
     return family_shares(np.minimum(lengths, GUIDED_LENGTH).tolist())
 
 
