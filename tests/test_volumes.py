@@ -59,6 +59,24 @@ def test_the_default_guide_gains_and_is_left_out_where_it_was_not_trained(truth,
         assert np.array_equal(*(mfoe.solve(y, op, w, noise=noise, **given) for w in (None, plain)))
 
 
+@pytest.mark.parametrize("kind", ["photons", "mask"])
+@pytest.mark.parametrize(("ndim", "name"), [(2, "bsd-guided.npz"), (3, "bsd-volume.npz")])
+def test_a_guide_removes_the_noise_beside_a_background_that_has_none(kind, ndim, name, rng, psnr):
+    z, rows, columns = np.ogrid[-4:4, -16:16, -16:16]
+    inside = z**2 + rows**2 + columns**2 < 100
+    truth = ndimage.gaussian_filter(inside * (0.6 + 0.02 * rows), 0.5)
+    if kind == "photons":
+        y, noise = rng.poisson(12 * truth) / 12, (1 / 12, 0)
+    else:
+        y, noise = inside * rng.normal(truth, 0.1), 0.1
+    weights, given = mfoe.Weights.load(name), {"ndim": ndim, "noise": noise}
+    guided, plain = (
+        mfoe.solve(y.astype("f4"), None, w, **given) for w in (weights, weights._unguided)
+    )
+    core = ndimage.binary_erosion(inside, iterations=2)
+    assert psnr(guided[core], truth[core]) > psnr(plain[core], truth[core]) - 0.5
+
+
 @pytest.mark.parametrize("weights", [None, "bsd-volume.npz"])
 @pytest.mark.parametrize(("count", "step"), [(2, 1), (3, 1), (6, 2), (6, 3)])
 def test_a_few_slices_of_a_pan_lose_nothing(count, step, weights, rng, psnr):

@@ -15,6 +15,8 @@ from mfoe.solvers.prior import Prior
 SIGMAS = 0.005, 0.3  # the range that the networks are trained on, and are told of
 # Added to the energies, in units of the noise's: where they stop mattering, in pilot and in data.
 FLOORS = 1e-3, 0.1
+# Of the noise's variance: where the finest detail has less, the data count as free of noise.
+QUIET = 0.1
 
 #: Pairs of a first layer's name and the planes that it reads.
 Inputs = Iterable[tuple[str, Array]]
@@ -26,6 +28,8 @@ def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> P
     `pull` is the gradient of the trained regularizer at the `pilot`, without any further lam. At a
     minimum, the data term's gradient gives it too. Both are flat vectors.
     """
+    if task != "inverse" and prior.weights.channels == 1:  # a camera's noise lacks fine detail
+        pull = _noisy_all_over(prior, pilot, pull, sigma)
     fields = []
     for planes in prior.families:
         if task == "volume":
@@ -71,6 +75,22 @@ def pair_inputs(
     steps = [xp.abs(p[i + 1] - p[i]) for i in range(3)]
     across = xp.concat([4 * steps[1], 2 * (steps[0] + steps[2]), shared], axis=1)
     yield "across", guide.unshuffled(xp.asinh(across))
+
+
+def _noisy_all_over(prior: Prior, pilot: Array, pull: Array, sigma: Host) -> Array:
+    """Return `pull` with a fixed pattern of noise wherever the data have none.
+
+    A network judges the noise by its surroundings too. Beside a mask or a black background it
+    would take all of the noise for texture, and keep it.
+    """
+    xp, ndim, unit = namespace(pull), len(prior.shape) - 1, like(sigma[:, None], pull)
+    detail = prior.arrays((pilot + pull) / unit)
+    detail = (detail - smooth(detail, ndim)) ** 2
+    lack = xp.reshape(2 - smooth(detail, ndim) * (2 / QUIET), pull.shape)
+    if not bool(xp.any(lack > 0)):
+        return pull
+    pattern = np.random.default_rng(0).standard_normal(pull.shape[1], np.float32)
+    return pull + xp.clip(lack, 0.0, 1.0) * unit * like(pattern, pull)
 
 
 def _for_pairs(weights: Weights, axis: int, pilot: Array, pull: Array, sigma: Host) -> pairs.Paired:
