@@ -77,7 +77,8 @@ def test_the_core_computes_what_torch_does_on_volumes(random_weights, with_guide
     weights = with_guide(random_weights(), tasks=["volume"])
     network = GuideTrainer(weights, Recipe.load("guide-volume"), images, "cpu").networks["volume"]
     volumes, sigma = rng.random((2, 2, 1, 5, 9, 6), np.float32), np.array([0.03, 0.2])
-    prior = guided(Prior.at(weights, (1, 5, 9, 6), sigma), "volume", *volumes, sigma)
+    plain = Prior.at(weights, (1, 5, 9, 6), sigma)
+    prior = guided(plain, "volume", *volumes.reshape(2, 2, -1), sigma)
     for paired, expected in zip(prior.fields, network(*volumes, sigma), strict=True):
         expected = expected.detach().unflatten(0, (2, -1))[:, ::2].numpy()
         assert expected.std() > 0.1
