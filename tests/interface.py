@@ -7,7 +7,7 @@ import json
 import sys
 from pathlib import Path
 
-MODULES = ["mfoe", "mfoe.operators", "mfoe.files", "mfoe.plot", "training"]
+MODULES = ["mfoe", "mfoe.operators", "mfoe.mri", "mfoe.ct", "mfoe.files", "mfoe.plot", "training"]
 PARSERS = {"mfoe": "mfoe.cli.parser:build_parser", "training.fit": "training.fit:_parser"}
 
 
