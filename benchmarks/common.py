@@ -18,8 +18,8 @@ from PIL import Image
 import mfoe
 from mfoe import backends
 from mfoe._util.arrays import Host
-from mfoe.problem.options import Options
-from mfoe.problem.setup import Setup
+from mfoe.estimate.options import Options
+from mfoe.estimate.setup import Setup
 from mfoe.stacks.axes import Stack
 
 RESULTS = Path(__file__).parent / "results"

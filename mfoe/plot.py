@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from mfoe._util import checks
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.model.weights import Weights
 from mfoe.operators.psf import profile
-from mfoe.problem import checks
 from mfoe.reconstruct import Result
 from mfoe.regularizer import Regularizer
 

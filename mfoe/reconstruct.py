@@ -13,12 +13,12 @@ from array_api_compat import is_dask_array
 from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
+from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.options import Options
+from mfoe.estimate.outcome import Outcome, warn
+from mfoe.estimate.setup import found_noise
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level, Levels
-from mfoe.problem.measurements import Measurements
-from mfoe.problem.options import Options
-from mfoe.problem.outcome import Outcome, warn
-from mfoe.problem.setup import found_noise
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import Plan

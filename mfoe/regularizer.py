@@ -9,10 +9,11 @@ import numpy as np
 from array_api_compat import device
 from numpy.typing import ArrayLike
 
+from mfoe._util import checks
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.backends.dlpack import adopt, on_device_of
+from mfoe.estimate import voxels
 from mfoe.model.weights import Weights
-from mfoe.problem import checks, voxels
 from mfoe.solvers.guidance import guided
 from mfoe.solvers.pairs import Paired
 from mfoe.solvers.prior import Prior

@@ -12,10 +12,10 @@ import numpy as np
 from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
+from mfoe.estimate.options import Options
+from mfoe.estimate.setup import Setup
 from mfoe.model.weights import Weights
-from mfoe.problem import passes
-from mfoe.problem.options import Options
-from mfoe.problem.setup import Setup
+from mfoe.solvers import passes
 from mfoe.stacks.axes import Stack
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05

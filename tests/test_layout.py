@@ -4,7 +4,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
 # From the bottom up. Whatever is not listed is an entry point, or the outside.
-LAYERS = ["_util", "model", "backends", "noise", "operators", "solvers", "problem", "stacks"]
+LAYERS = ["_util", "model", "backends", "noise", "operators", "solvers", "estimate", "stacks"]
 
 
 def imports():

@@ -215,7 +215,7 @@ def test_core_runs_on_array_api_strict(noisy, random_weights, solver, build):
     ],
 )
 def test_bad_input_is_named_before_any_work(arguments, message, monkeypatch):
-    monkeypatch.setattr("mfoe.problem.passes.Scaled", None)
+    monkeypatch.setattr("mfoe.solvers.passes.Scaled", None)
     with pytest.raises((ValueError, TypeError), match=message):
         mfoe.solve(**{"y": np.ones((8, 8)), **arguments})
 

@@ -11,11 +11,11 @@ from torch import Tensor, nn
 from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.weights import Weights, interpolation
-from mfoe.problem.start import first_guess
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
+from mfoe.solvers.start import first_guess
 from training.adjoint import ADJOINT_SOLVERS
 from training.bridge import from_core, to_core, to_numpy
 from training.coupling import parameter_derivatives

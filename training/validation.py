@@ -7,8 +7,8 @@ import numpy as np
 
 import mfoe
 from mfoe._util.arrays import Host
-from mfoe.problem import passes
-from mfoe.problem.problem import Parameters, Problem
+from mfoe.solvers import passes
+from mfoe.solvers.problem import Parameters, Problem
 from training.photographs import photograph
 from training.recipe import Recipe
 from training.volumes import draw_cube

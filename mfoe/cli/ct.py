@@ -12,6 +12,7 @@ from mfoe.cli.ct_scans import Scan, radians, read_scan
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite
 from mfoe.ct import find_axis, line_integrals
+from mfoe.estimate.voxels import CUBIC
 from mfoe.operators.ct.axis import turns_backwards
 from mfoe.operators.ct.counts import looks_like_counts, sample_rows
 from mfoe.operators.ct.interior import Interior
@@ -19,7 +20,6 @@ from mfoe.operators.ct.overhang import background, covered_edges
 from mfoe.operators.ct.scanner import Scanner, deviations, merged, widened, width_of_object
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.slicewise import on_slices
-from mfoe.problem.voxels import CUBIC
 
 NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
 

@@ -11,9 +11,9 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import psfs, volumes
 from mfoe.cli.parameters import few_digits
 from mfoe.cli.task import Task, check_finite, read_grey, read_input
+from mfoe.estimate.background import background
 from mfoe.files.checks import describe
 from mfoe.operators import Blur, Mask
-from mfoe.problem.background import background
 from mfoe.stacks import tiles
 
 Reader = Callable[[str], Task]

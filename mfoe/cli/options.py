@@ -4,7 +4,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from pathlib import Path
 
-from mfoe.problem.options import KINDS, Options
+from mfoe.estimate.options import KINDS, Options
 from mfoe.solvers import SOLVERS
 
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from mfoe.cli import console
 from mfoe.cli.task import Task
+from mfoe.estimate.options import Options
 from mfoe.noise.correlated import CAMERA_WEIGHTS, Correlated
 from mfoe.noise.models import NoiseModel
-from mfoe.problem.options import Options
 
 
 @dataclass

@@ -18,9 +18,9 @@ from mfoe.cli import console
 from mfoe.cli.options import solve_options
 from mfoe.cli.parameters import Announcer
 from mfoe.cli.task import Task
-from mfoe.problem.options import Options
-from mfoe.problem.outcome import warn
-from mfoe.problem.problem import Problem
+from mfoe.estimate.options import Options
+from mfoe.estimate.outcome import warn
+from mfoe.solvers.problem import Problem
 from mfoe.stacks.lazy import Plan
 from mfoe.stacks.loop import Approver, Index, restore_each
 from mfoe.stacks.shared import settle, spread

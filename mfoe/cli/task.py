@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from mfoe import files
+from mfoe._util import checks
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import volumes
+from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator
-from mfoe.problem import checks
-from mfoe.problem.options import Options
 from mfoe.stacks.axes import Stack
 
 

@@ -11,8 +11,8 @@ import mfoe
 from mfoe._util.arrays import Array
 from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.parameters import few_digits, rounded, spelled
-from mfoe.problem import passes
-from mfoe.problem.setup import Setup
+from mfoe.estimate.setup import Setup
+from mfoe.solvers import passes
 from mfoe.stacks.shared import settle, spread
 from mfoe.tuning import Trials, search
 

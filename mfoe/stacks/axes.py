@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from array_api_compat import device
 
+from mfoe._util import checks
 from mfoe._util.arrays import Array, is_complex, like, mirror, namespace
 from mfoe.backends.dlpack import adopt
+from mfoe.estimate.options import Options
 from mfoe.model.weights import Weights, weights_for
 from mfoe.operators import MRI, Mask, as_operator
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import require_shape
 from mfoe.operators.slicewise import Slicewise, on_slices
-from mfoe.problem import checks
-from mfoe.problem.options import Options
-from mfoe.problem.problem import Problem
+from mfoe.solvers.problem import Problem
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,9 @@ import numpy as np
 
 from mfoe._util import memory
 from mfoe._util.arrays import Array, mirror
+from mfoe.estimate.outcome import Outcome
 from mfoe.operators import Mask
-from mfoe.problem.outcome import Outcome
-from mfoe.problem.problem import Problem
+from mfoe.solvers.problem import Problem
 from mfoe.stacks import tiles
 
 # What a solve holds at its peak, in copies of the image and of the measurements.

@@ -9,13 +9,13 @@ import numpy as np
 
 from mfoe._util.arrays import Array
 from mfoe._util.progress import share_done
-from mfoe.problem import passes
-from mfoe.problem.measurements import Measurements
-from mfoe.problem.options import Options
-from mfoe.problem.outcome import Outcome
-from mfoe.problem.problem import Problem
-from mfoe.problem.review import conclude
-from mfoe.problem.setup import Setup
+from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.options import Options
+from mfoe.estimate.outcome import Outcome
+from mfoe.estimate.review import conclude
+from mfoe.estimate.setup import Setup
+from mfoe.solvers import passes
+from mfoe.solvers.problem import Problem
 from mfoe.stacks import large
 from mfoe.stacks.shared import disagreement, settle, spread, warn_of_strays
 

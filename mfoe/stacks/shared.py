@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import namespace
+from mfoe.estimate import voxels
+from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.options import Options
+from mfoe.estimate.setup import Setup, found_noise
 from mfoe.noise.models import NoiseModel
-from mfoe.problem import voxels
-from mfoe.problem.measurements import Measurements
-from mfoe.problem.options import Options
-from mfoe.problem.problem import Problem
-from mfoe.problem.setup import Setup, found_noise
+from mfoe.solvers.problem import Problem
 
 SLICES = 5
 DISAGREEING = 1.5  # a level that is off by this factor costs 1 to 3 dB

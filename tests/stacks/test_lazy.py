@@ -5,8 +5,8 @@ import pytest
 import skimage.data
 
 import mfoe
+from mfoe.estimate.options import Options
 from mfoe.operators import MRI, Blur, Mask, ParallelBeam
-from mfoe.problem.options import Options
 from mfoe.stacks import lazy, tiles
 from tests.test_volumes import balls
 

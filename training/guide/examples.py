@@ -9,13 +9,13 @@ from numpy.random import Generator
 from scipy.ndimage import gaussian_filter, zoom
 
 from mfoe._util.arrays import Host
+from mfoe.estimate.parameters import SIGMA, rule
 from mfoe.model.guide import TASKS
 from mfoe.model.weights import Weights
 from mfoe.noise.blocks import across_slices, estimate_noise
-from mfoe.problem import passes
-from mfoe.problem.parameters import SIGMA, rule
-from mfoe.problem.problem import Parameters, Problem
+from mfoe.solvers import passes
 from mfoe.solvers.guidance import SIGMAS
+from mfoe.solvers.problem import Parameters, Problem
 from training.guide.operators import Simulated
 from training.photographs import BORDER, band_level, photograph
 from training.recipe import Recipe

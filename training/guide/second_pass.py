@@ -6,9 +6,9 @@ from dataclasses import replace
 from mfoe import backends
 from mfoe._util.arrays import Array, namespace
 from mfoe.model.weights import Weights
-from mfoe.problem.precondition import Curvature, Preconditioner
 from mfoe.solvers.adaptive import Adaptive
 from mfoe.solvers.objective import Energy
+from mfoe.solvers.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
 from training.adjoint import solve_positive
 from training.guide.examples import Example

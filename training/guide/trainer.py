@@ -13,7 +13,7 @@ from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.model.guide import IMAGE_TASKS, TASKS, Guide, widths_of
 from mfoe.model.weights import Weights, read
-from mfoe.problem import passes
+from mfoe.solvers import passes
 from training.bridge import from_core, to_core
 from training.guide.examples import PILOT_ITERATIONS, Example, Pool, degraded
 from training.guide.network import Network

@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, like, namespace
 from mfoe.model.weights import shipped
 from mfoe.operators import ConeBeam
-from mfoe.problem.problem import Problem
+from mfoe.solvers.problem import Problem
 
 Triple = tuple[float, float, float]
 

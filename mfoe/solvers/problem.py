@@ -47,7 +47,7 @@ class Problem:
     whole: Operator | None = None  #: `op` as the user gave it, which tiles are cut from
     #: In place of the square: see `Treatment.misfit`.
     misfit: Callable[[float], Misfit] | None = None
-    #: The weights of a volume's planes normal to z, y and x: see `mfoe.problem.voxels`.
+    #: The weights of a volume's planes normal to z, y and x: see `mfoe.estimate.voxels`.
     shares: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
 
     @property

@@ -5,7 +5,7 @@ import skimage.data
 
 import mfoe
 from mfoe.operators import MRI, Blur, Mask, ParallelBeam, column_mask
-from mfoe.problem.coarse import Coarse
+from mfoe.solvers.coarse import Coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
 

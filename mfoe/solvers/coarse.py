@@ -7,8 +7,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
 from mfoe.operators.fourier import fast_length
-from mfoe.problem.precondition import Curvature
 from mfoe.solvers.objective import Energy
+from mfoe.solvers.precondition import Curvature
 
 # An edge is half as many pixels long. In CT from 20 views, a weight of 1 loses 0.4 dB, and 4 0.2.
 PRIOR_WEIGHT = 2

@@ -9,10 +9,10 @@ from mfoe._util.arrays import Array, like, namespace, smooth
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.fourier import half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
-from mfoe.problem.gaps import Gaps, coarse_grid, low_band
-from mfoe.problem.precondition import Curvature
-from mfoe.problem.problem import Problem
+from mfoe.solvers.gaps import Gaps, coarse_grid, low_band
 from mfoe.solvers.objective import Energy
+from mfoe.solvers.precondition import Curvature
+from mfoe.solvers.problem import Problem
 
 NUDGE = 1e-3  # a residual small enough for any misfit to be quadratic over it
 # Two probes of a circular convolution agree to rounding. Of a blur with mirrored edges, they differ

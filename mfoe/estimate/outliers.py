@@ -10,13 +10,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
+from mfoe.estimate.noise import gives_images
 from mfoe.noise import spikes
 from mfoe.noise.spikes import Windows, quantiles
 from mfoe.operators import MRI, ConeBeam, Mask, Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.slicewise import Slicewise
-from mfoe.problem.diagnosis import gives_images
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # Under a PSF of less than the first width a point of light is a spike, and under the second, which

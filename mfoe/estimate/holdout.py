@@ -16,8 +16,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
 from mfoe.operators.base import Operator, inner
-from mfoe.problem import passes
-from mfoe.problem.problem import Parameters, Problem
+from mfoe.solvers import passes
+from mfoe.solvers.problem import Parameters, Problem
 
 HELD_OUT, MANY = 0.05, 0.2
 ROUNDS, BRIEF, THOROUGH = 4, 30, 150  # the last two are iterations of one fit

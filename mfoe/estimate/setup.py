@@ -4,13 +4,14 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, namespace
+from mfoe.estimate import voxels
+from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.noise import noise_model, treated
+from mfoe.estimate.options import Options
+from mfoe.estimate.parameters import choose
 from mfoe.noise.models import NoiseModel, Treatment
-from mfoe.problem import passes, voxels
-from mfoe.problem.diagnosis import noise_model, treated
-from mfoe.problem.measurements import Measurements
-from mfoe.problem.options import Options
-from mfoe.problem.parameters import choose
-from mfoe.problem.problem import Parameters, Problem
+from mfoe.solvers import passes
+from mfoe.solvers.problem import Parameters, Problem
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
 from mfoe.operators.fourier import fast_length
-from mfoe.problem.precondition import Curvature, Preconditioner
+from mfoe.solvers.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
 
 

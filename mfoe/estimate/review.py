@@ -6,15 +6,16 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mfoe._util.arrays import Array, is_complex, namespace
+from mfoe.estimate import outliers
+from mfoe.estimate.measurements import Measurements, count
+from mfoe.estimate.outcome import Outcome
+from mfoe.estimate.parameters import least_noise
+from mfoe.estimate.setup import Setup
 from mfoe.noise.fit import Fit
 from mfoe.noise.spikes import Windows, quantiles
 from mfoe.operators import Operator
 from mfoe.operators.convolution import Convolution
-from mfoe.problem import outliers, passes
-from mfoe.problem.measurements import Measurements, count
-from mfoe.problem.outcome import Outcome
-from mfoe.problem.parameters import least_noise
-from mfoe.problem.setup import Setup
+from mfoe.solvers import passes
 
 BLUR_SUSPECTS = (
     "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "

@@ -4,6 +4,9 @@ import math
 from dataclasses import replace
 
 from mfoe._util.arrays import like, namespace
+from mfoe.estimate import holdout
+from mfoe.estimate.options import Options
+from mfoe.estimate.parameters import choose, rule, span
 from mfoe.model.weights import shipped
 from mfoe.noise import growth
 from mfoe.noise.blocks import across_slices, estimate_noise
@@ -14,10 +17,7 @@ from mfoe.noise.uneven import Deviations
 from mfoe.operators import Downsample, Mask, Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.slicewise import Slicewise
-from mfoe.problem import holdout
-from mfoe.problem.options import Options
-from mfoe.problem.parameters import choose, rule, span
-from mfoe.problem.problem import Problem
+from mfoe.solvers.problem import Problem
 
 
 def noise_model(problem: Problem, options: Options) -> NoiseModel:

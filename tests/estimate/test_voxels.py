@@ -3,8 +3,8 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import mfoe
-from mfoe.problem.problem import Problem
-from mfoe.problem.voxels import apparent, family_shares, guided_shares
+from mfoe.estimate.voxels import apparent, family_shares, guided_shares
+from mfoe.solvers.problem import Problem
 
 
 def shown_by(volume):

@@ -7,6 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe.estimate import outliers
+from mfoe.estimate.noise import gives_images
+from mfoe.estimate.options import Options
 from mfoe.model.weights import weights_for
 from mfoe.noise.blocks import least_step
 from mfoe.noise.censored import Censored
@@ -14,10 +17,7 @@ from mfoe.noise.models import Misfit
 from mfoe.noise.uneven import each_part
 from mfoe.operators import Downsample, Mask
 from mfoe.operators.inputs import host_copy
-from mfoe.problem import outliers
-from mfoe.problem.diagnosis import gives_images
-from mfoe.problem.options import Options
-from mfoe.problem.problem import Problem
+from mfoe.solvers.problem import Problem
 
 # Padding lies this share of the range below or above every other value, and fills this share.
 PADDING_GAP, LEAST_PADDING = 0.2, 0.005

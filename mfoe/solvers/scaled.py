@@ -8,10 +8,10 @@ import numpy as np
 
 from mfoe._util.arrays import Array, from_real, is_complex, like, namespace, to_real
 from mfoe.operators.base import Operator
-from mfoe.problem.problem import Parameters, Problem
-from mfoe.problem.start import first_guess
 from mfoe.solvers.objective import Box, Energy
 from mfoe.solvers.prior import Prior
+from mfoe.solvers.problem import Parameters, Problem
+from mfoe.solvers.start import first_guess
 
 
 @dataclass(frozen=True)

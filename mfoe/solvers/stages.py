@@ -8,11 +8,11 @@ from functools import partial
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
-from mfoe.problem.coarse import Coarse
-from mfoe.problem.precondition import Curvature, Preconditioner
 from mfoe.solvers.adaptive import Adaptive
+from mfoe.solvers.coarse import Coarse
 from mfoe.solvers.loop import Descent, Watcher, descend
 from mfoe.solvers.objective import Energy
+from mfoe.solvers.precondition import Curvature, Preconditioner
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ import scipy.ndimage
 
 import mfoe
 from mfoe.operators import Blur, Mask, ParallelBeam, as_operator
-from mfoe.problem.precondition import Preconditioner
-from mfoe.problem.probe import curvature
-from mfoe.problem.problem import Parameters, Problem
-from mfoe.problem.scaled import Scaled
+from mfoe.solvers.precondition import Preconditioner
+from mfoe.solvers.probe import curvature
+from mfoe.solvers.problem import Parameters, Problem
+from mfoe.solvers.scaled import Scaled
 
 PSF = np.tril(np.ones((5, 5))) / 15
 

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from mfoe._util.arrays import Array, is_complex, namespace, smooth
-from mfoe.problem.options import Options
-from mfoe.problem.problem import Parameters, Problem
+from mfoe.estimate.options import Options
+from mfoe.solvers.problem import Parameters, Problem
 
 # Noise-free data still needs a prior. At this level it changes a denoised image by about 1e-6.
 LEAST_SIGMA = 1e-6

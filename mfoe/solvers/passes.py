@@ -8,16 +8,16 @@ from functools import partial
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
-from mfoe.problem.precondition import Curvature
-from mfoe.problem.probe import curvature
-from mfoe.problem.problem import Parameters, Problem
-from mfoe.problem.scaled import Scaled
-from mfoe.problem.smoothing import smoothing
-from mfoe.problem.stages import Plan
 from mfoe.solvers import LBFGS, SOLVERS
 from mfoe.solvers.guidance import guided
 from mfoe.solvers.loop import Descent, descend
 from mfoe.solvers.objective import Energy
+from mfoe.solvers.precondition import Curvature
+from mfoe.solvers.probe import curvature
+from mfoe.solvers.problem import Parameters, Problem
+from mfoe.solvers.scaled import Scaled
+from mfoe.solvers.smoothing import smoothing
+from mfoe.solvers.stages import Plan
 
 # Enough for SIMD lanes and threads, and little enough to stay near the caches.
 GROUP_PIXELS = 1 << 18

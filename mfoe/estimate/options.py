@@ -7,11 +7,11 @@ import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
+from mfoe._util import checks
 from mfoe._util.arrays import Array
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
-from mfoe.problem import checks
 from mfoe.solvers import SOLVERS
 
 #: The kinds of noise that can be named, to be estimated.

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.problem.options import Options
+from mfoe.estimate.options import Options
 
 
 class ConvergenceWarning(RuntimeWarning):

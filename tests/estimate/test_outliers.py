@@ -6,8 +6,8 @@ import skimage.data
 from scipy import ndimage
 
 import mfoe
+from mfoe.estimate.outliers import screen
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
-from mfoe.problem.outliers import screen
 
 SHAPE = 48, 48
 GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)

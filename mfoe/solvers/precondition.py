@@ -14,7 +14,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import Weights
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
-from mfoe.problem.gaps import Gaps
+from mfoe.solvers.gaps import Gaps
 from mfoe.solvers.objective import take_rows
 from mfoe.solvers.prior import Prior
 

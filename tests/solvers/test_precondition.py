@@ -5,7 +5,7 @@ import scipy.ndimage
 import mfoe
 from mfoe.model.filters import mean_spectrum
 from mfoe.operators import MRI, Blur, ParallelBeam, column_mask
-from mfoe.problem.precondition import Curvature, Preconditioner
+from mfoe.solvers.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
 
 OPERATORS = {

@@ -1,1 +1,0 @@
-"""One image: its options, measurements, parameters and solve."""
