@@ -23,7 +23,7 @@ from mfoe.operators.mri.coils import Coils, combined, scan_whitening
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.maps import strongest_mix
 from mfoe.operators.slicewise import Slicewise
-from mfoe.stacks.shared import spread
+from mfoe.stacks.shared import evenly_spaced
 
 
 @dataclass(frozen=True)
@@ -186,7 +186,7 @@ def _task(scan: Acquired, args: Namespace) -> Task:
     noise = mri_arrays.read_noise(args.noise_scan, count) if args.noise_scan else scan.noise
     coils = Coils(None if noise is None else scan_whitening(noise, count), args.coils, args.sets)
     if args.complex:
-        samples = [np.asarray(kspace[index]) for index in spread(scan.stack)]
+        samples = [np.asarray(kspace[index]) for index in evenly_spaced(scan.stack)]
         coils = replace(coils, reference=strongest_mix(np.stack(samples, axis=1)))
     maps = mri_arrays.read_maps(args.maps, scan.stack, count, scan.grid) if args.maps else None
     own_maps = maps is not None and maps.ndim > len(scan.grid) + 2

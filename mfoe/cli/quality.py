@@ -14,7 +14,7 @@ from mfoe.cli.task import Task, check_finite
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import centre_of_contrast, compare, draw_cuts
-from mfoe.stacks.shared import spread
+from mfoe.stacks.shared import evenly_spaced
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image
@@ -79,7 +79,7 @@ def check_plot(path: Path, force: bool) -> None:
 
 def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> None:
     """Draw the middle slice before and after, or three cuts through a volume."""
-    (index,) = spread(task.stack, 1)
+    (index,) = evenly_spaced(task.stack, 1)
     y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
     if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
         images = {"direct reconstruction": task.finish(op.start(np.asarray(y)), op)}

@@ -23,7 +23,7 @@ from mfoe.estimate.outcome import warn
 from mfoe.solvers.problem import Problem
 from mfoe.stacks.lazy import Plan
 from mfoe.stacks.loop import Approver, Index, restore_each
-from mfoe.stacks.shared import settle, spread
+from mfoe.stacks.shared import evenly_spaced, settle
 
 TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
 MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
@@ -132,7 +132,9 @@ def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Ap
     """Give Dask a task for each slice, in which that slice's operator is built."""
     dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
     if not options.per_slice:
-        samples = [task.checked(*task.problem(i), weights, options, i) for i in spread(task.stack)]
+        samples = [
+            task.checked(*task.problem(i), weights, options, i) for i in evenly_spaced(task.stack)
+        ]
         options = approve(None, settle([sample.problem() for sample in samples], options))
     shape = task.model.planes.shape
     one = partial(_solve_slice, task.without_stack(), weights, options)

@@ -13,7 +13,7 @@ from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.parameters import few_digits, rounded, spelled
 from mfoe.estimate.setup import Setup
 from mfoe.solvers import passes
-from mfoe.stacks.shared import settle, spread
+from mfoe.stacks.shared import evenly_spaced, settle
 from mfoe.tuning import Trials, search
 
 
@@ -29,7 +29,7 @@ def tune(args: Namespace) -> int:
     for source, reference in pairs:
         task = reader(source)
         truth, peak = quality.read_reference(reference, task)
-        examples += [(task, *task.problem(i), truth[i], peak, i) for i in spread(task.stack)]
+        examples += [(task, *task.problem(i), truth[i], peak, i) for i in evenly_spaced(task.stack)]
     if len({task.channel_axis for task, *_ in examples}) > 1:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
     given = options.solve_options(args)

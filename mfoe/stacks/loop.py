@@ -17,7 +17,7 @@ from mfoe.estimate.setup import Setup
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import large
-from mfoe.stacks.shared import disagreement, settle, spread, warn_of_strays
+from mfoe.stacks.shared import disagreement, evenly_spaced, settle, warn_of_strays
 
 Index = tuple[int, ...]
 #: After each iteration, gets the image's number, a function that returns it, and the share done.
@@ -37,7 +37,9 @@ def restore_each(
     """Yield each image of a stack of `shape`, without its margin, and how its solve went."""
     given, shared = options, bool(shape) and not options.per_slice
     if shared:
-        options = settle([s for i in spread(shape) for s in _samples(problem_at(i))], options)
+        options = settle(
+            [s for i in evenly_spaced(shape) for s in _samples(problem_at(i))], options
+        )
         options, approve = options if approve is None else approve(None, options), None
     strays: dict[Index, float] = {}
 

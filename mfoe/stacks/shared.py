@@ -19,7 +19,7 @@ SLICES = 5
 DISAGREEING = 1.5  # a level that is off by this factor costs 1 to 3 dB
 
 
-def spread(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int, ...]]:
+def evenly_spaced(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int, ...]]:
     """Return the indices of at most `count` slices, from the middles of equal parts of a stack."""
     total = math.prod(stack)
     picks = sorted({(2 * part + 1) * total // (2 * count) for part in range(count)})

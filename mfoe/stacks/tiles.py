@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like
 from mfoe.operators import Blur, Mask, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
-from mfoe.stacks.shared import spread
+from mfoe.stacks.shared import evenly_spaced
 
 # These leave no more difference at a cut than the solver's tolerance leaves anywhere.
 OVERLAP, VOLUME_OVERLAP = 32, 16
@@ -65,9 +65,9 @@ def samples(
     """Return a few slices of y, or windows of large ones, each with its operator."""
     sides = y.shape[len(stack) + 1 :]
     if not is_local(op) or math.prod(sides) <= LARGEST_TILE**2:
-        return [(y[index], op) for index in spread(stack)]
+        return [(y[index], op) for index in evenly_spaced(stack)]
     found: list[tuple[Array, Operator | None]] = []
-    for window, index in zip(windows(sides, op), itertools.cycle(spread(stack))):
+    for window, index in zip(windows(sides, op), itertools.cycle(evenly_spaced(stack))):
         part = y[(*index, slice(None), *window)]
         mask = op.mask[window] if isinstance(op, Mask) else None
         found.append((part, tile_operator(blur_of(op), mask, part.shape[1:], ())))
@@ -79,7 +79,7 @@ def windows(sides: tuple[int, ...], op: Operator | None) -> list[tuple[slice, ..
     least = WINDOW if len(sides) == 2 else VOLUME_WINDOW
     sizes = [max(least, 4 * depth) for depth in overlap(op, len(sides))]
     spans = [
-        [slice(start, start + size) for (start,) in spread((max(side - size + 1, 1),), 3)]
+        [slice(start, start + size) for (start,) in evenly_spaced((max(side - size + 1, 1),), 3)]
         for side, size in zip(sides, sizes, strict=True)
     ]
     return list(itertools.product(*spans))
