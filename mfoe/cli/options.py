@@ -91,7 +91,12 @@ def add_restoring(parser: ArgumentParser) -> None:
 
     add = parser.add_argument_group("writing").add_argument
     types = ["uint8", "uint16", "int16", "float32", "float64"]
-    add("--dtype", choices=types, help="type of the output, in the same units (default: input's)")
+    add(
+        "--dtype",
+        choices=types,
+        help="type of the output, in the same units (default: the input's, or float32 where that "
+        "would lose light)",
+    )
     add("--format", metavar="ENDING", help="format of a folder's outputs, such as tif")
     add("--force", action="store_true", help="replace existing outputs")
     add("--reference", metavar="FILE", help="print PSNR and SSIM against this file or folder")

@@ -11,7 +11,7 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import console, quality, solving, volumes
+from mfoe.cli import console, dtypes, quality, solving, volumes
 from mfoe.cli.images import Reader
 from mfoe.files import formats, nifti
 from mfoe.files.reading import split_variable
@@ -92,9 +92,17 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     with solving.local_progress(x):
         if kind is not formats.ZARR:
             x = np.asarray(x)
-        result, dtype = task.model.with_planes(x), args.dtype or task.model.pixels.dtype
-        if args.dtype:
-            result = nifti.stored_as(result, np.dtype(args.dtype))
+        result, dtype = task.model.with_planes(x), args.dtype
+        if not dtype and (lost := dtypes.loss(result, task, kind)):
+            dtype = "float32"
+            console.complain(
+                "note",
+                f"{job.output.name}: float32 is written, since in the input's type {lost}; "
+                "--dtype overrules that",
+            )
+        if dtype:
+            result = nifti.stored_as(result, np.dtype(dtype))
+        dtype = dtype or task.model.pixels.dtype
         if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
             result = _in_one_series(result, args)
         notes = files.write(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.files import formats
+from mfoe.files import formats, rounding
 from mfoe.files.image import Image, full_scale
 from mfoe.files.output import pieces
 
@@ -33,11 +33,30 @@ def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[st
     if top and image.full_scale:
         top = min(top, image.full_scale)
     alpha = None if image.alpha is None else cast(image.alpha, dtype, top, [])
+    if dtype.kind in "iu":
+        _note_rounding(pixels, image, notes)
     pixels, metadata = cast(pixels, dtype, top, notes), image.metadata
     if metadata.padding is not None and "padding" in kind.holds:
         pixels, padding = _keep_padding(image.pixels, pixels, metadata.padding, top, notes)
         metadata = replace(metadata, padding=padding)
     return replace(image, pixels=pixels, alpha=alpha, full_scale=top, metadata=metadata)
+
+
+def loss(image: Image, dtype: np.dtype[Any], kind: formats.Format) -> str | None:
+    """Say what `fit` would lose of floats in memory, if that is more than a trifle."""
+    values, native, padding = image.pixels, image.metadata.native, image.metadata.padding
+    if values.dtype.kind != "f":
+        return None
+    if kind is formats.NIFTI and image.metadata.format == kind.name and native.get("scaling"):
+        slope, intercept = native["scaling"]
+        values, dtype = (values - intercept) / slope, native["header"].get_data_dtype()
+    if dtype.kind not in "iu":
+        return None
+    colour, limits = image.channel_axis is not None, np.iinfo(dtype)
+    high = min(limits.max, image.full_scale or limits.max)
+    return rounding.by_clipping(values, limits.min, high, colour) or rounding.by_rounding(
+        values, colour, padding
+    )
 
 
 def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str]) -> Array:
@@ -64,6 +83,13 @@ def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str
             f"{count} of {values.size} values were clipped to the range {low:.0f} to {high:.0f}"
         )
     return result
+
+
+def _note_rounding(values: Array, image: Image, notes: list[str]) -> None:
+    if isinstance(values, np.ndarray):
+        colour = image.channel_axis is not None
+        if lost := rounding.by_rounding(values, colour, image.metadata.padding):
+            notes.append(f"{lost}; {rounding.REMEDY}")
 
 
 def _keep_padding(
@@ -106,6 +132,8 @@ def _for_display(
         values *= top / (high - low)
     elif target != dtype:
         notes.append(f"{kind.name} has no {dtype}, so {target} was written")
+    if target.kind != "b":
+        _note_rounding(values, image, notes)
     if image.metadata.inverted:
         notes.append(f"the values were inverted, because {kind.name} shows the least as black")
         values = top - values

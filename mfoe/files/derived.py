@@ -12,6 +12,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe.files import rounding
 from mfoe.files.dicom import Frame, padding_marks
 from mfoe.files.image import Image
 from mfoe.files.output import CheckedFile
@@ -59,7 +60,16 @@ def write(path: Path, image: Image) -> list[str]:
             clipped += _set_pixels(file, group, own, image.metadata.padding)
             file.save_as(output, enforce_file_format=True)
     note = f"{clipped} of {image.pixels.size} values were clipped to what the series can store"
-    return [note] * bool(clipped)
+    return [note] * bool(clipped) + _rounding_notes(image, frames[0])
+
+
+def _rounding_notes(image: Image, frame: Frame) -> list[str]:
+    if image.pixels.dtype.kind != "f" or "PixelRepresentation" not in frame.file:
+        return []
+    (slope, intercept), padding = frame.scaling, image.metadata.padding
+    measured = image.pixels if padding is None else image.pixels[image.pixels != padding]
+    lost = rounding.by_rounding((measured - intercept) / slope, _in_colour(frame.file))
+    return [f"{lost}; {rounding.REMEDY}"] if lost else []
 
 
 def _in_colour(file: Any) -> bool:

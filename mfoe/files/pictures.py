@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.extras import require
+from mfoe.files import palettes
 from mfoe.files.checks import Refusal, check_size
 from mfoe.files.image import Image, Metadata, full_scale, upright, with_alpha
 
@@ -33,8 +34,16 @@ def read(path: Path, variable: str | None) -> Image:
         pixels = np.asarray(picture.convert("RGB"))
         info.pop("icc_profile", None)
         notes.append("CMYK was converted to RGB")
-    elif picture.mode == "P" or "transparency" in info:
-        mode = "RGB" if picture.mode in ("P", "RGB") else "L"
+    elif picture.mode == "P":
+        table = np.zeros((256, 3), np.uint8)
+        entries = np.reshape(picture.getpalette("RGB"), (-1, 3))
+        table[: len(entries)] = entries
+        pixels, remarks = palettes.looked_up(np.asarray(picture), table)
+        notes += remarks
+        if picture.has_transparency_data:
+            pixels = np.dstack([pixels, np.asarray(picture.convert("RGBA"))[..., 3]])
+    elif "transparency" in info:
+        mode = "RGB" if picture.mode == "RGB" else "L"
         pixels = np.asarray(picture.convert(mode + "A" * picture.has_transparency_data))
     else:
         pixels = np.asarray(picture)

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files import ome
+from mfoe.files import ome, palettes
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import Image, Metadata, as_named, full_scale, upright, with_alpha
 from mfoe.files.output import CheckedFile, pieces
@@ -156,8 +156,9 @@ def _interpret(pixels: Host, page: Any, metadata: Metadata) -> Image:
     kind, samples, alpha = page.photometric, page.samplesperpixel, None
     if kind == PALETTE and "imagej" not in metadata.native:  # ImageJ's palettes only tint values
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        pixels = colours.astype(np.uint8)[pixels.astype(np.intp)]
-        return Image(pixels, -1, full_scale=255.0, metadata=metadata)
+        shown, notes = palettes.looked_up(pixels, colours.astype(np.uint8))
+        metadata = replace(metadata, notes=(*metadata.notes, *notes))
+        return Image(shown, -1 if shown.ndim > pixels.ndim else None, None, 255.0, None, metadata)
     if len(page.extrasamples) == 1 and (page.extrasamples[0] or kind == RGB):
         pixels, alpha = pixels[..., 0] if samples == 2 else pixels[..., :-1], pixels[..., -1]
         samples -= 1
@@ -190,7 +191,9 @@ def _metadata(file: Any, page: Any, axes: str) -> Metadata:
         native["imagej"] = {key: entries[key] for key in entries if key not in DERIVED}
         native["colormap"] = page.colormap
         unit = entries.get("unit", unit)
-        apart = millimetres(entries.get("spacing"), entries.get("zunit", unit))
+        # ImageJ leaves out a step of exactly 1, which a stack with a unit therefore has.
+        step = entries.get("spacing", 1 if "unit" in entries and "Z" in axes else None)
+        apart = millimetres(step and abs(step), entries.get("zunit", unit))
         interval = seconds(entries.get("finterval"), entries.get("tunit", "s"))
     if X_RESOLUTION in page.tags and min(page.resolution) > 0:
         across, down = page.resolution

@@ -264,3 +264,13 @@ def test_matlab_73_agrees_with_version_5(data, variable):
     expected = scipy.io.loadmat(data / "formats/mat_v5_array.mat")[variable].astype(float)
     found = files.read(data / "formats/mat_v73_array.mat", variable).pixels
     np.testing.assert_array_equal(found, expected, strict=True)
+
+
+@pytest.mark.parametrize(
+    ("entries", "expected"),
+    [({"unit": "micron"}, 1e-3), ({"unit": "nm", "spacing": -2.0}, 2e-6), ({}, None)],
+)
+def test_imagej_leaves_out_a_step_of_one_unit(tmp_path, entries, expected):
+    stack, entries = np.ones((5, 8, 8), np.uint16), {"axes": "ZYX", **entries}
+    tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(4, 4), metadata=entries)
+    assert files.read(tmp_path / "a.tif").metadata.slice_spacing == pytest.approx(expected)

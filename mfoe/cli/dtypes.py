@@ -1,0 +1,45 @@
+"""Whether a result can go back into its input's type."""
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.ndimage
+
+from mfoe import files
+from mfoe._util.arrays import Host
+from mfoe.cli.task import Task
+from mfoe.files import depth, formats
+from mfoe.operators import Blur
+
+WINDOW, WINDOWS = 512, 4  # the side and the number of those by which a lazy result is judged
+SMOOTHING = 3.0  # pixels: a Gaussian that stands in for the denoising
+
+
+def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
+    """Say what the input's type would lose, if the format has floats that would not."""
+    if kind in (formats.PNG, formats.JPEG, formats.DICOM, formats.BART):
+        return None
+    dtype = task.model.pixels.dtype
+    if isinstance(result.pixels, np.ndarray):
+        return depth.loss(result, dtype, kind)
+    if dtype.kind not in "iu":
+        return None
+    # A store's type is fixed before its first chunk is solved, so the input has to tell.
+    windows = _windows(task)
+    if isinstance(task.op, Blur):
+        # A point's light is gathered into one pixel at the most.
+        top = task.model.full_scale or np.iinfo(dtype).max
+        if (windows.max() - np.median(windows)) / np.abs(task.op.psf).max() > top:
+            return f"a deconvolved point may be clipped at {top:.0f}"
+    smooth = scipy.ndimage.gaussian_filter(windows, SMOOTHING, axes=(1, 2))
+    return depth.loss(replace(result, pixels=smooth), dtype, kind)
+
+
+def _windows(task: Task) -> Host:
+    """Return the middles of a few planes, from all over the stack."""
+    planes, stack = task.model.planes, task.model.stack_shape
+    sides = planes.shape[len(stack) :][:2]
+    middle = [slice(max(side - WINDOW, 0) // 2, (side + WINDOW) // 2) for side in sides]
+    count = int(np.prod(stack))
+    chosen = np.unique((np.arange(WINDOWS) + 0.5) * count // WINDOWS).astype(int)
+    return np.array([planes[*np.unravel_index(n, stack), *middle] for n in chosen], np.float32)
