@@ -21,7 +21,7 @@ from mfoe.model.weights import Weights
 from mfoe.noise.level import Level, Levels
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
-from mfoe.stacks.lazy import Plan
+from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import restore_each
 
 
@@ -219,7 +219,7 @@ def solve(
     y, label = strip(y, op, channel_axis, ndim)
     if is_dask_array(y):
         _refuse_what_is_not_lazy(x0, callback, progress)
-        return label(Plan(y, op, weights, options, shape, channel_axis).solution())
+        return label(LazyStack(y, op, weights, options, shape, channel_axis).solution())
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
         return label(_minimize(stack, x0, callback, progress).x)

@@ -41,8 +41,8 @@ class TrainableMoreauDifference(nn.Module):
         self.initial_mu = 0.0025 * members * rounding  #: over sigma
         self.kind, self.tied = kind, tied
         rows = max(tied) + 1
-        spread = 0.4 / max(members, 4)
-        self.Q = nn.Parameter(torch.eye(members) + spread * torch.randn(rows, members, members))
+        jitter = 0.4 / max(members, 4)
+        self.Q = nn.Parameter(torch.eye(members) + jitter * torch.randn(rows, members, members))
         self.log_tau = nn.Parameter(torch.full((rows,), max(3 - math.log(rounding), 0.5)))
 
     def start_from(self, potential: MoreauDifference, lam: float) -> None:

@@ -21,7 +21,7 @@ from mfoe.cli.task import Task
 from mfoe.estimate.options import Options
 from mfoe.estimate.outcome import warn
 from mfoe.solvers.problem import Problem
-from mfoe.stacks.lazy import Plan
+from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import Approver, Index, restore_each
 from mfoe.stacks.shared import evenly_spaced, settle
 
@@ -161,20 +161,20 @@ def _solve_lazily(
     elif tile or min(y.chunksize[first : axes.stop]) < usual // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 
-    def plan(index: Index) -> Plan:
+    def lazy(index: Index) -> LazyStack:
         own = task.with_noise(options, index)
-        return Plan(y[index], task.op, weights, own, None, task.channel_axis)
+        return LazyStack(y[index], task.op, weights, own, None, task.channel_axis)
 
-    def solution(plan: Plan, index: Index | None) -> Array:
-        return plan.solution(approve(index, plan.settled().compute()))
+    def solution(lazy: LazyStack, index: Index | None) -> Array:
+        return lazy.solution(approve(index, lazy.settled().compute()))
 
     if not task.stack or not options.per_slice:
-        x = solution(plan(()), None)
+        x = solution(lazy(()), None)
     elif math.prod(task.stack) <= MOST_ANNOUNCED:
-        x = dask_array.stack([solution(plan(i), i) for i in np.ndindex(task.stack)])
+        x = dask_array.stack([solution(lazy(i), i) for i in np.ndindex(task.stack)])
     else:
         console.say("  parameters: each slice gets its own")
-        x = plan(()).solution()
+        x = lazy(()).solution()
     return task.finish(x.reshape(task.model.planes.shape), task.op)
 
 

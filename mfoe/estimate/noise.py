@@ -46,11 +46,11 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
     # colour denoising, which was trained on cameras, does not.
     if not treatment.independent and (problem.op is not None or problem.weights.channels == 1):
         problem = replace(problem, weights=problem.weights._unguided)
-    if (evening := treatment.evening) is not None:
+    if (transform := treatment.transform) is not None:
         # Other bounds would differ from pixel to pixel, so they only clip the result.
         at_zero = all(bound == 0 or math.isinf(bound) for bound in problem.bounds or ())
-        bounds = problem.bounds if evening.linear and at_zero else None
-        return replace(problem, y=evening.forward(problem.y), bounds=bounds)
+        bounds = problem.bounds if transform.linear and at_zero else None
+        return replace(problem, y=transform.forward(problem.y), bounds=bounds)
     if (matrix := treatment.mixing) is not None:
         assert problem.op is not None
         xp, y = namespace(problem.y), problem.y

@@ -26,7 +26,7 @@ SHARP, WIDE = 0.2, 0.5
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
 # has pulled the image its way and so raised false ones.
-RESIDUAL_HEIGHT, ISOLATION, PEELED = 7.0, 2.5, 0.25
+RESIDUAL_HEIGHT, ISOLATION, SHARE_OF_LARGEST = 7.0, 2.5, 0.25
 
 
 def screen(
@@ -63,12 +63,12 @@ def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
         return None
     median, high = quantiles(sizes[sizes > 0], 0.5, 0.99)
     least = max(RESIDUAL_HEIGHT * max(1.4826 * median, 1), ISOLATION * high)
-    found = sizes > max(least, PEELED * float(xp.max(sizes)))
+    found = sizes > max(least, SHARE_OF_LARGEST * float(xp.max(sizes)))
     if sizes.ndim > 2 and math.prod(min(n, spikes.SIDE) for n in sizes.shape[-2:]) > 20:
         # The strong middle of k-space leaves large residuals too, as no coil map is exact.
         for values in (sizes, xp.abs(y)) if is_complex(y) else (sizes,):
             windows = Windows.around(values, found)
-            found = windows.spread(windows.exceeds(ISOLATION), values)
+            found = windows.scatter(windows.exceeds(ISOLATION), values)
     return found if bool(xp.any(found)) else None
 
 
@@ -126,7 +126,7 @@ def _in_views(y: Array) -> Array | None:
     usual = np.median(np.abs(surplus), axis=1, keepdims=True)
     # Edges are among the suspects, so a view's largest go first, or else the very largest.
     largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
-    for share in PEELED, 0.8:
+    for share in SHARE_OF_LARGEST, 0.8:
         tall = xp.where(xp.abs(excess) > share * largest, excess, xp.zeros_like(excess))
         added = to_host(xp.sum(tall, axis=axes, dtype=xp.float64))
         spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
@@ -160,5 +160,5 @@ def _in_k_space(y: Array, op: MRI) -> Array | None:
     spike = windows.exceeds(K_SPACE_HEIGHT) & (windows.ordered[:, -2 * spikes.RUN] > 0)
     if not bool(xp.any(spike)):
         return None
-    found = windows.spread(xp.astype(spike, sizes.dtype), sizes)
+    found = windows.scatter(xp.astype(spike, sizes.dtype), sizes)
     return y * (found if op.centered else xp.fft.ifftshift(found, axes=axes))

@@ -23,10 +23,10 @@ BLUR_SUSPECTS = (
 )
 ROUNDS = 6  # of leaving outliers out and solving again
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
-# On validation images, right operators give sizes to 1.0, structures to 0.2 and swings to 0.012.
+# On validation images, right operators give sizes to 1.0, structures to 0.2 and overshoots to 0.012.
 LARGEST_SIZE = 3.0
 STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
-MOST_SWING = 0.035
+MOST_OVERSHOOT = 0.035
 LOOSE = 5e-4  # a tolerance that stops a solve before its residual has settled
 
 Again = Callable[[Measurements], tuple[Setup, passes.Job]]
@@ -58,9 +58,9 @@ class Review:
         least = least_noise(problem) * problem.gain * setup.parameters.data_range
         least *= (pixels / entries) ** 0.5
         residual = (expected - problem.y) / math.hypot(setup.parameters.noise, least)
-        if setup.treatment.spread is not None:
+        if setup.treatment.deviations is not None:
             residual = residual / xp.clip(
-                setup.treatment.spread(expected),
+                setup.treatment.deviations(expected),
                 min=least / math.hypot(setup.parameters.noise, least),
             )
         return xp.where(self.measured, residual, xp.zeros_like(residual))
@@ -71,7 +71,7 @@ class Review:
         return Fit.of(self.residual, self.measured, self.setup.treatment.independent)
 
     @cached_property
-    def swing(self) -> float:
+    def overshoot(self) -> float:
         """How far the image leaves the range of its start, root mean square, as a share of it.
 
         Sharpened stars leave it upwards, and print downwards but not below zero. Rings do both.
@@ -93,7 +93,7 @@ class Review:
     def complaint(self) -> str | None:
         """Say what is wrong with the fit, and what may be the cause."""
         assert self.setup.problem.op is not None
-        if not self.swing < MOST_SWING:
+        if not self.overshoot < MOST_OVERSHOOT:
             symptom = "the image swings far beyond the range of the measurements"
         elif self.fit.size > LARGEST_SIZE:
             symptom = f"the residual is {self.fit.size:.1f} times the noise"
@@ -119,7 +119,7 @@ class Review:
             likely = xp.zeros_like(y)
         elif y.ndim > 2:
             windows = Windows.around(y, spikes)
-            likely = windows.spread(windows.quantile(0.5), y)
+            likely = windows.scatter(windows.quantile(0.5), y)
         else:
             likely = xp.full_like(y, *quantiles(y, 0.5))
         return found.without(spikes, xp.where(spikes, likely, y))
@@ -131,12 +131,12 @@ def conclude(setup: Setup, solution: passes.Solution, again: Again) -> tuple[Arr
     # A solve that the user cut short leaves a residual that says nothing.
     cut_short = (given.max_iter and not solution.converged) or (given.tol or 0) > LOOSE
     if setup.problem.op is not None and not cut_short:
-        review, solution = _peeled(Review(setup, solution.x), solution, again)
+        review, solution = _reject_outliers(Review(setup, solution.x), solution, again)
         complaint = review.complaint()
         # An operator that we do not know may fit even a huge spike, with a wild image.
         if complaint and given.outliers is not False and not outliers.screens(setup.problem.op):
             fewer = review.without(outliers.gross(review.setup.measurements.problem.y))
-            other = None if fewer is None else _peeled(*_solved(fewer, again), again)
+            other = None if fewer is None else _reject_outliers(*_solved(fewer, again), again)
             if other is not None and other[0].complaint() is None:
                 (review, solution), complaint = other, None
         setup = review.setup
@@ -153,7 +153,7 @@ def conclude(setup: Setup, solution: passes.Solution, again: Again) -> tuple[Arr
     return setup.to_user(solution.x)[(..., *setup.problem.crop)], outcome
 
 
-def _peeled(
+def _reject_outliers(
     review: Review, solution: passes.Solution, again: Again
 ) -> tuple[Review, passes.Solution]:
     """Leave out what stands out of the residual and solve again, for as long as something does."""

@@ -65,15 +65,15 @@ class Setup:
             on_step(lambda: self.to_user(current()), excess)
 
         if x0 is not None:
-            x0, evening = self.measurements.from_user(x0), self.treatment.evening
-            x0 = x0 if evening is None else evening.forward(x0)
+            x0, transform = self.measurements.from_user(x0), self.treatment.transform
+            x0 = x0 if transform is None else transform.forward(x0)
         limits = self.given.tol, self.given.max_iter
         return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:
         """Return the solver's image in the user's units."""
-        if self.treatment.evening is not None:
-            x = self.treatment.evening.inverse(x)
+        if self.treatment.transform is not None:
+            x = self.treatment.transform.inverse(x)
             x = x if self.given.bounds is None else namespace(x).clip(x, *self.given.bounds)
         return self.measurements.to_user(x)
 

@@ -32,7 +32,7 @@ def noise_floor(variances: Host, freedom: Host | float) -> float:
     return level**0.5
 
 
-def spread(total: int) -> Host:
+def sample_blocks(total: int) -> Host:
     """Return the indices of at most `MAX_BLOCKS` of `total` blocks."""
     if total <= MAX_BLOCKS:
         return np.arange(total)

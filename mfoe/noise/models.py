@@ -9,15 +9,15 @@ from mfoe._util.arrays import Array, Host
 from mfoe.noise.level import Level
 
 
-class Evening(Protocol):
-    """A change of each pixel's value, after which the noise is the same everywhere."""
+class StabilisingTransform(Protocol):
+    """A variance-stabilising transform: after it, the noise is equally strong everywhere."""
 
     @property
     def linear(self) -> bool:
         """Whether it only multiplies by positive numbers."""
 
     def forward(self, y: Array) -> Array:
-        """Return the image with even noise."""
+        """Return the image with stabilised variance."""
 
     def inverse(self, z: Array) -> Array:
         """Return a restored image in the user's units."""
@@ -39,11 +39,11 @@ class Treatment:
     """How a solve deals with the noise in one image's measurements."""
 
     level: float  #: the deviation of the white noise that the parameters are chosen for
-    evening: Evening | None = None
+    transform: StabilisingTransform | None = None
     #: Gives the data term for residuals that are counted in this many of y's units.
     misfit: Callable[[float], Misfit] | None = None
     #: Gives the noise's deviations over `level`, where the measurements without noise are known.
-    spread: Callable[[Array], Array] | None = None
+    deviations: Callable[[Array], Array] | None = None
     strength: float = 1.0  #: multiplies the lam that is chosen
     mixing: Host | None = None  #: whitens the noise along the first axis of a measurement
     independent: bool = True  #: whether a good residual is unrelated to its neighbours

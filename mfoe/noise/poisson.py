@@ -53,10 +53,12 @@ class Photon(NoiseModel):
             at_y = relative(xp.astype(to_real(y), xp.float64))
             return Counted(at_y, self.gain * unit / variance, floor / variance)
 
-        def spread(expected: Array) -> Array:
+        def deviations(expected: Array) -> Array:
             return xp.sqrt(xp.clip(relative(expected), min=floor / variance))
 
-        return Treatment(math.sqrt(variance), misfit=misfit, spread=spread, strength=STRENGTH)
+        return Treatment(
+            math.sqrt(variance), misfit=misfit, deviations=deviations, strength=STRENGTH
+        )
 
     def __str__(self) -> str:
         sign = "-" if self.offset < 0 else "+"

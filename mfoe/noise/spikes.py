@@ -68,7 +68,7 @@ class Windows:
         rise = xp.where(self.own == foot, xp.ones_like(foot), self.own - foot)
         return (self.rival(run) - foot) / rise
 
-    def spread(self, values: Array, model: Array) -> Array:
+    def scatter(self, values: Array, model: Array) -> Array:
         """Return an array like `model` that holds one value for each entry, and zero elsewhere."""
         xp, count = namespace(values), math.prod(model.shape)
         if self.index.shape[0] == 0:
@@ -112,7 +112,7 @@ def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Arr
         spike |= tall & (inside | (beyond & (found < narrow)))
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None
-    return windows.spread(xp.where(spike, own - base, xp.zeros_like(own)), image)
+    return windows.scatter(xp.where(spike, own - base, xp.zeros_like(own)), image)
 
 
 def along_rows(values: Array) -> Array | None:
@@ -129,7 +129,7 @@ def along_rows(values: Array) -> Array | None:
     )
     if not bool(xp.any(spike)):
         return None
-    return windows.spread(xp.where(spike, excess, xp.zeros_like(excess)), values)
+    return windows.scatter(xp.where(spike, excess, xp.zeros_like(excess)), values)
 
 
 def _roughest(values: Array, ndim: int) -> tuple[Array, float]:

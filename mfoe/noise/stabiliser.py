@@ -1,4 +1,4 @@
-"""The transform that evens out noise which grows with the signal."""
+"""The variance-stabilising transform for noise that grows with the signal."""
 
 import math
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ class Stabiliser:
         return cls(level, deviation, gain / deviation)
 
     def forward(self, y: Array) -> Array:
-        """Return the image with even noise."""
+        """Return the image with stabilised variance."""
         xp = namespace(y)
         t = (y - self.level) / self.deviation
         curved = xp.clip(t, min=self._darkest) if self.photon else t

@@ -28,9 +28,11 @@ class Deviations(NoiseModel):
         sides = zip(self.values.shape, y.shape, strict=False)
         if self.values.ndim != y.ndim or any(side not in (1, n) for side, n in sides):
             raise ValueError("noise was found for y of another shape; leave it out")
-        spread = xp.astype(self.values / self.typical, xp.finfo(y.dtype).dtype)
-        weights = each_part(xp.broadcast_to(spread**-2, y.shape), y)
-        return Treatment(self.typical, misfit=lambda _: Weighted(weights), spread=lambda _: spread)
+        deviations = xp.astype(self.values / self.typical, xp.finfo(y.dtype).dtype)
+        weights = each_part(xp.broadcast_to(deviations**-2, y.shape), y)
+        return Treatment(
+            self.typical, misfit=lambda _: Weighted(weights), deviations=lambda _: deviations
+        )
 
     def __str__(self) -> str:
         xp = namespace(self.values)
@@ -73,26 +75,26 @@ class ByChannel(NoiseModel):
             raise ValueError(f"noise was found for {len(self.models)} channels; leave it out")
         each = [model.treat(y[c : c + 1, ...], denoising) for c, model in enumerate(self.models)]
         independent = all(treatment.independent for treatment in each)
-        return Treatment(1.0, _ChannelEvening(tuple(each)), independent=independent)
+        return Treatment(1.0, _ChannelTransform(tuple(each)), independent=independent)
 
     def __str__(self) -> str:
         return "; ".join(f"channel {c}: {model}" for c, model in enumerate(self.models))
 
 
 @dataclass(frozen=True)
-class _ChannelEvening:
+class _ChannelTransform:
     each: tuple[Treatment, ...]
 
     @property
     def linear(self) -> bool:
-        return all(one.evening is None for one in self.each)
+        return all(one.transform is None for one in self.each)
 
     def forward(self, y: Array) -> Array:
         return namespace(y).stack([
-            (y[c, ...] if one.evening is None else one.evening.forward(y[c, ...])) / one.level
+            (y[c, ...] if one.transform is None else one.transform.forward(y[c, ...])) / one.level
             for c, one in enumerate(self.each)
         ])  # fmt: skip
 
     def inverse(self, z: Array) -> Array:
-        scaled = [(one.evening, z[c, ...] * one.level) for c, one in enumerate(self.each)]
+        scaled = [(one.transform, z[c, ...] * one.level) for c, one in enumerate(self.each)]
         return namespace(z).stack([x if undo is None else undo.inverse(x) for undo, x in scaled])

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
-from mfoe.noise.floor import noise_floor, spread
+from mfoe.noise.floor import noise_floor, sample_blocks
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import binary_mask
 
@@ -69,7 +69,7 @@ class Mask(Operator):
         counts = slices, height // side, width // side
         if 0 in counts:
             return None
-        plane, row, column = np.unravel_index(spread(math.prod(counts)), counts)
+        plane, row, column = np.unravel_index(sample_blocks(math.prod(counts)), counts)
         i, j = np.divmod(np.arange(side * side), side)
         pixels = ((plane * height + side * row)[:, None] + i) * width + side * column[:, None] + j
         pixels = pixels[self.mask.ravel()[pixels].sum(axis=1) >= 2 * terms]

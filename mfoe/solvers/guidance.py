@@ -22,21 +22,21 @@ QUIET = 0.1
 Inputs = Iterable[tuple[str, Array]]
 
 
-def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> Prior:
+def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: Host) -> Prior:
     """Return `prior` with the fields that its weights' network for `task` predicts.
 
-    `pull` is the gradient of the trained regularizer at the `pilot`, without any further lam. At a
-    minimum, the data term's gradient gives it too. Both are flat vectors.
+    `data_gradient` is minus that of the data term at the `pilot`, over lam. At a minimum, this is
+    the gradient of the trained regularizer. Both are flat vectors.
     """
     if task != "inverse" and prior.weights.channels == 1:  # a camera's noise lacks fine detail
-        pull = _noisy_all_over(prior, pilot, pull, sigma)
+        data_gradient = _noisy_all_over(prior, pilot, data_gradient, sigma)
     fields = []
     for planes in prior.families:
         if task == "volume":
-            volumes = prior.arrays(pilot), prior.arrays(pull)
+            volumes = prior.arrays(pilot), prior.arrays(data_gradient)
             fields.append(_for_pairs(prior.weights, planes.axis or 0, *volumes, sigma))
             continue
-        images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, pull)]
+        images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, data_gradient)]
         levels = np.repeat(sigma, images[0].shape[0] // len(sigma))
         fields.append(predict(prior.weights, task, images[0], images[1], levels))
         # A second view gains 0.05 dB on validation images. A volume has three already.
@@ -45,27 +45,31 @@ def guided(prior: Prior, task: str, pilot: Array, pull: Array, sigma: Host) -> P
     return replace(prior, fields=tuple(fields))
 
 
-def predict(weights: Weights, task: str, pilot: Array, pull: Array, sigma: Host) -> Array:
+def predict(weights: Weights, task: str, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
     """Return the fields of (images, channels, height, width), as `Planes` takes them."""
-    return _fields(weights, task, inputs(weights, pilot, pull, sigma), pilot.shape[2:])
+    return _fields(weights, task, inputs(weights, pilot, data_gradient, sigma), pilot.shape[2:])
 
 
-def inputs(weights: Weights, pilot: Array, pull: Array, sigma: Host) -> Iterator[tuple[str, Array]]:
+def inputs(
+    weights: Weights, pilot: Array, data_gradient: Array, sigma: Host
+) -> Iterator[tuple[str, Array]]:
     """Yield what the first layers read: a picture in units of sigma, and two sets of energies."""
-    pilot, pull = _in_units([pilot, pull], sigma)
-    yield "picture", _picture(pilot, pull, sigma)
+    pilot, data_gradient = _in_units([pilot, data_gradient], sigma)
+    yield "picture", _picture(pilot, data_gradient, sigma)
     yield "energies0", _log_energies(weights, [pilot], FLOORS[0])
-    pilot += pull  # in denoising, this is y
+    pilot += data_gradient  # in denoising, this is y
     yield "energies1", _log_energies(weights, [pilot], FLOORS[1])
 
 
 def pair_inputs(
-    weights: Weights, axis: int, run: slice, pilot: Array, pull: Array, sigma: Host
+    weights: Weights, axis: int, run: slice, pilot: Array, data_gradient: Array, sigma: Host
 ) -> Iterator[tuple[str, Array]]:
     """Yield the same for a `run` of a volume's pairs of planes, and what lies across them."""
     xp = namespace(pilot)
     levels = np.repeat(sigma, pilot.shape[0] // len(sigma) * (run.stop - run.start))
-    p, u = (_in_units(pairs.around(volumes, axis, run), levels) for volumes in (pilot, pull))
+    p, u = (
+        _in_units(pairs.around(volumes, axis, run), levels) for volumes in (pilot, data_gradient)
+    )
     yield "picture", _picture((p[1] + p[2]) / 2, (u[1] + u[2]) * 0.5**0.5, levels)
     yield "energies0", _log_energies(weights, p[1:3], FLOORS[0])
     yield "energies1", _log_energies(weights, [p[1] + u[1], p[2] + u[2]], FLOORS[1])
@@ -77,27 +81,33 @@ def pair_inputs(
     yield "across", guide.unshuffled(xp.asinh(across))
 
 
-def _noisy_all_over(prior: Prior, pilot: Array, pull: Array, sigma: Host) -> Array:
-    """Return `pull` with a fixed pattern of noise wherever the data have none.
+def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
+    """Return `data_gradient` with a fixed pattern of noise wherever the data have none.
 
     A network judges the noise by its surroundings too. Beside a mask or a black background it
     would take all of the noise for texture, and keep it.
     """
-    xp, ndim, unit = namespace(pull), len(prior.shape) - 1, like(sigma[:, None], pull)
-    detail = prior.arrays((pilot + pull) / unit)
+    xp, ndim, unit = (
+        namespace(data_gradient),
+        len(prior.shape) - 1,
+        like(sigma[:, None], data_gradient),
+    )
+    detail = prior.arrays((pilot + data_gradient) / unit)
     detail = (detail - smooth(detail, ndim)) ** 2
-    lack = xp.reshape(2 - smooth(detail, ndim) * (2 / QUIET), pull.shape)
+    lack = xp.reshape(2 - smooth(detail, ndim) * (2 / QUIET), data_gradient.shape)
     if not bool(xp.any(lack > 0)):
-        return pull
-    pattern = np.random.default_rng(0).standard_normal(pull.shape[1], np.float32)
-    return pull + xp.clip(lack, 0.0, 1.0) * unit * like(pattern, pull)
+        return data_gradient
+    pattern = np.random.default_rng(0).standard_normal(data_gradient.shape[1], np.float32)
+    return data_gradient + xp.clip(lack, 0.0, 1.0) * unit * like(pattern, data_gradient)
 
 
-def _for_pairs(weights: Weights, axis: int, pilot: Array, pull: Array, sigma: Host) -> pairs.Paired:
+def _for_pairs(
+    weights: Weights, axis: int, pilot: Array, data_gradient: Array, sigma: Host
+) -> pairs.Paired:
     xp, sides = namespace(pilot), pilot.shape[2 : 2 + axis] + pilot.shape[3 + axis :]
     codes = []
     for run in pairs.runs(pilot, axis):
-        read = pair_inputs(weights, axis, run, pilot, pull, sigma)
+        read = pair_inputs(weights, axis, run, pilot, data_gradient, sigma)
         part = pairs.encoded(_fields(weights, "volume", read, sides))
         codes.append(xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:])))
     return pairs.Paired(xp.concat(codes, axis=1))
@@ -118,9 +128,11 @@ def _in_units(batches: Sequence[Array], sigma: Host) -> list[Array]:
     return [_padded(images / like(sigma[:, None, None, None], images)) for images in batches]
 
 
-def _picture(pilot: Array, pull: Array, sigma: Host) -> Array:
+def _picture(pilot: Array, data_gradient: Array, sigma: Host) -> Array:
     xp = namespace(pilot)
-    detail = guide.unshuffled(xp.asinh(xp.concat([pilot - smooth(smooth(pilot)), pull], axis=1)))
+    detail = guide.unshuffled(
+        xp.asinh(xp.concat([pilot - smooth(smooth(pilot)), data_gradient], axis=1))
+    )
     level = like(np.log(np.clip(sigma, *SIGMAS) / 0.07)[:, None, None, None], pilot)
     level = xp.broadcast_to(level, (detail.shape[0], 1, *detail.shape[2:]))
     return xp.concat([detail, level], axis=1)

@@ -97,8 +97,8 @@ class Energy:
             return self
         return replace(self, expansion=(x, *replace(self, expansion=None)._data_term(x)))
 
-    def pull(self, x: Array) -> Array:
-        """Return what the gradient of the trained regularizer is, if `x` is stationary."""
+    def data_gradient(self, x: Array) -> Array:
+        """Return minus the data term's gradient over lam: at a minimum, the regularizer's."""
         factors = -self.prior.weights.lam / self.prior.lam[:, None]
         return backends.select(x).combine(factors, [self._data_term(x)[1]])
 

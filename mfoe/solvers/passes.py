@@ -17,7 +17,7 @@ from mfoe.solvers.probe import curvature
 from mfoe.solvers.problem import Parameters, Problem
 from mfoe.solvers.scaled import Scaled
 from mfoe.solvers.smoothing import smoothing
-from mfoe.solvers.stages import Plan
+from mfoe.solvers.stages import StagedSolve
 
 # Enough for SIMD lanes and threads, and little enough to stay near the caches.
 GROUP_PIXELS = 1 << 18
@@ -28,7 +28,7 @@ DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e
 SMOOTHED_TOL = 1.5e-3
 # Over sigma, for each slice of a blur's depth: the more haze, the brighter the result is beside the
 # range. Simulated volumes are within 0.2 dB of their best after about 60 evaluations under a
-# compact PSF, and 40 under a widefield one. The margin then creeps on for hundreds, for no gain.
+# compact PSF, and 40 under a widefield one. The margin takes hundreds more, for no gain.
 DEEP_TOL, LEAST_DEPTH = 0.0016, 4
 # A deviation of the volume, over its range, below which it is mostly empty. Steps are measured over
 # all voxels, so there they look small while a lone object still changes.
@@ -192,9 +192,9 @@ class _Passes:
 
         if self.data is not None:
             seen = problem.crop if job.tol is None and _judged_in_frame(problem) else None
-            plan = Plan(energy, self.sigma, self.data, seen)
-            plan = replace(plan, memory=GUIDED_MEMORY) if energy.prior.fields else plan
-            return plan.descend(start, cold, tol, limit, report)
+            staged = StagedSolve(energy, self.sigma, self.data, seen)
+            staged = replace(staged, memory=GUIDED_MEMORY) if energy.prior.fields else staged
+            return staged.descend(start, cold, tol, limit, report)
         solver = SOLVERS[problem.solver](energy, start())
         if energy.prior.fields and isinstance(solver, LBFGS):
             solver.memory = GUIDED_MEMORY
@@ -209,6 +209,8 @@ class _Passes:
         # Once the solver has the pilot, nothing else holds on to it.
         pilot, first = [first.x], replace(first, x=None)
         share = sum(self.job.problem.shares)  # is in the prior's lam, but is no part of the user's
-        prior = guided(energy.prior, task, pilot[0], share * energy.pull(pilot[0]), self.sigma)
+        prior = guided(
+            energy.prior, task, pilot[0], share * energy.data_gradient(pilot[0]), self.sigma
+        )
         energy, left = replace(energy, prior=prior).expanded(pilot[0]), limit - first.iterations
         return self.run(energy, pilot.pop, False, left, loosening[1]).after(first)

@@ -122,10 +122,10 @@ def _detail(images: Array, ndim: int) -> Array:
         total[later] += squares
         total[earlier] += squares
     for later, earlier in ends:
-        spread = xp.asarray(total, copy=True)
-        spread[later] += total[earlier]
-        spread[earlier] += total[later]
-        total = spread
+        summed = xp.asarray(total, copy=True)
+        summed[later] += total[earlier]
+        summed[earlier] += total[later]
+        total = summed
     total *= 1 / (2 * ndim * 3**ndim)
     return total
 

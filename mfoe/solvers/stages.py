@@ -33,13 +33,13 @@ AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
 # Unknowns for each measurement. At 4, as in 2x downsampling, the coarse grid gained nothing.
 SPARSE = 5
 LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
-# A frame that has crept for long has further to go, so between these steps the tolerance falls in
-# proportion. At 75 evaluations on average, the worst of 12 blurs then loses 0.1 dB, and not 0.4.
-CREEP_FROM, CREEP_UNTIL = 40, 125
+# The margin converges slowly, so between these steps the tolerance falls in proportion to their
+# count. At 75 evaluations on average, the worst of 12 blurs then loses 0.1 dB, and not 0.4.
+TIGHTEN_FROM, TIGHTEN_UNTIL = 40, 125
 
 
 @dataclass(frozen=True)
-class Plan:
+class StagedSolve:
     """The solve of a batch with one operator."""
 
     energy: Energy
@@ -76,7 +76,7 @@ class Plan:
         if self.seen is None:
             last = descend(solver, tol, left, on_step)
         else:
-            last = descend(solver, tol, left, on_step, self._visible, partial(_creep, fine))
+            last = descend(solver, tol, left, on_step, self._visible, partial(_tightening, fine))
         return last.continuing(run.gains, run.evaluations)
 
     def _stages(self, max_iter: int) -> tuple[tuple[Stage, ...], ...]:
@@ -99,10 +99,10 @@ class Plan:
         return namespace(x).reshape(x, (-1, *self.energy.prior.shape))[:, :, *self.seen]
 
 
-def _creep(earlier: tuple[Stage, ...], steps: int) -> float:
+def _tightening(earlier: tuple[Stage, ...], steps: int) -> float:
     """Return by how much the tolerance has tightened after some steps of the last stage."""
     steps += sum(stage.steps for stage in earlier)
-    return min(max(steps, CREEP_FROM), CREEP_UNTIL) / CREEP_FROM
+    return min(max(steps, TIGHTEN_FROM), TIGHTEN_UNTIL) / TIGHTEN_FROM
 
 
 class _Run:

@@ -24,7 +24,7 @@ from mfoe.stacks.shared import disagreement, settle, warn_of_strays
 Check = Callable[[Array, Operator | None, Options], Stack]
 
 
-class Plan:
+class LazyStack:
     """A checked problem, with y's axes in the working order.
 
     What tasks need travels inside partial functions, since Dask takes dataclasses apart.

@@ -44,10 +44,10 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
     each = [Setup.of(problem, options) for problem in samples]
     widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
     # Noise that grows with the signal is best fitted where the signal varies most.
-    if len(each) == 1 or each[widest].treatment.evening is not None:
+    if len(each) == 1 or each[widest].treatment.transform is not None:
         return each[widest].options
     typical = sorted(each, key=lambda setup: setup.noise.typical)[(len(each) - 1) // 2]
-    if typical.treatment.evening is not None:
+    if typical.treatment.transform is not None:
         return typical.options
     shared = replace(options, noise=typical.noise, data_range=each[widest].parameters.data_range)
     return Setup.of(samples[widest], shared).options

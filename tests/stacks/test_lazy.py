@@ -100,7 +100,7 @@ def test_nothing_is_computed_until_asked_and_parameters_are_settled_once(rng, mo
 def test_a_huge_image_is_sampled_and_its_blank_part_ignored():
     y = da.random.default_rng(0).normal(0, 3, (10**5, 10**4), chunks=1000)
     y = da.concatenate([da.zeros((2 * 10**5, 10**4), chunks=1000), y])
-    parameters = lazy.Plan(y, None, "bsd.npz", Options()).settled().compute().keywords()
+    parameters = lazy.LazyStack(y, None, "bsd.npz", Options()).settled().compute().keywords()
     assert parameters["noise"] == pytest.approx(3, rel=0.05)
 
 

@@ -111,8 +111,10 @@ def test_a_turned_example_is_still_measured_by_its_operator(random_weights, imag
     pool = Pool(random_weights(), images, Recipe.load("guide", patch=16, batch=5), "inverse")
     one = pool.batch(0, slice(None))
     residual = one.y - filtered(one.pilot, one.gains) * one.mask
-    pull = filtered(residual * one.mask, one.gains) / one.lam[:, None, None, None]
-    np.testing.assert_allclose(pull, one.pull, atol=0.01 * abs(pull).max())
+    data_gradient = filtered(residual * one.mask, one.gains) / one.lam[:, None, None, None]
+    np.testing.assert_allclose(
+        data_gradient, one.data_gradient, atol=0.01 * abs(data_gradient).max()
+    )
 
 
 def test_a_guide_learns_and_can_be_fine_tuned(folder):

@@ -33,7 +33,7 @@ class Example(NamedTuple):
     clean: Host
     y: Host
     pilot: Host
-    pull: Host  #: see `mfoe.solvers.guidance.guided`
+    data_gradient: Host  #: see `mfoe.solvers.guidance.guided`
     mask: Host  #: of the operator, on one channel
     gains: Host  #: likewise
     sigma: Host
@@ -91,8 +91,8 @@ class Pool:
         numbers = np.array(parameters.sigma), np.array(parameters.lam)
         if not isinstance(op, Simulated):
             return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
-        pull = op.adjoint(y - op.forward(pilot)) / parameters.lam
-        return Example(clean, y, pilot, pull, op.mask[None], op.gains[None], *numbers)
+        data_gradient = op.adjoint(y - op.forward(pilot)) / parameters.lam
+        return Example(clean, y, pilot, data_gradient, op.mask[None], op.gains[None], *numbers)
 
     def _image(self, rng: Generator) -> tuple[Host, Problem, Parameters]:
         areas = np.array([image[0].size for image in self.images])

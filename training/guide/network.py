@@ -45,15 +45,19 @@ class Network(nn.Module):
             name: t.detach().cpu().numpy().astype(np.float16) for name, t in self.layers.items()
         }
 
-    def forward(self, pilot: Array, pull: Array, sigma: Host) -> list[Tensor]:
+    def forward(self, pilot: Array, data_gradient: Array, sigma: Host) -> list[Tensor]:
         """Return the fields of each family of planes, for the core's images or volumes."""
         if self.task != "volume":
-            return [self._fields(inputs(self.weights, pilot, pull, sigma), pilot.shape[2:])]
+            return [
+                self._fields(inputs(self.weights, pilot, data_gradient, sigma), pilot.shape[2:])
+            ]
         families = []
         for axis in range(3):
             sides = list(pilot.shape[2:])
             count = sides.pop(axis)
-            read = pair_inputs(self.weights, axis, slice(0, (count + 1) // 2), pilot, pull, sigma)
+            read = pair_inputs(
+                self.weights, axis, slice(0, (count + 1) // 2), pilot, data_gradient, sigma
+            )
             pairs = self._fields(read, sides).unflatten(0, (len(sigma), -1))
             families.append(pairs.repeat_interleave(2, dim=1)[:, :count].flatten(0, 1))
         return families

@@ -76,7 +76,7 @@ class GuideTrainer(Outer):
 
         with on_device_of(clean):
             core = Example._make([*(adopt(t)[0] for t in tensors), *batch[6:]])
-            fields = self.networks[task](core.pilot, core.pull, batch.sigma)
+            fields = self.networks[task](core.pilot, core.data_gradient, batch.sigma)
             second = SecondPass(self.start, core, [adopt(f.detach())[0] for f in fields], denoising)
             x = from_core(second.solve(round(effort * recipe.max_iter)), clean.shape)
             loss = (losses(x.requires_grad_()) - losses(pilot)).sum()

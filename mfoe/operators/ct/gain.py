@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.noise.floor import noise_floor, spread
+from mfoe.noise.floor import noise_floor, sample_blocks
 
 RUN = 16  # samples that are expanded in polynomials, of which the first 3/8 may hold the object
 LEAST_NOISE = 1e-6  # of a line integral, for counts that were simulated without any
@@ -62,7 +62,7 @@ def _quietest(y: Host, shape: Host, axis: int) -> float:
     )
     if varied.size == 0:
         return 0.0
-    chosen = varied[spread(varied.size)]
+    chosen = varied[sample_blocks(varied.size)]
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, run), run, increasing=True))[0]
     fine = runs[chosen] @ basis[:, 3 * run // 8 :]
     return noise_floor(np.mean(fine**2, axis=1) / levels[chosen], fine.shape[1]) ** 2

@@ -45,13 +45,13 @@ class Scanner:
     def is_cone(self, rows: range) -> bool:
         """Tell whether the rays of these rows leave their planes."""
         height = max(abs(rows[0] - self.middle_row), abs(rows[-1] - self.middle_row))
-        return height * self._spread(self.detectors * self._pitch_at_axis) > FLAT
+        return height * self._divergence(self.detectors * self._pitch_at_axis) > FLAT
 
     def rows_that_see(self, rows: range) -> range:
         """Return the detector rows whose rays cross the slices at the heights of `rows`."""
-        spread = min(self._spread(self.detectors * self._pitch_at_axis), 0.9)
+        divergence = min(self._divergence(self.detectors * self._pitch_at_axis), 0.9)
         heights = np.array([rows[0], rows[-1]]) - self.middle_row
-        reached = self.middle_row + np.outer(heights, [1 / (1 - spread), 1 / (1 + spread)])
+        reached = self.middle_row + np.outer(heights, [1 / (1 - divergence), 1 / (1 + divergence)])
         return range(
             max(math.floor(reached.min()), 0), min(math.ceil(reached.max()) + 1, self.rows)
         )
@@ -69,8 +69,8 @@ class Scanner:
         # Heights are in slices, from the plane of the orbit.
         middle = ((rows[0] + rows[-1]) / 2 - self.middle_row) * per_row
         heights = (np.array([used[0], used[-1]]) - self.middle_row) * per_row
-        spread = self._spread(fan.shape[0] * fan.pixel_size) * np.array(overhang)
-        ends = heights + np.abs(heights) * spread * [-1, 1]
+        divergence = self._divergence(fan.shape[0] * fan.pixel_size) * np.array(overhang)
+        ends = heights + np.abs(heights) * divergence * [-1, 1]
         excess = (ends - middle) * [-1, 1] - (kept - 1) / 2
         above, below = (
             max(math.ceil(side - 0.5 + covered / 2), 0)
@@ -94,7 +94,7 @@ class Scanner:
         near, far = self.distances or (1, 1)
         return self.pitch * near / far
 
-    def _spread(self, width: float) -> float:
+    def _divergence(self, width: float) -> float:
         """Return the share by which depths differ from the axis's, within a circle so wide."""
         return 0.0 if self.distances is None else width / 2 / self.distances[0]
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe.noise.floor import noise_floor, spread
+from mfoe.noise.floor import noise_floor, sample_blocks
 
 # A run is expanded in orthonormal polynomials, whose degree stands for the frequency.
 _RUN, _FIRST_FINE = 16, 6
@@ -21,7 +21,7 @@ def sinogram_noise(y: Array) -> float | None:
     live = to_host(xp.max(y, axis=0) - xp.min(y, axis=0)) > 0
     if _shadow_is_clean(y, live):
         return 0.0
-    view, block = np.divmod(spread(views * (detectors // _RUN)), detectors // _RUN)
+    view, block = np.divmod(sample_blocks(views * (detectors // _RUN)), detectors // _RUN)
     columns = _RUN * block[:, None] + np.arange(_RUN)
     usable = live[columns].all(axis=1) | (not live[columns].all(axis=1).any())
     index = like((view[:, None] * detectors + columns)[usable].ravel(), y, xp.int64)

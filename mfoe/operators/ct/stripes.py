@@ -1,4 +1,4 @@
-"""Evening out the detectors of a CT scan."""
+"""Removal of the stripes in a sinogram, which unequal detectors leave."""
 
 import numpy as np
 

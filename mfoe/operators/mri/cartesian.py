@@ -73,7 +73,7 @@ class MRI(Encoding):
 
     def forward(self, x: Array) -> Array:
         x = floating(self._image(x), True)
-        y = self._spread(x, self._constant("coils", self._coils, x))
+        y = self._coil_images(x, self._constant("coils", self._coils, x))
         if isinstance(y, np.ndarray) and (lines := self._lines()):
             some = lines.pack(in_place("fftn", y, lines.across, norm="ortho"))
             some = in_place("fftn", some, lines.along, norm="ortho")

@@ -108,7 +108,7 @@ class Encoding(Operator):
         spectrum = np.repeat(spectrum, self.shape[0] // self._grid[0], axis=0)
         return spectrum * np.average(power, weights=power > 0.01 * power.max())
 
-    def _spread(self, x: Array, maps: Array) -> Array:
+    def _coil_images(self, x: Array, maps: Array) -> Array:
         """Return S x as a new (..., coils, *grid), for `maps` shaped like `_sets`."""
         side, rest = self._grid[0], (slice(None),) * (len(self._grid) - 1)
         images = x[(..., None, slice(side), *rest)] * maps[0, ...]
@@ -117,7 +117,7 @@ class Encoding(Operator):
         return images
 
     def _gather(self, images: Array, conjugates: Array) -> Array:
-        """Apply the adjoint of `_spread`. This overwrites `images`."""
+        """Apply the adjoint of `_coil_images`. This overwrites `images`."""
         xp, rank = namespace(images), len(self._grid)
         others = [images * conjugates[i, ...] for i in range(1, conjugates.shape[0])]
         images *= conjugates[0, ...]
@@ -140,7 +140,7 @@ class Encoding(Operator):
         total = None
         for first in range(0, coils, step):
             some = (slice(None), slice(first, min(first + step, coils)), ...)
-            part = self._gather(convolve(self._spread(x, maps[some])), conjugates[some])
+            part = self._gather(convolve(self._coil_images(x, maps[some])), conjugates[some])
             total = part if total is None else total + part
         return floating(total, self.complex_image)
 

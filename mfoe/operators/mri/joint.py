@@ -64,20 +64,20 @@ def _fit(op: NonCartesianMRI, y: Host) -> tuple[Host, Host]:
         weights = v[pixels:].reshape(-1, *orders) * (smooth / math.sqrt(pixels))
         return v[:pixels].reshape(shape), _expand(weights, bases)
 
-    def pull(images: Host) -> Host:
+    def jacobian_adjoint(images: Host) -> Host:
         weights = _expand(images * image.conj(), [basis.T for basis in bases])
         weights *= smooth / math.sqrt(pixels)
         return np.concatenate([np.sum(images * maps.conj(), axis=0).ravel(), weights.ravel()])
 
     def curvature(v: Host) -> Host:
         more_image, more_maps = unpack(v)
-        return pull(normal(more_image * maps + image * more_maps)) + damping * v
+        return jacobian_adjoint(normal(more_image * maps + image * more_maps)) + damping * v
 
     state = np.zeros(pixels + len(y) * math.prod(orders), np.complex64)
     state[:pixels] = 1
     for step in range(NEWTON_STEPS):
         (image, maps), damping = unpack(state), FALL**-step
-        slope = pull(data - normal(image * maps)) - damping * state
+        slope = jacobian_adjoint(data - normal(image * maps)) - damping * state
         state += _conjugate_gradients(curvature, slope)
     return np.multiply(*unpack(state)), state[pixels:].reshape(-1, *orders) * smooth
 

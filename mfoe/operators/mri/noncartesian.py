@@ -87,7 +87,7 @@ class NonCartesianMRI(Encoding):
     def forward(self, x: Array) -> Array:
         x, restore = adopt(x)
         x = self._image(x)
-        y = self._sample(self._spread(x, self._maps_like(x)))
+        y = self._sample(self._coil_images(x, self._maps_like(x)))
         return restore(y.reshape(*x.shape[: -len(self.shape)], *self.measurement_shape))
 
     def adjoint(self, y: Array) -> Array:

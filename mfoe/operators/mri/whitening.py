@@ -17,7 +17,7 @@ STEPS = 12  # of conjugate gradients, in one fit
 # and three leave 0.2 to 0.9.
 ROUNDS = 4
 # Noise whose modes differ in power by less than this factor counts as white.
-LEAST_SPREAD = 1.5
+LEAST_CONDITION = 1.5
 # What is left of the signal fades with the frequency and with each step. Noise does neither.
 MOST_FADING = 2.5
 
@@ -37,9 +37,9 @@ def whitening(op: Operator, scan: Scan, gain: float) -> Host | None:
         return None
     # The factor by which so few samples can misjudge the power of a mix of the coils.
     near_chance, chance = (math.exp(2 * math.sqrt(count / n)) for n in samples)
-    white = LEAST_SPREAD * chance**2
+    white = LEAST_CONDITION * chance**2
     y = scan.coils / xp.max(xp.abs(scan.coils))
-    if _spread(_covariance(y, outer)) < white:
+    if _condition(_covariance(y, outer)) < white:
         return None
 
     probe = like(random_array(np.random.default_rng(0), y.shape, True), y)
@@ -51,13 +51,15 @@ def whitening(op: Operator, scan: Scan, gain: float) -> Host | None:
         halfway, left = _unexplained(op._mixed(matrix), gain, pair, xp.astype(fitted, y.dtype))
         near, far = (_calibrated(left, shell) for shell in shells)
         fading = max(_excess(near, far) / near_chance, _excess(_calibrated(halfway, outer), far), 1)
-        if turn == 0 and (fading > MOST_FADING or _spread(far) < max(white, LEAST_SPREAD * fading)):
+        if turn == 0 and (
+            fading > MOST_FADING or _condition(far) < max(white, LEAST_CONDITION * fading)
+        ):
             return None
         if fading > MOST_FADING:
             break
         matrix = _power(far, -0.5) @ matrix
         matrix /= np.linalg.norm(matrix, 2)
-        if _spread(far) < LEAST_SPREAD:
+        if _condition(far) < LEAST_CONDITION:
             break
     return whitener(np.linalg.inv(matrix.conj().T @ matrix))
 
@@ -114,7 +116,7 @@ def _power(covariance: Host, exponent: float) -> Host:
     return (modes * powers**exponent) @ modes.conj().T
 
 
-def _spread(covariance: Host) -> float:
+def _condition(covariance: Host) -> float:
     powers = _modes(covariance)[0]
     return float(powers.max() / powers.min())
 
