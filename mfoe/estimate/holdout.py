@@ -46,6 +46,9 @@ class _Subset(Operator):
     def norm(self) -> float:
         return self.whole.norm()
 
+    def impulse_response(self) -> None:
+        return None
+
 
 def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> float:
     """Return the noise's deviation, given the `rule` that turns a guess at it into parameters."""

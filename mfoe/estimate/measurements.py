@@ -8,15 +8,15 @@ import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
 from mfoe.estimate import outliers
-from mfoe.estimate.noise import gives_images
+from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
 from mfoe.model.weights import weights_for
 from mfoe.noise.blocks import least_step
 from mfoe.noise.censored import Censored
 from mfoe.noise.models import Misfit
 from mfoe.noise.uneven import each_part
-from mfoe.operators import Downsample, Mask
 from mfoe.operators.inputs import host_copy
+from mfoe.operators.mask import interpolated, restricted
 from mfoe.solvers.problem import Problem
 
 # Padding lies this share of the range below or above every other value, and fills this share.
@@ -136,8 +136,8 @@ class Measurements:
             return self
         xp, op = namespace(problem.y), problem.op
         known = ~host_copy(xp.any(problem.missing, axis=0), "y")
-        outer = None if op is None else op._parts()[0]
-        known = known & outer.mask if isinstance(outer, Mask) else known
+        if op is not None and (sampled := op.sampled()) is not None:
+            known = known & sampled if op._parts()[0].measurement_kind() == "image" else known
         if not known.any():
             raise ValueError("all of an image of y is masked or NaN, so nothing is measured")
         if is_complex(problem.y) and op is None:
@@ -145,17 +145,13 @@ class Measurements:
         if not gives_images(op):
             fill = known.ndim == 2 and not is_complex(problem.y)
             return self._ignoring(
-                problem.missing, Mask(known).start(problem.y) if fill else problem.y
+                problem.missing, interpolated(problem.y, known) if fill else problem.y
             )
-        masked = Mask(known)
-        for part in () if op is None else op._parts()[isinstance(outer, Mask) :]:
-            masked = masked @ part  # type: ignore[assignment]
-        return replace(self, problem=replace(problem, op=masked, missing=None))
+        return replace(self, problem=replace(problem, op=restricted(op, known), missing=None))
 
     def _without_padding(self, stated: float | None) -> "Measurements":
         y, op = self.problem.y, self.problem.op
-        parts = () if op is None else op._parts()
-        if is_complex(y) or not all(p._keeps_grid() and not isinstance(p, Mask) for p in parts):
+        if is_complex(y) or not whole_images(op) or not (op is None or op._keeps_grid()):
             return self
         xp, value = namespace(y), _padding(y) if stated is None else stated
         if value is None:
@@ -190,7 +186,7 @@ def _mirrored_into(y: Array, holes: Array) -> Array:
     source = np.ravel_multi_index(tuple(nearest - outward + np.sign(outward)), empty.shape, "clip")
     usable = ~empty.ravel()[source] & (distance <= REACH)
     mirrored = xp.take(xp.reshape(y, (y.shape[0], -1)), like(source.ravel(), y, xp.int64), axis=1)
-    return Mask(usable).start(xp.reshape(mirrored, y.shape))
+    return interpolated(xp.reshape(mirrored, y.shape), usable)
 
 
 def _padding(y: Array) -> float | None:
@@ -216,7 +212,8 @@ def _saturated(problem: Problem) -> Array | None:
     """Return where y has its greatest value, if measurements pile up there."""
     y, op, xp = problem.y, problem.op, namespace(problem.y)
     # Without a blur, a clipped pixel does no harm to the others.
-    if op is None or is_complex(y) or all(isinstance(p, Mask | Downsample) for p in op._parts()):
+    blurs = op is not None and any(part.impulse_response() is not None for part in op._parts())
+    if is_complex(y) or (gives_images(op) and not blurs):
         return None
     top = y == xp.max(y)
     if (piled := count(top)) < 4 or bool(xp.all(top)):

@@ -14,9 +14,7 @@ from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
 from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.poisson import Photon, require_real
 from mfoe.noise.uneven import Deviations
-from mfoe.operators import Downsample, Mask, Operator
-from mfoe.operators.convolution import Convolution
-from mfoe.operators.slicewise import Slicewise
+from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
 
@@ -54,7 +52,7 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
     if (matrix := treatment.mixing) is not None:
         assert problem.op is not None
         xp, y = namespace(problem.y), problem.y
-        ahead = 3 if isinstance(problem.op, Slicewise) else 2
+        ahead = 3 if problem.op._slices() else 2
         mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:ahead], -1))
         problem = replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
     if treatment.misfit is not None:
@@ -66,12 +64,12 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
 
 def gives_images(op: Operator | None) -> bool:
     """Tell whether the measurements are images, in which noise can be told from the scene."""
-    parts = () if op is None else op._parts()
-    return all(part._keeps_grid() or isinstance(part, Downsample) for part in parts)
+    return op is None or op.measurement_kind() == "image"
 
 
-def _whole_images(op: Operator | None) -> bool:
-    return gives_images(op) and not any(isinstance(p, Mask) for p in (op._parts() if op else ()))
+def whole_images(op: Operator | None) -> bool:
+    """Tell whether they are images without holes."""
+    return gives_images(op) and all(p.sampled() is None for p in (op._parts() if op else ()))
 
 
 def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
@@ -79,15 +77,13 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
-    images, joint = _whole_images(op), problem.weights.channels > 1
+    images, joint = whole_images(op), problem.weights.channels > 1
     pooled = (
         diagnose(y, y.shape[0] == 3, op is None) if images and (joint or y.shape[0] == 1) else None
     )
     if pooled is not None and not isinstance(pooled, White):
         return pooled
     # An operator knows better where y holds nothing but white noise.
-    if pooled is not None and isinstance(op, Convolution) and y.shape[0] == 1:
-        return White(op.noise_given_blocks(y[0, ...], pooled.level))
     pooled = pooled if op is None else None
     if pooled is not None and problem.ndim == 3:
         pooled = White(across_slices(as_planes(y), pooled.level))
@@ -120,7 +116,7 @@ def _held_out_level(problem: Problem, options: Options) -> float:
 def _photon(problem: Problem, options: Options) -> Photon:
     """Fit the variance to y where that is a whole image, and else to held-out measurements."""
     require_real(problem.y)
-    if _whole_images(problem.op):
+    if whole_images(problem.op):
         return Photon(*growth.estimate(problem.y))
     # An operator's own estimate would be that of the darkest parts.
     level = _held_out_level(problem, options)

@@ -10,13 +10,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
+from mfoe.estimate import spikes
 from mfoe.estimate.noise import gives_images
-from mfoe.noise import spikes
-from mfoe.noise.spikes import Windows, quantiles
-from mfoe.operators import MRI, ConeBeam, Mask, Operator
-from mfoe.operators.convolution import Convolution
-from mfoe.operators.ct.tomography import Tomography
-from mfoe.operators.slicewise import Slicewise
+from mfoe.estimate.spikes import Windows, quantiles
+from mfoe.operators import Operator
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # Under a PSF of less than the first width a point of light is a spike, and under the second, which
@@ -50,12 +47,6 @@ def screen(
     return y, found
 
 
-def screens(op: Operator) -> bool:
-    """Tell whether `screen` knows what this operator's measurements look like."""
-    op = op.each[0] if isinstance(op, Slicewise) else op
-    return gives_images(op) or isinstance(op._parts()[0], MRI | Tomography | ConeBeam)
-
-
 def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
     """Return where residuals, in units of the noise, stand out from the others; or None."""
     xp = namespace(sizes)
@@ -81,33 +72,30 @@ def gross(y: Array) -> Array | None:
 
 
 def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
-    if isinstance(op, Slicewise):
-        xp = namespace(y)
-        each = [_excess(y[:, i, ...], op.at(i), eager) for i in range(y.shape[1])]
+    kind = "image" if op is None else op.measurement_kind()
+    outer, xp = None if op is None else op._parts()[0], namespace(y)
+    if kind is not None and outer is not None and (slices := outer._slices()):
+        each = [_excess(y[:, i, ...], one, eager) for i, one in enumerate(slices)]
         if all(one is None for one in each):
             return None
         return xp.stack([xp.zeros_like(y[:, 0, ...]) if e is None else e for e in each], axis=1)
-    outer = None if op is None else op._parts()[0]
-    if isinstance(outer, MRI):
+    if outer is not None and kind == "k-space":
         return _in_k_space(y, outer)
-    if is_complex(y):
+    if kind is None or is_complex(y):
         return None
-    if isinstance(outer, Tomography | ConeBeam):
+    if kind == "projections":
         return _in_views(y)
-    if not gives_images(op):
-        return None
-    if isinstance(outer, Mask):
-        xp, mask = namespace(y), like(outer.mask, y, namespace(y).bool)
+    if outer is not None and (sampled := outer.sampled()) is not None:
+        mask = like(sampled, y, xp.bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
     return spikes.in_image(y, _widths(op), eager or _widths(op)[0] >= WIDE)
 
 
 def _widths(op: Operator | None) -> tuple[float, ...]:
-    blur = getattr(op, "_convolution", op)
-    if not isinstance(blur, Convolution):
+    if op is None or (psf := op.impulse_response()) is None:
         return 0.0, 0.0
-    return blur._cached("width", lambda: spikes.widths_of(blur.taps * np.sign(blur.taps.sum())))
+    return op._cached("width", lambda: spikes.widths_of(psf * np.sign(psf.sum())))
 
 
 def _is_sharp(op: Operator | None) -> bool:
@@ -135,30 +123,31 @@ def _in_views(y: Array) -> Array | None:
     return None
 
 
-def _in_k_space(y: Array, op: MRI) -> Array | None:
+def _in_k_space(y: Array, op: Operator) -> Array | None:
     """Find spikes. A pattern in the image makes peaks too, but on both sides of the centre."""
-    xp, axes = namespace(y), op._axes
-    sizes = xp.abs(y) * like(op.mask, y, xp.finfo(y.dtype).dtype)
-    if min(op.mask.shape[-2:]) < K_SPACE_SIDE or not bool(xp.any(sizes > 0)):
+    xp, axes, centred = namespace(y), op._axes, op._centred_k_space
+    grid, sampled = y.shape[-len(axes) :], op.sampled()
+    sizes = xp.abs(y) * like(1 if sampled is None else sampled, y, xp.finfo(y.dtype).dtype)
+    if min(grid[-2:]) < K_SPACE_SIDE or not bool(xp.any(sizes > 0)):
         return None
     opposite = xp.flip(sizes, axis=axes)
-    shifts = tuple(1 - n % 2 if op.centered else 1 for n in op.mask.shape)
+    shifts = tuple(1 - n % 2 if centred else 1 for n in grid)
     (usual,) = quantiles(sizes[sizes > 0], 0.9)
     marks = (sizes > 3 * xp.roll(opposite, shifts, axis=axes)) & (sizes > 2 * usual)
     # The image's frame makes streaks along the axes, though none that outdoes the centre.
-    middle = tuple(n // 2 * op.centered for n in op.mask.shape)
+    middle = tuple(n // 2 * centred for n in grid)
     on_axes = np.any(
-        [index == m for index, m in zip(np.indices(op.mask.shape)[-2:], middle[-2:], strict=True)],
+        [index == m for index, m in zip(np.indices(grid)[-2:], middle[-2:], strict=True)],
         axis=0,
     )
     marks &= ~like(on_axes, marks) | (sizes > xp.max(sizes[(..., *middle)]))
-    if not op.centered:
+    if not centred:
         sizes, marks = (
             xp.fft.fftshift(a, axes=axes) for a in (sizes, xp.astype(marks, sizes.dtype))
         )
-    windows = Windows.around(sizes, marks != 0 if not op.centered else marks, (K_SPACE_SIDE,) * 2)
+    windows = Windows.around(sizes, marks != 0 if not centred else marks, (K_SPACE_SIDE,) * 2)
     spike = windows.exceeds(K_SPACE_HEIGHT) & (windows.ordered[:, -2 * spikes.RUN] > 0)
     if not bool(xp.any(spike)):
         return None
     found = windows.scatter(xp.astype(spike, sizes.dtype), sizes)
-    return y * (found if op.centered else xp.fft.ifftshift(found, axes=axes))
+    return y * (found if centred else xp.fft.ifftshift(found, axes=axes))

@@ -11,19 +11,13 @@ from mfoe.estimate.measurements import Measurements, count
 from mfoe.estimate.outcome import Outcome
 from mfoe.estimate.parameters import least_noise
 from mfoe.estimate.setup import Setup
+from mfoe.estimate.spikes import Windows, quantiles
 from mfoe.noise.fit import Fit
-from mfoe.noise.spikes import Windows, quantiles
-from mfoe.operators import Operator
-from mfoe.operators.convolution import Convolution
 from mfoe.solvers import passes
 
-BLUR_SUSPECTS = (
-    "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "
-    "the frame; the boundary is not the one stated"
-)
 ROUNDS = 6  # of leaving outliers out and solving again
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
-# On validation images, right operators give sizes to 1.0, structures to 0.2 and overshoots to 0.012.
+# On validation images, right operators reach a size of 1, structure of 0.2 and overshoot of 0.012.
 LARGEST_SIZE = 3.0
 STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
 MOST_OVERSHOOT = 0.035
@@ -101,8 +95,8 @@ class Review:
             symptom = "the residual has structure, which noise has not"
         else:
             return None
-        causes = dict.fromkeys(map(_suspects, self.setup.problem.op._parts()))
-        return f"{symptom}. Likely causes: {'; '.join(causes)}; or noise is set too low"
+        causes = self.setup.problem.op.likely_faults()
+        return f"{symptom}. Likely causes: {causes}; or noise is set too low"
 
     def spikes(self) -> Array | None:
         """Return the measurements that stand out of the residual, if some do."""
@@ -134,7 +128,7 @@ def conclude(setup: Setup, solution: passes.Solution, again: Again) -> tuple[Arr
         review, solution = _reject_outliers(Review(setup, solution.x), solution, again)
         complaint = review.complaint()
         # An operator that we do not know may fit even a huge spike, with a wild image.
-        if complaint and given.outliers is not False and not outliers.screens(setup.problem.op):
+        if complaint and given.outliers is not False and not setup.problem.op.measurement_kind():
             fewer = review.without(outliers.gross(review.setup.measurements.problem.y))
             other = None if fewer is None else _reject_outliers(*_solved(fewer, again), again)
             if other is not None and other[0].complaint() is None:
@@ -168,11 +162,3 @@ def _solved(measurements: Measurements, again: Again) -> tuple[Review, passes.So
     setup, job = again(measurements)
     solution = passes.solve(job)
     return Review(setup, solution.x), solution
-
-
-def _suspects(part: Operator) -> str:
-    return (
-        BLUR_SUSPECTS
-        if isinstance(getattr(part, "_convolution", part), Convolution)
-        else part._suspects
-    )

@@ -8,7 +8,6 @@ import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
 from mfoe.model.weights import shipped
-from mfoe.operators import ConeBeam
 from mfoe.solvers.problem import Problem
 
 Triple = tuple[float, float, float]
@@ -59,7 +58,7 @@ def guided_shares(spacing: Sequence[float], shape: Sequence[int]) -> Triple:
 
 def spaced(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:
     """Return a volume's problem with the prior that suits it. A guide needs `independent` noise."""
-    if isinstance(problem.op, ConeBeam):  # on a phantom, the choices below did a little worse
+    if problem.op is not None and problem.op._isotropic:  # on a phantom, the rest did worse
         return replace(problem, shares=family_shares(spacing))
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
     grey = problem.default_weights and problem.weights is shipped("bsd.npz")
@@ -80,7 +79,7 @@ def apparent(problem: Problem) -> Triple:
     A length is the distance along the other two at which voxels differ as much as its own
     neighbours do. White noise adds as much to both, so it need not be known.
     """
-    if isinstance(problem.op, ConeBeam):
+    if problem.op is not None and problem.op._isotropic:
         return CUBIC
     volume = problem.start[:, *problem.crop]
     # What an operator loses along one axis would make the others look coarse.

@@ -4,15 +4,22 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import array_api_compat
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.operators.inputs import floating, require_shape
+from mfoe.operators.tiling import Tiling
 
 T = TypeVar("T")
+Kind = Literal["image", "projections", "k-space"]
+
+BLUR_FAULTS = (
+    "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "
+    "the frame; the boundary is not the one stated"
+)
 
 _LANCZOS_STEPS = 24
 _NORM_SLACK = 1.02
@@ -45,8 +52,10 @@ class Operator(ABC):
     measurement_shape: tuple[int, ...]
     complex_image: bool = False
     complex_measurements: bool = False
-    #: What most often keeps this operator from explaining its measurements, for `FitWarning`.
-    _suspects = "the operator is not the one that made y"
+    #: Whether k-space has its zero frequency at ``side // 2``, and not at 0.
+    _centred_k_space = True
+    #: Whether the geometry makes a volume's voxels cubic, and resolves all three axes alike.
+    _isotropic = False
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -105,6 +114,28 @@ class Operator(ABC):
         """
         return None
 
+    def impulse_response(self) -> Host | None:
+        """Return the PSF, centred as `Blur` takes it, if H is a blur; or None."""
+        return None
+
+    def measurement_kind(self) -> Kind | None:
+        """Return what y is, which tells how its noise and its outliers can be found; or None.
+
+        An ``"image"`` is a picture of x, on the same grid or a coarser one. ``"projections"`` are
+        line integrals, with the views along the first axis. ``"k-space"`` is Cartesian, with the
+        zero frequency at ``side // 2``. By default, y is an image if H is a blur.
+        """
+        return None if self.impulse_response() is None else "image"
+
+    def sampled(self) -> Host | None:
+        """Return booleans that broadcast against y, and are False where H is zero; or None."""
+        return None
+
+    def likely_faults(self) -> str:
+        """Return what most often keeps H from explaining y, in words for a `FitWarning`."""
+        blurs = self.impulse_response() is not None
+        return BLUR_FAULTS if blurs else "the operator is not the one that made y"
+
     def __matmul__(self, inner: "Operator") -> "Operator":
         if not isinstance(inner, Operator):
             raise TypeError(
@@ -150,7 +181,20 @@ class Operator(ABC):
 
     def _keeps_grid(self) -> bool:
         """Tell whether y is an image with the same pixels as x."""
-        return False
+        same = tuple(self.shape) == tuple(self.measurement_shape)
+        return same and self.measurement_kind() == "image"
+
+    def _slices(self) -> tuple["Operator", ...]:
+        """Return each slice's operator, if a volume's slices are measured one by one."""
+        return ()
+
+    def _tiling(self) -> Tiling | None:
+        """Return how to cut the problem up, if each measurement depends only on pixels near it."""
+        return None
+
+    def _circulant(self, reference: Array) -> tuple[tuple[int, ...], Array] | None:
+        """Return a circular convolution's grid and half spectrum, if y is its first outputs."""
+        return None
 
     def _set(self, **fields: Any) -> None:
         """Fill in the fields of a frozen dataclass as it is built."""
@@ -284,6 +328,19 @@ class Composition(Operator):
 
     def estimate_noise(self, y: Array) -> float | None:
         return self.outer.estimate_noise(y)
+
+    def impulse_response(self) -> None:
+        return None
+
+    def measurement_kind(self) -> Kind | None:
+        kind = self.outer.measurement_kind()
+        return None if kind == "image" != self.inner.measurement_kind() else kind
+
+    def sampled(self) -> Host | None:
+        return self.outer.sampled()
+
+    def likely_faults(self) -> str:
+        return "; ".join(dict.fromkeys(part.likely_faults() for part in self._parts()))
 
     @property
     def _name(self) -> str:

@@ -2,15 +2,17 @@
 
 import warnings
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Literal, TypeGuard
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, fold, mirror
+from mfoe._util.arrays import Array, Host, fold, like, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.inputs import grid_shape, host_copy
 from mfoe.operators.psf import flaws, trimmed
+from mfoe.operators.tiling import Margins, Tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +98,9 @@ class Blur(Operator):
     def estimate_noise(self, y: Array) -> float:
         return self._convolution.estimate_noise(y)
 
+    def impulse_response(self) -> Host:
+        return self._convolution.impulse_response()
+
     def _warn_of_flaws(self) -> None:
         if found := flaws(self.psf):
             warnings.warn(
@@ -104,14 +109,16 @@ class Blur(Operator):
                 stacklevel=4,
             )
 
-    def _centred_taps(self) -> Host:
-        """Return the PSF without a border that holds nothing."""
-        taps, centre = self._convolution.taps, np.array(self._convolution.centre)
-        after = taps.shape - centre - 1
-        return np.pad(taps, np.column_stack([after - centre, centre - after]).clip(0))
-
-    def _keeps_grid(self) -> bool:
-        return True
+    def _tiling(self) -> Tiling | None:
+        # Tiles that wrap around would put the prior across the frame: 0.5 dB lost on 64 x 256.
+        if not is_plain_blur(self) or self.boundary == "periodic":
+            return None
+        psf = self.impulse_response()
+        if psf.ndim == 3:  # which is seldom as long as it is wide
+            reach = tuple(2 * side for side in _reach(psf))
+        else:
+            reach = (2 * int(np.ptp(np.argwhere(psf), axis=0).max()) + max(_reach(psf)),) * 2
+        return Tiling(reach, partial(_tile, psf, self.boundary))
 
     def _norm_ceiling(self) -> float:
         taps = self._convolution.taps
@@ -137,3 +144,46 @@ class QuietBlur(Blur):
 def is_plain_blur(op: object) -> TypeGuard[Blur]:
     """Tell a blur from a user's subclass of it, which may do anything."""
     return type(op) in (Blur, QuietBlur)
+
+
+def _tile(
+    psf: Host, boundary: str, shape: tuple[int, ...], margins: Margins, mask: Host | None
+) -> Operator:
+    mirrored = boundary == "mirror" and margins
+    return _CutMirrorBlur(psf, shape, margins) if mirrored else QuietBlur(psf, shape)
+
+
+class _CutMirrorBlur(Operator):
+    """Blur that mirrors at the frame, and drops what the next tile's pixels have blurred into."""
+
+    def __init__(self, psf: Host, shape: tuple[int, ...], margins: Margins) -> None:
+        self.shape = self.measurement_shape = shape
+        self.blur, self.kept = QuietBlur(psf, shape, "mirror"), np.zeros(shape)
+        inside = (
+            slice(reach * (before > 0), side - reach * (after > 0))
+            for side, reach, (before, after) in zip(shape, _reach(psf), margins, strict=True)
+        )
+        self.kept[*inside] = 1
+
+    def forward(self, x: Array) -> Array:
+        return self.blur.forward(x) * like(self.kept, x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.blur.adjoint(y * like(self.kept, y))
+
+    def norm(self) -> float:
+        return self.blur.norm()
+
+    def start(self, y: Array) -> Array:
+        return self.blur.start(y)
+
+    def impulse_response(self) -> Host:
+        return self.blur.impulse_response()
+
+    def normal_spectrum(self) -> Host:
+        return self.blur.normal_spectrum()
+
+
+def _reach(psf: Host) -> list[int]:
+    """Return how far light spreads along each axis. A border of zeros does not count."""
+    return np.abs(np.argwhere(psf) - np.array(psf.shape) // 2).max(axis=0).tolist()

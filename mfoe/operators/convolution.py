@@ -1,15 +1,14 @@
 """The two convolutions that `Blur` is made of: periodic, and valid."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
-from mfoe.noise.blocks import estimate_noise
+from mfoe._util.arrays import Array, Host, mirror, namespace
 from mfoe.operators.base import Operator
-from mfoe.operators.fourier import fast_length, half_spectra, radii, real_images, transform
+from mfoe.operators.filtering import noise_under_blur, power_spectrum
+from mfoe.operators.fourier import fast_length, half_spectra, real_images
 from mfoe.operators.psf import profile
 from mfoe.operators.slices import along
 
@@ -126,51 +125,15 @@ class Convolution(Operator):
 
     def power(self, grid: tuple[int, ...]) -> Host:
         """Return |OTF|^2 on the unshifted FFT grid of the given shape."""
-        half = np.abs(half_spectra(self._wrapped(grid), grid)) ** 2
-        others = tuple(range(len(grid) - 1))
-        rest = np.roll(np.flip(half[..., 1 : (grid[-1] + 1) // 2]), 1, axis=others)
-        return np.concatenate([half, rest], axis=-1)
+        return power_spectrum(self.taps, grid)
 
     def estimate_noise(self, y: Array) -> float:
-        y = self._measurements(y)
-        return self.noise_given_blocks(y, estimate_noise(y))
+        return noise_under_blur(self._measurements(y), self.taps, self.periodic)
 
-    def noise_given_blocks(self, y: Array, level: float) -> float:
-        """Do as `estimate_noise` does, where the flattest blocks are known to show this `level`."""
-        # What is left of the image can only raise either estimate.
-        return min(level, self._noise_in_stop_band(y))
-
-    def _noise_in_stop_band(self, y: Array) -> float:
-        """Fit noise + factor * |OTF / frequency|^2 to the power where that term is least."""
-        from scipy.fft import prev_fast_len
-
-        xp, shape, bands = namespace(y), self.measurement_shape, 8
-        if not self.periodic:  # a few pixels less make the transforms several times as fast
-            shape = tuple(prev_fast_len(side, real=True) for side in shape)
-            y = y[tuple(map(slice, shape))]
-        per_band = math.prod(shape) // (4 * bands)
-        if per_band < 16:
-            return math.inf
-        signal = (self.power(shape) / np.maximum(radii(shape), 1e-9) ** 2).ravel()
-        # Rounding keeps the order of equal values from depending on the PSF's scale.
-        ranks = np.round(signal / self._norm_ceiling() ** 2, 12)
-        order = np.argsort(ranks, kind="stable")[: bands * per_band]
-        y = xp.astype(y, xp.float64)
-        y = y - xp.mean(y)
-        if not self.periodic:  # the jump at the frame would leak into every band
-            window = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)))
-            y = y * like(window / np.sqrt(np.mean(window**2)), y)
-        spectrum = transform("fftn", xp.astype(y, xp.complex128), axes=self._axes, norm="ortho")
-        spectrum = xp.reshape(spectrum, (-1,))
-        chosen = xp.abs(xp.take(spectrum, like(order, y, xp.int64))) ** 2
-        powers = to_host(xp.mean(xp.reshape(chosen, (bands, -1)), axis=1))
-        expected = ranks[order].reshape(bands, -1).mean(axis=1)
-        # Without a deep stop band the fit would reach too far beyond its points.
-        if powers.min() == 0 or expected[0] >= 0.25 * expected[-1]:
-            return float(powers[:2].mean()) ** 0.5
-        weights = powers.min() / powers
-        slope, floor = np.polyfit(expected / expected[-1], powers, 1, w=weights)
-        return float(max(floor, 0) if slope > 0 else powers.mean()) ** 0.5
+    def impulse_response(self) -> Host:
+        centre = np.array(self.centre)
+        after = self.taps.shape - centre - 1
+        return np.pad(self.taps, np.column_stack([after - centre, centre - after]).clip(0))
 
     @property
     def _name(self) -> str:
@@ -186,6 +149,9 @@ class Convolution(Operator):
 
     def _keeps_grid(self) -> bool:
         return True
+
+    def _circulant(self, reference: Array) -> tuple[tuple[int, ...], Array] | None:
+        return None if self.periodic else (self._grid, self._transfer(reference))
 
     def _norm_ceiling(self) -> float:
         if self.taps.min() >= 0:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, fold, like, mirror, namespace
 from mfoe.noise.blocks import estimate_noise
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Kind, Operator
 from mfoe.operators.inputs import count, grid_shape
 from mfoe.operators.slices import along
 
@@ -106,6 +106,12 @@ class Downsample(Operator):
 
     def estimate_noise(self, y: Array) -> float:
         return estimate_noise(self._measurements(y))
+
+    def impulse_response(self) -> None:
+        return None
+
+    def measurement_kind(self) -> Kind:
+        return "image"
 
     @property
     def _factors(self) -> tuple[int, ...]:

@@ -3,13 +3,15 @@
 import math
 from dataclasses import dataclass, field
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
 from mfoe.noise.floor import noise_floor, sample_blocks
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Kind, Operator
 from mfoe.operators.inputs import binary_mask
+from mfoe.operators.tiling import Margins, Tiling
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,8 +94,21 @@ class Mask(Operator):
         residuals = to_host(xp.sum((values[..., 0] - fitted) ** 2, axis=1))
         return noise_floor(residuals / freedom, freedom)
 
-    def _keeps_grid(self) -> bool:
-        return True
+    def impulse_response(self) -> None:
+        return None
+
+    def measurement_kind(self) -> Kind:
+        return "image"
+
+    def sampled(self) -> Host:
+        return self.mask
+
+    def _tiling(self) -> Tiling | None:
+        if type(self) is not Mask:  # a user's subclass may do anything
+            return None
+        ndim = self.mask.ndim
+        radius = self._cached("radius", lambda: _hole_radius(self.mask, 4 if ndim == 2 else 2))
+        return Tiling((3 * radius,) * ndim, _tile, self.mask)
 
     def _keep(self, x: Array) -> Array:
         xp = namespace(x)
@@ -101,6 +116,33 @@ class Mask(Operator):
         if isinstance(x, np.ndarray) and np.isfinite(x).all():
             return x * self._constant("factors", lambda: self.mask.astype(np.float32), x)
         return xp.where(self._constant("mask", lambda: self.mask, x), x, like(0, x))
+
+
+def restricted(op: Operator | None, known: Host) -> Operator:
+    """Return `op`, or the identity, with only those of its measurements that are `known`."""
+    parts = () if op is None else op._parts()
+    if parts and isinstance(parts[0], Mask):
+        known, parts = known & parts[0].mask, parts[1:]
+    return reduce(Operator.__matmul__, parts, Mask(known))
+
+
+def interpolated(y: Array, known: Host) -> Array:
+    """Return images with smooth values wherever they are not `known`."""
+    return Mask(known).start(y)
+
+
+def _tile(shape: tuple[int, ...], margins: Margins, mask: Host | None) -> Operator:
+    return Mask(mask)
+
+
+def _hole_radius(mask: Host, cell: int) -> int:
+    """Return a bound on the distance from any pixel to a measured one."""
+    from scipy.ndimage import distance_transform_cdt
+
+    coarse: Any = mask
+    for axis in range(mask.ndim):
+        coarse = np.logical_or.reduceat(coarse, np.arange(0, mask.shape[axis], cell), axis)
+    return cell * (int(distance_transform_cdt(~coarse).max()) + 1)
 
 
 def _fill(sums: Array, weights: Host) -> Array:

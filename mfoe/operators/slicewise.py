@@ -7,7 +7,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
 from mfoe.noise.floor import among_slices
-from mfoe.operators.base import Composition, Operator
+from mfoe.operators.base import Composition, Kind, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.operators.downsample import Downsample
 from mfoe.operators.mask import Mask
@@ -41,7 +41,6 @@ class Slicewise(Operator):
             measurement_shape=(self.count, *first.measurement_shape),
             complex_image=first.complex_image,
             complex_measurements=first.complex_measurements,
-            _suspects="; ".join(dict.fromkeys(part._suspects for part in first._parts())),
         )
 
     def at(self, index: int) -> Operator:
@@ -79,6 +78,29 @@ class Slicewise(Operator):
     def estimate_noise(self, y: Array) -> float | None:
         y = self._measurements(y)
         return among_slices(lambda i: self.at(i).estimate_noise(y[i, ...]), self.count)
+
+    def impulse_response(self) -> Host | None:
+        psf = self.each[0].impulse_response() if len(self.each) == 1 else None
+        return None if psf is None else psf[None]
+
+    def measurement_kind(self) -> Kind | None:
+        return self.each[0].measurement_kind()
+
+    def sampled(self) -> Host | None:
+        masks = [mask for op in self.each if (mask := op.sampled()) is not None]
+        if len(masks) < len(self.each):
+            return None
+        rank = len(self.measurement_shape) - 1
+        return np.stack([mask[(None,) * (rank - mask.ndim)] for mask in masks])
+
+    def likely_faults(self) -> str:
+        return self.each[0].likely_faults()
+
+    def _keeps_grid(self) -> bool:
+        return self.each[0]._keeps_grid()
+
+    def _slices(self) -> tuple[Operator, ...]:
+        return tuple(map(self.at, range(self.count)))
 
     @property
     def _name(self) -> str:

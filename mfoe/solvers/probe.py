@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace, smooth
-from mfoe.operators.convolution import Convolution
+from mfoe.operators.base import Operator
 from mfoe.operators.fourier import half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
 from mfoe.solvers.gaps import Gaps, coarse_grid, low_band
@@ -24,16 +24,18 @@ REACHES = 4, 12, 36  # in pixels, of the kernel that is kept for high, middle an
 def curvature(problem: Problem, energy: Energy) -> Curvature:
     """Return the curvature of the data term of `energy`, which is the problem's own."""
     op = problem.op
-    if isinstance(op, Convolution) and not op.periodic and energy.misfit is None:
-        return _of_valid_convolution(op, problem.norm, energy.y)
+    if op is not None and energy.misfit is None and (circulant := op._circulant(energy.y)):
+        return _of_valid_convolution(op, circulant[0], circulant[1] / problem.norm, energy.y)
     spectrum = _spectrum(energy) if problem.spectrum is None else like(problem.spectrum, energy.y)
     data = Curvature.of(spectrum, _coverage(energy, spectrum))
     return replace(data, gaps=_gaps(data))
 
 
-def _of_valid_convolution(op: Convolution, norm: float, model: Array) -> Curvature:
+def _of_valid_convolution(
+    op: Operator, grid: tuple[int, ...], transfer: Array, model: Array
+) -> Curvature:
     """All that sets it apart from a circular one is the outputs that it drops."""
-    xp, grid, transfer = namespace(model), op._grid, op._transfer(model) / norm
+    xp = namespace(model)
     sides = zip(coarse_grid(grid), grid, op.measurement_shape, strict=True)
     # The share of each coarse pixel that lies on measured outputs.
     kept = [np.clip(size * side / fine + 0.5 - np.arange(side), 0, 1) for side, fine, size in sides]

@@ -11,7 +11,6 @@ from mfoe._util.arrays import Array, Host, like
 from mfoe.model.weights import Weights
 from mfoe.noise.models import Misfit
 from mfoe.operators.base import Operator, inner, random_array
-from mfoe.operators.convolution import Convolution
 
 # Under a blur along z, the prior covers this many voxels of the margin. The rest only supplies
 # haze, and may be most of x. On training volumes this gains up to 0.4 dB over covering it all.
@@ -65,12 +64,8 @@ class Problem:
     def depth(self) -> float:
         """Over how many slices, at the brightness of the brightest, a blur spreads each one."""
         parts = () if self.op is None or self.ndim == 2 else self.op._parts()
-        blurs = (getattr(part, "_convolution", part) for part in parts)
-        planes = [
-            np.abs(b.taps).sum(axis=(1, 2))
-            for b in blurs
-            if isinstance(b, Convolution) and b.taps.ndim == 3
-        ]
+        psfs = (part.impulse_response() for part in parts)
+        planes = [np.abs(psf).sum(axis=(1, 2)) for psf in psfs if psf is not None]
         return max((float(light.sum() / light.max()) for light in planes), default=1.0)
 
     @property

@@ -14,10 +14,10 @@ from mfoe._util.arrays import Array, is_complex, like, mirror, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.estimate.options import Options
 from mfoe.model.weights import Weights, weights_for
-from mfoe.operators import MRI, Mask, as_operator
+from mfoe.operators import as_operator
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import require_shape
-from mfoe.operators.slicewise import Slicewise, on_slices
+from mfoe.operators.slicewise import on_slices
 from mfoe.solvers.problem import Problem
 
 
@@ -227,12 +227,12 @@ def _is_masked(y: Any) -> bool:
 
 def _missing(masked: Array | None, invalid: Array | None, op: Operator | None) -> Array | None:
     """Return what was not measured. NaN may stand where it is masked, or under a sampling mask."""
-    op = op.each[0] if isinstance(op, Slicewise) else op
-    outer = None if op is None else op._parts()[0]
-    if invalid is None or isinstance(outer, Mask):
-        return masked if invalid is None else invalid if masked is None else masked | invalid
-    if isinstance(outer, MRI):
-        invalid = invalid & like(outer.mask, invalid)
+    if invalid is None:
+        return masked
+    if op is not None and (sampled := op.sampled()) is not None:
+        if op._parts()[0].measurement_kind() == "image":
+            return invalid if masked is None else masked | invalid
+        invalid = invalid & like(sampled, invalid)
     checks.refuse(invalid if masked is None else invalid & ~masked, "y")
     return masked
 

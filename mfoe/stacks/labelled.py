@@ -5,7 +5,7 @@ from typing import Any
 
 from mfoe._util.arrays import Array
 from mfoe.backends.dlpack import is_labelled
-from mfoe.operators import Blur, Mask, Operator
+from mfoe.operators import Operator
 
 
 def strip(
@@ -13,12 +13,12 @@ def strip(
 ) -> tuple[Any, Callable[[Array], Array]]:
     """Return the array inside a DataArray, lazy or not, and the function that labels the result.
 
-    Denoising, `Blur` and `Mask` leave the grid as it is. Under any other operator, only the axes
+    Denoising, blurs and masks leave the grid as it is. Under any other operator, only the axes
     of the stack and of the channels keep their names and coordinates.
     """
     if not is_labelled(y):
         return y, lambda x: x
-    if op is None or isinstance(op, Blur | Mask):
+    if op is None or (isinstance(op, Operator) and op._keeps_grid()):
         return y.data, lambda x: y.copy(deep=False, data=x)
 
     def label(x: Array) -> Array:

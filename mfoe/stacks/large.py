@@ -10,7 +10,7 @@ import numpy as np
 from mfoe._util import memory
 from mfoe._util.arrays import Array, mirror
 from mfoe.estimate.outcome import Outcome
-from mfoe.operators import Mask
+from mfoe.operators.tiling import Margins
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import tiles
 
@@ -83,15 +83,14 @@ def in_tiles(
     return x, Outcome.of_tiles(outcomes)
 
 
-def _part(problem: Problem, window: tuple[slice, ...], margins: tiles.Margins) -> Problem:
+def _part(problem: Problem, window: tuple[slice, ...], margins: Margins) -> Problem:
     def cut(array: Array | None) -> Array | None:
         if array is None:
             return None
         return np.broadcast_to(array, (len(array), *problem.y.shape[1:]))[:, *window]
 
     whole, y = problem.whole, problem.y[(..., *window)]
-    mask = whole.mask[window] if isinstance(whole, Mask) else None
-    whole = tiles.tile_operator(tiles.blur_of(whole), mask, y.shape[1:], margins)
+    whole = tiles.tile_operator(whole, window, y.shape[1:], margins)
     op, crop = (None, problem.crop) if whole is None else whole.with_margin()
     return replace(
         problem,

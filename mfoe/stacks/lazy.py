@@ -13,8 +13,9 @@ from mfoe._util.extras import require
 from mfoe.estimate.options import Options
 from mfoe.estimate.outcome import warn
 from mfoe.model.weights import Weights
-from mfoe.operators import Mask, Operator
+from mfoe.operators import Operator
 from mfoe.operators.inputs import require_shape
+from mfoe.operators.tiling import TileOperator
 from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.loop import Index, restore_each
@@ -131,7 +132,7 @@ class LazyStack:
         return _delayed(compare, windows[middle], shared)
 
     def _by_tiles(self, y: Array, depths: tuple[int, ...], options: Any) -> Array:
-        dask_array, op = require("dask.array", "dask"), self.op
+        dask_array, tiling = require("dask.array", "dask"), tiles.tiling(self.op, len(depths))
         axes = list(zip(depths, y.numblocks[1:], strict=True))
 
         def widened(array: Array) -> Array:
@@ -139,12 +140,12 @@ class LazyStack:
             return dask_array.overlap.overlap(array, wider, "none")
 
         mask = None
-        if isinstance(op, Mask):
-            mask = widened(dask_array.from_array(op.mask, y.chunks[1:]))
+        if tiling.mask is not None:
+            mask = widened(dask_array.from_array(tiling.mask, y.chunks[1:]))
         margins = [[(d * (i > 0), d * (i < n - 1)) for i in range(n)] for d, n in axes]
         return dask_array.map_blocks(
             _with_position,
-            partial(_solve_tile, self._check, tiles.blur_of(op), margins),
+            partial(_solve_tile, self._check, tiling.operator, margins),
             widened(y),
             mask,
             options,
@@ -212,7 +213,7 @@ def _with_position(task: Any, *blocks: Any, block_id: Any = None) -> Array:
 
 def _solve_tile(
     check: Check,
-    blur: tuple[Host, str] | None,
+    operator: TileOperator,
     all_margins: list[list[tuple[int, int]]],
     position: tuple[int, ...],
     y: Array,
@@ -220,5 +221,5 @@ def _solve_tile(
     options: Options,
 ) -> Array:
     margins = tuple(along[i] for along, i in zip(all_margins, position[1:], strict=True))
-    op = tiles.tile_operator(blur, mask, y.shape[1:], margins)
+    op = operator(y.shape[1:], margins, mask)
     return tiles.trim(_solve(check, op, y, options), margins).copy()

@@ -10,7 +10,7 @@ from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.cone import Cone
 from mfoe.backends.projector import Projector, select_projector
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.fan_beam import FanBeam
 from mfoe.operators.ct.inconsistency import with_error
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
@@ -82,7 +82,7 @@ class ConeBeam(Operator):
     offset: tuple[float, float] = (0.0, 0.0)
     slice_offset: float = 0.0
 
-    _suspects = f"the distances from the source are wrong, {SUSPECTS}"
+    _isotropic = True
 
     def __post_init__(self) -> None:
         shape = volume_shape(self.shape)
@@ -163,6 +163,12 @@ class ConeBeam(Operator):
         # The mean response of linear interpolation between slices.
         down = (2 + np.cos(2 * np.pi * np.fft.fftfreq(self.shape[0]))) / 3 / self._cone().pitch
         return down[:, None, None] * self._plane.normal_spectrum()
+
+    def measurement_kind(self) -> Kind:
+        return "projections"
+
+    def likely_faults(self) -> str:
+        return f"the distances from the source are wrong, {SUSPECTS}"
 
     def estimate_noise(self, y: Array) -> float | None:
         """Return the deviation of all that no volume explains: the noise, and any error."""

@@ -12,7 +12,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.backends.rays import Rays
 from mfoe.noise.floor import among_slices
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.astra import AstraProjector
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.fourier import fast_length, transform
@@ -37,8 +37,6 @@ class Tomography(Operator):
     pixel_size: float = 1.0
     offset: float = 0.0
     astra: bool = False
-
-    _suspects = SUSPECTS
 
     def __post_init__(self) -> None:
         self._set(
@@ -116,6 +114,12 @@ class Tomography(Operator):
         spectrum = self.pixel_size**2 * density * np.sinc(frequency) ** 2 / frequency
         down, across = (np.minimum(np.arange(side), side - np.arange(side)) for side in self._grid)
         return np.tile(spectrum[down][:, across], (*self.shape[:-2], 1, 1))
+
+    def measurement_kind(self) -> Kind:
+        return "projections"
+
+    def likely_faults(self) -> str:
+        return SUSPECTS
 
     def estimate_noise(self, y: Array) -> float | None:
         y = self._sinograms(y)

@@ -8,6 +8,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe.operators.base import Kind
 from mfoe.operators.fourier import radii, transform
 from mfoe.operators.inputs import binary_mask, floating, image_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
@@ -61,14 +62,9 @@ class MRI(Encoding):
     centered: bool = True
     shape: tuple[int, ...] = field(init=False)
 
-    _suspects = (
-        "the coil maps are not those of this scan, the object folds over and needs two sets of "
-        "maps, the mask marks samples that were not taken, or the subject moved"
-    )
-
     def __post_init__(self) -> None:
         mask = binary_mask(self.mask)
-        self._set(mask=mask, complex_image=not self.real)
+        self._set(mask=mask, complex_image=not self.real, _centred_k_space=self.centered)
         self._take_maps(mask.shape, mask.shape, "mask has shape")
 
     def forward(self, x: Array) -> Array:
@@ -116,6 +112,18 @@ class MRI(Encoding):
     def normal_spectrum(self) -> Host:
         spectrum = self._unshifted(self.mask).astype(np.float64)
         return self._with_coils((spectrum + _reflect(spectrum)) / 2 if self.real else spectrum)
+
+    def measurement_kind(self) -> Kind:
+        return "k-space"
+
+    def sampled(self) -> Host:
+        return self.mask
+
+    def likely_faults(self) -> str:
+        return (
+            "the coil maps are not those of this scan, the object folds over and needs two sets of "
+            "maps, the mask marks samples that were not taken, or the subject moved"
+        )
 
     def estimate_noise(self, y: Array) -> float | None:
         y = self._measurements(y)

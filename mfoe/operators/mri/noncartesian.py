@@ -74,10 +74,6 @@ class NonCartesianMRI(Encoding):
 
     #: What each sample is multiplied by, in the operator that `_balanced` returns.
     _weights: ClassVar[Host | None] = None
-    _suspects = (
-        "the trajectory has its axes swapped, another scale or a gradient delay, the object is "
-        "wider than the image, y was weighted by the density, or the coil maps are not this scan's"
-    )
 
     def __post_init__(self) -> None:
         grid = volume_shape(self.shape) if np.size(self.shape) == 3 else image_shape(self.shape)
@@ -131,6 +127,13 @@ class NonCartesianMRI(Encoding):
         folded = kernel.reshape([m for n in self._grid for m in (2, n)])
         folded = folded.sum(axis=tuple(range(0, folded.ndim, 2)))
         return self._with_coils(np.maximum(transform("fftn", folded, axes=self._axes).real, 0))
+
+    def likely_faults(self) -> str:
+        return (
+            "the trajectory has its axes swapped, another scale or a gradient delay, the object "
+            "is wider than the image, y was weighted by the density, or the coil maps are not "
+            "this scan's"
+        )
 
     def estimate_noise(self, y: Array) -> float | None:
         y = self._unweighted(y)

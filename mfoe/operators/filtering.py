@@ -1,0 +1,62 @@
+"""Shift-invariant filters: how to recognise one, and the noise that its stop band shows."""
+
+import math
+
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe.noise.blocks import estimate_noise
+from mfoe.operators.fourier import half_spectra, radii, transform
+
+
+def power_spectrum(taps: Host, grid: tuple[int, ...]) -> Host:
+    """Return |OTF|^2 on the unshifted FFT grid of the given shape."""
+    kernel = np.zeros(grid)
+    places = (np.arange(n) % side for n, side in zip(taps.shape, grid, strict=True))
+    np.add.at(kernel, np.ix_(*places), taps)
+    half = np.abs(half_spectra(kernel, grid)) ** 2
+    others = tuple(range(len(grid) - 1))
+    rest = np.roll(np.flip(half[..., 1 : (grid[-1] + 1) // 2]), 1, axis=others)
+    return np.concatenate([half, rest], axis=-1)
+
+
+def noise_under_blur(y: Array, taps: Host, periodic: bool = False) -> float:
+    """Return the deviation of white noise in a blurred image."""
+    # What is left of the image can only raise either estimate.
+    return min(estimate_noise(y), _noise_in_stop_band(y, taps, periodic))
+
+
+def _noise_in_stop_band(y: Array, taps: Host, periodic: bool) -> float:
+    """Fit noise + factor * |OTF / frequency|^2 to the power where that term is least."""
+    from scipy.fft import prev_fast_len
+
+    xp, shape, bands = namespace(y), tuple(y.shape[-taps.ndim :]), 8
+    if not periodic:  # a few pixels less make the transforms several times as fast
+        shape = tuple(prev_fast_len(side, real=True) for side in shape)
+        y = y[tuple(map(slice, shape))]
+    per_band = math.prod(shape) // (4 * bands)
+    if per_band < 16:
+        return math.inf
+    power = power_spectrum(taps, shape)
+    signal = (power / np.maximum(radii(shape), 1e-9) ** 2).ravel()
+    # Rounding keeps the order of equal values from depending on the PSF's scale.
+    ranks = np.round(signal / power.max(), 12)
+    order = np.argsort(ranks, kind="stable")[: bands * per_band]
+    y = xp.astype(y, xp.float64)
+    y = y - xp.mean(y)
+    if not periodic:  # the jump at the frame would leak into every band
+        window = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)))
+        y = y * like(window / np.sqrt(np.mean(window**2)), y)
+    spectrum = transform(
+        "fftn", xp.astype(y, xp.complex128), axes=tuple(range(-taps.ndim, 0)), norm="ortho"
+    )
+    spectrum = xp.reshape(spectrum, (-1,))
+    chosen = xp.abs(xp.take(spectrum, like(order, y, xp.int64))) ** 2
+    powers = to_host(xp.mean(xp.reshape(chosen, (bands, -1)), axis=1))
+    expected = ranks[order].reshape(bands, -1).mean(axis=1)
+    # Without a deep stop band the fit would reach too far beyond its points.
+    if powers.min() == 0 or expected[0] >= 0.25 * expected[-1]:
+        return float(powers[:2].mean()) ** 0.5
+    weights = powers.min() / powers
+    slope, floor = np.polyfit(expected / expected[-1], powers, 1, w=weights)
+    return float(max(floor, 0) if slope > 0 else powers.mean()) ** 0.5
