@@ -19,7 +19,7 @@ import mfoe
 from mfoe import backends
 from mfoe._util.arrays import Host
 from mfoe.estimate.options import Options
-from mfoe.estimate.setup import Setup
+from mfoe.estimate.settings import estimate
 from mfoe.stacks.axes import Stack
 
 RESULTS = Path(__file__).parent / "results"
@@ -74,7 +74,7 @@ def choose_parameters(y: Host, op: Any, weights: Any = None, **given: Any) -> di
     channel_axis = given.pop("channel_axis", None)
     options = Options.check(**given)
     problem = Stack.check(y, op, weights, options, None, channel_axis).problem()
-    return Setup.of(problem, options).options.keywords()
+    return options.settled_by(estimate(problem, options)).keywords()
 
 
 def psnr(x: Host, reference: Host) -> float:

@@ -24,7 +24,7 @@ from benchmarks import common
 from mfoe import cli, files, plot
 from mfoe._util.arrays import Host
 from mfoe.cli.parser import build_parser
-from mfoe.estimate.voxels import VOLUME_WEIGHTS
+from mfoe.estimate.weights import VOLUME_WEIGHTS
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators import Blur, microscope_psf
 from mfoe.solvers.guidance import guided

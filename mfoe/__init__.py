@@ -6,8 +6,8 @@ The public interface is the names below, and those of the modules `operators`, `
 
 from mfoe import ct, mri, operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
-from mfoe.estimate.outcome import ConvergenceWarning, FitWarning
 from mfoe.model.weights import Weights
+from mfoe.outcome import ConvergenceWarning, FitWarning
 from mfoe.reconstruct import Result, estimate_noise, minimize, solve
 from mfoe.regularizer import Regularizer
 from mfoe.tuning import tune

@@ -13,12 +13,12 @@ from array_api_compat import is_dask_array
 from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
-from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.measurements import screened
 from mfoe.estimate.options import Options
-from mfoe.estimate.outcome import Outcome, warn
-from mfoe.estimate.setup import found_noise
+from mfoe.estimate.settings import found_noise
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level, Levels
+from mfoe.outcome import Outcome, warn
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
@@ -315,7 +315,7 @@ def estimate_noise(
         options = Options.check(ndim=ndim)
         stack = Stack.check(y, op, None, options, shape, channel_axis)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
-        levels = [Level(found_noise(Measurements.of(p, options), options)) for p in problems]
+        levels = [Level(found_noise(screened(p, options), options)) for p in problems]
     return _shaped(levels, stack.layout.stack)
 
 

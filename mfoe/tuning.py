@@ -13,9 +13,10 @@ from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
-from mfoe.estimate.setup import Setup
+from mfoe.estimate.settings import estimate
 from mfoe.model.weights import Weights
 from mfoe.solvers import passes
+from mfoe.solvers.settings import Settings
 from mfoe.stacks.axes import Stack
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
@@ -95,14 +96,14 @@ def tune(
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
         problems = [stack.problem(index) for index in np.ndindex(stack.layout.stack)]
         truths = stack.split(reference, "reference")
-        shared = _median([Setup.of(problem, options) for problem in problems])
+        shared = _median([estimate(problem, options) for problem in problems], options)
         shared = replace(shared, spacing=options.spacing)
-        setups = [Setup.of(problem, shared) for problem in problems]
-        start = setups[0].parameters
+        chosen = [estimate(problem, shared) for problem in problems]
+        start = chosen[0].parameters
 
         def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
-            setup = setups[index].with_prior(lam, sigma)
-            x = setup.to_user(passes.solve(setup.job(x)).x)
+            settings = chosen[index].with_prior(lam, sigma)
+            x = settings.to_user(passes.solve(settings.job(x)).x)
             return x, _psnr((x - truths[index])[(..., *stack.crop)] / start.data_range)
 
         trials = Trials(solve, [None] * len(problems) if x0 is None else stack.split(x0, "x0"))
@@ -112,12 +113,12 @@ def tune(
     return replace(shared, lam=lam, sigma=sigma).keywords()
 
 
-def _median(setups: list[Setup]) -> Options:
+def _median(chosen: list[Settings], options: Options) -> Options:
     """Return options with the median of each of the four parameters."""
-    columns = zip(*(astuple(setup.parameters) for setup in setups), strict=True)
+    columns = zip(*(astuple(settings.parameters) for settings in chosen), strict=True)
     noise, lam, sigma, data_range = map(statistics.median_low, columns)
-    typical = next(setup for setup in setups if setup.parameters.noise == noise)
-    return replace(typical.options, lam=lam, sigma=sigma, data_range=data_range)
+    typical = next(settings for settings in chosen if settings.parameters.noise == noise)
+    return replace(options.settled_by(typical), lam=lam, sigma=sigma, data_range=data_range)
 
 
 @dataclass

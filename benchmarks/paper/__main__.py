@@ -19,7 +19,7 @@ from benchmarks.paper import methods, report
 from benchmarks.paper.quoted import SIZES
 from benchmarks.paper.record import Record
 from benchmarks.paper.tables import TABLES, Setting, columns
-from mfoe.model.weights import weights_for
+from mfoe.estimate.weights import weights_for
 
 ROWS = "direct", "tv", "wcrr", "tuned", "automatic", "guided", "guided-tuned"
 DEFAULT_ROWS = {

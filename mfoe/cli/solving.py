@@ -19,7 +19,7 @@ from mfoe.cli.options import solve_options
 from mfoe.cli.parameters import Announcer
 from mfoe.cli.task import Task
 from mfoe.estimate.options import Options
-from mfoe.estimate.outcome import warn
+from mfoe.outcome import warn
 from mfoe.solvers.problem import Problem
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import Approver, Index, restore_each

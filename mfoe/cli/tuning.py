@@ -11,7 +11,7 @@ import mfoe
 from mfoe._util.arrays import Array
 from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.parameters import few_digits, rounded, spelled
-from mfoe.estimate.setup import Setup
+from mfoe.estimate.settings import estimate
 from mfoe.solvers import passes
 from mfoe.stacks.shared import evenly_spaced, settle
 from mfoe.tuning import Trials, search
@@ -40,13 +40,13 @@ def tune(args: Namespace) -> int:
     ]
     given = each[0]
     shared = rounded(settle([stack.problem() for stack in stacks], given), given)
-    setups = [Setup.of(s.problem(), replace(shared, spacing=s.options.spacing)) for s in stacks]
+    chosen = [estimate(s.problem(), replace(shared, spacing=s.options.spacing)) for s in stacks]
     start = spelled(shared, weights is None and task.op is None)
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
         task, _, op, truth, peak, _ = examples[index]
-        setup, stack = setups[index].with_prior(lam, sigma), stacks[index]
-        x = setup.to_user(passes.solve(setup.job(x)).x)
+        settings, stack = chosen[index].with_prior(lam, sigma), stacks[index]
+        x = settings.to_user(passes.solve(settings.job(x)).x)
         image = task.finish(stack.to_user(x[(..., *stack.crop)]), op)
         return x, quality.psnr(quality.as_scored(image, task), truth, peak)
 

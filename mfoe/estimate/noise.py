@@ -7,7 +7,6 @@ from mfoe._util.arrays import like, namespace
 from mfoe.estimate import holdout
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import choose, rule, span
-from mfoe.model.weights import shipped
 from mfoe.noise import growth
 from mfoe.noise.blocks import across_slices, estimate_noise
 from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
@@ -38,12 +37,6 @@ def noise_model(problem: Problem, options: Options) -> NoiseModel:
 
 def treated(problem: Problem, treatment: Treatment) -> Problem:
     """Return the problem whose noise is white, or which has the noise's own data term."""
-    if treatment.weights is not None and problem.default_weights:
-        problem = replace(problem, weights=shipped(treatment.weights))
-    # The guide takes correlated noise for detail, and lost up to 0.9 dB by it. Only the one for
-    # colour denoising, which was trained on cameras, does not.
-    if not treatment.independent and (problem.op is not None or problem.weights.channels == 1):
-        problem = replace(problem, weights=problem.weights._unguided)
     if (transform := treatment.transform) is not None:
         # Other bounds would differ from pixel to pixel, so they only clip the result.
         at_zero = all(bound == 0 or math.isinf(bound) for bound in problem.bounds or ())

@@ -4,7 +4,7 @@ import math
 import numbers
 import reprlib
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mfoe._util import checks
@@ -13,6 +13,7 @@ from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
 from mfoe.solvers import SOLVERS
+from mfoe.solvers.settings import Settings
 
 #: The kinds of noise that can be named, to be estimated.
 KINDS = "white", "poisson-gaussian"
@@ -92,6 +93,19 @@ class Options:
         """Whether nothing is left to choose."""
         given = self.lam, self.sigma, self.data_range, self.spacing if self.ndim == 3 else ()
         return isinstance(self.noise, NoiseModel) and None not in given
+
+    def settled_by(self, settings: Settings) -> "Options":
+        """Return the options that leave nothing open, and give these settings again."""
+        chosen = settings.parameters
+        return replace(
+            self,
+            noise=settings.noise,
+            lam=chosen.lam,
+            sigma=chosen.sigma,
+            data_range=chosen.data_range,
+            spacing=settings.spacing,
+            padding=settings.measurements.padding,
+        )
 
     def keywords(self) -> dict[str, Any]:
         """Return the noise, lam, sigma and data_range, as a user would pass them."""

@@ -2,17 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
-from mfoe.model.weights import shipped
 from mfoe.solvers.problem import Problem
 
 Triple = tuple[float, float, float]
 
-VOLUME_WEIGHTS = "bsd-volume.npz"
 CUBIC = 1.0, 1.0, 1.0
 LAGS = 1, 2, 3, 4, 6, 8, 12  # slices that are further apart than the last share nothing
 NEARLY_CUBIC = 1.3  # less than this is taken for the scene, and not for the voxels
@@ -24,13 +21,9 @@ SAMPLE = 1 << 18  # voxels that are enough to compare two axes on
 # of the share. On every second to sixth slice of the training volumes, a slower fall loses up to
 # 0.3 dB to slice by slice, and so does making up for a weakening of 0.8.
 FALL, WEAKENING = 1.25, 0.2
-# Of the smallest share over the largest. `VOLUME_WEIGHTS` gain 0.1 to 0.9 dB on every second slice,
-# and nothing on every third. This lies halfway.
-LEAST_EVENNESS = 0.125
 # The guide for volumes has only seen cubes with even shares, and weakens a coarse family by itself.
-# On training volumes it is best with lengths that differ by 1.2, whatever the step. It can lose to
-# slice by slice: 0.4 dB where the step is larger than this, and several with fewer slices.
-GUIDED_LENGTH, GUIDED_STEP, GUIDED_SIDE = 1.2, 3, 6
+# On training volumes it is best with lengths that differ by 1.2, whatever the step.
+GUIDED_LENGTH = 1.2
 
 
 def family_shares(spacing: Sequence[float], shape: Sequence[int] | None = None) -> Triple:
@@ -54,23 +47,6 @@ def guided_shares(spacing: Sequence[float], shape: Sequence[int]) -> Triple:
     """Return the weights of the families under the guide for volumes, which are nearly even."""
     lengths = np.maximum(np.divide(spacing, np.median(spacing)), 1) * list(map(_thinness, shape))
     return family_shares(np.minimum(lengths, GUIDED_LENGTH).tolist())
-
-
-def spaced(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:
-    """Return a volume's problem with the prior that suits it. A guide needs `independent` noise."""
-    if problem.op is not None and problem.op._isotropic:  # on a phantom, the rest did worse
-        return replace(problem, shares=family_shares(spacing))
-    shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
-    grey = problem.default_weights and problem.weights is shipped("bsd.npz")
-    best = replace(problem, weights=shipped(VOLUME_WEIGHTS)) if grey else problem
-    if best.guided == "volume":
-        close = max(spacing) <= GUIDED_STEP * min(spacing)
-        if independent and close and min(shape) >= GUIDED_SIDE:
-            return replace(best, shares=guided_shares(spacing, shape))
-        best = replace(best, weights=best.weights._unguided)
-    shares = family_shares(spacing, shape)
-    uneven = min(shares) < LEAST_EVENNESS * max(shares)
-    return replace(problem if grey and uneven else best, shares=shares)
 
 
 def apparent(problem: Problem) -> Triple:

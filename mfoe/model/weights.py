@@ -139,13 +139,6 @@ class Weights:
         return {"filters": self.filters, "lam": np.asarray(self.lam), **table, **shape, **guide}
 
 
-def weights_for(source: "str | os.PathLike[str] | Weights | None", channels: int) -> Weights:
-    """Load `source`, or for None, the shipped weights that suit this many channels."""
-    if source is None:
-        return shipped("bsd-color.npz" if channels == 3 else "bsd.npz")
-    return Weights.load(source)
-
-
 def shipped_names() -> list[str]:
     """Return the names of the weights that come with the package."""
     return sorted(path.name for path in SHIPPED.glob("*.npz"))

@@ -123,7 +123,8 @@ def restricted(op: Operator | None, known: Host) -> Operator:
     parts = () if op is None else op._parts()
     if parts and isinstance(parts[0], Mask):
         known, parts = known & parts[0].mask, parts[1:]
-    return reduce(Operator.__matmul__, parts, Mask(known))
+    mask: Operator = Mask(known)
+    return reduce(Operator.__matmul__, parts, mask)
 
 
 def interpolated(y: Array, known: Host) -> Array:

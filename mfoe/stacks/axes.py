@@ -13,7 +13,8 @@ from mfoe._util import checks
 from mfoe._util.arrays import Array, is_complex, like, mirror, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.estimate.options import Options
-from mfoe.model.weights import Weights, weights_for
+from mfoe.estimate.weights import weights_for
+from mfoe.model.weights import Weights
 from mfoe.operators import as_operator
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import require_shape

@@ -9,8 +9,8 @@ import numpy as np
 
 from mfoe._util import memory
 from mfoe._util.arrays import Array, mirror
-from mfoe.estimate.outcome import Outcome
 from mfoe.operators.tiling import Margins
+from mfoe.outcome import Outcome
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import tiles
 

@@ -11,11 +11,11 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.estimate.options import Options
-from mfoe.estimate.outcome import warn
 from mfoe.model.weights import Weights
 from mfoe.operators import Operator
 from mfoe.operators.inputs import require_shape
 from mfoe.operators.tiling import TileOperator
+from mfoe.outcome import warn
 from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.loop import Index, restore_each

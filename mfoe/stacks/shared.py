@@ -9,9 +9,9 @@ import numpy as np
 
 from mfoe._util.arrays import namespace
 from mfoe.estimate import voxels
-from mfoe.estimate.measurements import Measurements
+from mfoe.estimate.measurements import screened
 from mfoe.estimate.options import Options
-from mfoe.estimate.setup import Setup, found_noise
+from mfoe.estimate.settings import estimate, found_noise
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.problem import Problem
 
@@ -39,18 +39,18 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     samples = varied or samples[:1]
     if samples[0].ndim == 3 and options.spacing is None:
-        found = [voxels.apparent(Measurements.of(problem, options).problem) for problem in samples]
+        found = [voxels.apparent(screened(problem, options).problem) for problem in samples]
         options = replace(options, spacing=sorted(found)[len(found) // 2])
-    each = [Setup.of(problem, options) for problem in samples]
+    each = [estimate(problem, options) for problem in samples]
     widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
     # Noise that grows with the signal is best fitted where the signal varies most.
     if len(each) == 1 or each[widest].treatment.transform is not None:
-        return each[widest].options
-    typical = sorted(each, key=lambda setup: setup.noise.typical)[(len(each) - 1) // 2]
+        return options.settled_by(each[widest])
+    typical = sorted(each, key=lambda settings: settings.noise.typical)[(len(each) - 1) // 2]
     if typical.treatment.transform is not None:
-        return typical.options
+        return options.settled_by(typical)
     shared = replace(options, noise=typical.noise, data_range=each[widest].parameters.data_range)
-    return Setup.of(samples[widest], shared).options
+    return shared.settled_by(estimate(samples[widest], shared))
 
 
 def disagreement(problem: Problem, given: Options, shared: Options) -> float:
@@ -58,7 +58,7 @@ def disagreement(problem: Problem, given: Options, shared: Options) -> float:
     if isinstance(given.noise, NoiseModel) or problem.deviations is not None:
         return 1.0
     assert isinstance(shared.noise, NoiseModel)
-    found = found_noise(Measurements.of(problem, given), given)
+    found = found_noise(screened(problem, given), given)
     own, common = (m.typical_in(problem.y) for m in (found, shared.noise))
     return own / common if own and common else math.inf if own else 1.0
 

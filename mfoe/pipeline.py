@@ -1,0 +1,117 @@
+"""One image: estimate, solve, check. Nothing else decides to solve again."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from mfoe._util.arrays import Array
+from mfoe._util.progress import share_done
+from mfoe.check import Check
+from mfoe.estimate import outliers
+from mfoe.estimate.measurements import without_outliers
+from mfoe.estimate.options import Options
+from mfoe.estimate.settings import estimate
+from mfoe.outcome import Outcome
+from mfoe.solvers import passes
+from mfoe.solvers.measurements import Measurements
+from mfoe.solvers.problem import Problem
+from mfoe.solvers.settings import Settings
+
+ROUNDS = 6  # of leaving outliers out and solving again
+LOOSE = 5e-4  # a tolerance that stops a solve before its residual has settled
+
+
+@dataclass(frozen=True)
+class Request:
+    """One image, and all that the user said of it."""
+
+    problem: Problem
+    options: Options
+    x0: Array | None = None
+    #: After each iteration, gets a function that returns the image, and the share that is done.
+    watch: Callable[[Callable[[], Array], float], None] | None = None
+    #: Gets the options that were settled, and returns those to use.
+    approve: Callable[[Options], Options] | None = None
+
+
+def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
+    """Yield each image, without its margin, and how it came about. Like ones share a solve."""
+    chosen = [_estimate(request, request.problem) for request in requests]
+    jobs = [_job(*pair) for pair in zip(requests, chosen, strict=True)]
+    attempts = map(_Attempt, chosen, passes.solve_together(jobs))
+    for request, attempt in zip(requests, attempts, strict=True):
+        checked = _can_check(attempt, request.options)
+        if checked:
+            attempt = _checked(request, attempt)
+        settings, solution = attempt.settings, attempt.solution
+        outcome = Outcome(
+            request.options.settled_by(settings),
+            solution.converged,
+            solution.evaluations,
+            solution.history,
+            settings.measurements.outliers,
+            settings.measurements.suspects,
+            attempt.check.complaint() if checked else None,
+        )
+        yield settings.to_user(solution.x)[(..., *settings.problem.crop)], outcome
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    settings: Settings
+    solution: passes.Solution
+
+    @cached_property
+    def check(self) -> Check:
+        return Check(self.settings, self.solution.x)
+
+
+def _estimate(request: Request, source: Problem | Measurements) -> Settings:
+    settings = estimate(source, request.options)
+    if request.approve is None:
+        return settings
+    return estimate(settings.measurements, request.approve(request.options.settled_by(settings)))
+
+
+def _job(request: Request, settings: Settings) -> passes.Job:
+    def report(current: Callable[[], Array], excess: float) -> None:
+        assert request.watch is not None
+        request.watch(lambda: current()[(..., *request.problem.crop)], share_done(excess))
+
+    return settings.job(request.x0, request.watch and report)
+
+
+def _again(request: Request, measurements: Measurements) -> _Attempt:
+    settings = _estimate(request, measurements)
+    return _Attempt(settings, passes.solve(_job(request, settings)))
+
+
+def _can_check(attempt: _Attempt, given: Options) -> bool:
+    """A solve that the user cut short leaves a residual that says nothing."""
+    cut_short = (given.max_iter and not attempt.solution.converged) or (given.tol or 0) > LOOSE
+    return attempt.settings.problem.op is not None and not cut_short
+
+
+def _checked(request: Request, attempt: _Attempt) -> _Attempt:
+    """Return the attempt, or a later one that mends what its check found."""
+    op = attempt.settings.problem.op
+    if op is None or request.options.outliers is False:
+        return attempt
+    attempt = _reject_outliers(request, attempt)
+    # An operator that could not be screened may fit even a huge spike, with a wild image.
+    if op.measurement_kind() is None and attempt.check.complaint():
+        found = attempt.settings.measurements
+        if (fewer := without_outliers(found, outliers.gross(found.problem.y))) is not None:
+            other = _reject_outliers(request, _again(request, fewer))
+            return attempt if other.check.complaint() else other
+    return attempt
+
+
+def _reject_outliers(request: Request, attempt: _Attempt) -> _Attempt:
+    """Leave out what stands out of the residual and solve again, for as long as something does."""
+    for _ in range(ROUNDS):
+        fewer = without_outliers(attempt.settings.measurements, attempt.check.spikes())
+        if fewer is None:
+            break
+        attempt = _again(request, fewer)
+    return attempt
