@@ -104,7 +104,7 @@ def _without_missing(found: Measurements) -> Measurements:
         return found
     xp, op = namespace(problem.y), problem.op
     known = ~host_copy(xp.any(problem.missing, axis=0), "y")
-    if op is not None and (sampled := op.sampled()) is not None:
+    if op is not None and (sampled := op.measured_entries()) is not None:
         known = known & sampled if op._parts()[0].measurement_kind() == "image" else known
     if not known.any():
         raise ValueError("all of an image of y is masked or NaN, so nothing is measured")

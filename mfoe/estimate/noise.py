@@ -62,7 +62,9 @@ def gives_images(op: Operator | None) -> bool:
 
 def whole_images(op: Operator | None) -> bool:
     """Tell whether they are images without holes."""
-    return gives_images(op) and all(p.sampled() is None for p in (op._parts() if op else ()))
+    return gives_images(op) and all(
+        p.measured_entries() is None for p in (op._parts() if op else ())
+    )
 
 
 def _diagnosed(problem: Problem, options: Options) -> NoiseModel:

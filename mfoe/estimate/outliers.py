@@ -85,7 +85,7 @@ def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
         return None
     if kind == "projections":
         return _in_views(y)
-    if outer is not None and (sampled := outer.sampled()) is not None:
+    if outer is not None and (sampled := outer.measured_entries()) is not None:
         mask = like(sampled, y, xp.bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
@@ -126,7 +126,7 @@ def _in_views(y: Array) -> Array | None:
 def _in_k_space(y: Array, op: Operator) -> Array | None:
     """Find spikes. A pattern in the image makes peaks too, but on both sides of the centre."""
     xp, axes, centred = namespace(y), op._axes, op._centred_k_space
-    grid, sampled = y.shape[-len(axes) :], op.sampled()
+    grid, sampled = y.shape[-len(axes) :], op.measured_entries()
     sizes = xp.abs(y) * like(1 if sampled is None else sampled, y, xp.finfo(y.dtype).dtype)
     if min(grid[-2:]) < K_SPACE_SIDE or not bool(xp.any(sizes > 0)):
         return None

@@ -127,7 +127,7 @@ class Operator(ABC):
         """
         return None if self.impulse_response() is None else "image"
 
-    def sampled(self) -> Host | None:
+    def measured_entries(self) -> Host | None:
         """Return booleans that broadcast against y, and are False where H is zero; or None."""
         return None
 
@@ -336,8 +336,8 @@ class Composition(Operator):
         kind = self.outer.measurement_kind()
         return None if kind == "image" != self.inner.measurement_kind() else kind
 
-    def sampled(self) -> Host | None:
-        return self.outer.sampled()
+    def measured_entries(self) -> Host | None:
+        return self.outer.measured_entries()
 
     def likely_faults(self) -> str:
         return "; ".join(dict.fromkeys(part.likely_faults() for part in self._parts()))

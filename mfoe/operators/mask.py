@@ -100,7 +100,7 @@ class Mask(Operator):
     def measurement_kind(self) -> Kind:
         return "image"
 
-    def sampled(self) -> Host:
+    def measured_entries(self) -> Host:
         return self.mask
 
     def _tiling(self) -> Tiling | None:

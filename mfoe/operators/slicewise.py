@@ -86,8 +86,8 @@ class Slicewise(Operator):
     def measurement_kind(self) -> Kind | None:
         return self.each[0].measurement_kind()
 
-    def sampled(self) -> Host | None:
-        masks = [mask for op in self.each if (mask := op.sampled()) is not None]
+    def measured_entries(self) -> Host | None:
+        masks = [mask for op in self.each if (mask := op.measured_entries()) is not None]
         if len(masks) < len(self.each):
             return None
         rank = len(self.measurement_shape) - 1

@@ -230,7 +230,7 @@ def _missing(masked: Array | None, invalid: Array | None, op: Operator | None) -
     """Return what was not measured. NaN may stand where it is masked, or under a sampling mask."""
     if invalid is None:
         return masked
-    if op is not None and (sampled := op.sampled()) is not None:
+    if op is not None and (sampled := op.measured_entries()) is not None:
         if op._parts()[0].measurement_kind() == "image":
             return invalid if masked is None else masked | invalid
         invalid = invalid & like(sampled, invalid)

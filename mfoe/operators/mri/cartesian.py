@@ -116,7 +116,7 @@ class MRI(Encoding):
     def measurement_kind(self) -> Kind:
         return "k-space"
 
-    def sampled(self) -> Host:
+    def measured_entries(self) -> Host:
         return self.mask
 
     def likely_faults(self) -> str:
