@@ -36,7 +36,7 @@ class Nufft:
             # Given, so that the two plans share a kernel and are exact adjoints.
             coarse = reference.dtype == xp.complex64 and len(points) < math.prod(shape)
             self._options["upsampfac"] = 1.25 if coarse else 2.0
-        self._plans: dict[int, Any] = {}
+        self._plans: dict[tuple[int, ...], Any] = {}
         self._lock = threading.Lock()  # a plan has one work space, and Dask's threads share it
 
     def forward(self, images: Array) -> Array:
@@ -50,18 +50,28 @@ class Nufft:
     def _run(self, kind: int, values: Array, shape: tuple[int, ...]) -> Array:
         values = values if values.flags.c_contiguous else values.copy()
         result = namespace(values).empty((len(values), *shape), dtype=values.dtype)
+        place = _place(values)
+        key = kind, *place.values()
         with self._lock:
-            if kind not in self._plans:
+            if key not in self._plans:
                 sign = 1 if kind == 1 else -1
                 plan = self._library.Plan(
-                    kind, self._shape, self._count, isign=sign, **self._options
+                    kind, self._shape, self._count, isign=sign, **self._options, **place
                 )
                 plan.setpts(*self._angles)
-                self._plans[kind] = plan
+                self._plans[key] = plan
             for first in range(0, len(values), self._count):
                 part = slice(first, first + self._count)
-                self._plans[kind].execute(values[part], out=result[part])
+                self._plans[key].execute(values[part], out=result[part])
         return result
+
+
+def _place(values: Array) -> dict[str, int]:
+    """Return where a plan is to run. cufinufft's own choice is the first GPU's default stream."""
+    if not is_cupy_array(values):
+        return {}
+    stream = require("cupy", "cuda").cuda.get_current_stream(values.device.id)
+    return {"gpu_device_id": values.device.id, "gpu_stream": stream.ptr}
 
 
 def _library(reference: Array) -> Any:

@@ -4,11 +4,14 @@ import re
 import signal
 import sys
 import threading
-from collections.abc import Iterable, Iterator
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from tqdm import tqdm
+
+from mfoe import FitWarning
 
 T = TypeVar("T")
 
@@ -34,6 +37,22 @@ def complain(kind: str, message: object) -> None:
     for phrase, flag in PHRASES.items():
         text = text.replace(phrase, flag)
     _write(f"mfoe: {kind}: {text}", sys.stderr)
+
+
+@contextmanager
+def further_causes(causes: Sequence[str]) -> Iterator[None]:
+    """Add to each `FitWarning` the causes that the library cannot know of."""
+    show = warnings.showwarning
+
+    def extended(message: Any, category: type[Warning], *place: Any, **details: Any) -> None:
+        more = causes if issubclass(category, FitWarning) else ()
+        show("; or ".join([str(message), *more]), category, *place, **details)
+
+    warnings.showwarning = extended  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        warnings.showwarning = show
 
 
 def explain(error: BaseException) -> str:

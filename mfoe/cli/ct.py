@@ -8,7 +8,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import console, options
-from mfoe.cli.ct_scans import Scan, radians, read_scan
+from mfoe.cli.ct_angles import radians
+from mfoe.cli.ct_scans import Scan, read_scan
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, check_finite
 from mfoe.ct import find_axis, line_integrals
@@ -42,7 +43,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--angles", metavar="FILE", help="one for each view, in any format or text")
     add("--angle-step", type=options.finite, metavar="DEGREES", help="between views, from 0")
     add = group.add_argument
-    add("--angle-unit", choices=["degrees", "radians"], help="of --angles (default: by their span)")
+    add("--angle-unit", choices=["degrees", "radians"], help="of --angles (default: by the data)")
     add("--flats", metavar="FILE", help="frames without the sample; the input is then raw counts")
     add("--darks", metavar="FILE", help="frames without the beam")
     add(
@@ -85,7 +86,6 @@ def _task(source: str, args: Namespace) -> Task:
     scanner = Scanner(height, detectors, pitch or 1.0, distances, middle_row)
     cone = not args.fans and scanner.is_cone(rows)
     used = scanner.rows_that_see(rows) if cone else rows
-    angles = radians(scan, args)
     y, noise = _line_integrals(scan, used, source, args)
     if cone:  # a volume is solved whole
         y, noise = np.asarray(y), None if noise is None else np.asarray(noise)
@@ -95,6 +95,7 @@ def _task(source: str, args: Namespace) -> Task:
         message = f"the shadow stands on an even {level:.3g}, as if the flats were too bright"
         console.complain("note", f"{message}; that is taken off, unless --width is given")
         y, sample = y - level, sample - level
+    angles, guesses = radians(scan.angles, sample.mean(axis=1, dtype=np.float64), args)
     center = args.center
     if center is None:
         center = round(find_axis(sample, angles, fan=bool(distances)), 2)
@@ -127,7 +128,7 @@ def _task(source: str, args: Namespace) -> Task:
     if shape[-len(crop) :] != op.shape:
         op = Interior(op, tuple(slice(side.start, side.stop) for side in crop))
     model = blank(shape, np.float32, **metadata)
-    task = Task(y, op, model, chosen={"center": center}, noise=noise)
+    task = Task(y, op, model, chosen={"center": center}, noise=noise, guesses=guesses)
     if cone:
         return replace(task, ndim=3, spacing=CUBIC)
     if not args.volume:

@@ -12,7 +12,7 @@ import numpy as np
 from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import console
-from mfoe.cli.task import check_finite, read_input
+from mfoe.cli.task import read_input
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
 from mfoe.files.reading import read_if_there, split_variable
@@ -68,43 +68,14 @@ def read_scan(source: str, args: Namespace) -> Scan:
             scan, frames=partial(_replaced, scan, flats, darks), flat_positions=positions
         )
     if args.angles:
-        scan = replace(scan, angles=Angles(np.asarray(files.read(args.angles).planes), args.angles))
+        scan = replace(scan, angles=_with_unit(files.read(args.angles), args.angles))
     return scan
 
 
-def radians(scan: Scan, args: Namespace) -> Host:
-    """Return the angle of each view."""
-    views, given = scan.shape[0], scan.angles
-    if given is None or args.angle_step:
-        step = args.angle_step or (360 if args.source_to_axis else 180) / views
-        if not args.angle_step:
-            console.complain("note", f"no angles are given, so --angle-step {step:.6g} is assumed")
-        return np.deg2rad(step * np.arange(views)) % (2 * np.pi)
-    angles = given.table.ravel().astype(np.float64)
-    check_finite(angles, given.name, "give an angle for each view")
-    if angles.size > views and (moving := _moving(angles)).size == views:
-        console.complain("note", f"the repeats at the ends of {given.name} were left out")
-        angles = moving
-    if angles.size != views or max(given.table.shape) != given.table.size:
-        raise ValueError(
-            f"{given.name} holds {describe(given.table.shape)} numbers, but there are {views} "
-            "views; give one row or column of angles, and a sinogram with a row for each view"
-        )
-    span, unit = np.ptp(angles), args.angle_unit or (given.unit or "").lower()
-    if span == 0:
-        raise ValueError(f"the angles in {given.name} are all the same; give --angle-step")
-    if not unit.startswith(("deg", "rad")):
-        unit = "degrees" if span > 4 * np.pi else "radians"
-        if unit == "radians":
-            console.complain("note", f"the angles span {span:.3g}, so they are read as radians")
-    return (np.deg2rad(angles) if unit.startswith("deg") else angles) % (2 * np.pi)
-
-
-def _moving(angles: Host) -> Host:
-    """Drop the angles that were logged while the stage stood still, for flats and darks."""
-    steps = np.abs(np.diff(angles))
-    moves = np.flatnonzero(steps > 0.1 * steps.mean())
-    return angles[moves[0] : moves[-1] + 2] if moves.size else angles
+def _with_unit(table: files.Image, name: str) -> Angles:
+    unit = next(iter(np.ravel(table.metadata.native.get("units", "")).tolist()), "")
+    unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
+    return Angles(np.asarray(table.planes), name, unit)
 
 
 def _from_nexus(nexus: nxtomo.NXtomo) -> Scan:
@@ -122,7 +93,7 @@ def _from_file(source: str, args: Namespace) -> Scan:
         read_if_there(source, name) if image.metadata.variable == DATA and not given else None
         for name, given in [(FLATS, args.flats), (DARKS, args.darks), (ANGLES, args.angles)]
     )
-    angles = None if table is None else Angles(np.asarray(table.planes), ANGLES)
+    angles = None if table is None else _with_unit(table, ANGLES)
     return _in_memory(views, flats, darks, angles)
 
 

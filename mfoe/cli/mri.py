@@ -14,8 +14,9 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import console, mri_arrays, options, volumes
 from mfoe.cli.images import Reader
 from mfoe.cli.task import Task, blank, read_grey, read_input
-from mfoe.files import formats, raw_mri
+from mfoe.files import formats, raw_mri, readouts, siemens
 from mfoe.files.checks import describe
+from mfoe.files.kspace import RawScan
 from mfoe.files.reading import split_variable
 from mfoe.operators import Operator
 from mfoe.operators.mri import readout, shifts, trajectory
@@ -38,10 +39,11 @@ class Acquired:
     points: Host | None = None  #: (*stack, *samples, ndim), in cycles a pixel
     calibration: Host | None = None
     noise: Host | None = None
+    unit: str | None = None  #: in which the trajectory was taken to be
 
 
 def mri(args: Namespace) -> Reader:
-    """Reconstruct an image from k-space, or from an ISMRMRD file."""
+    """Reconstruct an image from k-space, or from ISMRMRD or Siemens raw data."""
     mask = read_grey(args.mask, "a mask", volume=False)[0] != 0 if args.mask else None
     path = files.read(args.trajectory) if args.trajectory else None
     if args.shape and len(args.shape) not in (2, 3):
@@ -52,8 +54,17 @@ def mri(args: Namespace) -> Reader:
         name, groups = (name or args.variable or "").strip("/"), raw_mri.ismrmrd_groups(file)
         if len(groups) > 1 and not name:
             raise ValueError(f"{source} holds several scans; name one, as in FILE:{groups[0]}")
-        if groups and name in ("", *groups):
-            scan = _from_ismrmrd(file, name or groups[0], args)
+        twix = formats.of_existing(file) is formats.SIEMENS
+        if twix or (groups and name in ("", *groups)):
+            if args.trajectory or args.single_coil or args.image_axes:
+                raise ValueError(
+                    f"{file} is raw data, which describes itself; leave out --trajectory, "
+                    "--single-coil and --image-axes"
+                )
+            if twix:
+                scan = _from_raw(siemens.read_scan(file, name or None), file, args)
+            else:
+                scan = _from_raw(raw_mri.read_ismrmrd(file, name or groups[0]), file, args)
         elif path is not None:
             scan = _from_trajectory(source, path, args)
         else:
@@ -68,7 +79,10 @@ def mri(args: Namespace) -> Reader:
             if any(side not in (1, n) for side, n in zip(mask.shape, scan.grid, strict=True)):
                 raise ValueError(mri_arrays.mismatch(args.mask, mask.shape, scan.grid))
             scan = replace(scan, kspace=scan.kspace * mask)
-        return _task(scan if scan.points is not None or groups else _centred(scan), args)
+        if scan.points is None:
+            return _task(scan if twix or groups else _centred(scan), args)
+        guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
+        return replace(_task(_in_order(scan), args), guesses=(guess,))
 
     return task
 
@@ -114,17 +128,31 @@ def _from_trajectory(source: str, path: files.Image, args: Namespace) -> Acquire
     if _stays_bart(image, args) and not args.single_coil:
         dimensions = mri_arrays.bart_dimensions(shape, image.pixels.shape, source)
         layout = _bart_layout(dimensions, (ndim - 2, ndim - 1))
-    return Acquired(kspace, stack, shape, shape, layout, points)
+    return Acquired(kspace, stack, shape, shape, layout, points, unit=unit)
 
 
-def _from_ismrmrd(file: Path, group: str, args: Namespace) -> Acquired:
-    if args.trajectory or args.single_coil or args.image_axes:
-        raise ValueError(
-            f"{file} is ISMRMRD, which describes itself; leave out --trajectory, --single-coil "
-            "and --image-axes"
-        )
-    raw = raw_mri.read_ismrmrd(file, group)
-    rank = raw.kspace.ndim - len(raw_mri.COUNTERS)
+def _in_order(scan: Acquired) -> Acquired:
+    """Test the order of the trajectory's points against the data, whose energy is at the centre."""
+    assert scan.points is not None
+    middle = tuple(n // 2 for n in scan.stack)
+    kspace, points = np.asarray(scan.kspace[middle]), scan.points[middle]
+    if trajectory.follows(kspace, points):
+        return scan
+    # Where there are as many readouts as samples, their shapes do not tell which is which.
+    square = points.ndim == 3 and points.shape[0] == points.shape[1]
+    if square and trajectory.follows(kspace, points.swapaxes(0, 1)):
+        console.complain("note", "the trajectory fits the data only if transposed, so it is")
+        return replace(scan, points=scan.points.swapaxes(-3, -2))
+    console.complain(
+        "warning",
+        "the strongest samples are not near the centre of k-space, so the image may be wrong; "
+        "check that the trajectory is this scan's, centred on 0 and in the order of the samples",
+    )
+    return scan
+
+
+def _from_raw(raw: RawScan, file: Path, args: Namespace) -> Acquired:
+    rank = raw.kspace.ndim - len(readouts.COUNTERS)
     kspace, calibration = (
         None if values is None else mri_arrays.squeezed(values, rank)
         for values in (raw.kspace, raw.calibration)
@@ -132,11 +160,7 @@ def _from_ismrmrd(file: Path, group: str, args: Namespace) -> Acquired:
     assert kspace is not None
     stack, shape, points = kspace.shape[:-rank], raw.shape, None
     if raw.points is not None:
-        points = np.moveaxis(mri_arrays.squeezed(raw.points, 3), -3, -1)
-        points = trajectory.in_cycles(points, shape[-points.shape[-1] :])[0]
-        if raw.partitions is not None:
-            depths = np.broadcast_to(raw.partitions.reshape(*stack, -1, 1), points.shape[:-1])
-            points = np.concatenate([depths[..., None], points], axis=-1)
+        points = mri_arrays.squeezed(raw.points, 3)
         if args.shape and len(args.shape) != len(shape):
             raise ValueError(f"{file} is {len(shape)}-D; give --shape {len(shape)} numbers")
         shape = tuple(args.shape or shape)
@@ -144,7 +168,7 @@ def _from_ismrmrd(file: Path, group: str, args: Namespace) -> Acquired:
     between = raw.spacing[0] if len(shape) == 3 else None
     layout = blank((*stack, *shape), bool, spacing=spacing, slice_spacing=between, notes=raw.notes)
     if points is not None:
-        return Acquired(kspace, stack, shape, shape, layout, points, noise=raw.noise)
+        return Acquired(kspace, stack, shape, shape, layout, points, None, raw.noise, raw.unit)
     if len(shape) == 3:
         kspace, calibration = (
             None if values is None else np.moveaxis(readout.to_positions(values, -1), -1, -4)

@@ -88,8 +88,9 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         console.say(f"  {volumes.HINT}")
     elif task.spacing and not args.spacing and args.command != "ct":
         console.say(f"  voxels: {volumes.in_words(task.spacing)}")
-    x = solving.solve(task, weights, args)
-    with solving.local_progress(x):
+    with console.further_causes(task.guesses):
+        x = solving.solve(task, weights, args)
+    with solving.local_progress(x), console.further_causes(task.guesses):
         if kind is not formats.ZARR:
             x = np.asarray(x)
         result, dtype = task.model.with_planes(x), args.dtype

@@ -38,6 +38,7 @@ class Task:
     spacing: tuple[float, ...] | None = None  #: of a volume's voxels, if the file tells
     least: float | None = None  #: the result's bound, unless the user gives another
     background: float = 0.0  #: that `finish` takes off, and so adds to the bounds
+    guesses: tuple[str, ...] = ()  #: how what was guessed of the input may be wrong
 
     @property
     def stack(self) -> tuple[int, ...]:

@@ -1,6 +1,5 @@
 """Writing DICOM: a series derived from the one that was read, with a file for each of its files."""
 
-import itertools
 import warnings
 from collections.abc import Sequence
 from copy import deepcopy
@@ -13,7 +12,8 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files import rounding
-from mfoe.files.dicom import Frame, padding_marks
+from mfoe.files.dicom import padding_marks
+from mfoe.files.frames import Frame
 from mfoe.files.image import Image
 from mfoe.files.output import CheckedFile
 
@@ -31,7 +31,7 @@ RENUMBERED = 1000  # is added to the series' number
 def check(image: Image) -> None:
     """Fail if the image is not the restoration of DICOM files."""
     frames = image.metadata.native.get("frames") if image.metadata.format == "DICOM" else None
-    if not frames or image.pixels.size != len(frames) * np.prod(_plane(frames[0].file)):
+    if not frames or image.pixels.size != len(frames) * np.prod(_plane(frames[0])):
         raise ValueError(
             "DICOM is written only for an image that was read from DICOM and has kept its size, "
             "since it needs the patient and the study; write a .nii or a .tif"
@@ -47,16 +47,20 @@ def write(path: Path, image: Image) -> list[str]:
     frames, first = native["frames"], native["frames"][0].file
     recipe = native.get("recipe") and [str(first.get("SeriesInstanceUID")), native["recipe"]]
     series = uid.generate_uid(entropy_srcs=recipe)
-    planes = iter(image.pixels.reshape(len(frames), *_plane(first)))
-    groups = [list(group) for _, group in itertools.groupby(frames, lambda one: id(one.file))]
+    planes = image.pixels.reshape(len(frames), *_plane(frames[0]))
+    groups: dict[int, list[int]] = {}
+    for place, frame in enumerate(frames):
+        groups.setdefault(id(frame.file), []).append(place)
     if len(groups) > 1:
         path.mkdir()
     clipped = 0
-    for number, group in enumerate(groups, start=1):
+    for number, places in enumerate(groups.values(), start=1):
+        places.sort(key=lambda place: frames[place].index)  # as its tags describe them
+        group = [frames[place] for place in places]
         name = path / f"{number:05}.dcm" if len(groups) > 1 else path
         # pydicom remarks on each tag of the source that bends the standard.
         with warnings.catch_warnings(action="ignore"), CheckedFile(name) as output:
-            file, own = _header(group[0].file, series), [next(planes) for _ in group]
+            file, own = _header(group[0].file, series), [planes[place] for place in places]
             clipped += _set_pixels(file, group, own, image.metadata.padding)
             file.save_as(output, enforce_file_format=True)
     note = f"{clipped} of {image.pixels.size} values were clipped to what the series can store"
@@ -76,8 +80,8 @@ def _in_colour(file: Any) -> bool:
     return file.get("SamplesPerPixel") == 3 or file.PhotometricInterpretation == "PALETTE COLOR"
 
 
-def _plane(file: Any) -> tuple[int, ...]:
-    return (file.Rows, file.Columns, *[3] * _in_colour(file))
+def _plane(frame: Frame) -> tuple[int, ...]:
+    return (*frame.shape, *[3] * _in_colour(frame.file))
 
 
 def _header(source: Any, series: str) -> Any:
@@ -135,6 +139,8 @@ def _set_pixels(
             whole[(whole >= least) & (whole <= most)] = most + 1 if most < high else least - 1
             whole[padded] = marks[0]
         stored.append(whole.astype(dtype))
+    if mosaic := frames[0].mosaic:
+        stored = [mosaic.picture(np.array(stored))]
     values = np.packbits(stored, bitorder="little") if file.BitsAllocated == 1 else np.array(stored)
     file.add_new("PixelData", "OW" if size > 1 else "OB", values.tobytes())
     file.HighBit = file.BitsStored - 1

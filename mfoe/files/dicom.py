@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,75 +11,10 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe, require_version
+from mfoe.files.frames import Frame, count, in_order, placed
 from mfoe.files.image import Image, Metadata, full_scale
 
 PIXEL_DATA = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
-# What tells apart the images of a series that lie at one place, weightiest first.
-REPEATS = ("EchoNumbers", "TemporalPositionIdentifier", "AcquisitionNumber", "InstanceNumber")
-SAME_PLACE = 1e-3  # mm
-# Positions are stored as decimals, often with only two places.
-EVEN = 0.02  # of the distance between slices
-
-
-@dataclass(frozen=True)
-class Frame:
-    """One plane of a file."""
-
-    file: Any  #: pydicom's data set
-    index: int
-
-    def group(self, name: str) -> Any:
-        """Return where its attributes are: in a functional group, or else in the file itself."""
-        for groups in (
-            *self.file.get("PerFrameFunctionalGroupsSequence", [])[self.index : self.index + 1],
-            *self.file.get("SharedFunctionalGroupsSequence", []),
-        ):
-            if groups.get(name):
-                return groups.get(name)[0]
-        return self.file
-
-    @property
-    def directions(self) -> Host | None:
-        """The unit vectors along a row, down a column, and across the slices."""
-        cosines = self.group("PlaneOrientationSequence").get("ImageOrientationPatient")
-        if not cosines:
-            return None
-        across, down = np.array(cosines, float).reshape(2, 3)
-        return np.array([across, down, np.cross(across, down)])
-
-    @property
-    def position(self) -> Host | None:
-        """The centre of the first pixel, in mm."""
-        origin = self.group("PlanePositionSequence").get("ImagePositionPatient")
-        if not origin or (directions := self.directions) is None:
-            return None
-        offsets = np.ravel(self.file.get("GridFrameOffsetVector") or [0]).astype(float)  # RT dose
-        offset = offsets[self.index] - offsets[0] if self.index < len(offsets) else 0
-        return np.array(origin, float) + offset * directions[2]
-
-    @property
-    def spacing(self) -> tuple[float, float] | None:
-        """The distances between rows and between columns, in mm."""
-        sides = self.group("PixelMeasuresSequence").get("PixelSpacing")
-        sides = sides or self.file.get("ImagerPixelSpacing")
-        return (float(sides[0]), float(sides[1])) if sides and min(sides) > 0 else None
-
-    @property
-    def scaling(self) -> tuple[float, float]:
-        """The slope and intercept from stored values to the modality's units."""
-        group = self.group("PixelValueTransformationSequence")
-        slope = self.file.get("DoseGridScaling") or group.get("RescaleSlope") or 1
-        return float(slope), float(group.get("RescaleIntercept") or 0)
-
-    def rescaled(self, stored: Host) -> Host:
-        """Return stored values in the modality's units."""
-        group = self.group("PixelValueTransformationSequence")
-        if group.get("ModalityLUTSequence"):
-            return require("pydicom.pixels", "io").apply_modality_lut(stored, group)
-        if not (self.file.get("DoseGridScaling") or "RescaleSlope" in group):
-            return stored
-        slope, intercept = self.scaling
-        return stored.astype(np.float64) * slope + intercept
 
 
 def is_dicom(path: Path) -> bool:
@@ -93,7 +28,7 @@ def read(path: Path, variable: str | None) -> Image:
     file = header(path)
     if "Rows" not in file:
         raise Refusal("holds no image: it is cut short, or a report or an index")
-    return _assemble([file], (_count(file),) if _count(file) > 1 else ())
+    return _assemble([file])
 
 
 def header(path: Path) -> Any:
@@ -103,29 +38,7 @@ def header(path: Path) -> Any:
 
 def read_series(headers: Sequence[Any], variable: str | None) -> Image:
     """Read one series, sorted by position. Echoes or times at each position are a leading axis."""
-    files = _choose_series(headers, variable)
-    files.sort(key=lambda file: [_number(file.get(name)) for name in REPEATS])
-    if len(files) == 1:
-        return read(Path(files[0].filename), None)
-    firsts = [Frame(file, 0) for file in files]
-    normal = firsts[0].directions
-    if _count(files[0]) > 1:
-        return _assemble(files, (len(files), _count(files[0])))
-    if normal is None or any(frame.position is None for frame in firsts):
-        return _assemble(files, (len(files),))
-    heights = np.array([frame.position for frame in firsts]) @ normal[2]
-    order = np.argsort(heights)
-    places = np.split(order, np.flatnonzero(np.diff(heights[order]) > SAME_PLACE) + 1)
-    counts = sorted({len(place) for place in places})
-    if len(counts) > 1:
-        odd = Path(files[max(places, key=len)[-1]].filename).name
-        raise Refusal(
-            f"has {counts[-1]} images at some positions, such as that of {odd}, and {counts[0]} at "
-            "others; add the files that are missing, or take out those that are there twice"
-        )
-    table = np.sort(places, axis=1).T
-    stack = tuple(side for side in table.shape if side > 1)
-    return _assemble([files[index] for index in table.flat], stack)
+    return _assemble(_choose_series(headers, variable))
 
 
 def padding_marks(file: Any, dtype: np.dtype[Any]) -> Host:
@@ -175,19 +88,15 @@ def _alike(one: Any, other: Any) -> bool:
     return all(a is b if a is None or b is None else np.allclose(a, b, atol=1e-3) for a, b in pairs)
 
 
-def _count(file: Any) -> int:
-    return int(file.get("NumberOfFrames") or 1)
-
-
-def _number(value: Any) -> float:
-    return float(np.ravel(value or 0)[0])
-
-
-def _assemble(files: Sequence[Any], stack: tuple[int, ...]) -> Image:
-    first = files[0]
-    check_size((*stack, first.Rows, first.Columns, first.get("SamplesPerPixel", 1)), 8)
+def _assemble(files: Sequence[Any]) -> Image:
+    first, stored_stack = files[0], [n for n in (len(files), count(files[0])) if n > 1]
+    check_size((*stored_stack, first.Rows, first.Columns, first.get("SamplesPerPixel", 1)), 8)
+    frames, stack, notes = in_order(files)
     colour = first.get("SamplesPerPixel") == 3 or first.PhotometricInterpretation == "PALETTE COLOR"
-    frames, planes, paddings = [], [], []
+    own: dict[int, list[Frame]] = {id(file): [] for file in files}
+    for frame in frames:
+        own[id(frame.file)].append(frame)
+    found = {}
     for file in files:
         try:
             decoded = _decode(Path(file.filename))
@@ -196,11 +105,12 @@ def _assemble(files: Sequence[Any], stack: tuple[int, ...]) -> Image:
                 raise
             problem = error if isinstance(error, Refusal) else f"is damaged ({error})"
             raise Refusal(f"holds {Path(file.filename).name}, which {problem}") from error
-        for index, stored in enumerate(decoded):
-            frames.append(Frame(file, index))
-            plane, padding = (stored, None) if colour else _in_units(stored, frames[-1])
-            planes.append(plane)
-            paddings.append(padding)
+        if mosaic := own[id(file)][0].mosaic:
+            decoded = mosaic.slices(decoded[0])
+        for frame in own[id(file)]:
+            stored = decoded[frame.index]
+            found[id(frame)] = (stored, None) if colour else _in_units(stored, frame)
+    planes, paddings = zip(*(found[id(frame)] for frame in frames), strict=True)
     pixels = np.stack(planes)
     # Slices with scales of their own have padding values of their own, and an image has one.
     value = min((padding[0] for padding in paddings if padding), default=None)
@@ -213,9 +123,10 @@ def _assemble(files: Sequence[Any], stack: tuple[int, ...]) -> Image:
         spacing=frames[0].spacing,
         inverted=first.PhotometricInterpretation == "MONOCHROME1",
         native={"frames": frames},
+        notes=notes,
         padding=value,
     )
-    metadata = _placed(metadata, frames[: stack[-1] if stack else 1])
+    metadata = placed(metadata, frames[: stack[-1] if stack else 1])
     if stack and metadata.slice_spacing:
         metadata = replace(metadata, axes="T" * (len(stack) - 1) + "ZYX" + "S" * colour)
     return Image(pixels, -1 if colour else None, None, full_scale(pixels.dtype), None, metadata)
@@ -240,14 +151,14 @@ def _decode(path: Path) -> Host:
     if file.PhotometricInterpretation == "PALETTE COLOR":
         pixels = pydicom.pixels.apply_color_lut(pixels, file)
     elif file.get("SamplesPerPixel", 1) == 1:
-        return pixels.reshape(_count(file), file.Rows, file.Columns)
-    return pixels.reshape(_count(file), file.Rows, file.Columns, 3)
+        return pixels.reshape(count(file), file.Rows, file.Columns)
+    return pixels.reshape(count(file), file.Rows, file.Columns, 3)
 
 
 def _decode_jpeg(file: Any, ls: bool) -> Host:
     """Decode with imagecodecs what pydicom would need further plugins for."""
     pydicom, codecs = require("pydicom", "io"), require("imagecodecs", "io")
-    streams = pydicom.encaps.generate_frames(file.PixelData, number_of_frames=_count(file))
+    streams = pydicom.encaps.generate_frames(file.PixelData, number_of_frames=count(file))
     # The data set names the colour space, whatever the stream suggests.
     as_stored = {"colorspace": "RGB", "outcolorspace": "RGB"} if file.SamplesPerPixel == 3 else {}
     pixels = np.stack([
@@ -276,31 +187,3 @@ def _in_units(stored: Host, frame: Frame) -> tuple[Host, tuple[float, Host] | No
     if not mark.size:
         return values, None
     return values, (float(mark[0]), np.packbits((stored >= marks.min()) & (stored <= marks.max())))
-
-
-def _placed(metadata: Metadata, slices: Sequence[Frame]) -> Metadata:
-    """Add where the slices of a volume lie, if one affine map can say that."""
-    directions, spacing = slices[0].directions, metadata.spacing
-    if directions is None or spacing is None or any(one.position is None for one in slices):
-        return metadata
-    positions = np.array([one.position for one in slices])
-    step = (positions[-1] - positions[0]) / max(len(slices) - 1, 1)
-    even = positions[0] + np.outer(np.arange(len(slices)), step)
-    if np.abs(positions - even).max() > max(EVEN * np.linalg.norm(step), SAME_PLACE):
-        gaps = np.linalg.norm(np.diff(positions, axis=0), axis=1)
-        note = (
-            f"the slices lie {gaps.min():.3g} to {gaps.max():.3g} mm apart, so some may be "
-            "missing; only DICOM can keep their positions"
-        )
-        return replace(metadata, notes=(note,))
-    apart = abs(float(step @ directions[2]))
-    if apart <= SAME_PLACE:
-        thickness = slices[0].group("PixelMeasuresSequence").get("SliceThickness")
-        step = directions[2] * float(thickness or 1)
-    affine = np.eye(4)
-    affine[:3] = np.column_stack(
-        [directions[1] * spacing[0], directions[0] * spacing[1], step, positions[0]]
-    )
-    # DICOM's axes point left and to the back, NIfTI's right and to the front.
-    affine = np.diag([-1, -1, 1, 1]) @ affine
-    return replace(metadata, affine=affine, slice_spacing=apart if apart > SAME_PLACE else None)

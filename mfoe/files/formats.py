@@ -4,7 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mfoe.files import containers, derived, dicom, hdf5, matlab, nifti, pictures, stores, text, tiff
+from mfoe.files import (
+    containers,
+    derived,
+    dicom,
+    hdf5,
+    matlab,
+    nifti,
+    pictures,
+    siemens,
+    stores,
+    text,
+    tiff,
+)
 from mfoe.files.image import Image
 
 
@@ -32,7 +44,7 @@ TIFF = Format(
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), nifti.read, nifti.write, "stack spacing affine")
 HDF5 = Format(
     "HDF5",
-    (".h5", ".hdf5", ".hdf", ".nxs"),
+    (".h5", ".hdf5", ".hdf", ".nxs", ".nx"),
     hdf5.read,
     hdf5.write,
     "stack alpha spacing padding",
@@ -49,6 +61,8 @@ DICOM = Format(
     "stack spacing affine inverted padding",
 )
 TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
+# Its ending is also that of text, so `of_existing` tells it by its content.
+SIEMENS = Format("Siemens raw", (), siemens.read)
 FORMATS = (
     *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, NPZ, BART, ZARR, DICOM, TEXT),
     Format("NumPy", (".npy",), containers.read_npy, containers.write_npy),
@@ -73,4 +87,6 @@ def of_existing(path: Path) -> Format | None:
     """Return the format of a file or a store, by its ending or else by its content."""
     if path.is_dir():
         return ZARR if stores.is_store(path) else None
+    if path.suffix.lower() == ".dat" and path.is_file() and siemens.is_twix(path):
+        return SIEMENS
     return by_name(path) or (DICOM if path.is_file() and dicom.is_dicom(path) else None)

@@ -13,9 +13,9 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files import formats, hdf5
 from mfoe.files.checks import NUMBERS, Refusal, describe
+from mfoe.files.units import millimetres
 
 PROJECTION, FLAT, DARK, INVALID = range(4)
-MILLIMETRES = {"m": 1e3, "cm": 10, "mm": 1, "um": 1e-3, "µm": 1e-3, "micron": 1e-3, "nm": 1e-6}
 ANGLE = re.compile(r"angle|theta|(^|_)rot($|_|ation)", re.IGNORECASE)
 
 
@@ -29,7 +29,7 @@ class NXtomo:
     keys: Host
     angles: Host | None  #: of the projections
     angle_unit: str | None  #: as the file spells it
-    pitch: float | None  #: in mm
+    pitch: float | None  #: in mm, at the sample if the file tells that
 
     def frames(self, rows: range) -> tuple[Host, Host | None, Host | None]:
         """Return some rows of the projections, the flats and the darks."""
@@ -89,7 +89,12 @@ def _groups(file: Any) -> Iterator[tuple[str, Any]]:
 
 def _choose(file: Any, detectors: list[str]) -> str:
     """Return the detector that has frames. Several names often lead to the same ones."""
-    detectors = sorted(detectors, key=lambda name: not _entry(file, name)[1])
+
+    def rank(name: str) -> tuple[bool, bool]:
+        # An entry's NXdata group links the frames and their keys too, and knows nothing more.
+        return not _entry(file, name)[1], _class(_get(file, name or "/")) != "NXdetector"
+
+    detectors = sorted(detectors, key=rank)
     distinct: dict[Any, str] = {}
     for name in detectors:
         if getattr(data := _get(file, f"{name}/data"), "ndim", 0) == 3:
@@ -126,18 +131,26 @@ def _scan(path: Path, file: Any, groups: dict[str, Any], detector: str) -> NXtom
             "to 3; the scan may have been cut short"
         )
     # Frames that were taken only to align the scan count as projections in image_key.
-    control = _numbers(_get(groups[detector], "image_key_control"))
-    if control is not None and control.size == keys.size:
-        keys = np.where(control < 0, INVALID, keys)
+    twins = [groups[detector], *(one for one in groups.values() if _get(one, "data") == data)]
+    for control in (_numbers(_get(one, "image_key_control")) for one in twins):
+        if control is not None and control.size == keys.size:
+            keys = np.where(control < 0, INVALID, keys)
     if PROJECTION not in keys:
         raise Refusal("holds only flats and darks; give the file with the projections")
     motor = _motor(file, groups, _entry(file, detector)[0], data, keys == PROJECTION)
     angles = None if motor is None else np.ravel(hdf5.load(motor))[keys == PROJECTION]
-    size = _get(groups[detector], "x_pixel_size")
-    lengths, unit = _numbers(size), (_unit(size) or "").lower().removesuffix("s")
-    known = lengths is not None and 0 < lengths[0] < np.inf and unit in MILLIMETRES
-    pitch = float(lengths[0]) * MILLIMETRES[unit] if lengths is not None and known else None
+    # Behind magnifying optics, a pixel at the sample is smaller than the detector's.
+    owners = [_get(file, f"{_entry(file, detector)[0]}/sample"), *twins]
+    pitch = next(filter(None, (_length(_get(one or {}, "x_pixel_size")) for one in owners)), None)
     return NXtomo(path, f"{detector}/data", data.shape[1:], keys, angles, _unit(motor), pitch)
+
+
+def _length(node: Any) -> float | None:
+    """Return a length in mm, if it is one and its unit is known."""
+    lengths, unit = _numbers(node), (_unit(node) or "").lower().replace("metre", "meter")
+    if lengths is None or not np.isfinite(lengths[0]):
+        return None
+    return millimetres(float(lengths[0]), unit.removesuffix("s"))
 
 
 def _motor(file: Any, groups: dict[str, Any], entry: str, data: Any, views: Host) -> Any:
@@ -176,6 +189,10 @@ def _numbers(node: Any) -> Host | None:
 def _unit(node: Any) -> str | None:
     attributes = {} if node is None else node.attrs
     return next((_text(attributes[key]) for key in ("units", "unit") if key in attributes), None)
+
+
+def _class(group: Any) -> str:
+    return _text(group.attrs.get("NX_class", ""))
 
 
 def _text(value: Any) -> str:

@@ -175,3 +175,16 @@ def test_rows_stay_fans_if_told_so_or_if_they_hardly_spread(cone):
     for options in f"{CONE} --fans", far:
         task = task_of(f"y.npy a.npy {options}")
         assert task.op.shape == (24, 24) and task.stack == (20,)
+
+
+def test_nxtomo_takes_the_pixel_size_at_the_sample_and_not_from_its_data_group(run, rng):
+    with h5py.File("scan.nx", "w") as file:
+        nxtomo(rng, entry := file.create_group("entry"))
+        entry["data/image_key"] = entry["instrument/detector/image_key"]
+    assert task_of("scan.nx a.tif").model.metadata.spacing == pytest.approx((0.5, 0.5))
+    with h5py.File("scan.nx", "r+") as file:
+        file["entry/sample/x_pixel_size"] = 50.0
+        file["entry/sample/x_pixel_size"].attrs["units"] = "micrometre"
+    task = task_of("scan.nx a.tif")
+    assert task.model.metadata.spacing == pytest.approx((0.05, 0.05))
+    assert len(task.op.angles) == len(DEGREES)

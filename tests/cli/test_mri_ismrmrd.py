@@ -26,6 +26,8 @@ def line(data, *flags, centre=None, depth=0.0, trajectory=None, **counters):
     one = ismrmrd.Acquisition.from_array(np.asarray(data, np.complex64), trajectory)
     one.center_sample = data.shape[1] // 2 if centre is None else centre
     one.position[2], one.slice_dir[2] = depth, 1
+    one.idx.user[5], one.idx.user[6] = counters.pop("centres", (0, 0))
+    one.discard_pre = counters.pop("discard", 0)
     for name, value in counters.items():
         setattr(
             one.idx,
@@ -38,19 +40,22 @@ def line(data, *flags, centre=None, depth=0.0, trajectory=None, **counters):
 
 
 def save(lines, encoded=(1, ROWS, 2 * COLUMNS), wanted=(1, ROWS, COLUMNS), **details):
-    """Write scan.h5, with pixels of 2 mm."""
+    """Write scan.h5, with encoded pixels of 2 mm."""
 
-    def space(z, y, x):
+    def space(z, y, x, pixel=2):
         return xsd.encodingSpaceType(
             matrixSize=xsd.matrixSizeType(x=x, y=y, z=z),
-            fieldOfView_mm=xsd.fieldOfViewMm(x=2 * x, y=2 * y, z=2 * z),
+            fieldOfView_mm=xsd.fieldOfViewMm(x=pixel * x, y=pixel * y, z=2 * z),
         )
 
     limit = xsd.limitType(maximum=encoded[1] - 1, center=details.get("centre", encoded[1] // 2))
     encoding = xsd.encodingType(
         encodedSpace=space(*encoded),
-        reconSpace=space(*wanted),
-        encodingLimits=xsd.encodingLimitsType(kspace_encoding_step_1=limit),
+        reconSpace=space(*wanted, details.get("pixel", 2)),
+        encodingLimits=xsd.encodingLimitsType(
+            kspace_encoding_step_1=limit, kspace_encoding_step_2=details.get("partitions")
+        ),
+        trajectoryDescription=details.get("description"),
         trajectory=xsd.trajectoryType(details.get("trajectory", "cartesian")),
         parallelImaging=xsd.parallelImagingType(
             accelerationFactor=xsd.accelerationFactorType(
@@ -132,7 +137,11 @@ def test_what_cannot_be_reconstructed_is_named(run):
     for some, details, said in [
         (lines, {"trajectory": "epi"}, "echo-planar"),
         (lines, {"trajectory": "spiral"}, "hold no trajectory"),
-        (lines, {"centre": 0}, "16 of 32 lines outside"),
+        (
+            lines,
+            {"encoded": (1, 16, 56), "wanted": (1, 16, 28), "centre": 16},
+            "16 of 32 lines outside",
+        ),
         ([line(k[:, 0], "NOISE_MEASUREMENT")], {}, "no imaging data"),
         ([*lines, line(k[:, 0], slice=1, contrast=1)], {}, "data for only 2 of them"),
     ]:
@@ -170,3 +179,94 @@ def test_a_stack_of_stars_is_one_volume(run):
     save(lines, (6, 26, 32), (6, 16, 16), trajectory="radial")
     run("mri scan.h5 x.npy --noise 0.002 --max-iter 4")
     assert error(np.load("x.npy"), volume) < 0.15
+
+
+def kspace_of(lines, **details):
+    save(lines, (1, ROWS, COLUMNS), **details)
+    scan = read_ismrmrd(Path("scan.h5"), "dataset")
+    return scan.kspace.reshape(-1, 4, ROWS, COLUMNS), scan
+
+
+@pytest.mark.parametrize(
+    ("header", "own", "noted"), [(16, 8, False), (8, 21, False), (16, 0, True), (0, 0, True)]
+)
+def test_the_centre_line_is_the_one_that_the_data_bear_out(run, header, own, noted):
+    k = centred_fft(MAPS * X)
+    lines = [line(k[:, y], y=y - 8, centres=(own, 0)) for y in range(8, ROWS)]
+    found, scan = kspace_of(lines, centre=header)
+    k[:, :8] = 0
+    np.testing.assert_allclose(found[0], k, atol=1e-5)
+    assert bool(scan.notes) == noted
+
+
+def test_a_spike_is_not_taken_for_the_centre(run):
+    k = centred_fft(MAPS * X)
+    k[:, :8], k[:, 22, 5] = 0, 1e3
+    found, scan = kspace_of([line(k[:, y], y=y) for y in range(8, ROWS)])
+    np.testing.assert_allclose(found[0], k, atol=1e-4)
+    assert not scan.notes
+
+
+def test_a_reversed_partial_echo_counts_its_samples_as_they_are_stored(run):
+    k = centred_fft(MAPS * X)
+    k[..., :6] = 0
+    junk = np.full((4, 2), 0.01)
+    lines = [
+        line(np.hstack([junk, k[:, y, :5:-1]]), "REVERSE", y=y, centre=2 + 13, discard=2)
+        for y in range(ROWS)
+    ]
+    found, scan = kspace_of(lines)
+    np.testing.assert_allclose(found[0], k, atol=1e-5)
+    assert not scan.notes
+
+
+def test_a_whole_echo_has_the_same_phase_in_both_directions(run):
+    k = centred_fft(MAPS * X)
+    lines = [line(k[:, y], y=y) for y in range(ROWS)]
+    lines += [line(k[:, y, ::-1], "REVERSE", y=y, contrast=1) for y in range(ROWS)]
+    np.testing.assert_allclose(kspace_of(lines)[0], [k, k], atol=1e-5)
+
+
+@pytest.mark.parametrize("own", [6, 0])
+def test_reference_lines_may_be_numbered_from_zero(run, own):
+    k = centred_fft(MAPS * X)
+    lines = [line(k[:, 10 + y], "PARALLEL_CALIBRATION", y=y, centres=(own, 0)) for y in range(12)]
+    scan = kspace_of(lines + [line(k[:, y], y=y) for y in range(0, ROWS, 2)], mode="separate")[1]
+    np.testing.assert_allclose(np.squeeze(scan.calibration)[:, 10:22], k[:, 10:22], atol=1e-5)
+
+
+def test_an_echo_planar_scan_is_refused_under_any_label(run):
+    k = oversampled(MAPS * X)
+    turns = [line(k[:, y, :: (-1) ** y], *["REVERSE"] * (y % 2), y=y) for y in range(ROWS)]
+    described = {"description": xsd.trajectoryDescriptionType(identifier="ConventionalEPI")}
+    for lines, details in (turns, {}), (turns[::2], described):
+        save(lines, **details)
+        assert "echo-planar" in run("mri scan.h5 x.npy", 1)
+
+
+@pytest.mark.parametrize(
+    ("encoded", "wanted", "pixel", "unit"),
+    [(32, 64, 1, 1), (32, 64, 1, 32), (64, 32, 2, 64), (64, 32, 2, 1), (32, 16, 4, 2 * np.pi)],
+)
+def test_a_trajectory_goes_with_the_encoded_space(run, encoded, wanted, pixel, unit):
+    points = spokes(10, 32)
+    lines = [line(np.ones((1, 32)), trajectory=np.float32(unit * p[:, ::-1])) for p in points]
+    save(lines, (1, encoded, encoded), (1, wanted, wanted), pixel=pixel, trajectory="radial")
+    scan = read_ismrmrd(Path("scan.h5"), "dataset")
+    np.testing.assert_allclose(np.squeeze(scan.points) / scan.spacing, points / 2, atol=1e-6)
+    assert np.abs(scan.points).max() <= 0.501
+    assert np.multiply(scan.shape, scan.spacing) == pytest.approx([wanted * pixel] * 2)
+
+
+@pytest.mark.parametrize(("first", "own"), [(0, 0), (2, 2)])
+def test_a_stack_of_stars_may_state_a_centre_of_zero(run, first, own):
+    star, depths = np.float32(spokes(3, 16)), np.arange(first, 8)
+    lines = [
+        line(np.full((1, 16), 0.5 ** abs(z - 4)), trajectory=spoke, z=z - first, centres=(0, own))
+        for z in depths
+        for spoke in star
+    ]
+    partitions = xsd.limitType(maximum=7 - first, center=0)
+    save(lines, (8, 16, 16), (8, 16, 16), trajectory="radial", partitions=partitions)
+    found = np.squeeze(read_ismrmrd(Path("scan.h5"), "dataset").points)[::3, 0, 0]
+    np.testing.assert_allclose(found, (depths - 4) / 8, atol=1e-6)

@@ -13,6 +13,8 @@ MOST_CYCLES = 0.75
 PER_PIXEL, PER_FIELD = "cycles a pixel", "cycles a field of view"
 # Beyond these, a size that was read off a trajectory means that its unit is another.
 LEAST_MATRIX, MOST_PIXELS_A_SAMPLE = 16, 100
+# Samples with this many times the median power are signal, and so many of them show where it is.
+STRONG, LEAST_STRONG = 30, 10
 
 
 def checked_points(points: Any, shape: tuple[int, ...]) -> Host:
@@ -54,6 +56,23 @@ def recognise(points: Host, shape: tuple[int, ...] | None) -> tuple[str, Any] | 
     return None
 
 
+def fills(reach: Host) -> bool:
+    """Tell whether points that reach so far along each axis, in cycles a pixel, end at the edge."""
+    return bool(reach.min() > 0.35 and reach.max() < 0.55)
+
+
+def follows(kspace: Host, points: Host) -> bool:
+    """Tell whether the strongest samples of (coils, *samples) lie near the centre, as they do."""
+    power = np.sum(np.abs(kspace).astype(np.float64) ** 2, axis=0).ravel()
+    radius = np.linalg.norm(points, axis=-1).ravel()[power > 0]
+    power = power[power > 0]
+    strong = power > STRONG * np.median(power) if power.size else power > 0
+    if strong.sum() < LEAST_STRONG:  # a point, or noise
+        return True
+    strongest = np.argsort(power)[-max(LEAST_STRONG, strong.sum() // 10) :]
+    return bool(np.median(radius[strongest]) < np.quantile(radius, 0.25))
+
+
 def matrix_size(points: Host) -> tuple[int, ...]:
     """Return the smallest even shape that holds points in cycles a field of view."""
     reach = np.abs(points).reshape(-1, points.shape[-1]).max(axis=0)
@@ -76,6 +95,12 @@ def in_cycles(
         if math.prod(shape) <= MOST_PIXELS_A_SAMPLE * samples:
             return points / shape, shape, PER_FIELD
         shape = None
+    sides = np.abs(points).reshape(-1, points.shape[-1]).max(axis=0)
+    if shape and fills(sides / shape[::-1]) and not fills(sides / shape):
+        raise ValueError(
+            f"the trajectory spans {'x'.join(map(str, matrix_size(points)))} pixels, which is the "
+            "image's shape backwards; give its sides in the order of the trajectory's coordinates"
+        )
     found = recognise(points, shape)
     if shape and per_field and reach >= LEAST_MATRIX / 2 and (np.abs(points) <= shape).all():
         found = PER_FIELD, np.array(shape)
