@@ -17,6 +17,7 @@ from PIL import Image
 
 import mfoe
 from mfoe import backends
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate
@@ -79,7 +80,7 @@ def choose_parameters(y: Host, op: Any, weights: Any = None, **given: Any) -> di
 
 def psnr(x: Host, reference: Host) -> float:
     """Return the PSNR on the unit scale, after clipping x to it as the paper does."""
-    return -10 * math.log10(np.mean((x.clip(0, 1) - reference) ** 2, dtype=np.float64))
+    return metrics.psnr(x.clip(0, 1), reference)
 
 
 def timed(

@@ -15,6 +15,7 @@ import numpy as np
 import mfoe
 from benchmarks import ellipsoids, settings
 from benchmarks.common import RESULTS, clocked, parser, psnr, read_images, write_results
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.ct import line_integrals
 from mfoe.operators import ConeBeam, FanBeam, Operator, ParallelBeam
@@ -155,8 +156,7 @@ def walnut(options: Any) -> dict[str, Any]:
         seconds, x = clocked(method)
         volumes[name], rows[name] = x, {"seconds": seconds}
         for key, truth in references.items():
-            error = np.mean((x - truth)[seen] ** 2, dtype=np.float64)
-            rows[name][key] = 10 * math.log10(np.quantile(truth[seen], 0.999) ** 2 / error)
+            rows[name][key] = metrics.psnr(x[seen], truth[seen], np.quantile(truth[seen], 0.999))
         print(name, rows[name], flush=True)
         return rows[name]
 

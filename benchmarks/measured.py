@@ -4,7 +4,6 @@ Each baseline's weight is tuned on the very reference that it is scored against.
 """
 
 import json
-import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -17,6 +16,7 @@ import numpy as np
 import mfoe
 from benchmarks.common import RESULTS, parser, write_results
 from benchmarks.tv import solve_tv
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
 
@@ -39,9 +39,8 @@ class Case:
 
     def psnr(self, x: Host) -> float:
         """Return the PSNR against the reference's peak; of the magnitude, for complex images."""
-        error = ((np.abs(x) if np.iscomplexobj(x) else x) - self.reference)[self.region]
-        peak = float(self.reference[self.region].max())
-        return 10 * math.log10(peak**2 / np.mean(error**2, dtype=np.float64))
+        x, reference = np.abs(x) if np.iscomplexobj(x) else x, self.reference[self.region]
+        return metrics.psnr(x[self.region], reference, float(reference.max()))
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,7 @@ from benchmarks.common import (
     write_results,
 )
 from mfoe import files
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.noise.models import White
 from mfoe.operators import Blur
@@ -89,7 +90,7 @@ def low_dose(data: Path) -> dict[str, Any]:
         soft = (smooth > SOFT_TISSUE[0]) & (smooth < SOFT_TISSUE[1])
 
         def score(x: Host) -> float:
-            return -20 * math.log10(np.sqrt(np.mean((x - full)[soft] ** 2)) / np.ptp(SOFT_TISSUE))
+            return metrics.psnr(x[soft], full[soft], np.ptp(SOFT_TISSUE))
 
         start = 1.4 * float(np.std((y - full)[soft]))
         return {

@@ -16,6 +16,7 @@ from scipy.io import loadmat
 
 import mfoe
 from benchmarks.common import RESULTS, clocked, parser, write_results
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.mri import estimate_maps
 from mfoe.operators.mri import NonCartesianMRI
@@ -42,7 +43,7 @@ class Scan:
 
 
 def _psnr(x: Host, reference: Host) -> float:
-    return 10 * math.log10(reference.max() ** 2 / np.mean((np.abs(x) - reference) ** 2))
+    return metrics.psnr(np.abs(x), reference, reference.max())
 
 
 def read(data: Path) -> Scan:

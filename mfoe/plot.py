@@ -13,6 +13,7 @@ import numpy as np
 from mfoe._util import checks
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe._util.metrics import psnr
 from mfoe.model.weights import Weights
 from mfoe.operators.psf import profile
 from mfoe.reconstruct import Result
@@ -237,9 +238,9 @@ def _real(image: Any) -> Host:
 
 
 def _with_psnr(title: str, image: Host, truth: Host) -> str:
-    error = math.sqrt(np.mean((image - truth) ** 2)) if image.shape == truth.shape else 0
-    span = np.ptp(truth)
-    return f"{title}, {20 * math.log10(span / error):.2f} dB" if error and span else title
+    span = float(np.ptp(truth))
+    score = psnr(image, truth, span) if span and image.shape == truth.shape else math.inf
+    return f"{title}, {score:.2f} dB" if score < math.inf else title
 
 
 def _unit_peak(tiles: Host) -> Host:

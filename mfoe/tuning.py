@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array
+from mfoe._util.metrics import psnr
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
@@ -24,6 +25,7 @@ FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 LEAST_GAIN = 0.003
 # Below this, a solve from the operator's own start is too slow to reach what the trials do.
 LEAST_SIGMA = 0.02
+BEST_SCORE = 200.0  # in dB: a blank image's infinite one would hide the others' in the mean
 
 
 def tune(
@@ -104,7 +106,8 @@ def tune(
         def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
             settings = chosen[index].with_prior(lam, sigma)
             x = settings.to_user(passes.solve(settings.job(x)).x)
-            return x, _psnr((x - truths[index])[(..., *stack.crop)] / start.data_range)
+            seen = (..., *stack.crop)
+            return x, min(psnr(x[seen], truths[index][seen], start.data_range), BEST_SCORE)
 
         trials = Trials(solve, [None] * len(problems) if x0 is None else stack.split(x0, "x0"))
         lam, sigma = search(
@@ -181,8 +184,3 @@ def coarse_to_fine(
         else:
             step /= 2
     return point(centre)
-
-
-def _psnr(error: Array) -> float:
-    xp = namespace(error)
-    return -10 * math.log10(float(xp.mean(xp.abs(error) ** 2)) + 1e-20)

@@ -3,18 +3,15 @@
 Both work on the core's flat vectors, with the core's Hessian products, and treat each row apart.
 """
 
-from collections.abc import Callable
-
-import numpy as np
 import torch
 
 from mfoe import backends
+from mfoe._util import linalg
 from mfoe._util.arrays import Array, Host, namespace, to_host
 from mfoe._util.extras import require
+from mfoe._util.linalg import Linear
 from mfoe.solvers.prior import Prior
 from training.bridge import from_core, to_core
-
-Linear = Callable[[Array], Array]
 
 
 def conjugate_gradients(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:
@@ -27,28 +24,12 @@ def solve_positive(matrix: Linear, g: Array, steps: int, inverse: Linear | None 
 
     A row stops where it meets curvature that is not positive.
     """
-    backend, one = backends.select(g), np.ones(g.shape[0])
+    backend, eps = backends.select(g), float(namespace(g).finfo(g.dtype).eps)
 
-    def measured(residual: Array) -> tuple[Array, Host]:
-        scaled = residual if inverse is None else inverse(residual)
-        return scaled, to_host(backend.inner_products([residual], [scaled]))[:, 0, 0]
+    def dot(a: Array, b: Array) -> Host:
+        return to_host(backend.inner_products([a], [b]))[:, 0]
 
-    v, residual, (direction, squared) = namespace(g).zeros_like(g), g, measured(g)
-    negligible = squared * float(namespace(g).finfo(g.dtype).eps) ** 2
-    going = squared > 0
-    for _ in range(steps):
-        product = matrix(direction)
-        curvature = to_host(backend.inner_products([direction], [product]))[:, 0, 0]
-        going &= (curvature > 0) & (squared > negligible)
-        if not going.any():
-            break
-        alpha = np.divide(squared, curvature, np.zeros_like(one), where=going)
-        v = backend.combine(np.column_stack([one, alpha]), [v, direction])
-        residual = backend.combine(np.column_stack([one, -alpha]), [residual, product])
-        previous, (scaled, squared) = squared, measured(residual)
-        beta = np.divide(squared, previous, np.zeros_like(one), where=going)
-        direction = backend.combine(np.column_stack([one, beta]), [scaled, direction])
-    return v
+    return linalg.conjugate_gradients(matrix, g, steps, eps, dot, inverse)
 
 
 def broyden(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Array:

@@ -1,11 +1,11 @@
 """Scores on images that training does not see."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
 
 import mfoe
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
@@ -43,4 +43,4 @@ def _samples(images: Sequence[Host], recipe: Recipe, rng: np.random.Generator) -
 
 def psnr(x: Host, clean: Host) -> float:
     """Return the PSNR on the unit scale, which a brightened cube may exceed."""
-    return -10 * math.log10(np.mean((x.clip(0, 1) - clean.clip(0, 1)) ** 2) + 1e-20)
+    return min(metrics.psnr(x.clip(0, 1), clean.clip(0, 1)), 200.0)  # a blank one's is infinite

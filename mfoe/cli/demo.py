@@ -10,8 +10,8 @@ import mfoe
 from mfoe import backends, files
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe._util.metrics import psnr
 from mfoe.cli import console
-from mfoe.cli.quality import psnr
 from mfoe.files.writing import check_destination
 from mfoe.model.weights import shipped_names
 from mfoe.noise.camera import Camera

@@ -10,6 +10,7 @@ from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.extras import require
+from mfoe._util.metrics import psnr
 from mfoe.cli.task import Task, check_finite
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
@@ -61,12 +62,6 @@ def as_scored(x: Host, task: Task) -> Host:
     """Return a result's magnitude, clipped to what the input's type can hold."""
     top = task.model.full_scale
     return np.clip(_real(x), 0, top) if top else _real(x)
-
-
-def psnr(x: Host, truth: Host, peak: float) -> float:
-    """Return the peak signal-to-noise ratio, in dB."""
-    with np.errstate(divide="ignore"):
-        return float(-10 * np.log10(np.mean(((x - truth) / peak) ** 2)))
 
 
 def check_plot(path: Path, force: bool) -> None:

@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 import mfoe
 from mfoe._util.arrays import Array
+from mfoe._util.metrics import psnr
 from mfoe.cli import console, options, quality, restoring
 from mfoe.cli.parameters import few_digits, rounded, spelled
 from mfoe.estimate.settings import estimate
@@ -48,7 +49,7 @@ def tune(args: Namespace) -> int:
         settings, stack = chosen[index].with_prior(lam, sigma), stacks[index]
         x = settings.to_user(passes.solve(settings.job(x)).x)
         image = task.finish(stack.to_user(x[(..., *stack.crop)]), op)
-        return x, quality.psnr(quality.as_scored(image, task), truth, peak)
+        return x, psnr(quality.as_scored(image, task), truth, peak)
 
     def show(ratio: float) -> None:
         bar.set_postfix_str(f"{max(scores.values()):.2f} dB, grid ratio {ratio:.2f}")

@@ -15,7 +15,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
-from mfoe.operators.base import Operator, inner
+from mfoe._util.linalg import inner
+from mfoe.operators.base import Operator
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 

@@ -9,7 +9,8 @@ from typing import Any, Literal, TypeVar
 import array_api_compat
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, is_complex, like, namespace
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
+from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue
 from mfoe.operators.inputs import floating, require_shape
 from mfoe.operators.tiling import Tiling
 
@@ -75,25 +76,18 @@ class Operator(ABC):
         xp, norm = namespace(y), self.norm()
         batch, axes = y.shape[: y.ndim - len(self.measurement_shape)], self._axes
 
-        def energy(v: Array) -> Array:
-            squares = xp.reshape(xp.abs(v) ** 2, (*batch, *(1 for _ in axes), -1))
-            return xp.sum(squares, axis=-1) + 1e-30
+        def dot(a: Array, b: Array) -> Host:
+            products = xp.reshape(xp.real(xp.conj(a) * b), (*batch, *(1 for _ in axes), -1))
+            return to_host(xp.sum(products, axis=-1))
 
-        # Conjugate gradients on the normal equations, scaled so that no square leaves float32.
-        residual = self.adjoint(y / norm) / norm
-        scale = xp.max(xp.abs(residual), axis=axes, keepdims=True)
-        residual = residual / xp.where(scale > 0, scale, xp.ones_like(scale))
-        x, direction, size = xp.zeros_like(residual), residual, energy(residual)
-        solved = 1e-8 * size
-        for _ in range(_START_STEPS):
-            measured = self.forward(direction) / norm
-            # Once solved, what is left is rounding, which a step would magnify.
-            step = xp.where(size > solved, size / energy(measured), xp.zeros_like(size))
-            x = x + step * direction
-            residual = residual - step * (self.adjoint(measured) / norm)
-            size, previous = energy(residual), size
-            direction = residual + size / previous * direction
-        return x * scale
+        def normal(x: Array) -> Array:
+            return self.adjoint(self.forward(x) / norm) / norm
+
+        # The normal equations, scaled so that no square leaves float32.
+        right = self.adjoint(y / norm) / norm
+        scale = xp.max(xp.abs(right), axis=axes, keepdims=True)
+        right = right / xp.where(scale > 0, scale, xp.ones_like(scale))
+        return conjugate_gradients(normal, right, _START_STEPS, 1e-4, dot) * scale
 
     def check(self, y: Array) -> None:
         """Raise or warn if `y`, with any batch axes, does not look like this operator's output."""
@@ -251,26 +245,18 @@ class Operator(ABC):
         ceiling = self._norm_ceiling()
         # The constant finds the peak of a low-pass operator at once, and the noise any other.
         values = 1 + 0.1 * random_array(np.random.default_rng(0), self.shape, self.complex_image)
-        v = self._probe(values / math.sqrt(inner(values, values)))
-        previous, beta, alphas, betas = v, 0.0, [], [0.0]
-        for _ in range(_LANCZOS_STEPS):
-            measured = self.forward(v)
-            alphas.append(inner(measured, measured))
-            tridiagonal = np.diag(alphas) + np.diag(betas[1:], -1)
-            largest = max(float(np.linalg.eigvalsh(tridiagonal)[-1]), 0.0)
-            if _NORM_SLACK * math.sqrt(largest) >= ceiling:
-                return ceiling
-            w = self.adjoint(measured) - alphas[-1] * v - beta * previous
-            beta = math.sqrt(inner(w, w))
+        size = math.sqrt(inner(values, values))
+        largest = largest_eigenvalue(
+            lambda x: self.adjoint(self.forward(x)),
+            self._probe(values / size),
+            _LANCZOS_STEPS,
             # A step on a volume is dear, so there the residual of the estimate may end the search.
-            error = beta * abs(np.linalg.eigh(tridiagonal)[1][-1, -1])
-            if beta <= 1e-7 * largest or (len(self.shape) == 3 and error < _SETTLED * largest):
-                break
-            betas.append(beta)
-            previous, v = v, w / beta
+            _SETTLED if len(self.shape) == 3 else 0,
+            (ceiling / _NORM_SLACK) ** 2,
+        )
         if largest == 0:
             raise ValueError(f"{self._name} maps every image to zero, so nothing is measured")
-        return _NORM_SLACK * math.sqrt(largest)
+        return min(_NORM_SLACK * math.sqrt(largest), ceiling)
 
 
 @dataclass(frozen=True, eq=False)
@@ -354,14 +340,6 @@ class Composition(Operator):
 
     def _norm_ceiling(self) -> float:
         return self.outer.norm() * self.inner.norm()
-
-
-def inner(a: Array, b: Array) -> float:
-    """Return Re<a, b> in double precision, without BLAS."""
-    xp = namespace(a, b)
-    if is_complex(a):
-        return inner(xp.real(a), xp.real(b)) + inner(xp.imag(a), xp.imag(b))
-    return float(xp.sum(xp.astype(a, xp.float64, copy=False) * b))
 
 
 def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_valued: bool) -> Host:

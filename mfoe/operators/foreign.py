@@ -9,8 +9,9 @@ import array_api_compat
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
+from mfoe._util.linalg import inner
 from mfoe.operators.adjoints import TOLERANCE, check_adjoint
-from mfoe.operators.base import Operator, inner, random_array
+from mfoe.operators.base import Operator, random_array
 from mfoe.operators.inputs import floating, grid_shape, host_copy, require_shape
 
 Function = Callable[[Array], Array]

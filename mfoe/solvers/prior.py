@@ -10,6 +10,7 @@ import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.linalg import largest_eigenvalue
 from mfoe.backends.planes import Planes
 from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
@@ -138,22 +139,14 @@ class Prior:
 @lru_cache(maxsize=32)
 def _mirrored_squared_norm(weights: Weights, height: int, width: int) -> float:
     """Return a bound on |W|^2 that includes the mirrored boundary, which lifts it above 1."""
-    from scipy.sparse.linalg import LinearOperator, eigsh
-
     groups, members = weights.filters.shape[:2]
     # With Q = 0, the Hessian at the origin is W^T W.
     quadratic = MoreauDifference("linf", np.zeros((groups, members, members)), np.ones(groups))
     shape = (weights.channels, height, width)
     prior = Prior(replace(weights, potential=quadratic), shape, np.ones((1, groups)), np.ones(1))
-    size = math.prod(shape)
+    start = np.random.default_rng(0).standard_normal((1, math.prod(shape)))
     largest = 1.0
     if height * width > 1:
-        normal = LinearOperator(
-            (size, size),
-            lambda v: prior.hvp(np.zeros((1, size)), v.reshape(1, size)),
-            dtype=np.float64,
-        )
-        start = np.random.default_rng(0).standard_normal(size)
-        largest = eigsh(normal, 1, v0=start, tol=1e-3, return_eigenvectors=False)[0]
+        largest = largest_eigenvalue(lambda v: prior.hvp(np.zeros_like(v), v), start, 200, 1e-3)
     # The margin covers Lanczos's tolerance, and the 1% by which a file's |W| may miss 1.
     return 1.021 * max(float(largest), 1.0)

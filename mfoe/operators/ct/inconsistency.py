@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
-from mfoe.operators.base import Operator, inner
+from mfoe._util.linalg import conjugate_gradients, inner
+from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, transform
 
 # On a simulated engine, this many find 86% of the error, and 0.15% of the peak where there is none.
@@ -47,17 +48,17 @@ def inconsistency(op: Operator, y: Array, pixel_size: float) -> float:
         spectra = transform("rfftn", views, s=(size,), axes=(-1,)) * gains
         return transform("irfftn", spectra, s=(size,), axes=(-1,))[..., :detectors]
 
-    def energy(pair: Array, which: int = 0) -> float:
-        return inner(pair[which, ...], pair[which, ...])
+    def forward(x: Array) -> Array:
+        return filtered(op.forward(x)) / pixel_size
+
+    def adjoint(views: Array) -> Array:
+        return op.adjoint(filtered(views)) / pixel_size
+
+    def of_scan(a: Array, b: Array) -> float:
+        return inner(a[0, ...], b[0, ...])
 
     noise = like(np.random.default_rng(0).standard_normal(y.shape, np.float32), y)
-    residuals = filtered(xp.stack([y / scale, noise]))
-    directions, previous, least = 0.0, math.inf, 1e-10 * energy(residuals)
-    for _ in range(STEPS):
-        slopes = op.adjoint(filtered(residuals)) / pixel_size
-        if (steepness := energy(slopes)) <= least:
-            break
-        directions, previous = slopes + steepness / previous * directions, steepness
-        changes = filtered(op.forward(directions)) / pixel_size
-        residuals = residuals - steepness / energy(changes) * changes
-    return scale * math.sqrt(energy(residuals) / (energy(residuals, 1) or math.inf))
+    pair = filtered(xp.stack([y / scale, noise]))
+    fit = conjugate_gradients(lambda x: adjoint(forward(x)), adjoint(pair), STEPS, 1e-5, of_scan)
+    left = pair - forward(fit)
+    return scale * math.sqrt(of_scan(left, left) / (inner(left[1, ...], left[1, ...]) or math.inf))

@@ -5,12 +5,12 @@ A coarse image and smooth maps are fitted together, by Gauss-Newton steps whose 
 """
 
 import math
-from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe._util.linalg import conjugate_gradients
 from mfoe.operators.mri.cartesian import MRI
 from mfoe.operators.mri.maps import calibration, with_image_phase
 from mfoe.operators.mri.noncartesian import NonCartesianMRI
@@ -78,7 +78,7 @@ def _fit(op: NonCartesianMRI, y: Host) -> tuple[Host, Host]:
     for step in range(NEWTON_STEPS):
         (image, maps), damping = unpack(state), FALL**-step
         slope = jacobian_adjoint(data - normal(image * maps)) - damping * state
-        state += _conjugate_gradients(curvature, slope)
+        state += conjugate_gradients(curvature, slope, INNER_STEPS, math.sqrt(1e-3))
     return np.multiply(*unpack(state)), state[pixels:].reshape(-1, *orders) * smooth
 
 
@@ -94,18 +94,3 @@ def _expand(values: Host, matrices: list[Host]) -> Host:
     for matrix in matrices:
         values = np.tensordot(values, matrix, (1, 1))
     return values
-
-
-def _conjugate_gradients(apply: Callable[[Host], Host], right: Host) -> Host:
-    x, residual, direction = np.zeros_like(right), right.copy(), right
-    size = first = np.vdot(right, right).real
-    for _ in range(INNER_STEPS):
-        if size <= 1e-3 * first:
-            break
-        image = apply(direction)
-        step = size / np.vdot(direction, image).real
-        x += step * direction
-        residual -= step * image
-        size, previous = np.vdot(residual, residual).real, size
-        direction = residual + size / previous * direction
-    return x

@@ -10,6 +10,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.linalg import largest_eigenvalue
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
 from mfoe.operators.fourier import fast_length, transform
@@ -147,8 +148,6 @@ class NonCartesianMRI(Encoding):
 
     def _largest_gain(self) -> float:
         """Find the norm in single precision. The centre's density makes a few steps enough."""
-        from scipy.sparse.linalg import LinearOperator, eigsh
-
         scale, size = math.sqrt(self._coil_power().max()), 2 * math.prod(self.shape)
 
         def normal(v: Host) -> Host:
@@ -156,9 +155,7 @@ class NonCartesianMRI(Encoding):
             return self._normal(x).ravel().view(np.float32) / scale
 
         first = 1 + 0.3 * np.random.default_rng(0).standard_normal(size)
-        matrix = LinearOperator((size, size), normal, dtype=np.float64)
-        values = eigsh(matrix, 1, v0=first, ncv=min(8, size), tol=0.01, return_eigenvectors=False)
-        return 1.02 * scale * math.sqrt(values[0])
+        return 1.02 * scale * math.sqrt(largest_eigenvalue(normal, first, 24, 1e-3))
 
     def _balanced(self) -> tuple[Host, Self] | None:
         # The centre is sampled many times over, and its signal is so strong that delays, drift and

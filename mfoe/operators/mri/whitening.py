@@ -9,7 +9,8 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe.operators.base import Operator, inner, random_array
+from mfoe._util.linalg import conjugate_gradients
+from mfoe.operators.base import Operator, random_array
 from mfoe.operators.mri.noise import Scan
 
 STEPS = 12  # of conjugate gradients, in one fit
@@ -73,18 +74,21 @@ def _unexplained(op: Operator, gain: float, pair: Array, fitted: Array) -> tuple
     """Return the residuals halfway and at the end. Both of `pair` take the same steps."""
     xp, shape = namespace(pair), pair.shape
     fitted = xp.reshape(fitted, op.measurement_shape[1:])
-    residual = halfway = xp.reshape(pair, (2, *op.measurement_shape)) * fitted
-    direction, size = 0, math.inf
-    for step in range(STEPS):
-        gradient = op.adjoint(residual) / gain
-        size, previous = inner(gradient, gradient), size
-        if size == 0:
-            break
-        direction = gradient + size / previous * direction
-        change = op.forward(direction) * (fitted / gain)
-        residual = residual - size / inner(change, change) * change
-        halfway = residual if step < STEPS // 2 else halfway
-    return xp.reshape(halfway, shape), xp.reshape(residual, shape)
+    data, fits = xp.reshape(pair, (2, *op.measurement_shape)) * fitted, []
+
+    def forward(x: Array) -> Array:
+        return op.forward(x) * (fitted / gain)
+
+    def normal(x: Array) -> Array:
+        return op.adjoint(forward(x)) / gain
+
+    def keep(done: int, x: Array) -> None:
+        if done == STEPS // 2:
+            fits.append(x)
+
+    last = conjugate_gradients(normal, op.adjoint(data) / gain, STEPS, on_step=keep)
+    halfway, left = (xp.reshape(data - forward(x), shape) for x in ((*fits, last)[0], last))
+    return halfway, left
 
 
 def _calibrated(pair: Array, shell: Array) -> Host:
