@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Literal, TypeVar
+from typing import Any, Literal, TypeVar, overload
 
 import array_api_compat
 import numpy as np
@@ -28,12 +28,20 @@ _SETTLED = 3e-3
 _START_STEPS = 8
 
 
+class _AdjointOf:
+    """Gives `Operator.H`. Unlike a property, it lets a subclass keep a matrix under that name."""
+
+    def __get__(self, op: "Operator | None", owner: type) -> Any:
+        return self if op is None else op.op if isinstance(op, Adjoint) else Adjoint(op)
+
+
 class Operator(ABC):
     """A linear map H from images to measurements.
 
     A subclass sets `shape` and `measurement_shape`, and defines `forward` and `adjoint`. Both
     treat leading axes as a batch, and keep their input's library, device and precision.
-    ``outer @ inner`` is the operator that applies `inner` and then `outer`.
+    ``op @ x`` is ``op.forward(x)``, and gives a flat vector for a flat one. ``outer @ inner`` is
+    the operator that applies `inner` and then `outer`.
 
     Attributes
     ----------
@@ -43,6 +51,8 @@ class Operator(ABC):
         The shape of its measurements y.
     complex_image, complex_measurements : bool
         Whether x and y are complex.
+    H : Operator
+        The adjoint, so that ``op.H @ y`` is ``op.adjoint(y)``.
 
     Notes
     -----
@@ -53,6 +63,7 @@ class Operator(ABC):
     measurement_shape: tuple[int, ...]
     complex_image: bool = False
     complex_measurements: bool = False
+    H = _AdjointOf()
     #: Whether k-space has its zero frequency at ``side // 2``, and not at 0.
     _centred_k_space = True
     #: Whether the geometry makes a volume's voxels cubic, and resolves all three axes alike.
@@ -130,13 +141,21 @@ class Operator(ABC):
         blurs = self.impulse_response() is not None
         return BLUR_FAULTS if blurs else "the operator is not the one that made y"
 
-    def __matmul__(self, inner: "Operator") -> "Operator":
-        if not isinstance(inner, Operator):
-            raise TypeError(
-                f"@ composes two mfoe operators, but got {type(inner).__name__}; "
-                "to apply an operator to an image, call its forward"
-            )
-        return Composition(self, inner)
+    @overload
+    def __matmul__(self, other: "Operator") -> "Operator": ...
+
+    @overload
+    def __matmul__(self, other: Array) -> Array: ...
+
+    def __matmul__(self, other: Any) -> Any:
+        if isinstance(other, Operator):
+            return Composition(self, other)
+        if not array_api_compat.is_array_api_obj(other):
+            raise TypeError(f"@ takes an array or an mfoe operator, not {type(other).__name__}")
+        if len(self.shape) > 1 and tuple(other.shape) == (math.prod(self.shape),):
+            xp = namespace(other)
+            return xp.reshape(self.forward(xp.reshape(other, self.shape)), (-1,))
+        return self.forward(other)
 
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_cache"}
@@ -340,6 +359,34 @@ class Composition(Operator):
 
     def _norm_ceiling(self) -> float:
         return self.outer.norm() * self.inner.norm()
+
+
+@dataclass(frozen=True, eq=False)
+class Adjoint(Operator):
+    """``op.H``."""
+
+    op: Operator
+
+    def __post_init__(self) -> None:
+        op = self.op
+        self._set(shape=op.measurement_shape, measurement_shape=op.shape)
+        self._set(complex_image=op.complex_measurements, complex_measurements=op.complex_image)
+
+    def forward(self, x: Array) -> Array:
+        return self.op.adjoint(x)
+
+    def adjoint(self, y: Array) -> Array:
+        return self.op.forward(y)
+
+    def norm(self) -> float:
+        return self.op.norm()
+
+    @property
+    def _name(self) -> str:
+        return f"{self.op._name}.H"
+
+    def _probe(self, values: Host) -> Array:
+        return self.op._probe(values)
 
 
 def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_valued: bool) -> Host:
