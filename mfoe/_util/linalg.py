@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 
 Linear = Callable[[Array], Array]
 
@@ -77,3 +77,9 @@ def largest_eigenvalue(
         betas.append(beta)
         previous, v = v, w / beta
     return largest
+
+
+def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_valued: bool) -> Host:
+    """Return white Gaussian noise of zero mean."""
+    values = rng.standard_normal(shape)
+    return values + 1j * rng.standard_normal(shape) if complex_valued else values

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, like
-from mfoe._util.linalg import inner
-from mfoe.operators.base import Operator, random_array
+from mfoe._util.linalg import inner, random_array
+from mfoe.operators.base import Operator
 from mfoe.operators.inputs import floating
 
 # Rounding in single precision gives up to 1e-5; a wrong boundary rule, 1e-2 and more.

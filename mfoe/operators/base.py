@@ -10,17 +10,13 @@ import array_api_compat
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
-from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue
+from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue, random_array
+from mfoe.operators.filtering import BLUR_FAULTS, noise_under_blur, probed_psf
 from mfoe.operators.inputs import floating, require_shape
 from mfoe.operators.tiling import Tiling
 
 T = TypeVar("T")
 Kind = Literal["image", "projections", "k-space"]
-
-BLUR_FAULTS = (
-    "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "
-    "the frame; the boundary is not the one stated"
-)
 
 _LANCZOS_STEPS = 24
 _NORM_SLACK = 1.02
@@ -117,11 +113,15 @@ class Operator(ABC):
 
         For complex `y` it is that of the real part, and of the imaginary part.
         """
-        return None
+        psf = self.impulse_response()
+        return None if psf is None else noise_under_blur(self._measurements(y), psf)
 
     def impulse_response(self) -> Host | None:
-        """Return the PSF, centred as `Blur` takes it, if H is a blur; or None."""
-        return None
+        """Return the PSF, centred as `Blur` takes it, if H is a blur; or None.
+
+        By default, an operator whose x and y are real and of one shape is probed for it.
+        """
+        return self._probed_psf(self._probe)
 
     def measurement_kind(self) -> Kind | None:
         """Return what y is, which tells how its noise and its outliers can be found; or None.
@@ -255,6 +255,12 @@ class Operator(ABC):
         """Return host values as an array that this operator can take."""
         return values
 
+    def _probed_psf(self, send: Callable[[Host], Array]) -> Host | None:
+        shape, real = tuple(self.shape), not (self.complex_image or self.complex_measurements)
+        if not real or shape != tuple(self.measurement_shape):
+            return None
+        return self._cached("psf", lambda: probed_psf(lambda x: self.forward(send(x)), shape))
+
     def _norm_ceiling(self) -> float:
         """Return a cheap upper bound on the norm, however loose."""
         return math.inf
@@ -387,9 +393,3 @@ class Adjoint(Operator):
 
     def _probe(self, values: Host) -> Array:
         return self.op._probe(values)
-
-
-def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_valued: bool) -> Host:
-    """Return white Gaussian noise of zero mean."""
-    values = rng.standard_normal(shape)
-    return values + 1j * rng.standard_normal(shape) if complex_valued else values

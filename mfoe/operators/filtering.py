@@ -1,12 +1,49 @@
 """Shift-invariant filters: how to recognise one, and the noise that its stop band shows."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe.noise.blocks import estimate_noise
-from mfoe.operators.fourier import half_spectra, radii, transform
+from mfoe.operators.fourier import half_spectra, radii, real_images, transform
+from mfoe.operators.inputs import host_copy
+
+BLUR_FAULTS = (
+    "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "
+    "the frame; the boundary is not the one stated"
+)
+# Of the largest value: the rounding of a transform in single precision, and a clear mismatch.
+ROUNDING, MISMATCH = 1e-6, 1e-3
+
+
+def probed_psf(forward: Callable[[Host], Array], shape: tuple[int, ...]) -> Host | None:
+    """Return the image of a point, if `forward` convolves with it away from the frame; or None."""
+    middle, point = np.array(shape) // 2, np.zeros(shape)
+    point[*middle] = 1
+    response = host_copy(forward(point), "the operator's output").astype(np.float64)
+    if not (peak := np.abs(response).max()):
+        return None
+    response[np.abs(response) < ROUNDING * peak] = 0
+    reach, core = (
+        np.abs(np.argwhere(np.abs(response) > share * peak) - middle).max(axis=0)
+        for share in (0, 0.01)
+    )
+    # The middle quarter of each side is left to compare on, and the core must not cross the frame.
+    frame = np.minimum(reach, 3 * np.array(shape) // 8)
+    if (core > frame).any():
+        return None
+    # White noise is an impulse at every pixel, so it shows any place that is treated otherwise.
+    image = np.random.default_rng(0).standard_normal(shape)
+    spectrum = half_spectra(image, shape) * half_spectra(np.fft.ifftshift(response), shape)
+    inside = tuple(slice(n, side - n) for n, side in zip(frame, shape, strict=True))
+    expected = real_images(spectrum, shape, shape)[inside]
+    found = host_copy(forward(image), "the operator's output")[inside]
+    if np.abs(found - expected).max() > MISMATCH * np.abs(expected).max():
+        return None
+    odd = np.pad(response, [(0, 1 - side % 2) for side in shape])
+    return odd[tuple(slice(m - n, m + n + 1) for m, n in zip(middle, reach, strict=True))]
 
 
 def power_spectrum(taps: Host, grid: tuple[int, ...]) -> Host:

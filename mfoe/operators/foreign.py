@@ -9,9 +9,9 @@ import array_api_compat
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
-from mfoe._util.linalg import inner
+from mfoe._util.linalg import inner, random_array
 from mfoe.operators.adjoints import TOLERANCE, check_adjoint
-from mfoe.operators.base import Operator, random_array
+from mfoe.operators.base import Operator
 from mfoe.operators.inputs import floating, grid_shape, host_copy, require_shape
 
 Function = Callable[[Array], Array]
@@ -94,6 +94,8 @@ def as_operator(op: Any, y: Array, shape: Shape = None, ndim: int | None = None)
     for part in operator._parts():
         if isinstance(part, Foreign) or not type(part).__module__.startswith(__package__):
             check_adjoint(part, y, TOLERANCE)
+            # Probed now, since it may take only arrays like y.
+            part._probed_psf(lambda values: like(values, y, floating(like(0, y), False).dtype))
     return operator
 
 

@@ -8,10 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like
-from mfoe._util.linalg import inner
+from mfoe._util.linalg import inner, random_array
 from mfoe.model.weights import Weights
 from mfoe.noise.models import Misfit
-from mfoe.operators.base import Operator, random_array
+from mfoe.operators.base import Operator
 
 # Under a blur along z, the prior covers this many voxels of the margin. The rest only supplies
 # haze, and may be most of x. On training volumes this gains up to 0.4 dB over covering it all.

@@ -19,6 +19,10 @@ OPERATORS = {
     "mri": lambda: MRI(column_mask(SHAPE, 2, 0.2)),
     "ct": lambda: ParallelBeam(SHAPE, np.arange(30) * np.pi / 30, pixel_size=0.05),
     "functions": lambda: ((op := Blur(GAUSSIAN, SHAPE, "periodic")).forward, op.adjoint),
+    "unknown": lambda: (
+        lambda x: np.flip(OPERATORS["blur"]().forward(x), -1),
+        lambda y: OPERATORS["blur"]().adjoint(np.flip(y, -1)),
+    ),
 }
 
 

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe._util.linalg import conjugate_gradients
-from mfoe.operators.base import Operator, random_array
+from mfoe._util.linalg import conjugate_gradients, random_array
+from mfoe.operators.base import Operator
 from mfoe.operators.mri.noise import Scan
 
 STEPS = 12  # of conjugate gradients, in one fit
