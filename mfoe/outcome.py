@@ -30,6 +30,12 @@ class Outcome:
     outliers: int = 0  #: that were left out
     suspects: int = 0  #: that look like outliers, but were kept
     complaint: str | None = None  #: about the fit
+    checked: bool = False  #: whether the fit was looked at
+
+    @property
+    def fits(self) -> bool | None:
+        """Whether the result explains y, or None if that is not known."""
+        return False if self.complaint else self.checked or None
 
     @property
     def stopped(self) -> str:
@@ -45,11 +51,12 @@ class Outcome:
         return cls(
             tiles[0].options,
             all(tile.converged for tile in tiles),
-            max(tile.evaluations for tile in tiles),
+            sum(tile.evaluations for tile in tiles),
             np.sum([np.pad(t.history, (0, longest - len(t.history)), "edge") for t in tiles], 0),
             sum(tile.outliers for tile in tiles),
             sum(tile.suspects for tile in tiles),
             next((tile.complaint for tile in tiles if tile.complaint), None),
+            all(tile.checked for tile in tiles),
         )
 
 

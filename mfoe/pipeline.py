@@ -32,26 +32,34 @@ class Request:
     watch: Callable[[Callable[[], Array], float], None] | None = None
     #: Gets the options that were settled, and returns those to use.
     approve: Callable[[Options], Options] | None = None
+    spent: int = 0  #: evaluations that went into settling `options`
 
 
 def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
     """Yield each image, without its margin, and how it came about. Like ones share a solve."""
-    chosen = [_estimate(request, request.problem) for request in requests]
+    chosen, tallies = [], []
+    for request in requests:
+        with passes.counting() as fits:
+            chosen.append(_estimate(request, request.problem))
+        tallies.append(request.spent + sum(fits))
     jobs = [_job(*pair) for pair in zip(requests, chosen, strict=True)]
     attempts = map(_Attempt, chosen, passes.solve_together(jobs))
-    for request, attempt in zip(requests, attempts, strict=True):
-        checked = _can_check(attempt, request.options)
-        if checked:
-            attempt = _checked(request, attempt)
+    for request, first, spent in zip(requests, attempts, tallies, strict=True):
+        checked = _can_check(first, request.options)
+        with passes.counting() as repeats:
+            attempt = _checked(request, first) if checked else first
+        # A repeat may have been cut short where the first solve was not.
+        checked = checked and _can_check(attempt, request.options)
         settings, solution = attempt.settings, attempt.solution
         outcome = Outcome(
             request.options.settled_by(settings),
             solution.converged,
-            solution.evaluations,
+            spent + first.solution.evaluations + sum(repeats),
             solution.history,
             settings.measurements.outliers,
             settings.measurements.suspects,
             attempt.check.complaint() if checked else None,
+            checked,
         )
         yield settings.to_user(solution.x)[(..., *settings.problem.crop)], outcome
 

@@ -37,11 +37,14 @@ class Result:
         The image.
     converged : bool
         Whether the steps fell below `tol`.
-    iterations, evaluations : int
-        The number of accepted steps, and of evaluations of the regularizer.
+    iterations : int
+        The number of accepted steps on the energy that x minimises. Warm-up steps on easier
+        energies, and a guide's first pass, belong to the start and are not among them.
+    evaluations : int
+        Of the regularizer, in all the work on this image: the start, short solves that estimate
+        the noise, solves that were repeated without outliers, and each tile.
     history : ndarray
-        The objective at the start and after each iteration. Under an operator, the first iterations
-        descend on easier energies, whose values are shifted to join up with the rest.
+        That energy at the start and after each iteration.
     noise, lam, sigma, data_range : float
         The parameters that were used. Passing them back repeats the solve. Where the noise was
         found not to be white, `noise` is a typical deviation that carries the whole model with it.
@@ -51,8 +54,9 @@ class Result:
         Why the solve ended.
     outliers : int
         How many measurements were left out.
-    fits : bool
-        False if the result got a `FitWarning`.
+    fits : bool or None
+        True if the result was checked and explains y, False if it got a `FitWarning`, and None if
+        it was not checked.
     spacing : (float, float, float) or None
         That of a volume's voxels: as given, or as it appears in the data.
     """
@@ -69,7 +73,7 @@ class Result:
     noise_model: Any = None
     stopped: Any = None
     outliers: Any = 0
-    fits: Any = True
+    fits: Any = None
     spacing: Any = None
 
 
@@ -139,9 +143,9 @@ def solve(
         root mean square. In denoising, the default stops within about 0.02 dB of convergence.
         Under an operator, it stops where little more is to be seen.
     max_iter : int, optional
-        The most iterations for each image, 1000 by default.
+        The most steps for each image, warm-up included. 1000 by default.
     callback : callable, optional
-        Called with the current image after each iteration.
+        Called with the current image after each step, warm-up included.
     progress : bool
         Show a progress bar.
     per_slice : bool, optional
@@ -359,7 +363,7 @@ def _report(outcome: Outcome) -> dict[str, Any]:
         "noise_model": str(outcome.options.noise),
         "stopped": outcome.stopped,
         "outliers": outcome.outliers,
-        "fits": outcome.complaint is None,
+        "fits": outcome.fits,
         "spacing": outcome.options.spacing,
     }
 

@@ -45,10 +45,16 @@ def test_a_wrong_operator_is_named_and_the_right_one_is_not(name, rng):
     )
     assert mfoe.minimize(y, right()).fits
     with pytest.warns(mfoe.FitWarning, match=cause) as warned:
-        assert not mfoe.minimize(y, wrong()).fits
+        assert mfoe.minimize(y, wrong()).fits is False
     assert warned[0].filename == __file__
 
 
 def test_the_result_says_why_it_stopped(photo):
     y = np.stack([photo, np.zeros_like(photo)])
     assert list(mfoe.minimize(y, noise=0.1, max_iter=2).stopped) == ["max_iter", "converged"]
+
+
+@pytest.mark.parametrize("limit", [{"max_iter": 3}, {"tol": 0.01}])
+def test_a_check_that_was_skipped_does_not_say_that_the_result_fits(photo, limit):
+    op = Blur(np.ones((3, 3)) / 9, photo.shape)
+    assert mfoe.minimize(op @ photo, op, noise=0.01, **limit).fits is None

@@ -9,6 +9,7 @@ from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate
 from mfoe.operators import Blur
 from mfoe.solvers import passes
+from mfoe.solvers.objective import Energy
 from mfoe.stacks.axes import Stack
 
 
@@ -26,3 +27,13 @@ def test_a_solve_with_complete_settings_guesses_nothing(photo, rng, blurred):
     folders = {Path(name).parent.name for name in folders}
     assert "solvers" in folders and "estimate" not in folders
     np.testing.assert_array_equal(x[0, *stack.crop], mfoe.solve(y, op, noise=(1, 0)))
+
+
+def test_evaluations_count_held_out_fits_and_repeated_solves(photo, rng, monkeypatch):
+    calls, evaluate = [], Energy.value_and_grad
+    monkeypatch.setattr(Energy, "value_and_grad", lambda *a: calls.append(1) or evaluate(*a))
+    matrix = rng.standard_normal((1200, 400)) / 20
+    y = matrix @ photo[:20, :20].ravel() + rng.normal(0, 0.02, 1200)
+    y[7] += 1.5
+    result = mfoe.minimize(y, matrix, shape=(20, 20), outliers=True)
+    assert result.outliers == 1 and result.evaluations == len(calls)

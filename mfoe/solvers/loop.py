@@ -1,6 +1,6 @@
 """The loop that every solver runs in: stopping rule, history and retiring finished rows."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -39,24 +39,17 @@ class Descent:
     converged: Host
     evaluations: Host
     history: list[list[float]]  #: the value at the start, and after each iteration
+    warm_up: Host | int = 0  #: accepted steps on other energies, which led to that start
 
     @property
-    def iterations(self) -> Host:
-        """The number of each row's accepted steps."""
-        return np.array([len(values) - 1 for values in self.history])
+    def steps(self) -> Host:
+        """The number of each row's accepted steps, on any energy."""
+        return np.array([len(values) - 1 for values in self.history]) + self.warm_up
 
-    def continuing(self, gains: Sequence[Sequence[float]], evaluations: Host) -> "Descent":
-        """Count earlier work on other energies. Of their values, `history` keeps the descent."""
-        history = [
-            [*(values[0] + np.cumsum(earlier[::-1])[::-1]), *values]
-            for earlier, values in zip(gains, self.history, strict=True)
-        ]
-        return replace(self, evaluations=self.evaluations + evaluations, history=history)
-
-    def after(self, first: "Descent") -> "Descent":
-        """Return this descent as the continuation of another."""
-        gains = [(-np.diff(values)).tolist() for values in first.history]
-        return self.continuing(gains, first.evaluations)
+    def after(self, steps: Host, evaluations: Host) -> "Descent":
+        """Count the work that found this descent's start."""
+        evaluations = self.evaluations + evaluations
+        return replace(self, warm_up=self.warm_up + steps, evaluations=evaluations)
 
 
 def descend(

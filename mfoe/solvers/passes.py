@@ -1,7 +1,9 @@
 """Running the solver on a problem whose parameters are known."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -63,6 +65,20 @@ class Solution:
     converged: bool
     evaluations: int
     history: Host
+
+
+_tally: ContextVar[list[int] | None] = ContextVar("tally", default=None)
+
+
+@contextmanager
+def counting() -> Iterator[list[int]]:
+    """Collect the evaluations of each solve that this thread runs meanwhile, however deep down."""
+    counts: list[int] = []
+    token = _tally.set(counts)
+    try:
+        yield counts
+    finally:
+        _tally.reset(token)
 
 
 def group_size(problem: Problem) -> int:
@@ -146,6 +162,8 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
         descent = passes.run(energy, start, job.x0 is None, limit)
     else:
         descent = passes.both(energy, start, limit)
+    if (counts := _tally.get()) is not None:
+        counts.extend(descent.evaluations.tolist())
     return [
         Solution(
             one.to_user(descent.x[row : row + 1, :]),
@@ -212,5 +230,7 @@ class _Passes:
         prior = guided(
             energy.prior, task, pilot[0], share * energy.data_gradient(pilot[0]), self.sigma
         )
-        energy, left = replace(energy, prior=prior).expanded(pilot[0]), limit - first.iterations
-        return self.run(energy, pilot.pop, False, left, loosening[1]).after(first)
+        energy, left = replace(energy, prior=prior).expanded(pilot[0]), limit - first.steps
+        return self.run(energy, pilot.pop, False, left, loosening[1]).after(
+            first.steps, first.evaluations
+        )

@@ -72,12 +72,12 @@ class StagedSolve:
         energy = energy.expanded(run.current()) if fine else energy
         solver = run.enter(energy, data, Stage(0, 1, 1))
         solver.memory = self.memory
-        left = max_iter - np.array([len(gains) for gains in run.gains])
+        left = max_iter - run.steps
         if self.seen is None:
             last = descend(solver, tol, left, on_step)
         else:
             last = descend(solver, tol, left, on_step, self._visible, partial(_tightening, fine))
-        return last.continuing(run.gains, run.evaluations)
+        return last.after(run.steps, run.evaluations)
 
     def _stages(self, max_iter: int) -> tuple[tuple[Stage, ...], ...]:
         """Return the stages on each grid. Together they take half of `max_iter` at most."""
@@ -111,7 +111,7 @@ class _Run:
     def __init__(self, sigma: Host, on_step: Watcher) -> None:
         self.sigma, self.on_step = sigma, on_step
         self.evaluations = np.zeros(len(sigma), int)
-        self.gains: list[list[float]] = [[] for _ in sigma]  #: each row's, at each iteration
+        self.steps = np.zeros(len(sigma), int)  #: that were accepted
 
     def begin(self, x: Array, enlarge: Callable[[Array], Array] = lambda x: x) -> None:
         """Start afresh, on a grid from which `enlarge` leads to the image's."""
@@ -138,13 +138,11 @@ class _Run:
         self.evaluations += 1
         live = np.ones(len(self.sigma), bool)
         for _ in range(stage.steps):
-            before = solver.value
             moved, distance = solver.step()
             self.evaluations += live
             live &= distance > 0
             if not live.any():  # as on a blank slice
                 break
-            for row in np.flatnonzero(moved):
-                self.gains[row].append(float(before[row] - solver.value[row]))
+            self.steps += moved
             if moved.any():
                 self.on_step(self.current, np.full(len(moved), np.inf))

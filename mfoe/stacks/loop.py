@@ -1,6 +1,7 @@
 """The one loop over a stack, for arrays, Dask's tasks and the command line alike."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from itertools import islice
 
@@ -32,18 +33,21 @@ def restore_each(
 ) -> Iterator[tuple[Array, Outcome]]:
     """Yield each image of a stack of `shape`, without its margin, and how its solve went."""
     given, shared = options, bool(shape) and not options.per_slice
+    settling: list[int] = []
     if shared:
-        options = settle(
-            [s for i in evenly_spaced(shape) for s in _samples(problem_at(i))], options
-        )
+        with passes.counting() as settling:
+            options = settle(
+                [s for i in evenly_spaced(shape) for s in _samples(problem_at(i))], options
+            )
         options, approve = options if approve is None else approve(None, options), None
     strays: dict[Index, float] = {}
 
     def item(number: int, index: Index) -> Request:
         problem = problem_at(index)
-        if shared:
-            samples = _samples(problem)
-            strays[index] = disagreement(samples[len(samples) // 2], given, options)
+        with passes.counting() as comparing:
+            if shared:
+                samples = _samples(problem)
+                strays[index] = disagreement(samples[len(samples) // 2], given, options)
         x0 = None if starts is None else starts[number]
         return Request(
             problem,
@@ -51,6 +55,7 @@ def restore_each(
             x0,
             watch and partial(watch, number),
             approve and partial(approve, index),
+            sum(comparing) + (0 if number else sum(settling)),
         )
 
     pending = (item(number, index) for number, index in enumerate(np.ndindex(shape)))
@@ -65,7 +70,8 @@ def restore_each(
 
 
 def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:
-    options = settle(large.samples(request.problem), request.options)
+    with passes.counting() as settling:
+        options = settle(large.samples(request.problem), request.options)
     options = options if request.approve is None else request.approve(options)
 
     def restore_tile(tile: Problem, x0: Array | None) -> tuple[Array, Outcome]:
@@ -75,7 +81,8 @@ def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:
         if request.watch is not None:
             request.watch(lambda: x, share)
 
-    return large.in_tiles(request.problem, side, request.x0, restore_tile, on_tile)
+    x, outcome = large.in_tiles(request.problem, side, request.x0, restore_tile, on_tile)
+    return x, replace(outcome, evaluations=outcome.evaluations + request.spent + sum(settling))
 
 
 def _samples(problem: Problem) -> list[Problem]:

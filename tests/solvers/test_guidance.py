@@ -116,7 +116,8 @@ def test_both_passes_share_max_iter_and_report_each_step(max_iter, random_weight
     result = mfoe.minimize(
         rng.random(SHAPE), None, weights, max_iter=max_iter, callback=seen.append
     )
-    assert result.iterations == len(seen) == max_iter
+    assert len(seen) == max_iter
+    assert result.iterations == len(result.history) - 1 == max(max_iter // 2, 1)
 
 
 @pytest.mark.parametrize(

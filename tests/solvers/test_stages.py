@@ -33,15 +33,15 @@ def energy(result, x, y, op):
 
 
 @pytest.mark.parametrize("name", ["holes", "mri", "ct"])
-def test_history_falls_through_all_stages_and_ends_on_the_stated_energy(name, rng):
+def test_history_holds_the_stated_energy_from_the_end_of_the_warm_up(name, rng):
     op, frames = OPERATORS[name](), []
     y = measured(op, rng)
     result = mfoe.minimize(y, op, noise=0.02, max_iter=40, callback=frames.append)
-    assert len(frames) == result.iterations <= 40 < result.evaluations
+    assert 15 <= result.iterations < len(frames) <= 40 < result.evaluations
     assert {frame.shape for frame in frames} == {op.shape}
     assert np.all(np.diff(result.history) <= 0)
-    last = [energy(result, frame, y, op) for frame in frames[-15:]]
-    np.testing.assert_allclose(result.history[-15:], last, rtol=1e-4)
+    last = [energy(result, frame, y, op) for frame in frames[-result.iterations - 1 :]]
+    np.testing.assert_allclose(result.history, last, rtol=1e-4)
 
 
 def test_a_given_start_meets_only_the_stated_energy(rng):
