@@ -9,7 +9,7 @@ from mfoe._util.arrays import Array, is_complex, like, namespace
 from mfoe.estimate import outliers
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
-from mfoe.estimate.spikes import Windows, quantiles
+from mfoe.estimate.spikes import Windows, beyond_tail, quantiles
 from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import least_step
 from mfoe.operators.inputs import host_copy
@@ -31,7 +31,7 @@ def screened(problem: Problem, options: Options) -> Measurements:
     if options.outliers is not False:
         mended, spikes = outliers.screen(y, op, bool(options.outliers), found.problem.deviations)
         if spikes is not None and op is None and options.outliers is None:
-            found = replace(found, suspects=count(spikes))
+            found = replace(found, suspects=beyond_tail(y, spikes))
         elif spikes is not None:
             found = _without(found, spikes, mended)
     return replace(found, saturated=_saturated(found.problem))

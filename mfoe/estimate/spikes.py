@@ -11,6 +11,9 @@ from mfoe.noise.blocks import least_step
 RUN = 4  # the longest run of spikes that hides none of them
 RUNS = RUN, 2 * RUN  # two of them may meet in one window
 SIDE = 7
+# A tail is judged on this many pixels a side. At 31, sparse photons pass for hot pixels; at 63, hot
+# pixels are still told of while fewer than 0.2% are hot.
+TAIL_SIDE = 63
 # In deviations of the neighbours. Normal noise passes this in one window of many millions.
 HEIGHT = 8.0
 LEAST_HEIGHT = 0.02  # of the range
@@ -34,8 +37,14 @@ class Windows:
         cls, values: Array, marks: Array, sides: tuple[int, int] = (SIDE, SIDE)
     ) -> "Windows":
         """Look around the marked entries. At the frame, a window is moved inside."""
+        xp = namespace(values)
+        return cls.at(values, xp.nonzero(xp.reshape(marks, (-1,)))[0], sides)
+
+    @classmethod
+    def at(cls, values: Array, index: Array, sides: tuple[int, int]) -> "Windows":
+        """Look around the entries with these flat indices."""
         xp, (height, width) = namespace(values), values.shape[-2:]
-        flat, (index,) = xp.reshape(values, (-1,)), xp.nonzero(xp.reshape(marks, (-1,)))
+        flat = xp.reshape(values, (-1,))
         corner, offsets, at_frame = index, np.zeros(1, int), index < 0
         for length, step, side in zip((height, width), (width, 1), sides, strict=True):
             position, extent = index // step % length, min(side, length)
@@ -113,6 +122,25 @@ def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Arr
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None
     return windows.scatter(xp.where(spike, own - base, xp.zeros_like(own)), image)
+
+
+def beyond_tail(image: Array, marks: Array) -> int:
+    """Count the marked pixels that the tail of the noise around them does not explain.
+
+    Speckle and few photons have long tails. So an exponential one is laid through the largest fine
+    detail nearby that is no part of a run, and followed out to where one image in a hundred would
+    have a pixel.
+    """
+    xp, detail, found = namespace(image), image - smooth(image, 2), 0
+    (index,) = xp.nonzero(xp.reshape(marks, (-1,)))
+    area = math.prod(min(TAIL_SIDE, side) for side in image.shape[-2:])
+    factor = math.log(100 * math.prod(image.shape)) / math.log(area / (RUNS[-1] + 1))
+    for first in range(0, index.shape[0], 256):  # which bounds the memory
+        some = index[first : min(first + 256, index.shape[0])]
+        windows = Windows.at(detail, some, (TAIL_SIDE, TAIL_SIDE))
+        beyond = xp.abs(windows.own) > factor * xp.abs(windows.rival(RUNS[-1]))
+        found += int(xp.sum(xp.astype(beyond, xp.int32)))
+    return found
 
 
 def along_rows(values: Array) -> Array | None:

@@ -6,8 +6,11 @@ import skimage.data
 from scipy import ndimage
 
 import mfoe
+from mfoe.estimate.measurements import screened
+from mfoe.estimate.options import Options
 from mfoe.estimate.outliers import screen
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
+from mfoe.stacks.axes import Stack
 
 SHAPE = 48, 48
 GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)
@@ -114,3 +117,18 @@ def test_a_measured_scan_with_lopsided_coils_has_no_spikes(data):
     full = np.fromfile(data / "mri/kspace/espirit_full.cfl", np.complex64).reshape(8, 180, 230).mT
     op = MRI(column_mask(full.shape[1:], 4, 0.08), np.ones_like(full))
     assert screen(full[None], op)[1] is None
+
+
+@pytest.mark.parametrize("noise", ["speckle", "few photons"])
+def test_a_long_tail_of_the_noise_is_no_hot_pixel(noise, rng):
+    x = skimage.data.moon()[:256, :256] / 255
+    y = x * rng.exponential(size=x.shape)
+    y = y if noise == "speckle" else rng.poisson(0.05 * x) + rng.normal(0, 0.05, x.shape)
+
+    def suspects():
+        stack = Stack.check(y, None, None, Options(), None, None)
+        return screened(stack.problem(), stack.options).suspects
+
+    assert screen(y[None], None)[1] is not None and suspects() == 0
+    y[40, 50] = 4 * y.max()
+    assert suspects() == 1
