@@ -8,7 +8,6 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.fourier import half_spectra, radii, real_images, transform
-from mfoe.operators.inputs import host_copy
 
 BLUR_FAULTS = (
     "the PSF is too wide, flipped, on a background or not of this image; the blur varies across "
@@ -19,31 +18,40 @@ ROUNDING, MISMATCH = 1e-6, 1e-3
 
 
 def probed_psf(forward: Callable[[Host], Array], shape: tuple[int, ...]) -> Host | None:
-    """Return the image of a point, if `forward` convolves with it away from the frame; or None."""
+    """Return the image of a point, if `forward` convolves with it away from the frame; or None.
+
+    Only a PSF that has passed is fetched from the device.
+    """
     middle, point = np.array(shape) // 2, np.zeros(shape)
     point[*middle] = 1
-    response = host_copy(forward(point), "the operator's output").astype(np.float64)
-    if not (peak := np.abs(response).max()):
+    response = forward(point)
+    xp, sizes = namespace(response), abs(response)
+    if not (peak := float(xp.max(sizes))):
         return None
-    response[np.abs(response) < ROUNDING * peak] = 0
-    reach, core = (
-        np.abs(np.argwhere(np.abs(response) > share * peak) - middle).max(axis=0)
-        for share in (0, 0.01)
-    )
+    offsets = np.ix_(*(np.abs(np.arange(side) - side // 2) for side in shape))
+
+    def extent(share: float) -> Host:
+        bright = xp.astype(sizes > share * peak, sizes.dtype)
+        return np.array([int(xp.max(bright * like(along, sizes))) for along in offsets])
+
     # The middle quarter of each side is left to compare on, and the core must not cross the frame.
+    reach = extent(ROUNDING)
     frame = np.minimum(reach, 3 * np.array(shape) // 8)
-    if (core > frame).any():
+    if (extent(0.01) > frame).any():
         return None
     # White noise is an impulse at every pixel, so it shows any place that is treated otherwise.
     image = np.random.default_rng(0).standard_normal(shape)
-    spectrum = half_spectra(image, shape) * half_spectra(np.fft.ifftshift(response), shape)
-    inside = tuple(slice(n, side - n) for n, side in zip(frame, shape, strict=True))
+    shifted = like(np.fft.ifftshift(image), response)
+    spectrum = half_spectra(shifted, shape) * half_spectra(response, shape)
+    inside = tuple(slice(int(n), int(side - n)) for n, side in zip(frame, shape, strict=True))
     expected = real_images(spectrum, shape, shape)[inside]
-    found = host_copy(forward(image), "the operator's output")[inside]
-    if np.abs(found - expected).max() > MISMATCH * np.abs(expected).max():
+    error = float(xp.max(abs(forward(image)[inside] - expected)))
+    if error > MISMATCH * float(xp.max(abs(expected))):
         return None
-    odd = np.pad(response, [(0, 1 - side % 2) for side in shape])
-    return odd[tuple(slice(m - n, m + n + 1) for m, n in zip(middle, reach, strict=True))]
+    spans = zip(middle.tolist(), reach.tolist(), shape, strict=True)
+    taps = to_host(response[tuple(slice(m - n, min(m + n + 1, side)) for m, n, side in spans)])
+    taps = np.where(np.abs(taps) > ROUNDING * peak, taps, 0)
+    return np.pad(taps, [(0, 1 - side % 2) for side in taps.shape])
 
 
 def power_spectrum(taps: Host, grid: tuple[int, ...]) -> Host:

@@ -44,3 +44,9 @@ def test_a_pylops_blur_is_treated_as_blur_is(photo, rng, psnr, noise):
     inside = np.s_[8:-8, 8:-8]
     scores = [psnr(result.x[inside], photo[inside]) for result in (found, ours)]
     assert scores[0] == pytest.approx(scores[1], abs=0.3)
+
+
+def test_a_blur_of_another_array_library_is_probed_there():
+    strict, blur = pytest.importorskip("array_api_strict"), Blur(GAUSSIAN, SHAPE)
+    op = as_operator((blur.forward, blur.adjoint), strict.zeros(SHAPE))
+    np.testing.assert_allclose(op.impulse_response(), GAUSSIAN, atol=1e-7)
