@@ -112,15 +112,12 @@ def _in_views(y: Array) -> Array | None:
     near = sliding_window_view(np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, axis=1)
     surplus = totals - np.median(near, axis=-1)
     usual = np.median(np.abs(surplus), axis=1, keepdims=True)
-    # Edges are among the suspects, so a view's largest go first, or else the very largest.
+    # Edges are among the suspects, so a view's largest go first.
     largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
-    for share in SHARE_OF_LARGEST, 0.8:
-        tall = xp.where(xp.abs(excess) > share * largest, excess, xp.zeros_like(excess))
-        added = to_host(xp.sum(tall, axis=axes, dtype=xp.float64))
-        spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
-        if spoiled.any():
-            return tall * like(np.expand_dims(spoiled, axes), y)
-    return None
+    tall = xp.where(xp.abs(excess) > SHARE_OF_LARGEST * largest, excess, xp.zeros_like(excess))
+    added = to_host(xp.sum(tall, axis=axes, dtype=xp.float64))
+    spoiled = (np.abs(added) > 5 * usual) & (np.abs(surplus - added) < np.abs(surplus) / 2)
+    return tall * like(np.expand_dims(spoiled, axes), y) if spoiled.any() else None
 
 
 def _in_k_space(y: Array, op: Operator) -> Array | None:
