@@ -149,7 +149,7 @@ def wrong_operators(photo: Host, head: Host, chest: Host) -> Iterator[tuple[Case
 def warns(case: Case, assumed: Operator | None = None) -> bool:
     """Tell whether a solve with the assumed operator gets a `FitWarning`."""
     _, x, op, noise = case
-    return not mfoe.minimize(add_noise(op.forward(x), noise, 0), assumed or op).fits
+    return mfoe.minimize(add_noise(op.forward(x), noise, 0), assumed or op).fits is False
 
 
 def main() -> None:

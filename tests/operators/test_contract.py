@@ -168,7 +168,8 @@ def test_start_and_noise_scale_with_the_data(case, op, rng, scale):
     y = pair(op, rng, double=False)[1]
     close(op.start(scale * y), scale * op.start(y), 1e-3)
     noise = op.estimate_noise(y)
-    assert (noise is None) == (case[0] in OPAQUE | FEW_SAMPLES)
+    # The derivative from PyLops is a filter, which probing finds.
+    assert (noise is None) == (case[0] in (OPAQUE | FEW_SAMPLES) - {"pylops"})
     if noise is not None:
         assert noise > 0
         assert (op.estimate_noise(scale * y) or 0) == pytest.approx(scale * noise, rel=1e-3, abs=0)
