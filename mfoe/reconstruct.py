@@ -73,7 +73,7 @@ class Result:
     noise_model: Any = None
     stopped: Any = None
     outliers: Any = 0
-    fits: Any = None
+    fits: Any = True
     spacing: Any = None
 
 
