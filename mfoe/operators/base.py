@@ -28,7 +28,9 @@ class _AdjointOf:
     """Gives `Operator.H`. Unlike a property, it lets a subclass keep a matrix under that name."""
 
     def __get__(self, op: "Operator | None", owner: type) -> Any:
-        return self if op is None else op.op if isinstance(op, Adjoint) else Adjoint(op)
+        if op is None:  # or a dataclass with a field H would take this for its default
+            raise AttributeError("H belongs to an operator, not to its class")
+        return op.op if isinstance(op, Adjoint) else Adjoint(op)
 
 
 class Operator(ABC):
