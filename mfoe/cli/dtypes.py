@@ -9,7 +9,7 @@ from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.cli.task import Task
 from mfoe.files import depth, formats
-from mfoe.operators import Blur
+from mfoe.operators import Operator
 
 WINDOW, WINDOWS = 512, 4  # the side and the number of those by which a lazy result is judged
 SMOOTHING = 3.0  # pixels: a Gaussian that stands in for the denoising
@@ -26,10 +26,11 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
         return None
     # A store's type is fixed before its first chunk is solved, so the input has to tell.
     windows = _windows(task)
-    if isinstance(task.op, Blur):
+    ops = (one.op for one in task.channels or [task] if isinstance(one.op, Operator))
+    if psfs := [psf for op in ops if (psf := op.impulse_response()) is not None]:
         # A point's light is gathered into one pixel at the most.
         top = task.model.full_scale or np.iinfo(dtype).max
-        if (windows.max() - np.median(windows)) / np.abs(task.op.psf).max() > top:
+        if (windows.max() - np.median(windows)) / min(psf.max() for psf in psfs) > top:
             return f"a deconvolved point may be clipped at {top:.0f}"
     smooth = scipy.ndimage.gaussian_filter(windows, SMOOTHING, axes=(1, 2))
     return depth.loss(replace(result, pixels=smooth), dtype, kind)

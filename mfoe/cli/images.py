@@ -7,12 +7,15 @@ from functools import partial
 
 import numpy as np
 
+from mfoe import files, microscopy
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import psfs, volumes
+from mfoe.cli import cameras, console, psfs, volumes
 from mfoe.cli.parameters import few_digits
 from mfoe.cli.task import Task, check_finite, read_grey, read_input
 from mfoe.estimate.background import background
+from mfoe.files import formats
 from mfoe.files.checks import describe
+from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
 from mfoe.stacks import tiles
 
@@ -23,25 +26,23 @@ def denoise(args: Namespace) -> Reader:
     """Remove noise."""
 
     def task(source: str) -> Task:
-        return _plain(source, args, args.volume)
+        image = _read(source, args, raw=True)
+        if image.metadata.format == formats.CAMERA.name:
+            return cameras.task(image, args)
+        return _plain(image, source, args.volume)
 
     return task
 
 
 def deblur(args: Namespace) -> Reader:
     """Undo a known blur."""
-    ndim, psf_for = psfs.source(args)
+    if args.psf is None:
+        return partial(_by_optics, args)
+    ndim, psf_for = psfs.measured(args)
 
     def task(source: str) -> Task:
-        plain = _plain(source, args, args.volume or ndim == 3)
-        sides = _sides(plain)
-        op = Blur(psf_for(args.spacing or plain.spacing, sides[0]), sides, args.boundary)
-        if (level := args.background) is not None:
-            return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
-        if ndim == 2 or args.min is not None or plain.y.dtype.kind == "c":
-            return replace(plain, op=op)
-        least = few_digits(_background(plain, op))
-        return replace(plain, op=op, least=least, chosen={"min": least})
+        plain = _plain(_read(source, args), source, args.volume or ndim == 3)
+        return _blurred(plain, psf_for(args.spacing or plain.spacing), args)
 
     return task
 
@@ -58,7 +59,7 @@ def inpaint(args: Namespace) -> Reader:
         known = marks < 0.25 if args.holes else marks > 0.75
 
     def task(source: str) -> Task:
-        plain = _plain(source, args, args.volume, finite=False)
+        plain = _plain(_read(source, args, finite=False), source, args.volume)
         y, sides = plain.y, _sides(plain)
         if known is not None and known.shape != sides[-known.ndim :]:
             raise ValueError(
@@ -90,11 +91,68 @@ def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]
     return np.where(finite, y, 0), Mask(mask if known is None else mask & known)
 
 
-def _plain(source: str, args: Namespace, volume: bool, finite: bool = True) -> Task:
-    """Return the task of denoising a file."""
+def _by_optics(args: Namespace, source: str) -> Task:
+    """Return the task of deconvolving each channel with the PSF of its own optics."""
+    image = _read(source, args)
+    optics, letters = psfs.computed(image, source, args), volumes.letters(image)
+    # A plane or a film of known pixels is a thin sample. Unnamed axes are taken for slices.
+    axis, planes = volumes.slice_axis(image), "".join(letters[a] for a in image.plane_axes)
+    deep = axis is not None and (letters[axis] != "T" or args.spacing is not None)
+    plain = _plain(image, source, deep or args.volume or not image.metadata.spacing)
+    if deep or not image.metadata.spacing:
+        order = letters[plain.model.slice_axis or 0] + planes
+        order = order if sorted(order) == sorted("ZYX") else "ZYX"
+        sides = psfs.needed(args.spacing or plain.spacing, "the optics")
+    else:
+        order, (down, across) = planes if set(planes) < set("ZYX") else "YX", image.metadata.spacing
+        lengths = {"Z": image.metadata.slice_spacing or 0, "Y": down, "X": across}
+        sides = tuple(volumes.NANOMETRES * lengths[letter] for letter in order)
+        console.complain("note", f"{source} has one plane, so the PSF is that of a thin sample")
+
+    def blurred(task: Task, own: Optics | None) -> Task:
+        if own is None:
+            return task
+        shape = _sides(task)[-len(order) :]
+        task = _blurred(task, microscopy.psf(own, order, sides, shape), args)
+        named = {name: few_digits(v) for name in psfs.OPTICS if (v := getattr(own, name))}
+        stated = any(getattr(args, name) is None for name in named)
+        guess = "the optics that the file states are not those of this image"
+        return replace(task, chosen=named | task.chosen, guesses=(guess,)) if stated else task
+
+    if len(set(optics)) == 1:
+        return blurred(plain, optics[0])
+    axis = letters.find("C")
+    if axis not in plain.model.stack_axes or image.pixels.shape[axis] != len(optics):
+        raise ValueError(
+            f"the channels of {source} have optics of their own; leave out --channel-axis and "
+            "--image-axes, or give --na, --wavelength and --index for all"
+        )
+    return plain.in_channels(axis, [partial(blurred, own=own) for own in optics])
+
+
+def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
+    op = Blur(psf, _sides(plain), args.boundary)
+    if (level := args.background) is not None:
+        return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
+    if psf.ndim == 2 or args.min is not None or plain.y.dtype.kind == "c":
+        return replace(plain, op=op)
+    least = few_digits(_background(plain, op))
+    return replace(plain, op=op, least=least, chosen={"min": least})
+
+
+def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) -> files.Image:
     image = read_input(source, args)
+    if image.metadata.format == formats.CAMERA.name and not raw:
+        raise ValueError(
+            f"{source} is a camera's raw mosaic; develop it first, with `mfoe denoise` to a .tif"
+        )
     if finite:
         check_finite(image.pixels, source, "`mfoe inpaint` fills them in")
+    return image
+
+
+def _plain(image: files.Image, source: str, volume: bool) -> Task:
+    """Return the task of denoising an image."""
     image = volumes.as_volume(image, source) if volume else image
     return Task(image.planes, None, image, ndim=2 + volume, spacing=volumes.voxel(image))
 

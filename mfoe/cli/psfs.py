@@ -2,15 +2,18 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
 
+from mfoe import files, microscopy
 from mfoe._util.arrays import Host
 from mfoe.cli import console, options, volumes
 from mfoe.cli.task import read_grey
 from mfoe.files.checks import describe
-from mfoe.operators import microscope_psf, prepare_psf
+from mfoe.files.image import Optics
+from mfoe.operators import prepare_psf
 from mfoe.operators.psf import flaws, resampled, spacing_ratios
 
 Spacing = tuple[float, ...] | None
@@ -40,7 +43,9 @@ def add_options(parser: ArgumentParser) -> None:
         metavar="LEVEL",
         help="the input's level in the dark; it is taken off, and the result is not negative",
     )
-    add = parser.add_argument_group("a microscope's optics, in place of --psf").add_argument
+    add = parser.add_argument_group(
+        "a microscope's optics, in place of --psf (default: those in the input)"
+    ).add_argument
     add("--na", type=options.positive, help="the objective's numerical aperture")
     add("--wavelength", type=options.positive, metavar="NM", help="of the emitted light")
     add("--index", type=options.positive, help="refractive index of the immersion medium")
@@ -48,16 +53,9 @@ def add_options(parser: ArgumentParser) -> None:
     add("--excitation", type=options.positive, metavar="NM", help="a confocal laser's wavelength")
 
 
-def source(args: Namespace) -> tuple[int, Callable[[Spacing, int], Host]]:
-    """Return the PSF's number of axes, and the function that gives it for voxels and slices."""
-    optics = {name: getattr(args, name) for name in OPTICS}
-    if args.psf is None:
-        if None in (args.na, args.wavelength, args.index):
-            raise ValueError("give --psf, or a microscope's --na, --wavelength and --index")
-        return 3, cache(
-            lambda spacing, n: microscope_psf(_needed(spacing, "the optics"), **optics, slices=n)
-        )
-    if any(optics.values()):
+def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
+    """Return the number of axes of ``--psf``, and the function that gives it for voxels."""
+    if any(getattr(args, name) for name in OPTICS):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
     psf, own = read_grey(args.psf, "a PSF", volume=True)
     if args.psf_spacing and psf.ndim == 2:
@@ -65,8 +63,8 @@ def source(args: Namespace) -> tuple[int, Callable[[Spacing, int], Host]]:
     psf, own = _cleaned(psf, args), args.psf_spacing or own
 
     @cache
-    def for_voxels(spacing: Spacing, slices: int) -> Host:
-        spacing = _needed(spacing, "--psf-spacing") if args.psf_spacing else spacing
+    def for_voxels(spacing: Spacing) -> Host:
+        spacing = needed(spacing, "--psf-spacing") if args.psf_spacing else spacing
         if own is None or spacing is None:
             return psf
         fitted = resampled(psf, spacing_ratios(own, spacing, 3))
@@ -78,7 +76,35 @@ def source(args: Namespace) -> tuple[int, Callable[[Spacing, int], Host]]:
     return psf.ndim, for_voxels
 
 
-def _needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
+def computed(image: files.Image, source: str, args: Namespace) -> list[Optics | None]:
+    """Return each channel's optics, the options before the file; None where there is no model."""
+    given = {name: getattr(args, name) for name in OPTICS if getattr(args, name)}
+    stated, names = image.metadata.optics or (None,), image.metadata.channels or ()
+    if {"na", "wavelength", "index"} <= set(given):
+        return [Optics(**given, mode="confocal" if args.pinhole else "widefield")]
+    found: list[Optics | None] = []
+    problems = []
+    for number, own in enumerate(stated):
+        optics = replace(own or Optics(), **given)
+        label = f"channel {names[number] or number}" if len(names) == len(stated) else "the input"
+        if (problem := microscopy.lacks(optics)) is not None:
+            problems.append(f"{label} {problem}")
+            found.append(None)
+            continue
+        optics, assumed = microscopy.completed(optics)
+        if assumed:
+            console.complain("note", f"for {label}, {assumed} is assumed; --pinhole overrules that")
+        found.append(optics)
+    if not any(found):
+        cause = problems[0] if image.metadata.optics else f"{source} does not state its optics"
+        raise ValueError(f"{cause}; give --psf, or a microscope's --na, --wavelength and --index")
+    for problem in problems:
+        console.complain("note", f"{problem}, so it is only denoised")
+    return found
+
+
+def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
+    """Return the sides of a voxel, or say how to give them."""
     if spacing is None:
         raise ValueError(
             f"the input does not tell the size of its voxels; for {purpose}, give --spacing "

@@ -1,5 +1,6 @@
 """From an input to an output, for one file, for a folder as one stack, or for each of its files."""
 
+import re
 import time
 from argparse import Namespace
 from collections import Counter
@@ -13,8 +14,9 @@ from mfoe import files
 from mfoe._util.arrays import Array
 from mfoe.cli import console, dtypes, quality, solving, volumes
 from mfoe.cli.images import Reader
+from mfoe.cli.task import Task
 from mfoe.files import formats, nifti
-from mfoe.files.reading import split_variable
+from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
 
 
@@ -38,9 +40,20 @@ def run(args: Namespace) -> int:
         if is_folder(source) and not to_file:
             if source != Path(args.input):
                 raise ValueError(f"{args.input} is one stack; name a file for it, such as out.tif")
-            return _restore_folder(source, reader, weights, args)
+            return _restore_each(list_inputs(source), source, reader, weights, args)
+        unnamed = source == Path(args.input) and not args.variable
+        if (
+            unnamed
+            and not named
+            and (is_folder(output) or not output.suffix)
+            and scene_names(source)
+        ):
+            return _restore_each([source], source, reader, weights, args)
         if is_folder(output) and not named:
-            output /= _output_name(source, args)
+            scene = split_variable(args.input)[1] or args.variable or ""
+            output /= _output_name(
+                source, args, scene * (formats.by_name(source) in formats.MICROSCOPES)
+            )
         elif args.format:
             raise ValueError("--format is for folders; a file's format is that of its ending")
         _restore(Job(args.input, output, args.reference, args.plot), reader, weights, args)
@@ -89,7 +102,7 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     elif task.spacing and not args.spacing and args.command != "ct":
         console.say(f"  voxels: {volumes.in_words(task.spacing)}")
     with console.further_causes(task.guesses):
-        x = solving.solve(task, weights, args)
+        x = _solve(task, weights, args)
     with solving.local_progress(x), console.further_causes(task.guesses):
         if kind is not formats.ZARR:
             x = np.asarray(x)
@@ -119,6 +132,18 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         console.say(f"  {quality.scores(x, truth, peak, task)}")
     if job.plot:
         quality.plot(job.plot, x, truth, task, args.spacing or task.spacing)
+
+
+def _solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
+    if task.solver is not None:
+        return task.solver(weights)
+    if not task.channels:
+        return solving.solve(task, weights, args)
+    results, names = [], task.model.metadata.channels or ()
+    for number, channel in enumerate(task.channels):
+        console.say(f"  channel {names[number] if len(names) > number else number}")
+        results.append(solving.solve(channel, weights, args))
+    return np.stack(results, task.along)
 
 
 def _read_back(path: Path, result: files.Image) -> Array:
@@ -157,11 +182,13 @@ def _check_names(job: Job) -> None:
         raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
 
 
-def _restore_folder(
-    folder: Path, reader: Reader, weights: mfoe.Weights | None, args: Namespace
+def _restore_each(
+    paths: list[Path], folder: Path, reader: Reader, weights: mfoe.Weights | None, args: Namespace
 ) -> int:
-    sources = list_inputs(folder)
-    outputs = [args.output / _output_name(source, args) for source in sources]
+    """Restore a folder's files, or a file's scenes, into the output folder."""
+    scenes = [(path, scene) for path in paths for scene in _scenes(path, args)]
+    sources = [Path(f"{path}:{scene}") if scene else path for path, scene in scenes]
+    outputs = [args.output / _output_name(path, args, scene) for path, scene in scenes]
     for destination in filter(None, (args.output, args.plot)):
         if destination.resolve() == folder.resolve():
             raise ValueError(f"{destination} is the input folder; write to another")
@@ -190,17 +217,25 @@ def _restore_folder(
     return int(tally["failed"] > 0)
 
 
-def _output_name(source: Path, args: Namespace) -> str:
+def _scenes(path: Path, args: Namespace) -> tuple[str, ...]:
+    try:
+        return (() if args.variable else scene_names(path)) or ("",)
+    except (ImportError, OSError):  # which is told in that file's turn
+        return ("",)
+
+
+def _output_name(source: Path, args: Namespace, scene: str = "") -> str:
+    stem = _stem(source) + re.sub(r"[^\w.-]+", "_", f"_{scene}") * bool(scene)
     if args.format:
-        name = f"{_stem(source)}.{args.format.lstrip('.')}"
+        name = f"{stem}.{args.format.lstrip('.')}"
         kind = formats.by_name(Path(name))
         if kind is None or kind.write is None:
             raise ValueError(f"--format {args.format} cannot be written; use tif, png, npy or such")
         return name
     kind = formats.by_name(source)
-    return (
-        source.name if kind and kind.write and kind is not formats.DICOM else f"{_stem(source)}.tif"
-    )
+    if kind and kind.write and kind is not formats.DICOM:
+        return source.name
+    return f"{stem}{'.ome' * (kind in formats.MICROSCOPES)}.tif"
 
 
 def _stem(path: Path) -> str:

@@ -2,14 +2,14 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from mfoe import files
-from mfoe._util import checks
+from mfoe._util import checks, memory
 from mfoe._util.arrays import Array, Host
 from mfoe.cli import volumes
 from mfoe.estimate.options import Options
@@ -17,6 +17,8 @@ from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.operators import Operator
 from mfoe.stacks.axes import Stack
+
+BYTES_A_VALUE = 100  # that a file may have in memory and be read whole, which leaves room to solve
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,11 @@ class Task:
     least: float | None = None  #: the result's bound, unless the user gives another
     background: float = 0.0  #: that `finish` takes off, and so adds to the bounds
     guesses: tuple[str, ...] = ()  #: how what was guessed of the input may be wrong
+    #: Where channels have operators of their own: the task of each, and their axis in the stack.
+    channels: tuple["Task", ...] = ()
+    along: int = 0
+    #: Takes the weights and returns the planes, for a task that is more than one solve of y.
+    solver: Callable[[Any], Host] | None = None
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -52,8 +59,23 @@ class Task:
 
     def problem(self, index: tuple[int, ...]) -> tuple[Host, Operator | None]:
         """Return the measurements and the operator of one slice."""
+        if self.channels:
+            return self.channels[index[self.along]].problem(
+                (*index[: self.along], *index[self.along + 1 :])
+            )
         y = np.asarray(self.y[index])
         return self.op(y) if callable(self.op) else (y, self.op)
+
+    def in_channels(self, axis: int, changes: Sequence[Callable[["Task"], "Task"]]) -> "Task":
+        """Return this task with a change of its own for each channel along an axis of pixels."""
+        along = [a for a in self.model.stack_axes if a != self.model.slice_axis].index(axis)
+        parts = []
+        for number, change in enumerate(changes):
+            y = self.y[(slice(None),) * along + (number,)]
+            model = files.Image(y, self.channel_axis, metadata=self.model.metadata)
+            parts.append(change(replace(self, y=y, model=model)))
+        first = next(part for part in parts if part.op is not None)
+        return replace(first, y=self.y, model=self.model, channels=tuple(parts), along=along)
 
     def without_stack(self) -> "Task":
         """Return the task of any one slice, with no data in it."""
@@ -98,6 +120,10 @@ def read_input(source: str, args: Namespace, usual: str | None = None) -> files.
     unnamed = args.variable is None and split_variable(source)[1] is None
     image = read_if_there(source, usual) if usual and unnamed else None
     image = image or files.read(source, args.variable)
+    lazy = not isinstance(image.pixels, np.ndarray) and image.metadata.format != "Zarr"
+    # In memory, a stack's slices are spared the overlap of tiles, and its result can be inspected.
+    if lazy and image.pixels.size * BYTES_A_VALUE < memory.available():
+        image = replace(image, pixels=np.asarray(image.pixels))
     rank = image.pixels.ndim
     named = [*(args.image_axes or []), *([] if args.channel_axis is None else [args.channel_axis])]
     if not named:

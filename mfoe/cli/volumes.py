@@ -36,10 +36,10 @@ def add_options(parser: ArgumentParser) -> None:
 
 def slice_axis(image: files.Image) -> int | None:
     """Return the axis that the file names Z, or else T, or else the last that it does not name."""
-    letters = _letters(image)
+    named = letters(image)
     long = [axis for axis in image.stack_axes if image.pixels.shape[axis] > 1]
     for wanted in "Z", "T", "QIYX":
-        if found := [axis for axis in long if letters[axis] in wanted]:
+        if found := [axis for axis in long if named[axis] in wanted]:
             return found[-1]
     return None
 
@@ -56,11 +56,11 @@ def as_volume(image: files.Image, source: str) -> files.Image:
 
 def voxel(volume: files.Image) -> tuple[float, ...] | None:
     """Return the distances in nm between slices, rows and columns, if the file tells them."""
-    metadata, letters = volume.metadata, _letters(volume)
+    metadata, named = volume.metadata, letters(volume)
     if volume.slice_axis is None or not metadata.spacing or not metadata.slice_spacing:
         return None
     lengths: tuple[float, ...] = metadata.slice_spacing, *metadata.spacing
-    order = "".join(letters[axis] for axis in (volume.slice_axis, *volume.plane_axes))
+    order = "".join(named[axis] for axis in (volume.slice_axis, *volume.plane_axes))
     if order != "QQQ":  # options may have taken other axes for the rows and the columns
         if sorted(order) != sorted("ZYX"):
             return None
@@ -74,6 +74,7 @@ def in_words(lengths: tuple[float, ...]) -> str:
     return f"{' x '.join(f'{side / size:.4g}' for side in lengths)} {unit}"
 
 
-def _letters(image: files.Image) -> str:
+def letters(image: files.Image) -> str:
+    """Return the name of each axis of the pixels, Q where the file has none."""
     axes = image.metadata.axes or ""
     return axes if len(axes) == image.pixels.ndim else "Q" * image.pixels.ndim

@@ -20,6 +20,13 @@ def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[st
         if dtype != np.complex64:
             notes.append(f"BART holds only complex64, not {dtype}")
         dtype = np.dtype(np.complex64)
+    elif kind.types and dtype.name not in kind.types:
+        # Floats of 16 bits are taken only if they are asked for.
+        wider = (name for name in kind.types if name != "float16" and np.can_cast(dtype, name))
+        nearest = next(wider, "complex64" if dtype.kind == "c" else "float32")
+        nearest = nearest if nearest in kind.types else "float32"
+        notes.append(f"{kind.name} has no {dtype}, so {nearest} was written")
+        dtype, image = np.dtype(nearest), replace(image, full_scale=None)
     elif kind in (formats.NIFTI, formats.MATLAB) and dtype == np.float16:
         notes.append(f"{kind.name} has no float16, so float32 was written")
         dtype = np.dtype(np.float32)

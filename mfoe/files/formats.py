@@ -5,17 +5,23 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from mfoe.files import (
+    cameras,
     containers,
     derived,
     dicom,
+    fits,
     hdf5,
+    leica,
     matlab,
+    mrc,
     nifti,
+    nikon,
     pictures,
     siemens,
     stores,
     text,
     tiff,
+    zeiss,
 )
 from mfoe.files.image import Image
 
@@ -30,6 +36,7 @@ class Format:
     write: Callable[..., list[str] | None] | None = None  #: may return notes
     #: What it stores, of "stack", "alpha" and the fields of `Metadata` that can be lost.
     holds: str = "stack alpha"
+    types: tuple[str, ...] = ()  #: the only ones that it stores, from the narrowest
 
 
 PNG = Format("PNG", (".png",), pictures.read, pictures.write_png, "alpha spacing profile")
@@ -39,7 +46,7 @@ TIFF = Format(
     (".tif", ".tiff"),
     tiff.read,
     tiff.write,
-    "stack alpha spacing inverted profile padding channels",
+    "stack alpha spacing inverted profile padding channels optics",
 )
 NIFTI = Format("NIfTI", (".nii", ".nii.gz"), nifti.read, nifti.write, "stack spacing affine")
 HDF5 = Format(
@@ -63,8 +70,49 @@ DICOM = Format(
 TEXT = Format("text", (".txt", ".csv", ".tsv", ".dat", ".tlt", ".rawtlt"), text.read)
 # Its ending is also that of text, so `of_existing` tells it by its content.
 SIEMENS = Format("Siemens raw", (), siemens.read)
+FITS = Format(
+    "FITS",
+    (".fits", ".fit", ".fts", ".fits.gz"),
+    fits.read,
+    fits.write,
+    "stack padding",
+    fits.TYPES,
+)
+MRC = Format(
+    "MRC",
+    (".mrc", ".mrcs", ".map", ".ccp4", ".rec", ".st", ".ali"),
+    mrc.read,
+    mrc.write,
+    "stack spacing",
+    mrc.TYPES,
+)
+CAMERA = Format(cameras.NAME, cameras.ENDINGS, cameras.read)
+#: Their results are OME-TIFF or OME-Zarr.
+MICROSCOPES = (
+    Format("CZI", (".czi",), zeiss.read),
+    Format("ND2", (".nd2",), nikon.read),
+    Format("LIF", (".lif",), leica.read),
+)
 FORMATS = (
-    *(PNG, JPEG, TIFF, NIFTI, HDF5, MATLAB, NPZ, BART, ZARR, DICOM, TEXT),
+    *(
+        PNG,
+        JPEG,
+        TIFF,
+        NIFTI,
+        HDF5,
+        MATLAB,
+        NPZ,
+        BART,
+        ZARR,
+        DICOM,
+        TEXT,
+        FITS,
+        MRC,
+        CAMERA,
+        *MICROSCOPES,
+    ),
+    Format("FITS", (".fz",), fits.read),
+    Format("MRC", (".map.gz",), mrc.read),
     Format("NumPy", (".npy",), containers.read_npy, containers.write_npy),
     Format("BMP", (".bmp",), pictures.read),
 )

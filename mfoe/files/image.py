@@ -11,6 +11,18 @@ from mfoe._util.arrays import Array, Host
 PADDING = "padding_value"  # the attribute that holds `Metadata.padding` in HDF5 and Zarr
 
 
+@dataclass(frozen=True)
+class Optics:
+    """How a microscope formed one channel. Each field is None where the file does not say."""
+
+    na: float | None = None
+    index: float | None = None  #: of the immersion medium
+    wavelength: float | None = None  #: of the emitted light, in nm
+    excitation: float | None = None  #: in nm
+    pinhole: float | None = None  #: in Airy units
+    mode: str | None = None  #: "widefield" or "confocal" fluorescence, or the name of another
+
+
 @dataclass(frozen=True, eq=False)
 class Metadata:
     """What `write` carries over from the file that was read."""
@@ -30,6 +42,9 @@ class Metadata:
     axes: str | None = None
     channels: tuple[str, ...] | None = None  #: their names
     interval: float | None = None  #: between the times of a series, in seconds
+    #: For each channel, its ``na``, ``index``, ``wavelength``, ``excitation``, ``pinhole`` and
+    #: ``mode``, or None.
+    optics: tuple[Optics | None, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +54,8 @@ class Image:
     Attributes
     ----------
     pixels : ndarray
-        Upright, in the file's type, units and order of axes. From Zarr, a Dask array.
+        Upright, in the file's type, units and order of axes. From Zarr, CZI, ND2 and LIF, a Dask
+        array.
     channel_axis : int or None
         The axis of red, green and blue.
     alpha : ndarray or None
@@ -94,6 +110,11 @@ class Image:
         colour = () if self.channel_axis is None else (self.channel_axis % self.pixels.ndim,)
         others = [axis for axis in range(self.pixels.ndim) if axis not in colour]
         return (*(self.image_axes or others[-2:]), *colour)
+
+
+def is_from_microscope(metadata: Metadata) -> bool:
+    """Tell whether an image was read with axes and channels that only OME's formats can keep."""
+    return metadata.format in ("Zarr", "CZI", "ND2", "LIF") and metadata.axes is not None
 
 
 def full_scale(dtype: np.dtype[Any]) -> float | None:

@@ -14,8 +14,9 @@ import numpy as np
 
 from mfoe._util.extras import require
 from mfoe.files.checks import Refusal
-from mfoe.files.image import Metadata
-from mfoe.files.units import millimetres, seconds
+from mfoe.files.image import Metadata, Optics
+from mfoe.files.optics import IMMERSIONS, MODES, in_airy_units, of_mode
+from mfoe.files.units import MILLIMETRES, millimetres, seconds
 
 TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")} | {
     "bool": "bit",
@@ -96,8 +97,10 @@ def describe(metadata: Metadata, xml: str, series: Sequence[int], count: int) ->
 
     down, across, apart = (quantity(f"PhysicalSize{axis}", millimetres, "um") for axis in "YXZ")
     names = tuple(channel.getAttribute("Name") for channel in _find(pixels, "Channel"))
+    optics = tuple(_optics(channel) for channel in _find(pixels, "Channel"))
     return replace(
         metadata,
+        optics=optics if any(one.na or one.wavelength for one in optics) else None,
         spacing=(down, across) if down and across else metadata.spacing,
         slice_spacing=apart,
         interval=quantity("TimeIncrement", seconds, "s"),
@@ -149,7 +152,70 @@ def composed(metadata: Metadata, axes: str, shape: Sequence[int], dtype: np.dtyp
     for _ in range(positions):
         stored = pages, 1, 1, sizes["Y"], sizes["X"], sizes.get("S", 1)
         description.addimage(dtype, shape, stored, axes=axes, **entries)
-    return description.tostring(declaration=True).encode()
+    document = minidom.parseString(description.tostring(declaration=True))
+    if metadata.optics and len(metadata.optics) == sizes.get("C", 1):
+        _add_optics(document, metadata.optics)
+    return document.toxml("utf-8")
+
+
+def _optics(channel: Any) -> Optics:
+    def number(node: Any, name: str, unit: str | None = None) -> float | None:
+        value = float((node and node.getAttribute(name)) or 0)
+        if unit and value:
+            value = millimetres(value, node.getAttribute(f"{name}Unit") or unit) or 0
+            value = round(value / MILLIMETRES[unit], 9)
+        return value if value > 0 else None
+
+    settings = next(iter(_find(channel.parentNode.parentNode, "ObjectiveSettings")), None)
+    lenses = _find(channel.ownerDocument, "Objective")
+    lenses = [
+        one
+        for one in lenses
+        if not settings or one.getAttribute("ID") == settings.getAttribute("ID")
+    ]
+    lens = lenses[0] if len(lenses) == 1 else None
+    optics = Optics(
+        number(lens, "LensNA"),
+        number(settings, "RefractiveIndex")
+        or IMMERSIONS.get(lens.getAttribute("Immersion") if lens else ""),
+        number(channel, "EmissionWavelength", "nm"),
+        number(channel, "ExcitationWavelength", "nm"),
+    )
+    sizes = number(channel, "PinholeSize", "um"), number(lens, "NominalMagnification") or 1
+    optics = replace(optics, pinhole=in_airy_units(*sizes, optics))
+    return of_mode(optics, *map(channel.getAttribute, ("AcquisitionMode", "ContrastMethod")))
+
+
+def _add_optics(document: Any, optics: Sequence[Optics | None]) -> None:
+    """Describe an objective of no stated magnification, so a pinhole has its size in the sample."""
+
+    def element(name: str, **values: Any) -> Any:
+        return filled(document.createElementNS(document.documentElement.namespaceURI, name), values)
+
+    def filled(node: Any, values: dict[str, Any]) -> Any:
+        for key, value in values.items():
+            if value:
+                node.setAttribute(key, str(value))
+        return node
+
+    first, images = next(filter(None, optics)), _find(document, "Image")
+    instrument = element("Instrument", ID="Instrument:0")
+    instrument.appendChild(element("Objective", ID="Objective:0", LensNA=first.na))
+    document.documentElement.insertBefore(instrument, images[0])
+    for image in images:
+        pixels = _find(image, "Pixels")[0]
+        image.insertBefore(element("InstrumentRef", ID="Instrument:0"), pixels)
+        settings = element("ObjectiveSettings", ID="Objective:0", RefractiveIndex=first.index)
+        image.insertBefore(settings, pixels)
+        for channel, one in zip(_find(pixels, "Channel"), optics, strict=True):
+            one = one or Optics()
+            mode = next((name for name in MODES if MODES[name] == one.mode), one.mode and "Other")
+            airy = 1.22e-3 * one.wavelength / one.na if one.wavelength and one.na else 0
+            values = {"EmissionWavelength": one.wavelength, "ExcitationWavelength": one.excitation}
+            filled(
+                channel,
+                values | {"AcquisitionMode": mode, "PinholeSize": airy * (one.pinhole or 0)},
+            )
 
 
 def _find(node: Any, name: str) -> list[Any]:

@@ -13,6 +13,7 @@ import numpy as np
 from mfoe.files import dicom, folders, formats, ome
 from mfoe.files.checks import NoSuchArray, Refusal, describe
 from mfoe.files.image import Image
+from mfoe.files.scenes import SeveralScenes
 
 
 def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
@@ -56,7 +57,20 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
     if pixels.size == 0 or pixels.dtype.kind not in "biufc":
         raise ValueError(f"{path} holds no image, but {describe(pixels.shape)} of {pixels.dtype}")
     pixels = pixels.astype(pixels.dtype.newbyteorder("="), copy=False)
-    return replace(image, pixels=np.atleast_2d(pixels) if pixels.ndim < 2 else pixels)
+    return _upright_scan(
+        replace(image, pixels=np.atleast_2d(pixels) if pixels.ndim < 2 else pixels)
+    )
+
+
+def scene_names(path: Path) -> tuple[str, ...]:
+    """Return the names of a microscope file's scenes, if they have to be read one at a time."""
+    try:
+        if formats.of_existing(path) in formats.MICROSCOPES:
+            read(path)
+    except ValueError as error:  # any other fault is told when the file is read to be restored
+        if isinstance(error.__cause__, SeveralScenes):
+            return error.__cause__.names
+    return ()
 
 
 def read_if_there(path: str, variable: str) -> Image | None:
@@ -87,6 +101,15 @@ def split_variable(path: str | os.PathLike[str]) -> tuple[Path, str | None]:
     if not os.path.exists(path) and os.path.exists(file):
         return Path(file), name
     return Path(path), None
+
+
+def _upright_scan(image: Image) -> Image:
+    """Take the slices for the rows, where a scan in x and z has only one row."""
+    axes, shape = image.metadata.axes or "", image.pixels.shape
+    if image.image_axes or len(axes) != len(shape) or not {"Z", "Y", "X"} <= set(axes):
+        return image
+    one_row = shape[axes.index("Y")] == 1 < shape[axes.index("Z")] and image.alpha is None
+    return replace(image, image_axes=(axes.index("Z"), axes.index("X"))) if one_row else image
 
 
 def _read_folder(folder: Path, variable: str | None) -> Image:

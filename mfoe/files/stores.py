@@ -12,7 +12,15 @@ from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.files import ngff
 from mfoe.files.checks import check_size, choose, require_version
-from mfoe.files.image import PADDING, Image, Metadata, from_array, full_scale, own_order
+from mfoe.files.image import (
+    PADDING,
+    Image,
+    Metadata,
+    from_array,
+    full_scale,
+    is_from_microscope,
+    own_order,
+)
 
 CHUNK = 1024  # the side of OME-Zarr's chunks, for pixels that have none yet
 
@@ -25,7 +33,7 @@ def is_store(path: Path) -> bool:
 def is_ome(path: Path, image: Image) -> bool:
     """Tell whether an image would be written here as OME-Zarr: by its name, or as it was read."""
     named = path.name.lower().endswith(".ome.zarr")
-    return named or (image.metadata.format == "Zarr" and image.metadata.axes is not None)
+    return named or is_from_microscope(image.metadata)
 
 
 def read(path: Path, variable: str | None) -> Image:

@@ -15,7 +15,15 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files import ome, palettes
 from mfoe.files.checks import Refusal, check_size, choose
-from mfoe.files.image import Image, Metadata, as_named, full_scale, upright, with_alpha
+from mfoe.files.image import (
+    Image,
+    Metadata,
+    as_named,
+    full_scale,
+    is_from_microscope,
+    upright,
+    with_alpha,
+)
 from mfoe.files.output import CheckedFile, pieces
 from mfoe.files.units import millimetres, seconds
 
@@ -104,8 +112,8 @@ def write(path: Path, image: Image) -> list[str]:
 
 
 def _wants_ome(path: Path, metadata: Metadata) -> bool:
-    from_ome_zarr = metadata.format == "Zarr" and metadata.axes
-    return bool(".ome." in path.name.lower() or from_ome_zarr or metadata.channels)
+    described = is_from_microscope(metadata) or metadata.channels or metadata.optics
+    return bool(".ome." in path.name.lower() or described)
 
 
 def _ome_description(path: Path, image: Image, stack: str, pixels: Host) -> bytes | None:

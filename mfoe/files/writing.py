@@ -22,6 +22,7 @@ LOSSES = {
     "profile": "the colour profile",
     "padding": "the mark that says which value is padding",
     "channels": "the names of the channels",
+    "optics": "the microscope's optics",
 }
 
 
@@ -63,6 +64,8 @@ def write(
     if kind is not formats.ZARR and not isinstance(image.pixels, np.ndarray):
         image = replace(image, pixels=image.pixels.compute())
     notes: list[str] = []
+    if image.metadata.format in ("FITS", "MRC") and image.metadata.format != kind.name:
+        notes.append(f"{kind.name} cannot keep the {image.metadata.format} header")
     image = _without_foreign_metadata(image, kind)
     if kind is formats.NIFTI and dtype and np.dtype(dtype) != image.metadata.native.get("dtype"):
         image = nifti.stored_as(image, np.dtype(dtype))

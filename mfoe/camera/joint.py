@@ -1,0 +1,127 @@
+"""Demosaicing and denoising as one problem: a mask on each colour, under photon noise.
+
+The square root of the light makes that noise even (Anscombe's transform), and is close to the
+gamma of the pictures that the prior was trained on. It commutes with a mask.
+"""
+
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+import mfoe
+from mfoe._util.arrays import Host
+from mfoe.camera.exposure import Exposure
+
+WEIGHTS = "bsd-color.npz"
+# On crops of cbsd400 with 40 to 8000 electrons, a lam of 0.22 loses 0.2 to 0.9 dB and 0.4 up to
+# 0.4 dB. A sigma of once the noise needs twice the steps, and 3 times loses 0.1 to 0.4 dB.
+SIGMA, LAM = 2.0, 0.3
+LEAST_SIGMA = 0.02  # below it, the missing colours settle slowly
+TOL = 2e-4  # the default for denoising takes up to twice the time, for 0.1 dB at the most
+TILE, OVERLAP = 768, 16
+HOT = 8.0  # deviations above all its neighbours
+
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True, eq=False)
+class Stabilised:
+    """The square root of the light plus a shift for each colour."""
+
+    shifts: Host
+    deviations: Host  #: of the noise in each colour
+
+    @classmethod
+    def of(cls, exposure: Exposure) -> "Stabilised":
+        """Return the transform for an exposure's noise."""
+        # Where read noise is all there is, a shift as large as white is as good as an endless one.
+        gains = np.maximum(exposure.gains, exposure.offsets)
+        return cls(exposure.offsets / gains + 3 / 8 * gains, np.sqrt(gains) / 2)
+
+    @property
+    def data_range(self) -> float:
+        """From black to white, in green."""
+        return float(np.sqrt(1 + self.shifts[1]) - np.sqrt(self.shifts[1]))
+
+    def forward(self, light: Host) -> Host:
+        """Transform values that have the three colours along their last axis."""
+        return np.sqrt(np.maximum(light + self.shifts, 0)).astype(np.float32)
+
+    def inverse(self, roots: Host) -> Host:
+        """Return the light whose transformed measurements have this mean."""
+        return (np.maximum(roots, 0) ** 2 + self.deviations**2 - self.shifts).astype(np.float32)
+
+
+def parameters(exposure: Exposure) -> dict[str, float]:
+    """Return the prior's lam and sigma for this much noise."""
+    transform = Stabilised.of(exposure)
+    noise = float(np.exp(np.log(transform.deviations)[[0, 1, 1, 2]].mean())) / transform.data_range
+    sigma = max(SIGMA * noise, LEAST_SIGMA)
+    return {"lam": LAM * (SIGMA * noise / sigma) ** 2, "sigma": sigma}
+
+
+def restore(
+    exposure: Exposure,
+    weights: Any = None,
+    *,
+    outliers: bool = False,
+    tile: int = TILE,
+    counted: Callable[[list[Window]], Iterable[Window]] = iter,
+    **options: Any,
+) -> Host:
+    """Return the developed picture, (rows, columns, 3) from 0 to 1. `options` go to the solve."""
+    transform, shape = Stabilised.of(exposure), exposure.light.shape
+    options = parameters(exposure) | {"data_range": transform.data_range, "tol": TOL} | options
+    picture = np.empty((*shape, 3), np.float32)
+    for inner in counted(_tiles(shape, tile)):
+        outer = tuple(slice(max(part.start - OVERLAP, 0), part.stop + OVERLAP) for part in inner)
+        known = exposure.colours[outer][..., None] == np.arange(3)
+        roots = transform.forward(exposure.light[outer][..., None])
+        if outliers:
+            known &= ~_hot(roots, known, transform.deviations)
+        x = mfoe.solve(
+            interpolated(roots, known),
+            weights=weights or WEIGHTS,
+            noise=np.where(known, transform.deviations, np.inf).astype(np.float32),
+            channel_axis=-1,
+            outliers=False,
+            **options,
+        )
+        kept = (
+            slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
+        )
+        picture[inner] = exposure.developed(transform.inverse(x[*kept]))
+    return picture
+
+
+def interpolated(values: Host, known: Host) -> Host:
+    """Fill in green, and then the others' differences from it, for any pattern of colours."""
+
+    def filled(plane: Host, colour: int, width: float) -> Host:
+        there = known[..., colour].astype(np.float32)
+        sums, shares = (ndimage.gaussian_filter(v, width, radius=4) for v in (plane * there, there))
+        return np.where(known[..., colour], plane, sums / np.maximum(shares, 1e-30))
+
+    values = np.broadcast_to(values, known.shape)
+    green = filled(values[..., 1], 1, 0.5)
+    red, blue = (green + filled(values[..., colour] - green, colour, 1.0) for colour in (0, 2))
+    return np.stack([red, green, blue], axis=-1)
+
+
+def _hot(roots: Host, known: Host, deviations: Host) -> Host:
+    """Mark the samples far above all around them. A lens spreads any real point over several."""
+    around = np.ones((5, 5), bool)
+    around[2, 2] = False
+    mosaic = np.sum(roots * known, axis=-1)
+    highest = ndimage.maximum_filter(mosaic, footprint=around, mode="mirror")
+    return (mosaic - highest)[..., None] > HOT * deviations
+
+
+def _tiles(shape: tuple[int, ...], side: int) -> list[Window]:
+    edges = (np.linspace(0, n, -(-n // side) + 1).astype(int).tolist() for n in shape)
+    rows, columns = ([slice(*pair) for pair in itertools.pairwise(own)] for own in edges)
+    return list(itertools.product(rows, columns))

@@ -1,0 +1,91 @@
+"""Cameras' raw files, through rawpy: the mosaic as it was measured, and how to develop it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
+from mfoe.files.checks import Refusal, check_size
+from mfoe.files.image import Image, Metadata, upright
+
+NAME = "camera raw"
+ENDINGS = (
+    *(".dng", ".cr2", ".cr3", ".nef", ".nrw", ".arw", ".raf", ".orf", ".rw2", ".pef", ".srw"),
+    *(".3fr", ".iiq"),
+)
+XYZ_FROM_SRGB = np.array(
+    [[0.4124, 0.3576, 0.1805], [0.2126, 0.7152, 0.0722], [0.0193, 0.1192, 0.9505]]
+)
+EXIF_ORIENTATIONS = 1, 2, 4, 3, 5, 8, 6, 7  # by LibRaw's code
+
+
+@dataclass(frozen=True, eq=False)
+class Sensor:
+    """What a mosaic's numbers mean. The patterns repeat from its first pixel."""
+
+    colours: Host  #: a square pattern of 0, 1 and 2, for red, green and blue
+    black: Host  #: a pattern of that shape: the values without light
+    white: float  #: the value at which the sensor saturates
+    balance: Host  #: the three gains that make grey neutral; the least is 1
+    matrix: Host  #: from balanced values to linear sRGB
+
+
+def read(path: Path, variable: str | None) -> Image:
+    """Read the upright mosaic. Its `Sensor` is ``native["sensor"]``."""
+    rawpy = require("rawpy", "instruments")
+    with rawpy.RawPy() as file:
+        try:
+            file.open_file(str(path))
+            check_size((file.sizes.raw_height, file.sizes.raw_width), 2)
+            file.unpack()
+        except rawpy.LibRawTooBigError:
+            raise Refusal("declares more pixels than any camera has; copy it again") from None
+        except rawpy.LibRawFileUnsupportedError:
+            raise Refusal(
+                "is cut short, or from a camera that LibRaw does not know; copy it again, upgrade "
+                "rawpy, or convert it to DNG"
+            ) from None
+        sizes = file.sizes
+        flat = file.raw_type == rawpy.RawType.Flat and sizes.pixel_aspect == 1
+        if not flat or file.num_colors != 3 or file.color_desc != b"RGBG":
+            raise Refusal(
+                "is no mosaic of red, green and blue; develop it elsewhere, to a 16-bit TIFF"
+            )
+        mosaic, filters = (
+            _upright(np.array(values), sizes.flip)
+            for values in (file.raw_image_visible, file.raw_colors_visible)
+        )
+        filters = filters[: len(file.raw_pattern), : len(file.raw_pattern)]
+        balance, matrix, notes = _colour(file)
+        # Some cameras saturate below the level of their model, and say so.
+        white = min(
+            file.white_level, *filter(None, file.camera_white_level_per_channel or ()), 2**16
+        )
+        black = np.array(file.black_level_per_channel, np.float32)[filters]
+    sensor = Sensor(np.where(filters == 3, 1, filters), black, white, balance, matrix)
+    return Image(
+        mosaic, None, None, 65535.0, None, Metadata(NAME, native={"sensor": sensor}, notes=notes)
+    )
+
+
+def _upright(values: Host, flip: int) -> Host:
+    return upright(Image(values), EXIF_ORIENTATIONS[flip]).pixels
+
+
+def _colour(file: Any) -> tuple[Host, Host, tuple[str, ...]]:
+    notes, balance = [], np.array(file.camera_whitebalance[:3])
+    if balance.min() <= 0:
+        balance = np.array(file.daylight_whitebalance[:3])
+        balance = balance if balance.min() > 0 else np.ones(3)
+        notes.append("the camera recorded no white balance, so that of daylight is used")
+    matrix = np.array(file.color_matrix[:, :3], float)
+    if (camera_from_xyz := np.array(file.rgb_xyz_matrix[:3], float)).any():
+        camera_from_srgb = camera_from_xyz @ XYZ_FROM_SRGB
+        matrix = np.linalg.inv(camera_from_srgb / camera_from_srgb.sum(axis=1, keepdims=True))
+    elif not matrix.any():
+        matrix = np.eye(3)
+        notes.append("LibRaw has no colour matrix for this camera, so the colours are its own")
+    return balance / balance.min(), matrix, tuple(notes)

@@ -1,0 +1,188 @@
+import struct
+from pathlib import Path
+
+import ngff_zarr
+import numpy as np
+import ome_types
+import pytest
+import tifffile
+from pylibCZIrw import czi
+
+from mfoe import files
+from mfoe.cli.parser import build_parser
+from mfoe.operators import microscope_psf
+
+QUICK = "--noise 5 --max-iter 2"
+CONFOCAL = """
+<Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition NumericalAperture="1.3"
+ RefractionIndex="1.46" PinholeAiry="1" EmissionWavelengthForPinholeAiryCalculation="520">
+<MultiBand Channel="1" LeftWorld="500" RightWorld="540.8" DyeName="Leica/FITC"/>
+<MultiBand Channel="2" LeftWorld="620" RightWorld="750" DyeName="Leica/TRITC"/>
+<LaserLineSetting LaserLine="488" IntensityDev="1"/>
+<LaserLineSetting LaserLine="552" IntensityDev="9"/>
+<DetectorList><Detector Channel="1" IsActive="1"/><Detector Channel="2" IsActive="1"/>
+<Detector Channel="100" IsActive="1"/></DetectorList></ATLConfocalSettingDefinition></Attachment>
+"""
+
+
+def save_czi(path, *scenes):
+    """Each scene is (times, channels, slices, rows, columns), with any colours last."""
+    with czi.create_czi(str(path)) as file:
+        for number, scene in enumerate(scenes):
+            for index in np.ndindex(scene.shape[:3]):
+                plane = scene[index][..., ::-1].copy() if scene.ndim == 6 else scene[index]
+                file.write(
+                    plane, (100 * number, 0), dict(zip("TCZ", index, strict=True)), scene=number
+                )
+        names = dict(enumerate(["DAPI", "GFP"][: scenes[0].shape[1]]))
+        file.write_metadata(channel_names=names, scale_x=1e-7, scale_y=2e-7, scale_z=5e-7)
+
+
+def save_lif(path, settings="", **images):
+    """Each image is its letters and its 8-bit values. Steps are 0.1, 0.2 and 0.5 um, and 2 s."""
+    kinds = {"X": (1, 1e-7), "Y": (2, 2e-7), "Z": (3, 5e-7), "T": (4, 2)}
+    elements, blocks = "", b""
+    for name, (letters, values) in images.items():
+        axes = dict(zip(letters, zip(values.shape, values.strides, strict=True), strict=True))
+        count, stride = axes.pop("C", (1, 0))
+        channels = "".join(
+            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" Min="0" Max="255" '
+            'NameOfMeasuredQuantity="" Unit="" IsLUTInverted="0" BitInc="0" '
+            f'LUTName="Gray" BytesInc="{c * stride}"/>'
+            for c in range(count)
+        )
+        sides = "".join(
+            f'<DimensionDescription DimID="{kinds[axis][0]}" NumberOfElements="{n}" Origin="0" '
+            f'Length="{(n - 1) * kinds[axis][1]}" Unit="m" BytesInc="{step}" BitInc="0"/>'
+            for axis, (n, step) in axes.items()
+        )
+        elements += (
+            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
+            f"<Dimensions>{sides}</Dimensions></ImageDescription>{settings}</Image></Data>"
+            f'<Memory Size="{values.size}" MemoryBlockID="{name}"/></Element>'
+        )
+        blocks += struct.pack("<IIBQBI", 0x70, 14 + 2 * len(name), 42, values.size, 42, len(name))
+        blocks += name.encode("utf-16-le") + values.tobytes()
+    xml = (
+        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
+        f"{elements}</Children></Element></LMSDataContainerHeader>"
+    )
+    start = struct.pack("<IIBI", 0x70, 5 + 2 * len(xml), 42, len(xml))
+    Path(path).write_bytes(start + xml.encode("utf-16-le") + blocks)
+
+
+def task_of(line):
+    args = build_parser().parse_args(line.split())
+    return args.reader(args)(args.input)
+
+
+def test_czi_is_lazy_and_its_result_is_ome_to_other_readers(command, rng):
+    stack = rng.integers(900, 1000, (2, 2, 3, 12, 16), np.uint16)
+    save_czi("a.czi", stack)
+    image = files.read("a.czi")
+    assert hasattr(image.pixels, "dask") and image.metadata.axes == "TCZYX"
+    np.testing.assert_array_equal(image.pixels, stack)
+    command(f"denoise a.czi b.tif {QUICK}")
+    found = ome_types.from_tiff("b.tif").images[0].pixels
+    assert (found.size_t, found.size_c, found.size_z, found.size_y) == (2, 2, 3, 12)
+    assert (found.physical_size_z, found.physical_size_y, found.physical_size_x) == (0.5, 0.2, 0.1)
+    assert [channel.name for channel in found.channels] == ["DAPI", "GFP"]
+    assert np.abs(tifffile.imread("b.tif") - 1.0 * stack).max() < 20
+    files.write("b.zarr", image)
+    found = ngff_zarr.from_ngff_zarr("b.zarr").images[0]
+    assert "".join(found.dims) == "tczyx" and found.scale["z"] == 0.5
+
+
+def test_like_scenes_are_positions_and_colours_are_red_first(tmp_path, rng):
+    scenes = rng.integers(0, 255, (2, 1, 1, 1, 6, 8, 3), np.uint8)
+    save_czi(tmp_path / "a.czi", *scenes)
+    image = files.read(tmp_path / "a.czi")
+    assert (image.metadata.axes, image.channel_axis) == ("RYXS", -1)
+    np.testing.assert_array_equal(image.pixels, np.squeeze(scenes))
+    np.testing.assert_array_equal(files.read(tmp_path / "a.czi", "1").pixels, np.squeeze(scenes[1]))
+
+
+def test_unlike_scenes_are_named_or_go_to_a_folder(command, rng):
+    stack, section = (rng.integers(0, 255, s, np.uint8) for s in [(9, 2, 3, 16), (2, 12, 16)])
+    save_lif("a.lif", xzy=("YCZX", stack), xz=("CZX", section))
+    np.testing.assert_array_equal(files.read("a.lif:xzy").pixels, stack.transpose(1, 2, 0, 3))
+    np.testing.assert_array_equal(files.read("a.lif:xz").planes[:, 0], section)
+    assert "as in FILE:xzy, or restore them all into a folder" in command("denoise a.lif b.tif", 1)
+    assert "has no scene 'xy'" in command("denoise a.lif:xy b.tif", 1)
+    assert "2 written" in command(f"denoise a.lif out {QUICK}")
+    found = ome_types.from_tiff("out/a_xz.ome.tif").images[0].pixels
+    assert (found.size_c, found.size_z, found.size_y, found.size_x) == (2, 12, 1, 16)
+    assert (found.physical_size_z, found.physical_size_x) == pytest.approx((0.5, 0.1))
+    assert files.read("out/a_xz.ome.tif").planes.shape == (2, 1, 12, 16)
+
+
+def test_each_channel_is_deconvolved_by_the_optics_in_the_file(command, rng):
+    stack = rng.integers(50, 60, (4, 3, 12, 12), np.uint8)
+    z, y, x = np.ogrid[-2:2, -6:6, -6:6]
+    stack += np.uint8(145 * np.exp(-(z**2) - y**2 / 2 - x**2 / 6))[:, None]
+    save_lif("a.lif", CONFOCAL, cells=("ZCYX", stack))
+    files.write("a.ome.tif", files.read("a.lif"))
+    lens = {"na": 1.3, "index": 1.46, "slices": 4}
+    green = microscope_psf((500, 200, 100), **lens, wavelength=520, excitation=488, pinhole=1)
+    red = microscope_psf((500, 200, 100), **lens, wavelength=650, excitation=552, pinhole=0.8)
+    for name in "a.lif", "a.ome.tif":
+        ops = [task_of(f"deblur {name} b.tif").problem((c,))[1] for c in range(3)]
+        np.testing.assert_allclose(ops[0].psf, green, atol=1e-7)
+        np.testing.assert_allclose(ops[1].psf, red, atol=1e-7)
+        assert ops[2] is None
+    printed = command("deblur a.lif b.tif --noise 3 --max-iter 8 --dtype float32")
+    assert "--wavelength 650.0" in printed and "so it is only denoised" in printed
+    peaks = tifffile.imread("b.tif")[:, 2, 6, 6]
+    assert peaks[:2].min() > 215 and peaks[2] < 205
+    ome_types.validate_xml(tifffile.tiffcomment("b.tif").encode())
+
+
+def test_a_single_plane_gets_the_section_through_the_focus(command, rng):
+    save_lif("a.lif", xy=("YX", rng.integers(0, 9, (9, 9), np.uint8)))
+    assert "does not state its optics" in command("deblur a.lif b.tif", 1)
+    save_lif("b.lif", xz=("ZX", rng.integers(0, 9, (9, 9), np.uint8)))
+    optics = {"na": 1.2, "index": 1.33, "wavelength": 500}
+    options = " ".join(f"--{name} {value}" for name, value in optics.items())
+    for name, spacing, axis, slices in ("a", (500, 200, 100), 0, 1), ("b", (500, 100, 100), 1, 9):
+        whole = microscope_psf(spacing, **optics, slices=slices)
+        section = whole.take(whole.shape[axis] // 2, axis)
+        found = task_of(f"deblur {name}.lif b.tif {options}").op.psf
+        np.testing.assert_allclose(found, section / section.sum(), atol=1e-8)
+
+
+def test_cut_and_oversized_files_are_refused_when_they_are_opened(command, rng):
+    stack = rng.integers(0, 255, (1, 1, 8, 64, 64), np.uint8)
+    save_czi("a.czi", stack)
+    save_lif("a.lif", cells=("ZYX", stack[0, 0]))
+    huge = (
+        Path("a.lif")
+        .read_bytes()
+        .replace(*(n.encode("utf-16-le") for n in ('ts="8" Origin="0"', 'ts="9" Origin="0"')))
+    )
+    Path("b.lif").write_bytes(huge)
+    for path in map(Path, ["a.czi", "a.lif"]):
+        path.write_bytes(path.read_bytes()[:20000])
+    for name in "a.czi", "a.lif", "b.lif":
+        with pytest.raises(ValueError, match="cut short"):
+            files.read(name)
+
+
+def test_real_files_have_their_axes_sizes_and_optics(data):
+    import nd2
+
+    image = files.read(path := data / "instruments/cluster.nd2")
+    np.testing.assert_array_equal(image.pixels, nd2.imread(path).swapaxes(1, 2))
+    metadata = image.metadata
+    assert (metadata.axes, image.pixels.shape) == ("TCZYX", (3, 2, 10, 31, 38))
+    assert (metadata.slice_spacing, *metadata.spacing) == pytest.approx(
+        [5e-4, 168e-6, 168e-6], 2e-3
+    )
+    assert (metadata.optics[1].wavelength, metadata.optics[1].mode) == (700, "confocal")
+    image = files.read(data / "instruments/CD_s_1_t_3_c_2_z_5.czi")
+    assert (image.metadata.axes, image.pixels.shape) == ("TCZYX", (3, 2, 5, 170, 240))
+    assert [(one.na, one.wavelength) for one in image.metadata.optics] == [(1.2, 568), (1.2, 517)]
+    image = files.read(data / "instruments/testdata_2channel_xz.lif", "xzt")
+    assert (image.planes.shape, image.metadata.channels) == (
+        (20, 2, 1, 128, 128),
+        ("FITC", "TRITC"),
+    )
