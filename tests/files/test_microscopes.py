@@ -1,4 +1,3 @@
-import struct
 from pathlib import Path
 
 import ngff_zarr
@@ -11,18 +10,9 @@ from pylibCZIrw import czi
 from mfoe import files
 from mfoe.cli.parser import build_parser
 from mfoe.operators import microscope_psf
+from tests.files.microscopes import CONFOCAL, save_lif
 
 QUICK = "--noise 5 --max-iter 2"
-CONFOCAL = """
-<Attachment Name="HardwareSetting"><ATLConfocalSettingDefinition NumericalAperture="1.3"
- RefractionIndex="1.46" PinholeAiry="1" EmissionWavelengthForPinholeAiryCalculation="520">
-<MultiBand Channel="1" LeftWorld="500" RightWorld="540.8" DyeName="Leica/FITC"/>
-<MultiBand Channel="2" LeftWorld="620" RightWorld="750" DyeName="Leica/TRITC"/>
-<LaserLineSetting LaserLine="488" IntensityDev="1"/>
-<LaserLineSetting LaserLine="552" IntensityDev="9"/>
-<DetectorList><Detector Channel="1" IsActive="1"/><Detector Channel="2" IsActive="1"/>
-<Detector Channel="100" IsActive="1"/></DetectorList></ATLConfocalSettingDefinition></Attachment>
-"""
 
 
 def save_czi(path, *scenes):
@@ -36,39 +26,6 @@ def save_czi(path, *scenes):
                 )
         names = dict(enumerate(["DAPI", "GFP"][: scenes[0].shape[1]]))
         file.write_metadata(channel_names=names, scale_x=1e-7, scale_y=2e-7, scale_z=5e-7)
-
-
-def save_lif(path, settings="", **images):
-    """Each image is its letters and its 8-bit values. Steps are 0.1, 0.2 and 0.5 um, and 2 s."""
-    kinds = {"X": (1, 1e-7), "Y": (2, 2e-7), "Z": (3, 5e-7), "T": (4, 2)}
-    elements, blocks = "", b""
-    for name, (letters, values) in images.items():
-        axes = dict(zip(letters, zip(values.shape, values.strides, strict=True), strict=True))
-        count, stride = axes.pop("C", (1, 0))
-        channels = "".join(
-            f'<ChannelDescription DataType="0" ChannelTag="0" Resolution="8" Min="0" Max="255" '
-            'NameOfMeasuredQuantity="" Unit="" IsLUTInverted="0" BitInc="0" '
-            f'LUTName="Gray" BytesInc="{c * stride}"/>'
-            for c in range(count)
-        )
-        sides = "".join(
-            f'<DimensionDescription DimID="{kinds[axis][0]}" NumberOfElements="{n}" Origin="0" '
-            f'Length="{(n - 1) * kinds[axis][1]}" Unit="m" BytesInc="{step}" BitInc="0"/>'
-            for axis, (n, step) in axes.items()
-        )
-        elements += (
-            f'<Element Name="{name}"><Data><Image><ImageDescription><Channels>{channels}</Channels>'
-            f"<Dimensions>{sides}</Dimensions></ImageDescription>{settings}</Image></Data>"
-            f'<Memory Size="{values.size}" MemoryBlockID="{name}"/></Element>'
-        )
-        blocks += struct.pack("<IIBQBI", 0x70, 14 + 2 * len(name), 42, values.size, 42, len(name))
-        blocks += name.encode("utf-16-le") + values.tobytes()
-    xml = (
-        '<LMSDataContainerHeader Version="2"><Element Name="project"><Children>'
-        f"{elements}</Children></Element></LMSDataContainerHeader>"
-    )
-    start = struct.pack("<IIBI", 0x70, 5 + 2 * len(xml), 42, len(xml))
-    Path(path).write_bytes(start + xml.encode("utf-16-le") + blocks)
 
 
 def task_of(line):
@@ -134,7 +91,9 @@ def test_each_channel_is_deconvolved_by_the_optics_in_the_file(command, rng):
     assert "--wavelength 650.0" in printed and "so it is only denoised" in printed
     peaks = tifffile.imread("b.tif")[:, 2, 6, 6]
     assert peaks[:2].min() > 215 and peaks[2] < 205
-    ome_types.validate_xml(tifffile.tiffcomment("b.tif").encode())
+    written = ome_types.from_tiff("b.tif")
+    assert written.instruments[0].objectives[0].lens_na == 1.3
+    assert written.images[0].pixels.channels[1].emission_wavelength == 650
 
 
 def test_a_single_plane_gets_the_section_through_the_focus(command, rng):
