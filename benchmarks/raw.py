@@ -49,7 +49,7 @@ def write_dng(path: Path, mosaic: Host, pattern: Host = BAYER, orientation: int 
         return [part for value in values.flat for part in (round(value * 10**6), 10**6)]
 
     camera_from_xyz = np.linalg.inv(XYZ_FROM_SRGB @ MATRIX * BALANCE)
-    tags = [
+    tags: list[Any] = [
         (271, "s", 0, "Simulated"),
         (272, "s", 0, "sensor"),
         (274, "H", 1, orientation),
@@ -85,7 +85,7 @@ def scores(path: Path, truth: Host, weights: str) -> dict[str, float]:
             no_auto_bright=True,
             adjust_maximum_thr=0,
         )
-    demosaiced = exposure.developed(np.float32(linear / 65535))
+    demosaiced = exposure.developed(linear / np.float32(65535))
     rival_seconds, by_default = clocked(lambda: mfoe.solve(demosaiced, channel_axis=-1))
     error = float(np.std(demosaiced - truth))
     at_best = max(

@@ -34,7 +34,7 @@ def estimate(signal: Host, period: int, top: float) -> tuple[float, float]:
     for level in np.array_split(np.argsort(means), LEVELS):
         flattest = level[np.argsort(details[level])[: math.ceil(SHARE * len(level))]]
         rows.append([values[flattest].mean() for values in (means, details, variances)])
-    mean, detail, variance = np.maximum(np.transpose(rows), [[0], [ROUNDING], [ROUNDING]])
+    mean, detail, variance = np.maximum(rows, np.array([0, ROUNDING, ROUNDING])).T
     design, fitted = np.column_stack([mean, np.ones_like(mean)]), variance
     for _ in range(ROUNDS):
         # Detail only adds to a variance, so a level whose flattest patches have some counts less.

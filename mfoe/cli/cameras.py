@@ -40,7 +40,7 @@ def task(image: files.Image, args: Namespace) -> Task:
     exposure = Exposure.of(image.pixels, image.metadata.native["sensor"], line, args.data_range)
     jpeg = (args.format or args.output.suffix).lower().lstrip(".") in ("jpg", "jpeg")
     dtype = np.dtype(np.uint8 if jpeg or args.dtype == "uint8" else np.uint16)
-    top = float(np.iinfo(np.int16 if args.dtype == "int16" else dtype).max)
+    top = 2.0 ** (8 * dtype.itemsize - (args.dtype == "int16")) - 1
     model = blank((*image.pixels.shape, 3), dtype, notes=image.metadata.notes)
     model = replace(model, channel_axis=-1, full_scale=top)
     before = model.pixels

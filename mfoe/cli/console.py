@@ -48,7 +48,7 @@ def further_causes(causes: Sequence[str]) -> Iterator[None]:
         more = causes if issubclass(category, FitWarning) else ()
         show("; or ".join([str(message), *more]), category, *place, **details)
 
-    warnings.showwarning = extended  # type: ignore[assignment]
+    warnings.showwarning = extended
     try:
         yield
     finally:

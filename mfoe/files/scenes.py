@@ -112,7 +112,8 @@ def _are_positions(scenes: Sequence[Scene]) -> bool:
 def _lazy(path: Path, scene: Scene) -> Array:
     dask_array = require("dask.array", "instruments")
     check_size(scene.plane, scene.dtype.itemsize)
-    room, steps = max(CHUNK // (math.prod(scene.plane) * scene.dtype.itemsize), 1), []
+    room = max(CHUNK // (math.prod(scene.plane) * scene.dtype.itemsize), 1)
+    steps: list[int] = []
     for side in reversed(scene.stack):
         steps.insert(0, min(side, room))
         room = max(room // side, 1)

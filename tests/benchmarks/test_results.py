@@ -18,9 +18,8 @@ FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIP
 def test_committed_results_are_those_of_the_shipped_weights(path):
     results = json.loads(path.read_text())
     if not path.stem.startswith("paper-"):
-        assert (
-            results["weights"] == SHIPPED["bsd-guided.npz" if path.stem == "guided" else "bsd.npz"]
-        )
+        others = {"guided": "bsd-guided.npz", "raw": "bsd-color.npz"}
+        assert results["weights"] == SHIPPED[others.get(path.stem, "bsd.npz")]
         return
     base = "bsd-color" if path.stem == "paper-color" else "bsd"
     expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"]}

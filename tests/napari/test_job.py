@@ -1,0 +1,64 @@
+"""The parts of the plugin that need no window."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+
+from mfoe.files.image import Optics
+from mfoe.napari import blurs, reader
+from mfoe.napari.job import Job, Run
+from tests.files.microscopes import CONFOCAL, save_lif
+
+SPOT = 5 + 900 * scipy.ndimage.gaussian_filter(np.pad([[1.0]], 20), 1.5)
+OIL = Optics(1.4, 1.515, 520, pinhole=1)
+
+
+def finished(run):
+    run.thread.join(120)
+    assert not run.thread.is_alive()
+    return run
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        blurs.FromOptics(OIL, "YX", (80.0, 90.0)),
+        blurs.FromOptics(OIL, "YZX", (80.0, 200.0, 90.0)),
+        blurs.FromLayer(SPOT, "spot"),
+        blurs.FromLayer(SPOT - 5, "spot - 5"),
+        blurs.FromLayer(SPOT, "spot", ((1.0, 1.0), (2.0, 2.0))),
+        blurs.FromBeads(SPOT, "spot", np.array([[18.2, 21.0], [0, 0]])),
+    ],
+)
+def test_a_psfs_python_gives_that_psf(source):
+    psf, lines = source.psf((6,) * len(getattr(source, "axes", "YX")))
+    exec("\n".join(["from mfoe.operators import *", *lines]), names := {"np": np, "spot": SPOT})
+    np.testing.assert_allclose(names["psf"], psf, atol=1e-12)
+    assert psf.sum() == pytest.approx(1) and psf.max() == psf[*(n // 2 for n in psf.shape)]
+
+
+def test_a_stacks_python_repeats_its_run_at_any_strength(photo, rng):
+    y = photo[:32, :32] + rng.normal(0, 0.05, (2, 32, 32))
+    smooth, usual = (finished(Run(Job(y, "y", strength=s))).outcome for s in (3, 1))
+    assert np.abs(np.diff(smooth.x)).mean() < np.abs(np.diff(usual.x)).mean()
+    exec(smooth.code, names := {"y": y})
+    np.testing.assert_allclose(names["x"], smooth.x, atol=1e-3)
+
+
+def test_a_run_can_be_cancelled_and_keeps_its_error(rng):
+    run = Run(Job(rng.normal(size=(500, 64, 64)), "y"))
+    run.cancelled.set()
+    assert finished(run).outcome is None and run.error is None
+    assert "NaN" in str(finished(Run(Job(np.full((9, 9), np.nan), "y"))).error)
+
+
+def test_each_scene_and_channel_is_a_layer_with_its_scale(tmp_path, rng):
+    stack, section = (rng.integers(0, 255, s, np.uint8) for s in [(2, 3, 4, 5), (3, 4, 5)])
+    save_lif(path := tmp_path / "a.lif", CONFOCAL, cell=("ZCYX", stack), xz=("CZX", section))
+    layers = reader.reader(str(path))(str(path))
+    (red, options, _), (cut, of_cut, _) = layers[1], layers[3]
+    np.testing.assert_array_equal(red, stack[:, 1])
+    np.testing.assert_array_equal(cut, section[0])
+    assert (options["name"], options["metadata"]["optics"].wavelength) == ("a cell TRITC", 650)
+    assert options["scale"] == pytest.approx((0.5, 0.2, 0.1))
+    assert (len(layers), of_cut["axis_labels"]) == (6, ("z", "x"))
