@@ -5,6 +5,7 @@ mfoe: by default, and at the best of several levels of white noise, found with t
 """
 
 import tempfile
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -88,15 +89,22 @@ def scores(path: Path, truth: Host, weights: str) -> dict[str, float]:
     demosaiced = exposure.developed(linear / np.float32(65535))
     rival_seconds, by_default = clocked(lambda: mfoe.solve(demosaiced, channel_axis=-1))
     error = float(np.std(demosaiced - truth))
-    at_best = max(
-        score(mfoe.solve(demosaiced, weights=name, channel_axis=-1, noise=share * error))
-        for name in (weights, "bsd-camera.npz")
-        for share in (0.4, 0.7, 1.0, 1.4)
-    )
+
+    def at_best(name: str) -> float:
+        @cache
+        def at(step: int) -> float:
+            noise = error * 1.3**step
+            return score(mfoe.solve(demosaiced, weights=name, channel_axis=-1, noise=noise))
+
+        step = 0
+        while (best := max(step, step - 1, step + 1, key=at)) != step and abs(best) < 9:
+            step = best
+        return at(step)
+
     return {
         "AHD": score(demosaiced),
         "AHD, then mfoe": score(by_default),
-        "AHD, then mfoe at its best": at_best,
+        "AHD, then mfoe at its best": max(map(at_best, (weights, "bsd-camera.npz"))),
         "joint": score(together),
         "seconds of AHD, then mfoe": rival_seconds,
         "seconds of joint": seconds,

@@ -22,6 +22,8 @@ def task(image: files.Image, args: Namespace) -> Task:
     """Return the task of a mosaic. Its result is sRGB in 16 bits, or in 8 where that is asked."""
     if args.command == "tune":
         raise ValueError("a camera's raw file cannot be tuned on; try a few values of --lam")
+    if "sensor" not in image.metadata.native:
+        raise ValueError("raw files are developed one at a time; name a folder for the output")
     given = {name: getattr(args, name) for name in UNUSED}
     if unused := [
         name for name, value in given.items() if value is not None and value is not False

@@ -60,10 +60,9 @@ def read(path: Path, variable: str | None) -> Image:
         )
         filters = filters[: len(file.raw_pattern), : len(file.raw_pattern)]
         balance, matrix, notes = _colour(file)
-        # Some cameras saturate below the level of their model, and say so.
-        white = min(
-            file.white_level, *filter(None, file.camera_white_level_per_channel or ()), 2**16
-        )
+        # Some cameras saturate a little below the level of their model, and say so.
+        own = file.camera_white_level_per_channel or ()
+        white = min([file.white_level, *(one for one in own if one > 0.75 * file.white_level)])
         black = np.array(file.black_level_per_channel, np.float32)[filters]
     sensor = Sensor(np.where(filters == 3, 1, filters), black, white, balance, matrix)
     return Image(

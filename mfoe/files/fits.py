@@ -16,6 +16,7 @@ TYPES = (
     "float32",
     "float64",
 )
+BLOCK = 2880  # bytes
 # Cards that would be false of the new pixels.
 STALE = "BSCALE", "BZERO", "BLANK", "CHECKSUM", "DATASUM", "DATAMIN", "DATAMAX"
 
@@ -35,12 +36,7 @@ def read(path: Path, variable: str | None) -> Image:
         name = choose({name: one.shape for name, one in named.items()}, variable)
         unit, header = named[name], named[name].header.copy()
         check_size(unit.shape, max(abs(header["BITPIX"]) // 8, 4))
-        place = unit.fileinfo()
-        if (
-            not place["file"].compression
-            and place["datLoc"] + place["datSpan"] - 2880 >= path.stat().st_size
-        ):
-            raise EOFError(f"its header declares {place['datSpan']} bytes")
+        _check_length(path, unit.fileinfo())
         pixels, primary = unit.data, None if unit is units[0] else units[0].header.copy()
         left = [one.name or "?" for one in units if one is not unit and one.size]
     notes = [f"the input's other extensions ({', '.join(left[:9])}) are left out"] * bool(left)
@@ -85,6 +81,13 @@ def write(path: Path, image: Image) -> list[str]:
 
 def _library() -> Any:
     return require("astropy.io.fits", "instruments")
+
+
+def _check_length(path: Path, place: Any) -> None:
+    # Some writers leave out the padding of the last block. Compressed data have no known length.
+    known = place and not place["file"].compression
+    if known and place["datLoc"] + place["datSpan"] - BLOCK >= path.stat().st_size:
+        raise EOFError(f"its header declares {place['datSpan']} bytes")
 
 
 def _fresh(header: Any) -> Any:

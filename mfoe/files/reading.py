@@ -2,6 +2,7 @@
 
 import fnmatch
 import os
+import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -144,8 +145,9 @@ def _explained(path: Path, kind: formats.Format) -> Iterator[None]:
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:  # each library fails in its own ways on a damaged file
+        cause = textwrap.shorten(str(error), 120, placeholder=" ...")
         raise ValueError(
-            f"{path} is cut short, damaged or not a {kind.name} file ({error}); copy it again"
+            f"{path} is cut short, damaged or not a {kind.name} file ({cause}); copy it again"
         ) from error
 
 

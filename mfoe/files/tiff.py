@@ -40,6 +40,8 @@ def read(path: Path, variable: str | None) -> Image:
     with _complaints_raised(), ome.open_set(path) as file:
         notes = ome.check_set(path, file.ome_metadata or "")
         series = [one for one in file.series if not one.keyframe.is_reduced] or file.series
+        if not series:  # the list of pages often comes last
+            raise EOFError("it has no page")
         # A stack that was saved a page at a time has a series for each page.
         if variable is not None or len({(one.shape, one.dtype) for one in series}) != 1:
             shapes = {str(index): one.shape for index, one in enumerate(series)}

@@ -1,5 +1,7 @@
 """Zeiss's CZI, through pylibCZIrw, which lays a scene's tiles side by side."""
 
+import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -22,51 +24,32 @@ TYPES = {
     **dict.fromkeys(["Gray32Float", "Bgr96Float"], "float32"),
 }
 OTHER_AXES = {"R": "rotations", "I": "illuminations", "H": "phases", "V": "views", "B": "blocks"}
+AXES = (*OTHER_AXES, "T", "C", "Z")
+
+Blocks = dict[tuple[int, ...], str]  #: the pixel type at each place along `AXES` that has a plane
 
 
 def read(path: Path, variable: str | None) -> Image:
     """Open the scenes, or the one that `variable` names."""
     path = path.resolve()
+    blocks: dict[int | None, Blocks] = defaultdict(dict)
+
+    def note(number: int, block: Any) -> bool:
+        at = block.coordinate.to_dict()
+        blocks[at.get("S")][tuple(at.get(axis, 0) for axis in AXES)] = block.pixelType.name
+        return True
+
     with _library().open_czi(str(path)) as file:
-        sides = {name: stop - start for name, (start, stop) in file.total_bounding_box.items()}
-        places = file.scenes_bounding_rectangle_no_pyramid
-        places = places or {None: file.total_bounding_rectangle_no_pyramid}
-        types, xml = set(file.pixel_types.values()), file.raw_metadata
-    if len(colour := {name.startswith("Bgr") for name in types}) > 1:
-        raise Refusal("mixes grey and colour channels; export them apart")
-    root = ElementTree.fromstring(xml or "<none/>")
-    image = root.find("Metadata/Information/Image")
-    image = ElementTree.Element("none") if image is None else image
-    others = [name for name in OTHER_AXES if sides.get(name, 1) > 1]
-    axes = [*others, "T", "C", "Z"]
-    channels = image.findall("Dimensions/Channels/Channel")
-    channels = channels if len(channels) == sides["C"] else []
-    z, y, x = (
-        positive(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value"), 1e3)
-        for axis in "ZYX"
-    )
-    names = {one.get("Index"): one.get("Name") for one in image.iterfind("Dimensions/S/Scenes/*")}
-    model = Scene(
-        "",
-        "Q" * len(others) + "TCZ",
-        tuple(sides[axis] for axis in axes),
-        (3,) * colour.pop(),
-        np.result_type(*(TYPES[name] for name in types)),
-        list,  # type: ignore[arg-type]
-        (z, y, x),
-        _interval(image),
-        tuple(channel.get("Name", "") for channel in channels),
-        tuple(_optics(root, image, channel) for channel in channels),
-        tuple(f"the {OTHER_AXES[name]} are a stack, which OME has no name for" for name in others),
-    )
-    scenes = [
-        replace(
-            model,
-            name=names.get(str(number)) or "",
-            plane=(place.h, place.w, *model.plane),
-            load=partial(_planes, path, axes, number, tuple(place)),
+        # Scenes may differ in depth, and a subset of a file need not count from 0.
+        file.enumerate_subblocks(note)
+        places, whole = (
+            file.scenes_bounding_rectangle_no_pyramid,
+            file.total_bounding_rectangle_no_pyramid,
         )
-        for number, place in places.items()
+        root = ElementTree.fromstring(file.raw_metadata or "<none/>")
+    scenes = [
+        _scene(path, root, number, tuple(places.get(number, whole)), blocks[number])
+        for number in sorted(blocks, key=lambda number: number or 0)
     ]
     return image_of(path, "CZI", scenes, variable)
 
@@ -75,16 +58,64 @@ def _library() -> Any:
     return require("pylibCZIrw.czi", "instruments")
 
 
+def _scene(
+    path: Path, root: Any, number: int | None, place: tuple[int, ...], blocks: Blocks
+) -> Scene:
+    types = set(blocks.values())
+    if not types <= set(TYPES) or len({name[:3] for name in types}) > 1:
+        raise Refusal(f"has pixels of {' and '.join(sorted(types))}; export it as OME-TIFF")
+    kind = max(types, key=lambda name: np.dtype(TYPES[name]).itemsize)
+    spans = {
+        axis: range(min(at), max(at) + 1)
+        for axis, at in zip(AXES, zip(*blocks, strict=True), strict=True)
+    }
+    stack = tuple(map(len, spans.values()))
+    image = root.find("Metadata/Information/Image")
+    image = ElementTree.Element("none") if image is None else image
+    channels = image.findall("Dimensions/Channels/Channel")
+    if len(channels) != len(spans["C"]):
+        channels = [channels[c] for c in spans["C"]] if len(channels) >= spans["C"].stop else []
+    z, y, x = (
+        positive(root.findtext(f"Metadata/Scaling/Items/Distance[@Id='{axis}']/Value"), 1e3)
+        for axis in "ZYX"
+    )
+    named = image.find(f"Dimensions/S/Scenes/Scene[@Index='{number}']")
+    notes = [
+        f"the {words} are a stack, which OME has no name for"
+        for axis, words in OTHER_AXES.items()
+        if len(spans[axis]) > 1
+    ]
+    if missing := math.prod(stack) - len(blocks):
+        notes.append(f"{missing} of {math.prod(stack)} planes were never taken, and are zero")
+    return Scene(
+        "" if named is None else named.get("Name", ""),
+        "Q" * len(OTHER_AXES) + "TCZ",
+        stack,
+        (place[3], place[2], *[3] * kind.startswith("Bgr")),
+        np.dtype(TYPES[kind]),
+        partial(_planes, path, number, place, spans, blocks),
+        (z, y, x),
+        _interval(image),
+        tuple(channel.get("Name", "") for channel in channels),
+        tuple(_optics(root, image, channel) for channel in channels),
+        tuple(notes),
+    )
+
+
 def _planes(
     path: Path,
-    axes: Sequence[str],
     scene: int | None,
     place: tuple[int, ...],
+    spans: dict[str, range],
+    blocks: Blocks,
     indices: Sequence[tuple[int, ...]],
 ) -> Iterator[Host]:
     with _library().open_czi(str(path)) as file:
         for index in indices:
-            plane = file.read(place, dict(zip(axes, index, strict=True)), scene)
+            at = {axis: spans[axis][i] for axis, i in zip(AXES, index, strict=True)}
+            # Each is read in its own type, since libCZI rescales what it converts.
+            kind = blocks.get(tuple(at.values())) or next(iter(blocks.values()))
+            plane = file.read(place, at, scene, pixel_type=kind)
             yield plane[..., 0] if plane.shape[-1] == 1 else plane[..., ::-1]
 
 

@@ -1,14 +1,16 @@
 import re
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import rawpy
 import skimage.data
 
-from benchmarks.raw import BLACK, READ_NOISE, WHITE, expose, write_dng
+from benchmarks.raw import BALANCE, BLACK, MATRIX, READ_NOISE, WHITE, expose, write_dng
 from mfoe import files
-from mfoe.camera import noise
+from mfoe.camera import exposure, joint, noise
+from mfoe.files import cameras
 
 TRUTH = skimage.data.astronaut()[70:160, 180:270] / 255
 X_TRANS = np.array(
@@ -74,18 +76,33 @@ def test_the_sensors_noise_is_found(electrons):
     assert found == pytest.approx((gain, (READ_NOISE * gain) ** 2), rel=0.2)
 
 
+def test_a_makers_file_gets_its_matrix_from_libraws_table():
+    camera_from_xyz = np.linalg.inv(cameras.XYZ_FROM_SRGB @ MATRIX * BALANCE)
+    file = SimpleNamespace(
+        camera_whitebalance=[0] * 4,
+        daylight_whitebalance=[*(2 * BALANCE), 0],
+        color_matrix=np.zeros((3, 4)),
+        rgb_xyz_matrix=np.vstack([camera_from_xyz, np.zeros(3)]),
+    )
+    balance, matrix, notes = cameras._colour(file)
+    np.testing.assert_allclose([balance, *matrix], [BALANCE, *MATRIX], atol=1e-9)
+    assert "daylight" in notes[0]
+
+
 def test_what_a_raw_file_cannot_do_is_named(run):
     write_dng("a.dng", expose(TRUTH, 1000, 0))
     assert "develop it first" in run("deblur a.dng a.tif", 1)
     assert "GAIN,OFFSET" in run("denoise a.dng a.tif --noise 5", 1)
     assert "--volume is not for" in run("denoise a.dng a.tif --volume", 1)
+    Path("shots").mkdir()
+    for name in "1", "2":
+        Path(f"shots/{name}.dng").write_bytes(Path("a.dng").read_bytes())
+    assert "one at a time" in run("denoise shots a.tif", 1)
     Path("a.dng").write_bytes(Path("a.dng").read_bytes()[:-3000])
     assert "cut short" in run("denoise a.dng a.tif", 1)
 
 
 def test_a_real_cameras_mosaic_has_libraws_colours(data):
-    from mfoe.camera import exposure, joint
-
     image = files.read(path := data / "instruments/colorchart.dng")
     shot = exposure.Exposure.of(image.pixels, image.metadata.native["sensor"], white=15000 - 2056)
     part = np.s_[400:800, 600:1000]

@@ -274,3 +274,9 @@ def test_imagej_leaves_out_a_step_of_one_unit(tmp_path, entries, expected):
     stack, entries = np.ones((5, 8, 8), np.uint16), {"axes": "ZYX", **entries}
     tifffile.imwrite(tmp_path / "a.tif", stack, imagej=True, resolution=(4, 4), metadata=entries)
     assert files.read(tmp_path / "a.tif").metadata.slice_spacing == pytest.approx(expected)
+
+
+def test_a_tiff_that_lost_its_list_of_pages_is_called_cut_short(tmp_path):
+    (tmp_path / "a.tif").write_bytes(b"II*\0" + (5000).to_bytes(4, "little") + bytes(900))
+    with pytest.raises(ValueError, match="cut short"):
+        files.read(tmp_path / "a.tif")

@@ -145,3 +145,24 @@ def test_real_files_have_their_axes_sizes_and_optics(data):
         (20, 2, 1, 128, 128),
         ("FITC", "TRITC"),
     )
+
+
+def test_a_file_too_large_for_memory_goes_through_in_pieces(command, rng, monkeypatch):
+    stack = rng.integers(100, 200, (3, 2, 16, 16), np.uint8)
+    save_lif("a.lif", CONFOCAL, film=("CTYX", stack))
+    line = "deblur a.lif {} --noise 20 --lam 1 --max-iter 3 --dtype float32"
+    command(line.format("whole.tif"))
+    monkeypatch.setattr("mfoe.cli.task.BYTES_A_VALUE", 2**60)
+    command(line.format("lazy.zarr"))
+    whole, lazy = files.read("whole.tif"), files.read("lazy.zarr")
+    assert lazy.metadata.axes == whole.metadata.axes == "TCYX"
+    np.testing.assert_allclose(lazy.pixels, whole.pixels, atol=0.5)
+
+
+def test_a_subset_of_a_czi_need_not_count_from_zero_or_be_full(tmp_path):
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for z, c, dtype in (3, 1, "u1"), (3, 2, "u2"), (4, 1, "u1"):
+            file.write(np.full((4, 5), 10 * z + c, dtype), plane={"Z": z, "C": c, "T": 5})
+    image = files.read(tmp_path / "a.czi")
+    assert np.asarray(image.pixels)[..., 3, 4].tolist() == [[31, 41], [32, 0]]
+    assert image.metadata.notes == ("1 of 4 planes were never taken, and are zero",)
