@@ -165,7 +165,8 @@ def _from_raw(raw: RawScan, file: Path, args: Namespace) -> Acquired:
             raise ValueError(f"{file} is {len(shape)}-D; give --shape {len(shape)} numbers")
         shape = tuple(args.shape or shape)
     spacing = raw.spacing[-2:]
-    between = raw.spacing[0] if len(shape) == 3 else None
+    # With echoes or times too, not every format has the slices where their distance belongs.
+    between = raw.spacing[0] if len(shape) == 3 else raw.slice_spacing if len(stack) == 1 else None
     layout = blank((*stack, *shape), bool, spacing=spacing, slice_spacing=between, notes=raw.notes)
     if points is not None:
         return Acquired(kspace, stack, shape, shape, layout, points, None, raw.noise, raw.unit)

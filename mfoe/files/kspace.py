@@ -16,6 +16,7 @@ ECHO_PLANAR = (
     "is echo-planar, and mfoe corrects neither its ramps nor its ghosts; correct those first, and "
     "save k-space as an array"
 )
+EVEN = 0.02  # of the distance between slices
 Places = Sequence[tuple[int, ...]]
 
 
@@ -33,6 +34,7 @@ class RawScan:
     points: Host | None = None  #: (*images, readouts, samples, ndim), in cycles a pixel
     notes: tuple[str, ...] = ()
     unit: str | None = None  #: in which the stored trajectory was taken to be
+    slice_spacing: float | None = None  #: of 2-D slices that are evenly spaced, in mm
 
 
 def sort(
@@ -58,6 +60,9 @@ def sort(
     usable = sum(part.shape[1] for part in parts) >= 4 * len(imaging[0].data) and all(
         np.isfinite(part).all() and part.any() for part in parts
     )
+    gaps = np.diff(sorted({one.counters[-1]: one.depth for one in imaging}.values()))
+    if gaps.size and np.ptp(gaps) < EVEN * gaps.mean():
+        scan = replace(scan, slice_spacing=float(gaps.mean()))
     return replace(scan, noise=np.hstack(parts) if usable else None, notes=(*notes, *scan.notes))
 
 

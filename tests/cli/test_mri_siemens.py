@@ -66,6 +66,7 @@ def test_slices_are_sorted_and_cut_to_their_field_of_view(run, version):
     image = files.read("x.h5")
     assert error(image.pixels, truth) < 0.06
     assert image.metadata.spacing == pytest.approx((2, 2))
+    assert image.metadata.slice_spacing == pytest.approx(5)
 
 
 def test_noise_and_reference_lines_are_found(run, rng):

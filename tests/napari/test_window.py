@@ -177,6 +177,27 @@ def test_a_microscopes_file_is_deconvolved_without_a_number(viewer, panel, tmp_p
     assert "whose PSF mfoe cannot compute" in panel.warning.text()
 
 
+@pytest.mark.parametrize("displayed", [2, 3])
+def test_a_lazy_pyramid_is_solved_along_any_axis_in_any_view(viewer, panel, rng, displayed):
+    import dask.array
+
+    truth = np.broadcast_to(np.stack([CLEAN, 255 - CLEAN])[:, :40, :48], (5, 2, 40, 48))
+    y = dask.array.from_array(truth + rng.normal(0, 15, truth.shape))
+    viewer.add_image([y, y[..., ::2, ::2]], name="y", scale=(1, 1, 1, 1), rotate=20)
+    viewer.dims.ndisplay = displayed
+    pump(lambda: True)
+    panel.axes.setCurrentIndex(2)
+    for button, name in (panel.preview, "y preview"), (panel.start, "y denoised"):
+        press(panel, button)
+        assert not panel.warning.text()
+        x = viewer.layers[name].data
+        assert len(x) == 5 and error(x, truth[:, : x.shape[1]]) < 8
+        np.testing.assert_allclose(np.moveaxis(repeated(viewer, panel), 1, 0), x, atol=1e-2)
+        places = (viewer.layers[one].data_to_world((1, 0, 9, 7)) for one in (name, "y"))
+        np.testing.assert_allclose(*places, atol=1e-6)
+    assert not viewer.layers["y preview"].visible
+
+
 @pytest.mark.skipif("MFOE_SCREENSHOT" not in os.environ, reason="makes the manual's picture")
 def test_the_manuals_screenshot(viewer, panel, rng):
     from mfoe import microscopy
