@@ -21,7 +21,8 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
         return None
     dtype = task.model.pixels.dtype
     if isinstance(result.pixels, np.ndarray):
-        return depth.loss(result, dtype, kind)
+        # Denoising gathers no light. What it puts above a saturated pixel is a guess.
+        return depth.loss(result, dtype, kind, clipping=task.op is not None)
     if dtype.kind not in "iu":
         return None
     # A store's type is fixed before its first chunk is solved, so the input has to tell.
@@ -33,7 +34,7 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
         if (windows.max() - np.median(windows)) / min(psf.max() for psf in psfs) > top:
             return f"a deconvolved point may be clipped at {top:.0f}"
     smooth = scipy.ndimage.gaussian_filter(windows, SMOOTHING, axes=(1, 2))
-    return depth.loss(replace(result, pixels=smooth), dtype, kind)
+    return depth.loss(replace(result, pixels=smooth), dtype, kind, clipping=False)
 
 
 def _windows(task: Task) -> Host:

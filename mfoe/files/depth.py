@@ -49,7 +49,7 @@ def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[st
     return replace(image, pixels=pixels, alpha=alpha, full_scale=top, metadata=metadata)
 
 
-def loss(image: Image, dtype: np.dtype[Any], kind: formats.Format) -> str | None:
+def loss(image: Image, dtype: np.dtype[Any], kind: formats.Format, clipping: bool) -> str | None:
     """Say what `fit` would lose of floats in memory, if that is more than a trifle."""
     values, native, padding = image.pixels, image.metadata.native, image.metadata.padding
     if values.dtype.kind != "f":
@@ -61,9 +61,8 @@ def loss(image: Image, dtype: np.dtype[Any], kind: formats.Format) -> str | None
         return None
     colour, limits = image.channel_axis is not None, np.iinfo(dtype)
     high = min(limits.max, image.full_scale or limits.max)
-    return rounding.by_clipping(values, limits.min, high, colour) or rounding.by_rounding(
-        values, colour, padding
-    )
+    clipped = rounding.by_clipping(values, limits.min, high, colour) if clipping else None
+    return clipped or rounding.by_rounding(values, colour, padding)
 
 
 def cast(values: Array, dtype: np.dtype[Any], top: float | None, notes: list[str]) -> Array:

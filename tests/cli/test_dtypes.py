@@ -7,6 +7,10 @@ import tifffile
 import zarr
 
 from mfoe import files
+from mfoe.cli import dtypes
+from mfoe.cli.task import Task
+from mfoe.files import formats
+from mfoe.operators import Mask
 
 ROWS, COLUMNS = np.mgrid[:48, :48]
 DISC = np.hypot(ROWS - 16, COLUMNS - 16) < 12
@@ -41,6 +45,13 @@ def test_a_faint_cell_beside_a_bright_one_is_kept(run, counts):
     tifffile.imwrite("y.tif", counts)
     run("denoise y.tif x.tif --noise 0.4 --data-range 1")
     assert tifffile.imread("x.tif")[DISC].mean() == pytest.approx(0.32, abs=0.07)
+
+
+def test_saturated_pixels_alone_are_no_reason_for_floats():
+    model = files.Image(np.zeros(DISC.shape, np.uint8), full_scale=255.0)
+    result = model.with_planes(np.where(DISC, 400.0, 50.0))
+    assert dtypes.loss(result, Task(model.pixels, None, model), formats.TIFF) is None
+    assert "clipped" in dtypes.loss(result, Task(model.pixels, Mask(DISC), model), formats.TIFF)
 
 
 def test_an_ordinary_picture_keeps_its_type(run, noisy):
