@@ -14,6 +14,7 @@ from torch import distributed
 
 import mfoe
 from training import checkpoint
+from training.estimator import EstimatorTrainer
 from training.examples import read_folder
 from training.guide.trainer import GuideTrainer, start_of
 from training.implicit import ImplicitDenoiser
@@ -116,6 +117,10 @@ def _prepare(options: argparse.Namespace) -> Run:
 
 def _trainer(start: mfoe.Weights | None, recipe: Recipe) -> tuple[Recipe, Callable[..., Outer]]:
     """Return the recipe as the weights amend it, and a function of the images and the device."""
+    if recipe.estimator_width:
+        if start is not None:
+            raise ValueError("the noise estimator is trained from scratch; leave out --init")
+        return recipe, partial(EstimatorTrainer, recipe)
     if recipe.guide == "none":
         if start is not None and start.guide:
             print("the guide fits only its own filters, so the new weights will have none")

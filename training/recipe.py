@@ -25,7 +25,7 @@ _CHOICES = {
     "ndim": (2, 3),
     "guide": ("none", "denoising", "inverse", "both", "volume"),
 }
-_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred"}
+_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred", "estimator_width"}
 
 
 @dataclass(frozen=True)
@@ -75,6 +75,8 @@ class Recipe:
     guide_widths: tuple[int, ...] = (48, 64, 80, 64)
     guide_from: str = ""
     reuse: int = 8
+    # The noise estimator, which is likewise trained in place of all else
+    estimator_width: int = 0
 
     def __post_init__(self) -> None:
         for field in fields(self):

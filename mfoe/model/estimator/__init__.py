@@ -1,0 +1,1 @@
+"""The noise estimator: a small network that reads local spectra and describes an image's noise."""

@@ -1,0 +1,148 @@
+"""Trains the noise estimator on the simulator's shots."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy import fft, ndimage
+from torch import Tensor, nn
+from torch.nn import functional
+
+from mfoe._util.arrays import Host
+from mfoe.model.estimator import network
+from mfoe.model.estimator.features import CORE, SIDE, Cells, windows
+from mfoe.model.estimator.network import BANDS, LAWS, TRAITS, Estimator
+from training.outer import Outer, process_share
+from training.recipe import Recipe
+from training.simulation.noises import Shot, shot
+from training.soap import Soap
+
+REFRESH = 40  # steps between the optimizer's changes of basis
+VALIDATION_BATCHES = 12
+INTERVAL = 250  # new batches between two uses of one
+LEAST_VARIANCE = 1e-3  # of the features' unit: less noise than this counts as this much
+
+
+class Batch(NamedTuple):
+    """The network's inputs, and the truth for each of its `Outputs`."""
+
+    features: Any
+    brightness: Any
+    variances: Any
+    intact: Any
+    variance: Any
+    laws: Any
+    traits: Any
+    shape: Any
+
+    @classmethod
+    def of(cls, shots: Sequence[Shot]) -> "Batch":
+        """Describe shots of one shape."""
+        cells = Cells.of(np.stack([one.noisy for one in shots]))
+        noise = np.stack([one.noise for one in shots])
+        whole = np.stack([np.broadcast_to(one.spoiled, one.noisy.shape) for one in shots]) == 0
+        energy = (noise / cells.span) ** 2 / np.exp(cells.log_unit)
+        variances, intact = (windows(a)[..., : CORE**2].mean(axis=-1) for a in (energy, whole))
+        variance = np.sum(energy * whole, axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1)
+        parts = (
+            cells.features,
+            cells.brightness,
+            np.log(variances + LEAST_VARIANCE),
+            intact**4,
+            np.log(variance + LEAST_VARIANCE),
+            [[one.law == law for law in LAWS] for one in shots],
+            [[trait in one.traits for trait in TRAITS] for one in shots],
+            _shape(noise),
+        )
+        return cls(*(torch.from_numpy(np.asarray(part, np.float32)) for part in parts))
+
+
+def _shape(noise: Host) -> Host:
+    """Measure the estimator's `SHAPE`, on noise whose level is made even."""
+    local = ndimage.uniform_filter(noise**2, (0, SIDE, SIDE)).clip(0)
+    even = noise / np.sqrt(local + 0.3 * local.mean(axis=(1, 2), keepdims=True) + 1e-20)
+    even = (even / (even.std(axis=(1, 2), keepdims=True) + 1e-20)).astype(np.float32)
+    power = np.abs(fft.rfft2(even, norm="ortho")) ** 2
+    down, across = np.fft.fftfreq(noise.shape[1])[:, None], np.fft.rfftfreq(noise.shape[2])
+    ring = np.digitize(np.hypot(down, across), BANDS)
+    sector = np.rint(np.arctan2(down, across) / (np.pi / 4)) % 4
+    bands = [power[:, ring == band].mean(axis=1) for band in range(1, len(BANDS))]
+    middle = (ring > 1) & (ring < len(BANDS))
+    direction = np.max([power[:, middle & (sector == s)].mean(axis=1) for s in range(4)], axis=0)
+    tail = np.mean(np.square(even**2), axis=(1, 2)) / 3
+    return np.log(np.stack([*bands, direction, tail], axis=1) + 1e-2)
+
+
+class EstimatorTrainer(Outer):
+    """A step takes as many pixels as ``recipe.batch`` patches have, in shots of a random shape."""
+
+    def __init__(self, recipe: Recipe, images: Sequence[Host], device: str) -> None:
+        self.images, self.device = images, device
+        self.pool: dict[int, tuple[Batch, int]] = {}
+        generator, layers = torch.Generator().manual_seed(recipe.seed), nn.ParameterDict()
+        for name, shape in network.layer_shapes(recipe.estimator_width).items():
+            gain = 0.1 if name.startswith(("add", "attend", "cells", "plane")) else 1
+            layers[name] = gain * torch.randn(shape, generator=generator) / math.sqrt(shape[0])
+            layers[f"{name}_bias"] = torch.zeros(shape[1])
+        self.layers = layers.to(device)
+        matrices, biases = ([p for p in layers.values() if p.ndim == n] for n in (2, 1))
+        groups: list[dict[str, Any]] = [
+            {"params": matrices, "rotate": True, "refresh": REFRESH},
+            {"params": biases},
+        ]
+        super().__init__(recipe, layers, Soap(groups), (recipe.rate, recipe.rate))
+
+    def accumulate_gradient(self) -> float:
+        self.optimizer.zero_grad()
+        # A batch costs three steps to simulate, so each is used `reuse` times, at long intervals.
+        newest, use = divmod(self.steps, self.recipe.reuse)
+        number = newest - min(use * INTERVAL, newest * use // self.recipe.reuse)
+        self.pool.pop(newest - self.recipe.reuse * INTERVAL, None)
+        if number not in self.pool:
+            shots, count = self._shots(self.images, number, process_share())
+            self.pool[number] = Batch.of(shots), count
+        batch, count = self.pool[number]
+        loss = self._losses(batch).sum() / count
+        loss.backward()
+        return self._gathered(loss.detach())
+
+    def export(self, training: Mapping[str, Any] | None = None) -> Estimator:
+        layers = {name: t.detach().cpu().numpy() for name, t in self.layers.items()}
+        return Estimator(layers, training or {})
+
+    def validate(self, images: Sequence[Host]) -> float:
+        """Return the loss in decibels, negated so that higher is better."""
+        numbers = range(self.recipe.steps, self.recipe.steps + VALIDATION_BATCHES)
+        with torch.no_grad():
+            losses = [self._losses(Batch.of(self._shots(images, n)[0])) for n in numbers]
+        return -10 * math.log10(torch.cat(losses).mean())
+
+    def _shots(
+        self, images: Sequence[Host], step: int, share: slice = slice(None)
+    ) -> tuple[list[Shot], int]:
+        """Return a share of the step's shots, and how many it has in all."""
+        recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, step])
+        sides = recipe.patch * np.exp(rng.uniform(-1.2, 0.8) + rng.normal(0, 0.15, 2))
+        height, width = (max(8 * round(side / 8), SIDE + CORE) for side in sides)
+        count = max(round(recipe.batch * recipe.patch / math.sqrt(height * width)), 1)
+        seeds = ([recipe.seed, step, slot + 1] for slot in range(count)[share])
+        return [shot(images, (height, width), np.random.default_rng(s)) for s in seeds], count
+
+    def _losses(self, batch: Batch) -> Tensor:
+        truth = Batch(*(part.to(self.device) for part in batch))
+        found = network.forward(dict(self.layers), truth.features, truth.brightness)
+        binary = functional.binary_cross_entropy_with_logits
+        # The Gaussian likelihood makes the map a mean. Its slope is bounded, against outliers.
+        excess = truth.variances - found.variances
+        bounded = excess.clamp(max=3)
+        cells = bounded.exp() * (1 + excess - bounded) - excess - 1
+        cells = cells * (0.1 + truth.intact) + 0.3 * binary(found.intact, truth.intact, reduction="none")
+        # Absolute errors make the rest medians, which stay exactly white while that is likeliest.
+        noisy = 1 - truth.traits[:, TRAITS.index("noiseless")]
+        level = ((found.variance - truth.variance).abs() + 0.02).sqrt() - 0.02**0.5
+        shape = (found.shape - truth.shape).abs().mean(dim=1)
+        law = functional.cross_entropy(found.laws, truth.laws, reduction="none")
+        traits = binary(found.traits, truth.traits, reduction="none").sum(dim=1)
+        return (2 * cells.mean(dim=(1, 2)) + 2 * level + shape + 0.5 * law) * noisy + 0.5 * traits

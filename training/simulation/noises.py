@@ -1,0 +1,206 @@
+"""Shots of a scene through all sorts of instruments, with the truth about their noise."""
+
+import io
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.random import Generator
+from PIL import Image
+
+from mfoe._util.arrays import Host
+from mfoe.noise.camera import Camera
+from training.simulation import scenes
+from training.simulation.scenes import Shape, filtered, frequencies, log_uniform, smooth_field
+
+# The deviation of the logarithm of the noise's level, below which one level does as well.
+UNEVEN = 0.13
+
+
+@dataclass(frozen=True)
+class Shot:
+    """Arrays have the axes (height, width)."""
+
+    clean: Host  #: the mean of many shots
+    noisy: Host
+    law: str = "even"  #: one of the estimator's `LAWS`
+    traits: frozenset[str] = frozenset()  #: some of its `TRAITS`
+    offsets: Host | float = 0.0  #: of rows and columns, and hot pixels: in `noisy`, but no noise
+    spoiled: Host | bool = False  #: padded or saturated
+
+    @property
+    def noise(self) -> Host:
+        """The part that differs from pixel to pixel."""
+        return np.asarray(self.noisy - self.offsets - self.clean)
+
+
+def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
+    """Return a random scene with random noise. It is never constant."""
+    while True:
+        chance = rng.random()
+        if chance < 0.04:
+            x = scenes.drawing(shape, rng)
+            found = Shot(x, x, traits=frozenset({"noiseless"}))
+        else:
+            kind = _KINDS[rng.choice(len(_KINDS), p=_SHARES)]
+            found = kind(scenes.scene(images, shape, rng), rng)
+            found = found if kind is _camera else _stored(found, rng)
+            found = _padded(found, rng) if chance > 0.92 else found
+        if np.ptp(found.noisy) > 0 and (chance < 0.04 or found.noise.any()):
+            return found
+
+
+def _level(rng: Generator) -> float:
+    return rng.lognormal(np.log(0.08), 0.7) if rng.random() < 0.6 else log_uniform(rng, 0.003, 0.3)
+
+
+def _law(name: str, deviations: Host) -> str:
+    return name if np.log(deviations + 0.05 * deviations.mean()).std() > UNEVEN else "even"
+
+
+def _correlation(shape: Shape, rng: Generator) -> Host:
+    """Return the gains of optics, interpolation, a slow amplifier or a back projection."""
+    radius = frequencies(shape, rng, 1 if rng.random() < 0.5 else log_uniform(rng, 0.05, 1))
+    kind, width = rng.random(), log_uniform(rng, 0.4, 1.6)
+    gains = np.exp(-2 * (np.pi * width * radius) ** 2)
+    if kind < 0.25:
+        gains = np.sqrt(radius + log_uniform(rng, 0.003, 0.1)) * gains ** rng.uniform(0.3, 1)
+    elif kind < 0.4:
+        gains = 1 / np.sqrt(1 + (2 * np.pi * width * radius) ** 2)
+    elif kind < 0.5:
+        gains = 1 / (1 + (radius / rng.uniform(0.15, 0.4)) ** 8)
+    power = gains**2 / np.mean(gains**2) + log_uniform(rng, 1e-4, 1.5)
+    return np.asarray(np.sqrt(power / power.mean()), np.float32)
+
+
+def _white(x: Host, rng: Generator) -> Shot:
+    noise = rng.standard_normal(x.shape, np.float32)
+    if rng.random() < 0.06:
+        noise = rng.laplace(size=x.shape) if rng.random() < 0.5 else rng.uniform(-2, 2, x.shape)
+    return Shot(x, x + _level(rng) * noise)
+
+
+def _gaussian(x: Host, rng: Generator) -> Shot:
+    """Noise that is correlated, or uneven, or both."""
+    noise, chance, traits = rng.standard_normal(x.shape, np.float32), rng.random(), set()
+    level, law, deviations = _level(rng), "even", np.ones_like(x)
+    if chance < 0.75:
+        noise, traits = filtered(noise, _correlation(x.shape, rng)), {"correlated"}
+        level = min(level * 0.6, 0.2)
+    if chance > 0.55:
+        deviations = log_uniform(rng, 1.8, 8) ** smooth_field(x.shape, rng)
+        law = _law("field", deviations)
+    elif chance > 0.4:
+        deviations = (x - x.min() + log_uniform(rng, 0.02, 0.5)) ** rng.uniform(0.2, 0.6)
+        law = _law("photon", deviations)
+    return Shot(x, x + level * deviations / deviations.mean() * noise, law, frozenset(traits))
+
+
+def _photons(x: Host, rng: Generator) -> Shot:
+    peak = log_uniform(rng, 0.12, 8) if rng.random() < 0.3 else log_uniform(rng, 4, 2000)
+    expected = peak * (x.clip(0) + log_uniform(rng, 0.002, 0.5))
+    counts, excess, traits = rng.poisson(expected).astype(np.float32), 1.0, set()
+    if rng.random() < 0.3:  # a multiplier's pulses differ in height
+        order = log_uniform(rng, 1, 6)
+        counts, excess = rng.gamma(counts * order, 1 / order), 1 + 1 / order
+    read = 0 if rng.random() < 0.35 else log_uniform(rng, 0.03, 3) * min(peak, 1) ** 0.5
+    noise = counts - expected
+    if rng.random() < 0.25:
+        noise, traits = filtered(noise, _correlation(x.shape, rng)), {"correlated"}
+    noise = noise + read * rng.standard_normal(x.shape, np.float32)
+    law = _law("photon", np.sqrt(excess * expected + read**2))
+    noisy = expected + noise if read or traits else counts
+    return Shot(expected / peak, noisy / peak, law, frozenset(traits))
+
+
+def _speckle(x: Host, rng: Generator) -> Shot:
+    """Intensity or amplitude, or compressed further as in ultrasound and OCT."""
+    looks, traits = 1.0 if rng.random() < 0.3 else log_uniform(rng, 1, 60), set()
+    grain = rng.gamma(looks, 1 / looks, x.shape)
+    if rng.random() < 0.5:
+        waves = rng.standard_normal((2 * min(round(looks), 4), *x.shape), np.float32)
+        grain = np.mean(filtered(waves, _correlation(x.shape, rng)) ** 2, axis=0)
+        traits = {"correlated"}
+    x, kind = x.clip(0) + log_uniform(rng, 0.01, 0.4), rng.random()
+    if kind < 0.3:
+        noise = np.log(grain + log_uniform(rng, 0.003, 0.2))
+        noise = log_uniform(rng, 0.04, 0.4) * (noise - noise.mean()) / noise.std()
+        return Shot(x, x + noise, "even", frozenset(traits))
+    grain = grain ** (1 if kind < 0.65 else 0.5 if kind < 0.9 else 0.25)
+    return Shot(x, x * grain / grain.mean(), _law("speckle", x), frozenset(traits))
+
+
+def _rician(x: Host, rng: Generator) -> Shot:
+    x = np.maximum(x - np.quantile(x, rng.uniform(0.15, 0.6)), 0)
+    x = x / (x.max() or 1) + rng.uniform(0, 1) * (x > 0)
+    parts, traits = rng.standard_normal((2, *x.shape), np.float32), {"rician"}
+    if rng.random() < 0.25:
+        parts = filtered(parts, _correlation(x.shape, rng))
+        traits |= {"correlated"}
+    level = log_uniform(rng, 0.02, 0.6)
+    noisy = np.hypot(x + level * parts[0], level * parts[1])
+    return Shot(_mean_given(np.hypot(x, level), noisy), noisy, "even", frozenset(traits))
+
+
+def _camera(x: Host, rng: Generator) -> Shot:
+    """The brightness of a photograph. JPEG's blocks lie anywhere in half of them."""
+    top, left = rng.integers(8, size=2) * rng.integers(2)
+    x = np.pad(x * rng.uniform(0.1, 1) + rng.uniform(0, 0.3), ((top, 0), (left, 0)), "symmetric")
+    tint = np.stack([1 - rng.uniform(0, 0.5) * smooth_field(x.shape, rng) for _ in range(3)], -1)
+    camera = replace(Camera.at_random(rng), photons=log_uniform(rng, 100, 8000))
+    noisy, clean = (a[top:, left:].mean(axis=-1) for a in camera.shoot(x[..., None] * tint, rng))
+    return Shot(clean, noisy, "even", frozenset({"correlated"}), spoiled=noisy > 0.99)
+
+
+_KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera
+_SHARES = 0.30, 0.19, 0.26, 0.11, 0.04, 0.10
+
+
+def _stored(found: Shot, rng: Generator) -> Shot:
+    """Add what a detector and a file do: offsets of lines, hot pixels, clipping, rounding, JPEG."""
+    noisy, clean, traits = found.noisy, found.clean, set(found.traits)
+    level, offsets = float(found.noise.std()), np.zeros_like(noisy)
+    for name, lines in ("row offsets", (len(noisy), 1)), ("column offsets", noisy.shape[1:]):
+        if rng.random() < 0.045:
+            offsets = offsets + level * log_uniform(rng, 0.2, 2.5) * rng.standard_normal(lines)
+            traits.add(name)
+    spoiled = np.zeros(noisy.shape, bool)
+    if rng.random() < 0.35:
+        low, high = np.quantile(noisy, [log_uniform(rng, 1e-4, 0.4), 1 - log_uniform(rng, 1e-4, 0.1)])
+        if high > low:
+            noisy, spoiled = noisy.clip(low, high), clean > high - level
+            clean = _mean_given(clean, noisy)
+    low, step = noisy.min(), np.ptp(noisy) / rng.uniform(60, 255)
+    if rng.random() < 0.5 and 0 < step < 2 * level:
+        noisy = np.rint((noisy - low) / step)
+        if rng.random() < 0.06:
+            file, quality = io.BytesIO(), int(rng.integers(70, 92))
+            Image.fromarray(noisy.astype(np.uint8)).save(file, "JPEG", quality=quality)
+            noisy = np.asarray(Image.open(file), np.float32)
+            traits |= {"correlated"} if level < 12 * step else set()
+        noisy = noisy * step + low
+    if rng.random() < 0.04:
+        hot = rng.random(noisy.shape) < log_uniform(rng, 2e-4, 3e-3)
+        offsets = offsets + hot * np.ptp(noisy) * log_uniform(rng, 0.5, 10)
+    return Shot(clean, noisy + offsets, found.law, frozenset(traits), offsets, spoiled)
+
+
+def _padded(found: Shot, rng: Generator) -> Shot:
+    """Blank a part, as a mask, a caption or the edge of a field of view does."""
+    field = smooth_field(found.clean.shape, rng)
+    if rng.random() < 0.4:
+        field = np.indices(field.shape)[rng.integers(2)]
+    blank = field < np.quantile(field, rng.uniform(0.05, 0.7))
+    low, high = found.noisy.min(), found.noisy.max()
+    value = rng.choice([low, low, high, low - rng.uniform(0, 1) * (high - low)])
+    clean, noisy = (np.where(blank, value, x) for x in (found.clean, found.noisy))
+    offsets, spoiled = found.offsets * ~blank, found.spoiled | blank
+    return replace(found, clean=clean, noisy=noisy, offsets=offsets, spoiled=spoiled)
+
+
+def _mean_given(clean: Host, noisy: Host) -> Host:
+    """Return the mean of `noisy` as a smooth function of `clean`, which it depends on alone."""
+    groups = np.array_split(np.argsort(clean, axis=None), max(min(clean.size // 500, 16), 2))
+    knots, means = ([x.ravel()[group].mean() for group in groups] for x in (clean, noisy))
+    shifted = clean + np.interp(clean, knots, np.subtract(means, knots))
+    return np.asarray(shifted.clip(noisy.min(), noisy.max()))
