@@ -12,7 +12,7 @@ from torch.nn import functional
 
 from mfoe._util.arrays import Host
 from mfoe.model.estimator import network
-from mfoe.model.estimator.features import CORE, SIDE, Cells, windows
+from mfoe.model.estimator.features import CORE, MOST_CELLS, SIDE, Cells, windows
 from mfoe.model.estimator.network import BANDS, LAWS, TRAITS, Estimator
 from training.outer import Outer, process_share
 from training.recipe import Recipe
@@ -21,6 +21,7 @@ from training.soap import Soap
 
 REFRESH = 40  # steps between the optimizer's changes of basis
 VALIDATION_BATCHES = 12
+SPARSE_CELLS = 11  # in some batches, so that they leave gaps as those of a large image do
 INTERVAL = 250  # new batches between two uses of one
 LEAST_VARIANCE = 1e-3  # of the features' unit: less noise than this counts as this much
 
@@ -38,13 +39,13 @@ class Batch(NamedTuple):
     shape: Any
 
     @classmethod
-    def of(cls, shots: Sequence[Shot]) -> "Batch":
-        """Describe shots of one shape."""
-        cells = Cells.of(np.stack([one.noisy for one in shots]))
+    def of(cls, shots: Sequence[Shot], most: int = MOST_CELLS) -> "Batch":
+        """Describe shots of one shape, by at `most` so many cells a side."""
+        cells = Cells.of(np.stack([one.noisy for one in shots], dtype=np.float32), most)
         noise = np.stack([one.noise for one in shots])
         whole = np.stack([np.broadcast_to(one.spoiled, one.noisy.shape) for one in shots]) == 0
         energy = (noise / cells.span) ** 2 / np.exp(cells.log_unit)
-        variances, intact = (windows(a)[..., : CORE**2].mean(axis=-1) for a in (energy, whole))
+        variances, intact = (windows(a, most)[..., : CORE**2].mean(axis=-1) for a in (energy, whole))
         variance = np.sum(energy * whole, axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1)
         parts = (
             cells.features,
@@ -102,7 +103,8 @@ class EstimatorTrainer(Outer):
         self.pool.pop(newest - self.recipe.reuse * INTERVAL, None)
         if number not in self.pool:
             shots, count = self._shots(self.images, number, process_share())
-            self.pool[number] = Batch.of(shots), count
+            most = SPARSE_CELLS if number % 3 == 0 else MOST_CELLS
+            self.pool[number] = Batch.of(shots, most), count
         batch, count = self.pool[number]
         loss = self._losses(batch).sum() / count
         loss.backward()
@@ -141,7 +143,9 @@ class EstimatorTrainer(Outer):
         cells = cells * (0.1 + truth.intact) + 0.3 * binary(found.intact, truth.intact, reduction="none")
         # Absolute errors make the rest medians, which stay exactly white while that is likeliest.
         noisy = 1 - truth.traits[:, TRAITS.index("noiseless")]
-        level = ((found.variance - truth.variance).abs() + 0.02).sqrt() - 0.02**0.5
+        error = found.variance - truth.variance
+        level = (error.abs() + 0.02).sqrt() - 0.02**0.5
+        level = level + 0.3 * (error - 0.2).clamp(min=0)  # it is worse to take texture for noise
         shape = (found.shape - truth.shape).abs().mean(dim=1)
         law = functional.cross_entropy(found.laws, truth.laws, reduction="none")
         traits = binary(found.traits, truth.traits, reduction="none").sum(dim=1)

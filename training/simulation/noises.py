@@ -43,7 +43,10 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
             found = Shot(x, x, traits=frozenset({"noiseless"}))
         else:
             kind = _KINDS[rng.choice(len(_KINDS), p=_SHARES)]
-            found = kind(scenes.scene(images, shape, rng), rng)
+            if kind is _camera and rng.random() < 0.7:  # at full size, a photograph is soft
+                found = kind(scenes.piece(images, shape, log_uniform(rng, 1, 4), rng), rng)
+            else:
+                found = kind(scenes.scene(images, shape, rng), rng)
             found = found if kind is _camera else _stored(found, rng)
             found = _padded(found, rng) if chance > 0.92 else found
         if np.ptp(found.noisy) > 0 and (chance < 0.04 or found.noise.any()):
@@ -51,7 +54,7 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
 
 
 def _level(rng: Generator) -> float:
-    return rng.lognormal(np.log(0.08), 0.7) if rng.random() < 0.6 else log_uniform(rng, 0.003, 0.3)
+    return rng.lognormal(np.log(0.08), 0.7) if rng.random() < 0.6 else log_uniform(rng, 0.002, 0.3)
 
 
 def _law(name: str, deviations: Host) -> str:
@@ -64,7 +67,10 @@ def _correlation(shape: Shape, rng: Generator) -> Host:
     kind, width = rng.random(), log_uniform(rng, 0.4, 1.6)
     gains = np.exp(-2 * (np.pi * width * radius) ** 2)
     if kind < 0.25:
-        gains = np.sqrt(radius + log_uniform(rng, 0.003, 0.1)) * gains ** rng.uniform(0.3, 1)
+        radius = frequencies(shape, rng)
+        streaks = frequencies(shape, rng, log_uniform(rng, 0.15, 1)) / (radius + 1e-3)
+        window = np.exp(-2 * (np.pi * rng.uniform(0.35, 1.1) * radius) ** 2)
+        gains = np.sqrt(radius + log_uniform(rng, 0.003, 0.1)) * window * streaks
     elif kind < 0.4:
         gains = 1 / np.sqrt(1 + (2 * np.pi * width * radius) ** 2)
     elif kind < 0.5:
@@ -84,13 +90,13 @@ def _gaussian(x: Host, rng: Generator) -> Shot:
     """Noise that is correlated, or uneven, or both."""
     noise, chance, traits = rng.standard_normal(x.shape, np.float32), rng.random(), set()
     level, law, deviations = _level(rng), "even", np.ones_like(x)
-    if chance < 0.75:
+    if chance < 0.8:
         noise, traits = filtered(noise, _correlation(x.shape, rng)), {"correlated"}
         level = min(level * 0.6, 0.2)
-    if chance > 0.55:
+    if chance > 0.62:
         deviations = log_uniform(rng, 1.8, 8) ** smooth_field(x.shape, rng)
         law = _law("field", deviations)
-    elif chance > 0.4:
+    elif chance > 0.35:
         deviations = (x - x.min() + log_uniform(rng, 0.02, 0.5)) ** rng.uniform(0.2, 0.6)
         law = _law("photon", deviations)
     return Shot(x, x + level * deviations / deviations.mean() * noise, law, frozenset(traits))
@@ -147,7 +153,8 @@ def _camera(x: Host, rng: Generator) -> Shot:
     top, left = rng.integers(8, size=2) * rng.integers(2)
     x = np.pad(x * rng.uniform(0.1, 1) + rng.uniform(0, 0.3), ((top, 0), (left, 0)), "symmetric")
     tint = np.stack([1 - rng.uniform(0, 0.5) * smooth_field(x.shape, rng) for _ in range(3)], -1)
-    camera = replace(Camera.at_random(rng), photons=log_uniform(rng, 100, 8000))
+    camera = replace(Camera.at_random(rng), photons=log_uniform(rng, 100, 20_000))
+    camera = replace(camera, quality=int(rng.integers(65, 100)))
     noisy, clean = (a[top:, left:].mean(axis=-1) for a in camera.shoot(x[..., None] * tint, rng))
     return Shot(clean, noisy, "even", frozenset({"correlated"}), spoiled=noisy > 0.99)
 

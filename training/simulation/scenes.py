@@ -17,9 +17,10 @@ def scene(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
     """Return any kind of scene. `images` have the axes (1, height, width)."""
     chance = rng.random()
     if chance < 0.36:
-        return _piece(images, shape, log_uniform(rng, 0.5, 1) if chance < 0.08 else 1, rng)
+        x = piece(images, shape, log_uniform(rng, 0.5, 1) if chance < 0.07 else 1, rng)
+        return _blurred(x, rng) if chance > 0.29 else x
     if chance < 0.60:
-        x = _piece(images, shape, log_uniform(rng, 1, 5), rng)
+        x = piece(images, shape, log_uniform(rng, 1, 5), rng)
     elif chance < 0.76:
         x = _texture(images, shape, rng)
     elif chance < 0.88:
@@ -91,7 +92,8 @@ def filtered(x: Host, gains: Host) -> Host:
     return np.asarray(fft.irfft2(fft.rfft2(x) * gains, x.shape[-2:]))
 
 
-def _piece(images: Sequence[Host], shape: Shape, zoom: float, rng: Generator) -> Host:
+def piece(images: Sequence[Host], shape: Shape, zoom: float, rng: Generator) -> Host:
+    """Return a part of one of the images, enlarged by `zoom`."""
     image = np.rot90(images[rng.integers(len(images))][0], int(rng.integers(4)))
     zoom = max(zoom, *np.divide(shape, image.shape))
     sides = np.minimum(np.ceil(np.divide(shape, zoom)).astype(int), image.shape)
@@ -108,7 +110,7 @@ def _texture(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
             return float(np.quantile(steps.reshape(-1, 8, shape[1] // 8, 8).mean((1, 3)), 0.1))
 
         zoom = log_uniform(rng, 0.5, 1.5)
-        return max((_piece(images, shape, zoom, rng) for _ in range(10)), key=least_detail)
+        return max((piece(images, shape, zoom, rng) for _ in range(10)), key=least_detail)
     radius = frequencies(shape, rng, log_uniform(rng, 1, 3))
     gains = (radius + log_uniform(rng, 0.01, 0.1)) ** -rng.uniform(1, 2.5)
     a, b = filtered(rng.standard_normal((2, *shape), np.float32), gains)
@@ -124,15 +126,20 @@ def _cells(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
     spots = _stretched(ndimage.gaussian_filter(spots, log_uniform(rng, 0.7, 3)))
     outline = ndimage.gaussian_filter(rng.standard_normal(shape), log_uniform(rng, 3, 16))
     blobs = (outline > rng.uniform(-0.5, 1.3) * outline.std()).astype(np.float32)
-    blobs *= rng.uniform(0, 1) + _piece(images, shape, log_uniform(rng, 0.7, 3), rng)
+    blobs *= rng.uniform(0, 1) + piece(images, shape, log_uniform(rng, 0.7, 3), rng)
     blobs = ndimage.gaussian_filter(blobs, log_uniform(rng, 0.5, 2.5))
     shares = [(1, 0), (0, 1), (1, log_uniform(rng, 0.03, 1))][rng.integers(3)]
     return shares[0] * spots + shares[1] * blobs
 
 
 def _blurred(x: Host, rng: Generator) -> Host:
-    if rng.random() < 0.5:
+    if (chance := rng.random()) < 0.4:
         return np.asarray(ndimage.gaussian_filter(x, log_uniform(rng, 0.6, 3)))
+    if chance < 0.7:  # a shaken camera
+        path = np.cumsum(rng.normal(rng.normal(0, 0.5, 2), 0.7, (rng.integers(4, 20), 2)), axis=0)
+        wide, (height, width) = np.pad(x, 12, "symmetric"), x.shape
+        places = np.rint(path - path.mean(axis=0)).clip(-12, 12).astype(int) + 12
+        return np.mean([wide[i : i + height, j : j + width] for i, j in places], axis=0)
     # A box, or a streak along an axis: their spectra have zeros and side lobes.
     return np.asarray(ndimage.uniform_filter(x, np.maximum(rng.integers(-2, 10, 2), 1)))
 

@@ -35,7 +35,7 @@ class Cells:
         least = xp.min(planes, axis=(1, 2), keepdims=True)
         span = xp.max(planes, axis=(1, 2), keepdims=True) - least
         span = xp.where(span > 0, span, xp.ones_like(span))
-        scaled = xp.astype((planes - least) / span, xp.float32, copy=False)
+        scaled = (planes - least) / span
         pixels = windows(scaled, most)
         core = pixels[..., : CORE**2]
         brightness = xp.mean(core, axis=-1)
@@ -49,7 +49,7 @@ class Cells:
 
         squares = detail * detail
         power = xp.mean(squares, axis=-1) + TINY
-        varied = xp.astype(power > 100 * TINY, xp.float32)
+        varied = xp.astype(power > 100 * TINY, power.dtype)
         log_power = xp.log(power)
         count = xp.sum(varied, axis=(1, 2), keepdims=True)
         log_unit = xp.sum(varied * log_power, axis=(1, 2), keepdims=True) / (count + 1e-6)
@@ -69,7 +69,7 @@ class Cells:
         )
         logs = xp.concat([energies[..., :-32], blocks, log_power[..., None]], axis=-1)
         logs = xp.clip((logs - log_unit[..., None]) / 2, -4.0, 6.0)
-        shares = xp.sqrt(xp.mean(xp.astype(marks, xp.float32), axis=-1))
+        shares = xp.sqrt(xp.mean(xp.astype(marks, power.dtype), axis=-1))
         features = xp.concat([logs, 2 * shares, xp.stack(singles, axis=-1)], axis=-1)
         return cls(features, brightness, log_unit, least, span)
 

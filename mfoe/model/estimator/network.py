@@ -42,6 +42,7 @@ class Outputs(NamedTuple):
     laws: Array
     traits: Array
     shape: Array
+    summary: Array
 
 
 def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
@@ -91,12 +92,13 @@ def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> 
 
     cells = xp.reshape(linear("cells", x), (planes, rows, columns, 2))
     variances, intact = xp.clip(cells[..., 0], -20.0, 20.0), cells[..., 1]
-    whole = linear("plane", pooled(len(REACHES), x))[:, 0, :]
+    summary = pooled(len(REACHES), x)[:, 0, :]
+    whole = linear("plane", summary)
     weights = sigmoid(intact) + 1e-6
     mean = xp.sum(weights * xp.exp(variances), axis=(1, 2)) / xp.sum(weights, axis=(1, 2))
     traits, shape = 1 + len(LAWS), 1 + len(LAWS) + len(TRAITS)
     parts = whole[:, 1:traits], whole[:, traits:shape], whole[:, shape:]
-    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts)
+    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts, summary)
 
 
 def sigmoid(logit: Array) -> Array:
