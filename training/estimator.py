@@ -45,7 +45,9 @@ class Batch(NamedTuple):
         noise = np.stack([one.noise for one in shots])
         whole = np.stack([np.broadcast_to(one.spoiled, one.noisy.shape) for one in shots]) == 0
         energy = (noise / cells.span) ** 2 / np.exp(cells.log_unit)
-        variances, intact = (windows(a, most)[..., : CORE**2].mean(axis=-1) for a in (energy, whole))
+        variances, intact = (
+            windows(a, most)[..., : CORE**2].mean(axis=-1) for a in (energy, whole)
+        )
         variance = np.sum(energy * whole, axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1)
         parts = (
             cells.features,
@@ -140,7 +142,9 @@ class EstimatorTrainer(Outer):
         excess = truth.variances - found.variances
         bounded = excess.clamp(max=3)
         cells = bounded.exp() * (1 + excess - bounded) - excess - 1
-        cells = cells * (0.1 + truth.intact) + 0.3 * binary(found.intact, truth.intact, reduction="none")
+        cells = cells * (0.1 + truth.intact) + 0.3 * binary(
+            found.intact, truth.intact, reduction="none"
+        )
         # Absolute errors make the rest medians, which stay exactly white while that is likeliest.
         noisy = 1 - truth.traits[:, TRAITS.index("noiseless")]
         error = found.variance - truth.variance

@@ -25,7 +25,15 @@ _CHOICES = {
     "ndim": (2, 3),
     "guide": ("none", "denoising", "inverse", "both", "volume"),
 }
-_MAY_BE_ZERO = {"final_lam", "window", "damping", "weight_decay", "seed", "blurred", "estimator_width"}
+_MAY_BE_ZERO = {
+    "final_lam",
+    "window",
+    "damping",
+    "weight_decay",
+    "seed",
+    "blurred",
+    "estimator_width",
+}
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
 from mfoe._util.linalg import inner
 from mfoe.operators.base import Operator
 from mfoe.solvers import passes
@@ -24,6 +24,7 @@ HELD_OUT, MANY = 0.05, 0.2
 ROUNDS, BRIEF, THOROUGH = 4, 30, 150  # the last two are iterations of one fit
 LOOSENING = 4  # of a fit's tolerance
 LOWERING, LEAST_GAIN = 2.0, 0.02
+LEVELS = 10  # of brightness, at which the variance is measured
 FIRST_GUESS = 0.04  # of the signal's size in y
 
 
@@ -82,13 +83,25 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
     return noise
 
 
-def predictions(problem: Problem, parameters: Parameters) -> tuple[Array, Array]:
-    """Return what a brief solve expects of many held-out measurements, and what they are."""
+def variance_line(problem: Problem, parameters: Parameters) -> tuple[float, float]:
+    """Return the variance's gain and offset, from errors of prediction, which add a little."""
     assert problem.op is not None
     part, _, held, _ = _split(problem, MANY)
     expected = problem.op.forward(passes.solve(passes.Job(part, parameters, None, None, BRIEF)).x)
-    held = namespace(held).broadcast_to(held > 0, expected.shape)
-    return expected[held], problem.y[held]
+    xp = namespace(held)
+    held = xp.broadcast_to(held > 0, expected.shape)
+    expected, measured = (xp.astype(a[held], xp.float64) for a in (expected, problem.y))
+    levels = max(min(LEVELS, expected.shape[0] // 50), 1)
+    order = xp.argsort(expected)[: expected.shape[0] // levels * levels]
+    table = xp.take(xp.stack([expected, (expected - measured) ** 2]), order, axis=1)
+    brightness, variance = to_host(xp.mean(xp.reshape(table, (2, levels, -1)), axis=2))
+    typical = float(np.median(variance))
+    # Brightnesses that differ by no more than the noise cannot show a slope.
+    if variance.min() > 0 and np.ptp(brightness) > math.sqrt(typical):
+        gain, offset = np.polyfit(brightness, variance, 1, w=1 / variance)
+        if gain > 0:
+            return float(gain), float(offset)
+    return 0.0, typical
 
 
 def _split(problem: Problem, share: float) -> tuple[Problem, Array, Array, list[float]]:

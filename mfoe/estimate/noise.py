@@ -3,16 +3,17 @@
 import math
 from dataclasses import replace
 
-from mfoe._util.arrays import like, namespace
-from mfoe.estimate import holdout
-from mfoe.estimate.options import Options
+from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe.estimate import diagnosis, holdout
+from mfoe.estimate.options import KINDS, Options
 from mfoe.estimate.parameters import choose, rule, span
-from mfoe.noise import growth
+from mfoe.estimate.reading import Reading
 from mfoe.noise.blocks import across_slices, estimate_noise
-from mfoe.noise.diagnosis import as_planes, diagnose, for_channels
 from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
+from mfoe.noise.offsets import LineOffsets
 from mfoe.noise.poisson import Photon, require_real
-from mfoe.noise.uneven import Deviations
+from mfoe.noise.rician import Rician
+from mfoe.noise.uneven import ByChannel, Deviations, Stains, Varying
 from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
@@ -27,16 +28,14 @@ def noise_model(problem: Problem, options: Options) -> NoiseModel:
         one = math.prod(values.shape) == 1
         return White(float(values[(0,) * values.ndim])) if one else Deviations(values)
     if isinstance(options.noise, NoiseModel):
-        return options.noise
-    if options.noise == "white":
-        return White(_white_level(problem, options))
-    if options.noise == "poisson-gaussian":
-        return _photon(problem, options)
-    return _diagnosed(problem, options)
+        return _measured(options.noise, problem)
+    return _diagnosed(problem, options) if options.noise is None else _named(problem, options)
 
 
 def treated(problem: Problem, treatment: Treatment) -> Problem:
     """Return the problem whose noise is white, or which has the noise's own data term."""
+    if treatment.offsets is not None:
+        problem = replace(problem, y=problem.y - treatment.offsets)
     if (transform := treatment.transform) is not None:
         # Other bounds would differ from pixel to pixel, so they only clip the result.
         at_zero = all(bound == 0 or math.isinf(bound) for bound in problem.bounds or ())
@@ -72,31 +71,73 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
-    images, joint = whole_images(op), problem.weights.channels > 1
-    pooled = (
-        diagnose(y, y.shape[0] == 3, op is None) if images and (joint or y.shape[0] == 1) else None
-    )
-    if pooled is not None and not isinstance(pooled, White):
-        return pooled
-    # An operator knows better where y holds nothing but white noise.
-    pooled = pooled if op is None else None
-    if pooled is not None and problem.ndim == 3:
-        pooled = White(across_slices(as_planes(y), pooled.level))
-    if y.shape[0] == 1 or not gives_images(op):
-        return pooled or White(_white_level(problem, options))
-    channels = [replace(problem, y=y[c : c + 1, ...]) for c in range(y.shape[0])]
-    each = [
-        White(_white_level(one, options)) if joint else _diagnosed(one, options) for one in channels
-    ]
-    model = for_channels(each, y, joint)
-    return pooled if pooled is not None and isinstance(model, White) else model
+    if y.shape[0] > 1 and not gives_images(op):
+        return White(_white_level(problem, options))
+    reading, count = Reading.of(y) if whole_images(op) else None, y.shape[0]
+    joint = problem.weights.channels > 1
+    if joint and reading is not None:
+        if problem.default_weights and not diagnosis.one_scene(reading):
+            joint = False
+        elif not isinstance(pooled := diagnosis.in_colour(reading, y, op is None), White):
+            return pooled
+    each = []
+    for c, part in enumerate(reading.channels(count) if reading else [None] * count):
+        one = replace(problem, y=y[c : c + 1, ...])
+        model = None if part is None else diagnosis.simplest(part, one.y, op is None)
+        if model is None or (isinstance(model, White) and op is not None):
+            # An operator knows better where y holds nothing but white noise.
+            model = White(_white_level(one, options))
+        elif isinstance(model, White) and problem.ndim == 3:
+            model = White(across_slices(_real_planes(one.y), model.level))
+        each.append(model)
+    model = diagnosis.for_channels(each, y, joint)
+    return model if joint or problem.weights.channels == 1 else Stains(model)
+
+
+def _named(problem: Problem, options: Options) -> NoiseModel:
+    """Estimate the kind of noise that the user named."""
+    if options.noise == "white":
+        return White(_white_level(problem, options))
+    require_real(problem.y, KINDS[str(options.noise)])
+    reading = Reading.of(problem.y) if whole_images(problem.op) else None
+    if reading is not None and options.noise == "speckle":
+        return diagnosis.speckle(reading)
+    if reading is not None and options.noise == "rician":
+        return diagnosis.magnitude(reading, floor=True)
+    if options.noise == "rician":
+        return Rician(_white_level(problem, options))
+    if reading is not None:
+        return _measured(Photon(*reading.line(1)), problem, reading)
+    if problem.op is None:  # too small to show a slope
+        return Photon(0.0, _white_level(problem, options) ** 2)
+    # An operator's own estimate would be that of the darkest parts.
+    level = _held_out_level(problem, options)
+    return Photon(*holdout.variance_line(problem, choose(problem, level, options)))
+
+
+def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = None) -> NoiseModel:
+    """Add to a model what it leaves to be measured in each image that is denoised."""
+    if isinstance(model, Stains | LineOffsets):
+        return replace(model, pixels=_measured(model.pixels, problem))
+    if isinstance(model, ByChannel) and len(model.models) == problem.y.shape[0]:
+        parts = (replace(problem, y=problem.y[c : c + 1, ...]) for c in range(problem.y.shape[0]))
+        return ByChannel(tuple(map(_measured, model.models, parts)))
+    stated = isinstance(model, Photon) and model.strength is None
+    if problem.op is not None or not (stated or isinstance(model, Varying)):
+        return model
+    if (reading := reading or Reading.of(problem.y)) is None:
+        return model
+    if isinstance(model, Varying):
+        return replace(model, field=reading.field(model.level))
+    correlated = reading.has("correlated")
+    return replace(model, strength=reading.strength if correlated else 1.0, correlated=correlated)
 
 
 def _white_level(problem: Problem, options: Options) -> float:
     y, op = problem.y, problem.op
     if op is None:
-        level = estimate_noise(as_planes(y))
-        return across_slices(as_planes(y), level) if problem.ndim == 3 else level
+        level = estimate_noise(_real_planes(y))
+        return across_slices(_real_planes(y), level) if problem.ndim == 3 else level
     levels = [op.estimate_noise(y[channel, ...]) for channel in range(y.shape[0])]
     if known := [level for level in levels if level is not None]:
         return math.hypot(*known) / math.sqrt(len(known))
@@ -108,12 +149,6 @@ def _held_out_level(problem: Problem, options: Options) -> float:
     return holdout.estimate_noise(problem, lambda n: rule(problem, n, None, data_range))
 
 
-def _photon(problem: Problem, options: Options) -> Photon:
-    """Fit the variance to y where that is a whole image, and else to held-out measurements."""
-    require_real(problem.y)
-    if whole_images(problem.op):
-        return Photon(*growth.estimate(problem.y))
-    # An operator's own estimate would be that of the darkest parts.
-    level = _held_out_level(problem, options)
-    expected, measured = holdout.predictions(problem, choose(problem, level, options))
-    return Photon(*growth.from_residual(expected, expected - measured))
+def _real_planes(y: Array) -> Array:
+    xp = namespace(y)
+    return xp.stack([xp.real(y), xp.imag(y)]) if is_complex(y) else y

@@ -15,8 +15,13 @@ from mfoe.noise.poisson import Photon
 from mfoe.solvers import SOLVERS
 from mfoe.solvers.settings import Settings
 
-#: The kinds of noise that can be named, to be estimated.
-KINDS = "white", "poisson-gaussian"
+#: The kinds of noise that can be named, to be estimated, and what messages call them.
+KINDS = {
+    "white": "white noise",
+    "poisson-gaussian": "Poisson-Gaussian noise",
+    "speckle": "speckle",
+    "rician": "Rician noise",
+}
 LARGEST_SIGMA = 0.5
 
 
@@ -127,6 +132,6 @@ def _noise(noise: Any) -> NoiseModel | str | None:
         if gain > 0 or (gain == 0 and offset >= 0):
             return Photon(gain, offset)
     raise ValueError(
-        f"noise is {reprlib.repr(noise)}; pass a standard deviation or an array of them, 'white', "
-        "'poisson-gaussian', or the (gain, offset) of the variance gain * x + offset"
+        f"noise is {reprlib.repr(noise)}; pass a standard deviation or an array of them, one of "
+        f"{', '.join(map(repr, KINDS))}, or the (gain, offset) of the variance gain * x + offset"
     )

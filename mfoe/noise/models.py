@@ -48,6 +48,7 @@ class Treatment:
     mixing: Host | None = None  #: whitens the noise along the first axis of a measurement
     independent: bool = True  #: whether a good residual is unrelated to its neighbours
     weights: str | None = None  #: shipped ones that suit this noise better than the default
+    offsets: Array | None = None  #: are taken off y before all else
 
 
 class NoiseModel(ABC):

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, is_complex, namespace, to_real
-from mfoe.noise.correlated import Spectrum
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.noise.stabiliser import Stabiliser
@@ -22,6 +21,9 @@ class Photon(NoiseModel):
     gain: float
     offset: float
     brightness: float | None = None  #: the mean of y, if it was found there without being asked for
+    #: The level that a denoiser is best set for, over the noise's, once that has been measured.
+    strength: float | None = None
+    correlated: bool = False
 
     @property
     def typical(self) -> float:
@@ -34,11 +36,7 @@ class Photon(NoiseModel):
         require_real(y)
         if denoising:
             stabiliser = Stabiliser.of(y, self.gain, self.offset)
-            spectrum = Spectrum.of(stabiliser.forward(y))
-            # Texture only adds to the finest detail. Less there means more at lower frequencies.
-            if spectrum is None or spectrum.fine > 0.9 or spectrum.level < 1.1 * spectrum.fine:
-                return Treatment(1.0, stabiliser)
-            return Treatment(spectrum.level, stabiliser, independent=False)
+            return Treatment(self.strength or 1.0, stabiliser, independent=not self.correlated)
         xp = namespace(y)
         variance = max(self.gain * float(xp.mean(y)) + self.offset, 0)
         floor = max(LEAST_PHOTONS * self.gain**2, LEAST_VARIANCE * variance)
@@ -71,7 +69,8 @@ class Photon(NoiseModel):
 
     def spelled(self) -> NoiseModel:
         # A camera's baseline makes gain x + offset a small difference.
-        return Photon(float(f"{self.gain:.7g}"), float(f"{self.offset:.7g}"))
+        gain, offset = (float(f"{number:.7g}") for number in (self.gain, self.offset))
+        return replace(self, gain=gain, offset=offset, brightness=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,10 +102,10 @@ class Counted:
         return xp.sum(below + above, axis=1), xp.astype(slope, residual.dtype)
 
 
-def require_real(y: Array) -> None:
+def require_real(y: Array, noise: str = "Poisson-Gaussian noise") -> None:
     """Refuse complex measurements."""
     if is_complex(y):
         raise ValueError(
-            "Poisson-Gaussian noise is for real measurements, and y is complex; "
+            f"{noise} is for real measurements, and y is complex; "
             "leave noise out, or pass one standard deviation"
         )

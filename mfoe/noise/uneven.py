@@ -1,10 +1,12 @@
 """Noise with a deviation for each measurement, or with a model for each channel."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
-from mfoe._util.arrays import Array, is_complex, namespace, to_real
+from mfoe._util.arrays import Array, is_complex, like, namespace, to_real
+from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
 
 
@@ -60,6 +62,49 @@ def each_part(values: Array, y: Array) -> Array:
     return to_real(namespace(values).stack([values] * 2) if is_complex(y) else values)
 
 
+@dataclass(frozen=True, eq=False)
+class Varying(NoiseModel):
+    """Of a level that changes slowly across the frame, whatever the brightness."""
+
+    level: float
+    strength: float = 1.0  #: the level that a denoiser is best set for, over the noise's
+    correlated: bool = False
+    #: Each pixel's deviation over `level`. It is measured for each image, and each tile.
+    field: Array | None = None
+
+    @property
+    def typical(self) -> float:
+        return self.level
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        transform = None
+        if denoising and self.field is not None:
+            transform = _Divided(float(namespace(y).mean(y)), like(self.field, y))
+        return Treatment(self.level * self.strength, transform, independent=not self.correlated)
+
+    def __str__(self) -> str:
+        return f"varying across the frame, around a deviation of {self.level:.3g}"
+
+    def reported(self) -> Any:
+        return Level(replace(self, field=None))
+
+
+@dataclass(frozen=True, eq=False)
+class _Divided:
+    """The field is smooth, so dividing by it adds no detail to the scene."""
+
+    mean: float
+    field: Array
+
+    linear = False
+
+    def forward(self, y: Array) -> Array:
+        return (y - self.mean) / self.field
+
+    def inverse(self, z: Array) -> Array:
+        return z * self.field + self.mean
+
+
 @dataclass(frozen=True)
 class ByChannel(NoiseModel):
     """A model for each of some unrelated channels, which are each divided by their level."""
@@ -75,10 +120,32 @@ class ByChannel(NoiseModel):
             raise ValueError(f"noise was found for {len(self.models)} channels; leave it out")
         each = [model.treat(y[c : c + 1, ...], denoising) for c, model in enumerate(self.models)]
         independent = all(treatment.independent for treatment in each)
-        return Treatment(1.0, _ChannelTransform(tuple(each)), independent=independent)
+        treatment = Treatment(1.0, _ChannelTransform(tuple(each)), independent=independent)
+        if all(one.offsets is None for one in each):
+            return treatment
+        xp, zero = namespace(y), namespace(y).zeros_like(y[:1, ...])
+        offsets = [zero if one.offsets is None else zero + one.offsets for one in each]
+        return replace(treatment, offsets=xp.concat(offsets))
 
     def __str__(self) -> str:
         return "; ".join(f"channel {c}: {model}" for c, model in enumerate(self.models))
+
+
+@dataclass(frozen=True)
+class Stains(NoiseModel):
+    """In three channels that show different things, and so are not red, green and blue."""
+
+    pixels: NoiseModel
+
+    @property
+    def typical(self) -> float:
+        return self.pixels.typical
+
+    def treat(self, y: Array, denoising: bool) -> Treatment:
+        return replace(self.pixels.treat(y, denoising), weights="bsd.npz")
+
+    def __str__(self) -> str:
+        return f"in unrelated channels, {self.pixels}"
 
 
 @dataclass(frozen=True)

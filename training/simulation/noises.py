@@ -173,7 +173,9 @@ def _stored(found: Shot, rng: Generator) -> Shot:
             traits.add(name)
     spoiled = np.zeros(noisy.shape, bool)
     if rng.random() < 0.35:
-        low, high = np.quantile(noisy, [log_uniform(rng, 1e-4, 0.4), 1 - log_uniform(rng, 1e-4, 0.1)])
+        low, high = np.quantile(
+            noisy, [log_uniform(rng, 1e-4, 0.4), 1 - log_uniform(rng, 1e-4, 0.1)]
+        )
         if high > low:
             noisy, spoiled = noisy.clip(low, high), clean > high - level
             clean = _mean_given(clean, noisy)

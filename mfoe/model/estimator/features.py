@@ -24,6 +24,7 @@ class Cells:
 
     features: Array
     brightness: Array  #: of each cell, over the `span` and from the `least` value
+    varied: Array  #: 1, or 0 where a cell is constant
     log_unit: Array  #: (planes, 1, 1): a typical energy of detail, over the square of the `span`
     least: Array  #: (planes, 1, 1)
     span: Array  #: likewise
@@ -71,7 +72,7 @@ class Cells:
         logs = xp.clip((logs - log_unit[..., None]) / 2, -4.0, 6.0)
         shares = xp.sqrt(xp.mean(xp.astype(marks, power.dtype), axis=-1))
         features = xp.concat([logs, 2 * shares, xp.stack(singles, axis=-1)], axis=-1)
-        return cls(features, brightness, log_unit, least, span)
+        return cls(features, brightness, varied, log_unit, least, span)
 
 
 def corners(length: int, most: int = MOST_CELLS) -> Host:

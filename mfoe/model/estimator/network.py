@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from array_api_compat import device
 
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe._util.atomic import atomic_path
@@ -43,6 +44,7 @@ class Outputs(NamedTuple):
     traits: Array
     shape: Array
     summary: Array
+    strength: Array
 
 
 def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
@@ -98,7 +100,14 @@ def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> 
     mean = xp.sum(weights * xp.exp(variances), axis=(1, 2)) / xp.sum(weights, axis=(1, 2))
     traits, shape = 1 + len(LAWS), 1 + len(LAWS) + len(TRAITS)
     parts = whole[:, 1:traits], whole[:, traits:shape], whole[:, shape:]
-    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts, summary)
+    return Outputs(
+        variances,
+        intact,
+        xp.log(mean) + whole[:, 0],
+        *parts,
+        summary,
+        whole[:, shape + 1 : shape + 2] / 2,
+    )
 
 
 def sigmoid(logit: Array) -> Array:
@@ -119,6 +128,7 @@ class Estimator:
 
     layers: Mapping[str, Host]
     training: Mapping[str, Any] = field(default_factory=dict)
+    _sent: dict[Any, Mapping[str, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def load(cls, path: Path) -> "Estimator":
@@ -130,10 +140,20 @@ class Estimator:
             layers = {name: file[name].astype(np.float32) for name in names}
             return cls(layers, json.loads(file["training"].item()))
 
+    def like(self, model: Array) -> Mapping[str, Array]:
+        """Return the layers on the device of `model`, and in its precision."""
+        key = type(model), str(device(model)), str(model.dtype)
+        if key not in self._sent:
+            self._sent[key] = {name: like(values, model) for name, values in self.layers.items()}
+        return self._sent[key]
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a plain ``.npz`` file in half precision, whole or not at all."""
         entries: dict[str, Any] = {name: a.astype(np.float16) for name, a in self.layers.items()}
-        entries |= {"estimator_version": FORMAT_VERSION, "training": json.dumps(dict(self.training))}
+        entries |= {
+            "estimator_version": FORMAT_VERSION,
+            "training": json.dumps(dict(self.training)),
+        }
         with atomic_path(path) as temporary, open(temporary, "wb") as file:
             np.savez(file, **entries)
 

@@ -1,0 +1,106 @@
+"""From the estimator's reading of an image to the simplest model of its noise that fits."""
+
+import math
+from collections.abc import Sequence
+
+from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe.estimate.reading import Reading
+from mfoe.noise import rician
+from mfoe.noise.correlated import Correlated
+from mfoe.noise.models import NoiseModel, White
+from mfoe.noise.offsets import LineOffsets
+from mfoe.noise.poisson import Photon
+from mfoe.noise.rician import Rician
+from mfoe.noise.speckle import Speckle
+from mfoe.noise.uneven import ByChannel, Deviations, Varying
+
+ALIKE = 1.3  # levels within this factor of each other are as good as one
+# The best level for the camera's weights, over the estimator's. Fitted to validation photographs.
+CAMERA_STRENGTH = 1.7
+# Of the channels' detail. 99% of the colour training images have more, and unrelated stains 0.
+LEAST_KINSHIP = 0.4
+
+
+def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
+    """Return the model for planes that share their noise."""
+    if reading.has("noiseless") or reading.deviation == 0:
+        return White(0.0)
+    model = _of_pixels(reading, y, denoising)
+    rows, columns = reading.has("row offsets"), reading.has("column offsets")
+    return LineOffsets(model, rows, columns) if (rows or columns) and not is_complex(y) else model
+
+
+def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
+    law, correlated = reading.law, reading.has("correlated")
+    strength = reading.strength
+    if not is_complex(y):
+        if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
+            return speckle(reading)
+        if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
+            return Photon(*line, float(namespace(y).mean(y)), strength, correlated)
+        if denoising and law == "field":
+            return Varying(
+                reading.deviation, strength, correlated, reading.field(reading.deviation)
+            )
+        if denoising and reading.has("rician") and reading.least >= 0:
+            return magnitude(reading, floor=False)
+    if not correlated:
+        return White(reading.deviation)
+    # An operator's rule is for the noise's power, with no allowance for the scene.
+    return Correlated(reading.deviation * (strength if denoising else excess(reading)))
+
+
+def excess(reading: Reading) -> float:
+    """Return by how much correlation raises the noise's level where an image has its detail."""
+    return math.exp(max(reading.mean("middle"), 0) / 2) if reading.has("correlated") else 1.0
+
+
+def speckle(reading: Reading) -> Speckle:
+    """Fit multiplicative noise."""
+    contrast, intercept = reading.line(0.5)
+    origin = -intercept / contrast if contrast else -math.inf
+    strength, correlated = reading.strength, reading.has("correlated")
+    return Speckle(reading.deviation, contrast, min(origin, reading.least), strength, correlated)
+
+
+def magnitude(reading: Reading, floor: bool) -> Rician:
+    """Fit Rician noise. With `floor`, a solve takes that off."""
+    xp, (brightness, deviations, weights) = namespace(reading.cells), reading.over_cells()
+    level = reading.deviation
+    # Near the floor, a magnitude varies less than its two parts do.
+    for _ in range(4 if level else 0):
+        squares = (deviations / level) ** 2 / rician.variance(brightness / level)
+        level *= math.sqrt(float(xp.sum(weights * squares) / xp.sum(weights)))
+    return Rician(level, excess(reading), reading.has("correlated"), floor)
+
+
+def one_scene(reading: Reading) -> bool:
+    """Tell red, green and blue from three stains."""
+    return reading.kinship(3) > LEAST_KINSHIP
+
+
+def in_colour(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
+    """Return the model for channels that the weights span, and which must keep their scale."""
+    if y.shape[0] == 3 and denoising and reading.has("correlated"):
+        return Correlated(CAMERA_STRENGTH * excess(reading) * reading.deviation, camera=True)
+    return simplest(reading, y, denoising)
+
+
+def for_channels(models: Sequence[NoiseModel], y: Array, joint: bool) -> NoiseModel:
+    """Return one model for channels that were each given their own.
+
+    With `joint` weights, the channels must keep their scale.
+    """
+    levels = [model.typical for model in models]
+    if len(models) == 1:
+        return models[0]
+    if not (live := [level for level in levels if level > 0]):
+        return White(0.0)
+    if max(live) <= ALIKE * min(live) and (joint or all(type(m) is White for m in models)):
+        return White(math.hypot(*live) / math.sqrt(len(live)))
+    if joint:
+        values = like(
+            [level or min(live) for level in levels], y, namespace(y).finfo(y.dtype).dtype
+        )
+        return Deviations(values[(slice(None), *(None,) * (y.ndim - 1))])
+    return ByChannel(tuple(model if model.typical else White(min(live)) for model in models))
