@@ -6,7 +6,10 @@ from functools import cached_property
 
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.estimate import outliers
+from mfoe.estimate.diagnosis import excess
 from mfoe.estimate.parameters import least_noise
+from mfoe.estimate.reading import Reading
+from mfoe.model.estimator.features import SIDE
 from mfoe.solvers.measurements import count
 from mfoe.solvers.settings import Settings
 
@@ -14,6 +17,10 @@ from mfoe.solvers.settings import Settings
 LARGEST_SIZE = 3.0
 STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
 MOST_OVERSHOOT = 0.035
+# In denoising, for noise that is left: over the level that was set, and over the range.
+MOST_LEFT, VISIBLE = 1.0, 0.01
+MOST_SHARED = 0.3  # the correlation of neighbours in what was removed. Right levels give up to 0.1.
+SAMPLE = 12  # cells a side that are read for the check
 
 
 @dataclass(frozen=True)
@@ -21,7 +28,8 @@ class Fit:
     """A residual in units of the noise's deviation."""
 
     size: float  #: its root mean square, which is below 1 in a good fit
-    structure: float  #: the largest correlation of neighbours, which is 0 or less in a good fit
+    #: The correlation of neighbours along each axis, which is 0 or a little less in a good fit.
+    correlations: tuple[float, ...]
 
     @classmethod
     def of(cls, residual: Array, measured: Array, independent: bool) -> "Fit":
@@ -33,17 +41,20 @@ class Fit:
             entries = float(xp.sum(xp.astype(counted, xp.float64)))
             return float(xp.sum(xp.real(products), dtype=xp.float64)) / max(parts * entries, 1)
 
-        power, shared = mean(residual * xp.conj(residual), measured), 0.0
+        power, shared = mean(residual * xp.conj(residual), measured), [0.0]
         for axis in range(1, residual.ndim) if independent and power else ():
             first, second = (
                 (*(slice(None),) * axis, part, ...) for part in (slice(1, None), slice(-1))
             )
             if residual.shape[axis] >= 16:
                 products = residual[first] * xp.conj(residual[second])
-                shared = max(
-                    shared, abs(mean(products, measured[first] & measured[second])) / power
-                )
-        return cls(math.sqrt(power), shared)
+                shared.append(mean(products, measured[first] & measured[second]) / power)
+        return cls(math.sqrt(power), tuple(shared))
+
+    @property
+    def structure(self) -> float:
+        """The largest correlation, of either sign."""
+        return max(map(abs, self.correlations))
 
 
 @dataclass(frozen=True)
@@ -52,6 +63,8 @@ class Check:
 
     settings: Settings
     x: Array  #: as the solver left it
+
+    applies = True
 
     @cached_property
     def measured(self) -> Array:
@@ -123,3 +136,44 @@ class Check:
         problem = self.settings.problem
         assert problem.op is not None
         return outliers.in_residual(abs(self.residual), problem.y, problem.op)
+
+
+@dataclass(frozen=True)
+class DenoisingCheck:
+    """Whether what a denoising left is free of noise, and what it removed is free of the scene."""
+
+    settings: Settings
+    x: Array  #: as the solver left it
+
+    @property
+    def applies(self) -> bool:
+        """A prior that the user made weaker or stronger is not meant to remove just the noise."""
+        chosen, problem = self.settings.parameters, self.settings.problem
+        usual = math.isclose(chosen.sigma * chosen.data_range, chosen.noise, rel_tol=0.01)
+        return usual and chosen.lam == 1 and min(problem.y.shape[-2:]) >= 2 * SIDE
+
+    def complaint(self) -> str | None:
+        """Say what does not match the model of the noise."""
+        chosen, y, xp = self.settings.parameters, self.settings.problem.y, namespace(self.x)
+        left = _level(Reading.of(self.x, SAMPLE))
+        if left > max(MOST_LEFT * chosen.noise, VISIBLE * chosen.data_range):
+            return (
+                f"it still seems to hold noise, {left / chosen.noise:.2g} times as strong as what "
+                f"was removed ({self.settings.noise}). Unless that is the scene's own grain, pass "
+                "a higher level or another kind as noise"
+            )
+        removed = (y - self.x) / chosen.data_range
+        fit = Fit.of(removed, xp.ones_like(y, dtype=xp.bool), self.settings.treatment.independent)
+        # A number may stand for correlated noise, which has structure of its own.
+        if max(fit.correlations) > MOST_SHARED and chosen.noise > 2 * _level(Reading.of(y)):
+            return (
+                f"what was removed has structure, which the noise ({self.settings.noise}) has "
+                "not, so detail was lost. Pass a lower level as noise, or leave that out"
+            )
+        return None
+
+
+def _level(reading: Reading | None) -> float:
+    return (
+        0.0 if reading is None or reading.has("noiseless") else excess(reading) * reading.deviation
+    )

@@ -6,7 +6,7 @@ from functools import cached_property
 
 from mfoe._util.arrays import Array
 from mfoe._util.progress import share_done
-from mfoe.check import Check
+from mfoe.check import Check, DenoisingCheck
 from mfoe.estimate import outliers
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
@@ -70,8 +70,9 @@ class _Attempt:
     solution: passes.Solution
 
     @cached_property
-    def check(self) -> Check:
-        return Check(self.settings, self.solution.x)
+    def check(self) -> Check | DenoisingCheck:
+        kind = DenoisingCheck if self.settings.problem.op is None else Check
+        return kind(self.settings, self.solution.x)
 
 
 def _estimate(request: Request, source: Problem | Measurements) -> Settings:
@@ -97,7 +98,7 @@ def _again(request: Request, measurements: Measurements) -> _Attempt:
 def _can_check(attempt: _Attempt, given: Options) -> bool:
     """A solve that the user cut short leaves a residual that says nothing."""
     cut_short = (given.max_iter and not attempt.solution.converged) or (given.tol or 0) > LOOSE
-    return attempt.settings.problem.op is not None and not cut_short
+    return attempt.check.applies and not cut_short
 
 
 def _checked(request: Request, attempt: _Attempt) -> _Attempt:
@@ -118,6 +119,7 @@ def _checked(request: Request, attempt: _Attempt) -> _Attempt:
 def _reject_outliers(request: Request, attempt: _Attempt) -> _Attempt:
     """Leave out what stands out of the residual and solve again, for as long as something does."""
     for _ in range(ROUNDS):
+        assert isinstance(attempt.check, Check)
         fewer = without_outliers(attempt.settings.measurements, attempt.check.spikes())
         if fewer is None:
             break

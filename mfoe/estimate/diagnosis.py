@@ -3,8 +3,11 @@
 import math
 from collections.abc import Sequence
 
-from mfoe._util.arrays import Array, is_complex, like, namespace
+import numpy as np
+
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.estimate.reading import Reading
+from mfoe.model.estimator.features import CORE, MOST_CELLS
 from mfoe.noise import rician
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.models import NoiseModel, White
@@ -17,8 +20,9 @@ from mfoe.noise.uneven import ByChannel, Deviations, Varying
 ALIKE = 1.3  # levels within this factor of each other are as good as one
 # The best level for the camera's weights, over the estimator's. Fitted to validation photographs.
 CAMERA_STRENGTH = 1.7
-# Of the channels' detail. 99% of the colour training images have more, and unrelated stains 0.
-LEAST_KINSHIP = 0.4
+# The correlation of the channels' detail. Colour weights gain 2 dB on training photographs down to
+# 0.31, and lose 0.4 to 4 dB on stains and on unrelated pictures, which have up to 0.23.
+LEAST_KINSHIP = 0.27
 
 
 def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
@@ -39,9 +43,8 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
         if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
             return Photon(*line, float(namespace(y).mean(y)), strength, correlated)
         if denoising and law == "field":
-            return Varying(
-                reading.deviation, strength, correlated, reading.field(reading.deviation)
-            )
+            level = reading.deviation
+            return Varying(level, strength, correlated, reading.field(level))
         if denoising and reading.has("rician") and reading.least >= 0:
             return magnitude(reading, floor=False)
     if not correlated:
@@ -74,9 +77,26 @@ def magnitude(reading: Reading, floor: bool) -> Rician:
     return Rician(level, excess(reading), reading.has("correlated"), floor)
 
 
-def one_scene(reading: Reading) -> bool:
-    """Tell red, green and blue from three stains."""
-    return reading.kinship(3) > LEAST_KINSHIP
+def one_scene(reading: Reading, y: Array) -> bool:
+    """Tell red, green and blue from three stains. They share their shapes, or else their grain."""
+    if min(reading.cells.shape[2:]) == 1:
+        return True
+    noise = np.array([part.deviation / (CORE * part.span) for part in reading.channels(3)])
+    if _kinship(reading.cells[:, 0, :, :], noise) > LEAST_KINSHIP:
+        return True
+    rows = y[..., :: max(y.shape[-2] // MOST_CELLS, 1), :]
+    return not is_complex(y) and _kinship(rows, 0 * noise) > LEAST_KINSHIP
+
+
+def _kinship(planes: Array, noise: Host) -> float:
+    """Return the mean correlation between three channels' steps. Their `noise` counts as shared."""
+    xp = namespace(planes)
+    steps = xp.reshape(xp.astype(planes[..., 1:] - planes[..., :-1], xp.float64), (3, -1))
+    products = to_host(steps @ steps.mT) / steps.shape[1]
+    sizes = np.sqrt(np.diag(products))
+    noise = np.minimum(math.sqrt(2) * noise, sizes)
+    shared = (products + np.outer(noise, noise)) / (np.outer(sizes, sizes) + 1e-300)
+    return float(shared[np.triu_indices(3, 1)].mean())
 
 
 def in_colour(reading: Reading, y: Array, denoising: bool) -> NoiseModel:

@@ -76,7 +76,7 @@ def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
     reading, count = Reading.of(y) if whole_images(op) else None, y.shape[0]
     joint = problem.weights.channels > 1
     if joint and reading is not None:
-        if problem.default_weights and not diagnosis.one_scene(reading):
+        if problem.default_weights and not diagnosis.one_scene(reading, y):
             joint = False
         elif not isinstance(pooled := diagnosis.in_colour(reading, y, op is None), White):
             return pooled

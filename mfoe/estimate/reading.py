@@ -8,7 +8,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.model.estimator import network
-from mfoe.model.estimator.features import CORE, MOST_CELLS, SIDE, Cells, corners
+from mfoe.model.estimator.features import MOST_CELLS, SIDE, Cells, corners
 from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
@@ -67,8 +67,8 @@ class Reading:
     @property
     def deviation(self) -> float:
         """That of a pixel, root mean square over those that have noise."""
-        variances = self._column("variance") * (self._column("span") / self._span) ** 2
-        return self._span * math.sqrt(self._shares @ variances)
+        variances = self._column("variance") * (self._column("span") / self.span) ** 2
+        return self.span * math.sqrt(self._shares @ variances)
 
     @property
     def strength(self) -> float:
@@ -84,7 +84,7 @@ class Reading:
         """Return the slope and the intercept of the variance, to a `power`, over the brightness."""
         xp, (brightness, variance, weights) = namespace(self.cells), self._pooled
         values = expected = variance**power
-        slope, intercept = 0.0, (self.deviation / self._span) ** (2 * power)
+        slope, intercept = 0.0, (self.deviation / self.span) ** (2 * power)
         # Errors are relative to the line. To the values, they would favour the cells that are low.
         for _ in range(3):
             w = weights / expected**2
@@ -96,13 +96,13 @@ class Reading:
             slope = float((total * vb - b * v) / (total * bb - b * b))
             intercept = float((v - slope * b) / total)
             expected = xp.maximum(slope * brightness + intercept, values / 2)
-        slope *= self._span ** (2 * power - 1)
-        return slope, intercept * self._span ** (2 * power) - slope * self.least
+        slope *= self.span ** (2 * power - 1)
+        return slope, intercept * self.span ** (2 * power) - slope * self.least
 
     def over_cells(self) -> tuple[Array, Array, Array]:
-        """Return each cell's brightness, deviation and weight, as flat arrays in the user's units."""
+        """Return each cell's brightness, deviation and weight, in the user's units."""
         brightness, variance, weights = self._pooled
-        return brightness * self._span + self.least, variance**0.5 * self._span, weights
+        return brightness * self.span + self.least, variance**0.5 * self.span, weights
 
     def field(self, level: float) -> Array:
         """Return each pixel's deviation over a typical `level`, as (height, width)."""
@@ -112,29 +112,12 @@ class Reading:
             like(_to_pixels(side, count), variance)
             for side, count in zip(self.sides, shape[1:], strict=True)
         )
-        relative = variance * (self._span / level) ** 2
+        relative = variance * (self.span / level) ** 2
         sums, totals = (
             down @ xp.sum(xp.reshape(a, shape), axis=0) @ across.mT + 1e-2
             for a in (weights * relative, weights)
         )
         return xp.sqrt(sums / totals)
-
-    def kinship(self, channels: int) -> float:
-        """Return the mean correlation between the channels' steps from cell to cell."""
-        xp, (rows, columns) = namespace(self.cells), self.cells.shape[2:]
-        if min(rows, columns) == 1:
-            return 1.0
-        means, steps = self.cells[:, 0, :, :], []
-        for ordered in means, means.mT:
-            steps.append(xp.reshape(ordered[:, 1:, :] - ordered[:, :-1, :], (channels, -1)))
-        both = xp.concat(steps, axis=1)
-        products = to_host(both @ both.mT) / both.shape[1]
-        # Noise counts as shared, so that it cannot make a photograph's channels look unrelated.
-        noise = np.sqrt(2 * self._column("variance").reshape(channels, -1).mean(axis=1)) / CORE
-        sizes = np.sqrt(np.diag(products)) + 1e-12
-        noise = np.minimum(noise, sizes) * (sizes > 1e-9)
-        shared = (products + np.outer(noise, noise)) / np.outer(sizes, sizes)
-        return float(shared[np.triu_indices(channels, 1)].mean())
 
     def _column(self, name: str) -> Host:
         return self.table[:, _COLUMNS.index(name)]
@@ -145,7 +128,8 @@ class Reading:
         return self._column("weight") / max(self._column("weight").sum(), 1)
 
     @cached_property
-    def _span(self) -> float:
+    def span(self) -> float:
+        """The widest range of values in a plane."""
         spans = self._column("span")[self._shares > 0]
         return float(spans.max()) if spans.size else 1.0
 
@@ -154,8 +138,8 @@ class Reading:
         """The `cells` of all planes on one scale, in double precision."""
         xp = namespace(self.cells)
         cells = xp.astype(xp.reshape(self.cells, (len(self.table), 3, -1)), xp.float64)
-        scale = like(self._column("span")[:, None] / self._span, cells)
-        shift = like((self._column("least")[:, None] - self.least) / self._span, cells)
+        scale = like(self._column("span")[:, None] / self.span, cells)
+        shift = like((self._column("least")[:, None] - self.least) / self.span, cells)
         parts = cells[:, 0, :] * scale + shift, cells[:, 1, :] * scale**2, cells[:, 2, :]
         brightness, variance, weights = (xp.reshape(part, (-1,)) for part in parts)
         return brightness, variance, weights
