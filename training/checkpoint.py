@@ -8,7 +8,7 @@ import torch
 
 from mfoe._util.atomic import atomic_path
 
-FORMAT_VERSION = 2  # 1 had no guide, and opens as it is
+FORMAT_VERSION = 3  # 1 had no guide and 2 no noise estimator. Both open as they are.
 
 
 def save(path: Path, state: dict[str, Any]) -> None:

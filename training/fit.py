@@ -14,7 +14,7 @@ from torch import distributed
 
 import mfoe
 from training import checkpoint
-from training.estimator import EstimatorTrainer
+from training.estimator.trainer import EstimatorTrainer
 from training.examples import read_folder
 from training.guide.trainer import GuideTrainer, start_of
 from training.implicit import ImplicitDenoiser

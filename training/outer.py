@@ -9,12 +9,15 @@ import torch
 from torch import Tensor, distributed, nn
 
 from mfoe._util.arrays import Host
+from mfoe.model.estimator.network import Estimator
 from mfoe.model.weights import Weights
 from training.recipe import Recipe
 
 
 class Outer(ABC):
     """The outer problem. The optimizer's first group decays, and each group has one of `rates`."""
+
+    keeps_best = True  #: whether a run keeps the weights that validate best, and not the last
 
     def __init__(
         self,
@@ -32,7 +35,7 @@ class Outer(ABC):
         """Leave the gradient of this step's batch in the parameters, and return its loss."""
 
     @abstractmethod
-    def export(self, training: Mapping[str, Any] | None = None) -> Weights:
+    def export(self, training: Mapping[str, Any] | None = None) -> Weights | Estimator:
         """Return the current weights."""
 
     @abstractmethod

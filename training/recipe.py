@@ -85,6 +85,7 @@ class Recipe:
     reuse: int = 8
     # The noise estimator, which is likewise trained in place of all else
     estimator_width: int = 0
+    solved_shots: int = 1900
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -101,6 +102,13 @@ class Recipe:
             raise ValueError("volumes train on white noise alone; leave out blurred and noise")
         if self.guide != "none" and (self.guide == "volume") != (self.ndim == 3):
             raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
+        if self.estimator_width and (
+            self.estimator_width % 4 or (self.channels, self.ndim, self.guide) != (1, 2, "none")
+        ):
+            raise ValueError(
+                "the noise estimator reads grey images, at a width that is a multiple of 4; change "
+                "estimator_width, or leave out channels, ndim and guide"
+            )
         if len(self.guide_widths) != 4:
             raise ValueError(f"guide_widths is {self.guide_widths}; give four numbers")
         if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):

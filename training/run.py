@@ -55,7 +55,7 @@ class Run:
         trainer = self.trainer
         finite = [loss for loss in losses if math.isfinite(loss)]
         psnr = trainer.validate(self.validation)
-        best = all(psnr > row["validation_psnr"] for row in self.log)
+        best = not trainer.keeps_best or all(psnr > row["validation_psnr"] for row in self.log)
         seconds = round(seconds + (self.log[-1]["seconds"] if self.log else 0), 1)
         loss = sum(finite) / len(finite) if finite else math.nan
         numbers = trainer.steps, seconds, loss, len(losses) - len(finite), psnr

@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import MOST_CELLS, SIDE, Cells, corners
-from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS
+from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, Estimator
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
 CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
@@ -28,14 +28,16 @@ class Reading:
     sides: tuple[int, ...]
 
     @classmethod
-    def of(cls, image: Array, most: int = MOST_CELLS) -> "Reading | None":
+    def of(
+        cls, image: Array, most: int = MOST_CELLS, estimator: Estimator | None = None
+    ) -> "Reading | None":
         """Read (channels, [slices,] height, width), unless it is smaller than one window."""
         if min(sides := image.shape[-2:]) < SIDE:
             return None
         xp, planes = namespace(image), _some_slices(image, most) if image.ndim > 3 else image
         planes = xp.stack([xp.real(planes), xp.imag(planes)], 1) if is_complex(image) else planes
         cells = Cells.of(xp.reshape(planes, (-1, *sides)), most)
-        layers = network.shipped().like(cells.features)
+        layers = (estimator or network.shipped()).like(cells.features)
         found = network.forward(layers, cells.features, cells.brightness)
         log_unit, count = cells.log_unit[:, 0, :], xp.sum(cells.varied, axis=(1, 2))[:, None]
         variance = xp.exp(found.variance[:, None] + log_unit)

@@ -43,8 +43,8 @@ class Outputs(NamedTuple):
     laws: Array
     traits: Array
     shape: Array
-    summary: Array
-    strength: Array
+    summary: Array  #: what the last layers read
+    strength: Array  #: (planes, 1): the logarithm of a denoiser's best level, over the deviation
 
 
 def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
@@ -55,7 +55,8 @@ def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
     for block in range(len(REACHES)):
         shapes |= {f"mix{block}": (2 * width, width), f"tell{block}": (width, width)}
         shapes |= {f"add{block}": (width, width)}
-    return shapes | {"plane": (width, 1 + len(LAWS) + len(TRAITS) + len(SHAPE))}
+    outputs = 1 + len(LAWS) + len(TRAITS) + len(SHAPE)
+    return shapes | {"plane": (width, outputs), "strength": (width, 1)}
 
 
 def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> Outputs:
@@ -100,14 +101,8 @@ def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> 
     mean = xp.sum(weights * xp.exp(variances), axis=(1, 2)) / xp.sum(weights, axis=(1, 2))
     traits, shape = 1 + len(LAWS), 1 + len(LAWS) + len(TRAITS)
     parts = whole[:, 1:traits], whole[:, traits:shape], whole[:, shape:]
-    return Outputs(
-        variances,
-        intact,
-        xp.log(mean) + whole[:, 0],
-        *parts,
-        summary,
-        whole[:, shape + 1 : shape + 2] / 2,
-    )
+    strength = linear("strength", summary)
+    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts, summary, strength)
 
 
 def sigmoid(logit: Array) -> Array:

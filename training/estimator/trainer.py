@@ -14,6 +14,7 @@ from mfoe._util.arrays import Host
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import CORE, MOST_CELLS, SIDE, Cells, windows
 from mfoe.model.estimator.network import BANDS, LAWS, TRAITS, Estimator
+from training.estimator import strength
 from training.outer import Outer, process_share
 from training.recipe import Recipe
 from training.simulation.noises import Shot, shot
@@ -81,12 +82,15 @@ def _shape(noise: Host) -> Host:
 class EstimatorTrainer(Outer):
     """A step takes as many pixels as ``recipe.batch`` patches have, in shots of a random shape."""
 
+    keeps_best = False  # only the last step fits the strength
+
     def __init__(self, recipe: Recipe, images: Sequence[Host], device: str) -> None:
         self.images, self.device = images, device
         self.pool: dict[int, tuple[Batch, int]] = {}
         generator, layers = torch.Generator().manual_seed(recipe.seed), nn.ParameterDict()
         for name, shape in network.layer_shapes(recipe.estimator_width).items():
             gain = 0.1 if name.startswith(("add", "attend", "cells", "plane")) else 1
+            gain *= name != "strength"
             layers[name] = gain * torch.randn(shape, generator=generator) / math.sqrt(shape[0])
             layers[f"{name}_bias"] = torch.zeros(shape[1])
         self.layers = layers.to(device)
@@ -114,6 +118,10 @@ class EstimatorTrainer(Outer):
 
     def export(self, training: Mapping[str, Any] | None = None) -> Estimator:
         layers = {name: t.detach().cpu().numpy() for name, t in self.layers.items()}
+        if self.steps == self.recipe.steps:
+            recipe, rest = self.recipe, Estimator(layers)
+            curves = list(strength.curves(rest, self.images, recipe.patch, recipe.solved_shots))
+            layers = layers | (strength.fitted(rest, curves) if curves else {})
         return Estimator(layers, training or {})
 
     def validate(self, images: Sequence[Host]) -> float:

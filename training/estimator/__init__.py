@@ -1,0 +1,1 @@
+"""Training of the noise estimator, on the shots of `training.simulation`."""
