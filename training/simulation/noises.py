@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 from PIL import Image
+from scipy import ndimage
 
 from mfoe._util.arrays import Host
 from mfoe.noise.camera import Camera
@@ -66,17 +67,40 @@ def _correlation(shape: Shape, rng: Generator) -> Host:
     radius = frequencies(shape, rng, 1 if rng.random() < 0.5 else log_uniform(rng, 0.05, 1))
     kind, width = rng.random(), log_uniform(rng, 0.4, 1.6)
     gains = np.exp(-2 * (np.pi * width * radius) ** 2)
-    if kind < 0.25:
-        radius = frequencies(shape, rng)
-        streaks = frequencies(shape, rng, log_uniform(rng, 0.15, 1)) / (radius + 1e-3)
-        window = np.exp(-2 * (np.pi * rng.uniform(0.35, 1.1) * radius) ** 2)
-        gains = np.sqrt(radius + log_uniform(rng, 0.003, 0.1)) * window * streaks
+    if kind < 0.12:
+        gains = _back_projected(shape, rng)
+    elif kind < 0.2:  # a scanning detector's long memory
+        radius = frequencies(shape, rng, log_uniform(rng, 0.001, 0.1))
+        gains = 1 / np.sqrt(1 + (2 * np.pi * log_uniform(rng, 1.5, 20) * radius) ** 2)
+        return np.sqrt(1 + log_uniform(rng, 1, 6) * gains**2) / 1.2
     elif kind < 0.4:
         gains = 1 / np.sqrt(1 + (2 * np.pi * width * radius) ** 2)
     elif kind < 0.5:
         gains = 1 / (1 + (radius / rng.uniform(0.15, 0.4)) ** 8)
     power = gains**2 / np.mean(gains**2) + log_uniform(rng, 1e-4, 1.5)
     return np.asarray(np.sqrt(power / power.mean()), np.float32)
+
+
+def _back_projected(shape: Shape, rng: Generator) -> Host:
+    """Return the gains of a ramp filter under a window, with more noise in some of the views."""
+    radius = frequencies(shape, rng)
+    streaks = frequencies(shape, rng, log_uniform(rng, 0.15, 1)) / (radius + 1e-3)
+    window = np.exp(-2 * (np.pi * rng.uniform(0.35, 1.0) * radius) ** 2)
+    gains = np.sqrt(radius + log_uniform(rng, 0.001, 0.03)) * window * streaks
+    return np.asarray(gains / np.sqrt(np.mean(gains**2)), np.float32)
+
+
+def _tomogram(x: Host, rng: Generator) -> Shot:
+    """Tissue of low contrast in air. The noise is strongest inside, and its streaks turn."""
+    body = smooth_field(x.shape, rng)
+    inside = ndimage.gaussian_filter(1.0 * (body > rng.uniform(-0.3, 0.5)), rng.uniform(0.6, 2))
+    x = inside * (0.5 + log_uniform(rng, 0.08, 0.8) * x)
+    turn, white = np.pi / 2 * smooth_field(x.shape, rng), rng.standard_normal((2, *x.shape))
+    first, second = (filtered(part, _back_projected(x.shape, rng)) for part in white)
+    deviations = 1 + rng.uniform(0, 1.5) * ndimage.gaussian_filter(inside, 8) + 0.4 * body
+    noise = deviations / deviations.mean() * (np.cos(turn) * first + np.sin(turn) * second)
+    noisy = x + log_uniform(rng, 0.004, 0.06) * noise
+    return Shot(x, noisy, _law("photon", deviations), frozenset({"correlated"}))
 
 
 def _white(x: Host, rng: Generator) -> Shot:
@@ -159,8 +183,8 @@ def _camera(x: Host, rng: Generator) -> Shot:
     return Shot(clean, noisy, "even", frozenset({"correlated"}), spoiled=noisy > 0.99)
 
 
-_KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera
-_SHARES = 0.30, 0.19, 0.26, 0.11, 0.04, 0.10
+_KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera, _tomogram
+_SHARES = 0.28, 0.17, 0.24, 0.10, 0.04, 0.10, 0.07
 
 
 def _stored(found: Shot, rng: Generator) -> Shot:
