@@ -18,8 +18,9 @@ from mfoe.noise.speckle import Speckle
 from mfoe.noise.uneven import ByChannel, Deviations, Varying
 
 ALIKE = 1.3  # levels within this factor of each other are as good as one
-# The best level for the camera's weights, over the estimator's. Fitted to validation photographs.
-CAMERA_STRENGTH = 1.7
+# The best level for the camera's weights is this factor times a power of the noise's, both over the
+# range. Fitted to 37 validation photographs, whose own best levels it misses by 0.2 dB.
+CAMERA_FACTOR, CAMERA_POWER = 0.53, 0.6
 # The correlation of the channels' detail. Colour weights gain 2 dB on training photographs down to
 # 0.31, and lose 0.4 to 4 dB on stains and on unrelated pictures, which have up to 0.23.
 LEAST_KINSHIP = 0.27
@@ -101,8 +102,9 @@ def _kinship(planes: Array, noise: Host) -> float:
 
 def in_colour(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
     """Return the model for channels that the weights span, and which must keep their scale."""
-    if y.shape[0] == 3 and denoising and reading.has("correlated"):
-        return Correlated(CAMERA_STRENGTH * excess(reading) * reading.deviation, camera=True)
+    if y.shape[0] == 3 and denoising and reading.has("correlated") and not reading.has("noiseless"):
+        relative = excess(reading) * reading.deviation / reading.span
+        return Correlated(CAMERA_FACTOR * relative**CAMERA_POWER * reading.span, camera=True)
     return simplest(reading, y, denoising)
 
 

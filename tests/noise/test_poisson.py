@@ -4,7 +4,6 @@ import skimage.data
 from scipy import integrate, ndimage
 
 import mfoe
-from mfoe.noise import growth
 from mfoe.noise.poisson import Photon
 from mfoe.noise.stabiliser import Stabiliser
 from mfoe.operators import Blur, Mask, ParallelBeam
@@ -15,7 +14,8 @@ def counted(image, rng, gain=4.0, read=2.0, dark=100.0):
 
 
 def test_gain_and_offset_are_measured(rng):
-    gain, offset = growth.estimate(counted(skimage.data.camera(), rng))
+    model = mfoe.estimate_noise(counted(skimage.data.camera(), rng)).model
+    gain, offset = model.gain, model.offset
     assert gain == pytest.approx(4, rel=0.1)
     assert gain * 110 + offset == pytest.approx(4 * 10 + 2**2, rel=0.2)
 
