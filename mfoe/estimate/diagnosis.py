@@ -48,7 +48,8 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
             return Varying(level, strength, correlated, reading.field(level))
         if denoising and reading.has("rician") and reading.least >= 0:
             return magnitude(reading, floor=False)
-    if not correlated:
+    # Correlation that calls for no higher level is not worth a model of its own.
+    if not correlated or strength <= 1:
         return White(reading.deviation)
     # An operator's rule is for the noise's power, with no allowance for the scene.
     return Correlated(reading.deviation * (strength if denoising else excess(reading)))

@@ -49,7 +49,7 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
             else:
                 found = kind(scenes.scene(images, shape, rng), rng)
             found = found if kind is _camera else _stored(found, rng)
-            found = _padded(found, rng) if chance > 0.92 else found
+            found = _padded(found, rng) if chance > 0.9 else found
         if np.ptp(found.noisy) > 0 and (chance < 0.04 or found.noise.any()):
             return found
 
@@ -202,6 +202,9 @@ def _stored(found: Shot, rng: Generator) -> Shot:
         )
         if high > low:
             noisy, spoiled = noisy.clip(low, high), clean > high - level
+            if found.law in ("even", "field"):  # but few photons belong at the bottom
+                spoiled |= clean < low + level
+            spoiled &= spoiled.mean() < 0.9
             clean = _mean_given(clean, noisy)
     low, step = noisy.min(), np.ptp(noisy) / rng.uniform(60, 255)
     if rng.random() < 0.5 and 0 < step < 2 * level:
@@ -226,6 +229,12 @@ def _padded(found: Shot, rng: Generator) -> Shot:
     blank = field < np.quantile(field, rng.uniform(0.05, 0.7))
     low, high = found.noisy.min(), found.noisy.max()
     value = rng.choice([low, low, high, low - rng.uniform(0, 1) * (high - low)])
+    if (chance := rng.random()) < 0.2:
+        value = low + (high - low) * scenes.drawing(field.shape, rng)
+    elif chance < 0.4:  # a scale of greys, in steps or without
+        step = rng.choice([1, rng.integers(2, 30)])
+        steps = np.indices(field.shape)[rng.integers(2)] // step
+        value = low + (high - low) * steps / max(steps.max(), 1)
     clean, noisy = (np.where(blank, value, x) for x in (found.clean, found.noisy))
     offsets, spoiled = found.offsets * ~blank, found.spoiled | blank
     return replace(found, clean=clean, noisy=noisy, offsets=offsets, spoiled=spoiled)

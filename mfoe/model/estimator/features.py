@@ -8,7 +8,6 @@ from dataclasses import dataclass
 from functools import cache, lru_cache
 
 import numpy as np
-from scipy.fft import dct
 
 from mfoe._util.arrays import Array, Host, like, namespace
 
@@ -119,6 +118,8 @@ def _row_means(height: int, most: int) -> Host:
 @cache
 def _analysis() -> tuple[Host, Host]:
     """Return the filters, as columns, and the matrix that averages their energies into bands."""
+    from scipy.fft import dct
+
     filters: list[Host] = []
     labels: list[tuple[int, ...]] = []
     margin, cosines = (SIDE - CORE) // 2, {n: dct(np.eye(n), axis=0) for n in (4, CORE, SIDE)}
