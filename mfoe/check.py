@@ -17,9 +17,11 @@ from mfoe.solvers.settings import Settings
 LARGEST_SIZE = 3.0
 STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
 MOST_OVERSHOOT = 0.035
-# In denoising, for noise that is left: over the level that was set, and over the range.
-MOST_LEFT, VISIBLE = 1.0, 0.01
-MOST_SHARED = 0.3  # the correlation of neighbours in what was removed. Right levels give up to 0.1.
+# In denoising. On training crops, a level that is half or a third of the noise's leaves 1.7 or 2.6
+# times itself. One that is four times too high gives what it removes a correlation of 0.23, where
+# right ones reach 0.13.
+MOST_LEFT, MOST_SHARED = 1.8, 0.2
+VISIBLE = 0.01  # of the range
 SAMPLE = 12  # cells a side that are read for the check
 
 
@@ -155,25 +157,33 @@ class DenoisingCheck:
     def complaint(self) -> str | None:
         """Say what does not match the model of the noise."""
         chosen, y, xp = self.settings.parameters, self.settings.problem.y, namespace(self.x)
-        left = _level(Reading.of(self.x, SAMPLE))
-        if left > max(MOST_LEFT * chosen.noise, VISIBLE * chosen.data_range):
-            return (
-                f"it still seems to hold noise, {left / chosen.noise:.2g} times as strong as what "
-                f"was removed ({self.settings.noise}). Unless that is the scene's own grain, pass "
-                "a higher level or another kind as noise"
-            )
+        before, after = (xp.diff(image / chosen.data_range) for image in (y, self.x))
+        # Clean texture can look like noise once it is denoised, so y has to show that noise too.
+        if 2 * float(xp.mean(abs(after))) > float(xp.mean(abs(before))):
+            limit = max(MOST_LEFT * chosen.noise, VISIBLE * chosen.data_range)
+            if self._level_in(y) > limit and (left := self._level_in(self.x)) > limit:
+                return (
+                    f"it still seems to hold noise, of {left / chosen.data_range:.0%} of its "
+                    f"range, which the model ({self.settings.noise}) does not explain. Unless "
+                    "that is the scene's own grain, pass a higher level or another kind as noise"
+                )
         removed = (y - self.x) / chosen.data_range
         fit = Fit.of(removed, xp.ones_like(y, dtype=xp.bool), self.settings.treatment.independent)
-        # A number may stand for correlated noise, which has structure of its own.
-        if max(fit.correlations) > MOST_SHARED and chosen.noise > 2 * _level(Reading.of(y)):
-            return (
-                f"what was removed has structure, which the noise ({self.settings.noise}) has "
-                "not, so detail was lost. Pass a lower level as noise, or leave that out"
-            )
+        if max(fit.correlations) > MOST_SHARED and fit.size > VISIBLE:
+            # A number may stand for correlated noise, which has structure of its own.
+            reading = Reading.of(y)
+            if not (reading and reading.has("correlated") and chosen.noise < 2 * _level(reading)):
+                return (
+                    f"what was removed has structure, which the noise ({self.settings.noise}) has "
+                    "not, so detail was lost. Pass a lower level as noise"
+                )
         return None
 
+    @staticmethod
+    def _level_in(image: Array) -> float:
+        reading = Reading.of(image, SAMPLE)
+        return 0.0 if reading is None or reading.has("noiseless") else _level(reading)
 
-def _level(reading: Reading | None) -> float:
-    return (
-        0.0 if reading is None or reading.has("noiseless") else excess(reading) * reading.deviation
-    )
+
+def _level(reading: Reading) -> float:
+    return excess(reading) * reading.deviation

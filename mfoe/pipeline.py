@@ -10,7 +10,8 @@ from mfoe.check import Check, DenoisingCheck
 from mfoe.estimate import outliers
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
-from mfoe.estimate.settings import estimate
+from mfoe.estimate.reading import Reading
+from mfoe.estimate.settings import estimate, surveyed
 from mfoe.outcome import Outcome
 from mfoe.solvers import passes
 from mfoe.solvers.measurements import Measurements
@@ -36,11 +37,15 @@ class Request:
 
 
 def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
-    """Yield each image, without its margin, and how it came about. Like ones share a solve."""
+    """Yield each image, without its margin, and how it came about.
+
+    The requests have the same options, and like ones share a solve.
+    """
     chosen, tallies = [], []
-    for request in requests:
+    surveys = surveyed([request.problem for request in requests], requests[0].options)
+    for request, survey in zip(requests, surveys, strict=True):
         with passes.counting() as fits:
-            chosen.append(_estimate(request, request.problem))
+            chosen.append(_estimate(request, *survey))
         tallies.append(request.spent + sum(fits))
     jobs = [_job(*pair) for pair in zip(requests, chosen, strict=True)]
     attempts = map(_Attempt, chosen, passes.solve_together(jobs))
@@ -75,8 +80,8 @@ class _Attempt:
         return kind(self.settings, self.solution.x)
 
 
-def _estimate(request: Request, source: Problem | Measurements) -> Settings:
-    settings = estimate(source, request.options)
+def _estimate(request: Request, found: Measurements, reading: Reading | None = None) -> Settings:
+    settings = estimate(found, request.options, reading)
     if request.approve is None:
         return settings
     return estimate(settings.measurements, request.approve(request.options.settled_by(settings)))

@@ -5,6 +5,7 @@ import numbers
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -13,12 +14,12 @@ from array_api_compat import is_dask_array
 from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
-from mfoe.estimate.measurements import screened
 from mfoe.estimate.options import Options
-from mfoe.estimate.settings import found_noise
+from mfoe.estimate.settings import found_noise, surveyed
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level, Levels
 from mfoe.outcome import Outcome, warn
+from mfoe.solvers.passes import GROUP_PIXELS
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
@@ -114,13 +115,14 @@ def solve(
         A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``. Where
         `channel_axis` marks three channels, taken as red, green and blue, it is
         ``"bsd-color.npz"``, or ``"bsd-camera.npz"`` if a camera's noise is found in them.
+        Three channels that show unrelated things, as stains do, get ``"bsd.npz"``.
         A grey volume gets ``"bsd-volume.npz"``, unless its slices are far apart.
     noise : float, array, str or (float, float), optional
-        By default, mfoe finds out whether it is white, shared among neighbours or growing with
-        the signal, and how strong. A number is the standard deviation of white noise in y's
-        units, for each part of a complex y. An array gives one for each measurement, or for each
-        image. ``"white"`` and ``"poisson-gaussian"`` name the kind to estimate, and a pair
-        ``(gain, offset)`` states the variance, gain x + offset.
+        By default, mfoe finds out what kind it is, and how strong. A number is the standard
+        deviation of white noise in y's units, for each part of a complex y. An array gives one for
+        each measurement, or for each image. ``"white"``, ``"poisson-gaussian"``, ``"speckle"`` and
+        ``"rician"`` name the kind to estimate, and a pair ``(gain, offset)`` states the variance,
+        gain x + offset.
     lam : float, optional
         Multiplies the trained lambda. Chosen by default; 1 for denoising.
     sigma : float, optional
@@ -173,7 +175,7 @@ def solve(
     ConvergenceWarning
         If `max_iter` is reached.
     FitWarning
-        If x does not explain y, which points to a wrong operator.
+        If x does not explain y, which points to a wrong operator or a wrong model of the noise.
 
     Notes
     -----
@@ -319,7 +321,11 @@ def estimate_noise(
         options = Options.check(ndim=ndim)
         stack = Stack.check(y, op, None, options, shape, channel_axis)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
-        levels = [Level(found_noise(screened(p, options), options)) for p in problems]
+        together = max(GROUP_PIXELS * math.prod(stack.layout.stack) // math.prod(stack.y.shape), 1)
+        levels = []
+        while group := list(islice(problems, together)):
+            for found, reading in surveyed(group, options):
+                levels.append(Level(found_noise(found, options, reading)))
     return _shaped(levels, stack.layout.stack)
 
 

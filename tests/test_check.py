@@ -58,3 +58,33 @@ def test_the_result_says_why_it_stopped(photo):
 def test_a_check_that_was_skipped_does_not_say_that_the_result_fits(photo, limit):
     op = Blur(np.ones((3, 3)) / 9, photo.shape)
     assert mfoe.minimize(op @ photo, op, noise=0.01, **limit).fits is None
+
+
+@pytest.fixture
+def grainy(rng):
+    clean = skimage.data.camera()[100:196, 180:276].astype("f4")
+    return clean, rng.standard_normal(clean.shape, np.float32)
+
+
+@pytest.mark.parametrize("width, noise", [(0, 5), (0, 0), (1, "white")])
+def test_a_denoising_that_leaves_the_noise_says_so(width, noise, grainy):
+    clean, grain = grainy
+    grain = ndimage.gaussian_filter(grain, width)
+    with pytest.warns(mfoe.FitWarning, match="still seems to hold noise"):
+        assert mfoe.minimize(clean + 20 * grain / grain.std(), noise=noise).fits is False
+
+
+def test_a_denoising_that_removes_the_scene_says_so(grainy):
+    with pytest.warns(mfoe.FitWarning, match="detail was lost"):
+        mfoe.solve(grainy[0] + 3 * grainy[1], noise=30)
+
+
+@pytest.mark.parametrize("width", [0, 1])
+def test_a_right_denoising_fits_and_one_made_smoother_is_not_judged(width, grainy):
+    clean, grain = grainy
+    grain = ndimage.gaussian_filter(grain, width)
+    y = clean + 12 * grain / grain.std()
+    found = mfoe.minimize(y)
+    assert found.fits is True
+    assert mfoe.minimize(y, noise=float(found.noise)).fits is True
+    assert mfoe.minimize(y, sigma=5 * found.sigma).fits is None

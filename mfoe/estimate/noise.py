@@ -1,6 +1,7 @@
 """Finds the model of a problem's noise, and what the problem becomes under it."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 from mfoe._util.arrays import Array, is_complex, like, namespace
@@ -18,8 +19,22 @@ from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
 
-def noise_model(problem: Problem, options: Options) -> NoiseModel:
-    """Return the model that was given, or else estimate one."""
+def read_together(problems: Sequence[Problem], options: Options) -> Sequence[Reading | None]:
+    """Return the readings that `noise_model` would make of like images, or None for each.
+
+    Most of the time that a small image takes by itself is spent in Python.
+    """
+    first = problems[0]
+    alike = all(p.y.shape == first.y.shape and whole_images(p.op) for p in problems)
+    if len(problems) > 1 and alike and options.noise is None and first.deviations is None:
+        reading = Reading.of(namespace(first.y).concat([problem.y for problem in problems]))
+        if reading is not None:
+            return reading.channels(len(problems))
+    return [None] * len(problems)
+
+
+def noise_model(problem: Problem, options: Options, reading: Reading | None = None) -> NoiseModel:
+    """Return the model that was given, or else estimate one, from a `reading` if there is one."""
     if (values := problem.deviations) is not None:
         if not bool(namespace(values).any(values < math.inf)):
             raise ValueError("noise is infinite all over an image, so nothing is measured")
@@ -29,7 +44,9 @@ def noise_model(problem: Problem, options: Options) -> NoiseModel:
         return White(float(values[(0,) * values.ndim])) if one else Deviations(values)
     if isinstance(options.noise, NoiseModel):
         return _measured(options.noise, problem)
-    return _diagnosed(problem, options) if options.noise is None else _named(problem, options)
+    if options.noise is not None:
+        return _named(problem, options)
+    return _diagnosed(problem, options, reading)
 
 
 def treated(problem: Problem, treatment: Treatment) -> Problem:
@@ -66,14 +83,14 @@ def whole_images(op: Operator | None) -> bool:
     )
 
 
-def _diagnosed(problem: Problem, options: Options) -> NoiseModel:
+def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> NoiseModel:
     y, op = problem.y, problem.op
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
     if y.shape[0] > 1 and not gives_images(op):
         return White(_white_level(problem, options))
-    reading, count = Reading.of(y) if whole_images(op) else None, y.shape[0]
+    reading, count = reading or (Reading.of(y) if whole_images(op) else None), y.shape[0]
     joint = problem.weights.channels > 1
     if joint and reading is not None:
         if problem.default_weights and not diagnosis.one_scene(reading, y):

@@ -1,12 +1,14 @@
 """From the user's problem and options to complete settings."""
 
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from mfoe.estimate import voxels
 from mfoe.estimate.measurements import for_diagnosis, screened
-from mfoe.estimate.noise import noise_model, treated
+from mfoe.estimate.noise import noise_model, read_together, treated
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import choose
+from mfoe.estimate.reading import Reading
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.measurements import Measurements
@@ -14,10 +16,20 @@ from mfoe.solvers.problem import Problem
 from mfoe.solvers.settings import Settings
 
 
-def estimate(source: Problem | Measurements, options: Options) -> Settings:
+def surveyed(
+    problems: Sequence[Problem], options: Options
+) -> Iterator[tuple[Measurements, Reading | None]]:
+    """Yield what `estimate` and `found_noise` take, for some images of one stack."""
+    found = [screened(problem, options) for problem in problems]
+    return zip(found, read_together(list(map(for_diagnosis, found)), options), strict=True)
+
+
+def estimate(
+    source: Problem | Measurements, options: Options, reading: Reading | None = None
+) -> Settings:
     """Choose what the options leave open."""
     found = screened(source, options) if isinstance(source, Problem) else source
-    noise = found_noise(found, options)
+    noise = found_noise(found, options, reading)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
     spacing = options.spacing
     if spacing is None and found.problem.ndim == 3:
@@ -29,6 +41,8 @@ def estimate(source: Problem | Measurements, options: Options) -> Settings:
     return Settings(problem, parameters, noise, treatment, found, spacing, *limits)
 
 
-def found_noise(measurements: Measurements, options: Options) -> NoiseModel:
+def found_noise(
+    measurements: Measurements, options: Options, reading: Reading | None = None
+) -> NoiseModel:
     """Return the model of the noise in those measurements that can be trusted."""
-    return noise_model(for_diagnosis(measurements), options)
+    return noise_model(for_diagnosis(measurements), options, reading)

@@ -42,7 +42,7 @@ def of_rows(y: Array) -> Array:
     """
     xp, (height, width) = namespace(y), y.shape[-2:]
     steps = xp.sort(y[..., 1:, :] - y[..., :-1, :], stable=False)
-    steps = xp.mean(steps[..., width // 4 : width - width // 4], axis=-1, dtype=xp.float64)
+    steps = xp.mean(xp.astype(steps[..., width // 4 : width - width // 4], xp.float64), axis=-1)
     profile = xp.cumulative_sum(steps, axis=-1, include_initial=True)
     mirrored = xp.concat([profile, xp.flip(profile, axis=-1)], axis=-1)
     spectrum = xp.fft.rfft(mirrored - xp.mean(profile, axis=-1, keepdims=True))

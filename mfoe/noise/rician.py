@@ -12,9 +12,9 @@ FLOOR = math.pi / 2  # the square of the mean magnitude of noise with a deviatio
 
 def variance(mean: Array) -> Array:
     """Return the variance of a magnitude with this mean, in units of the parts' deviation."""
-    # This meets both ends exactly, and Rice's distribution to within 0.02 between them.
+    # A cubic that meets both ends exactly, and Rice's distribution to within 0.011 between them.
     share = FLOOR / namespace(mean).clip(mean * mean, min=FLOOR)
-    return 1 - share * (1 / math.pi + (FLOOR - 1 - 1 / math.pi) * share * share)
+    return 1 - share * (FLOOR - 1 + (1 - share) * (0.531 * share - 0.233))
 
 
 @dataclass(frozen=True)

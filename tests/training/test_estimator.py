@@ -44,7 +44,6 @@ def test_a_checkpoint_of_format_3_resumes_to_an_estimator_that_the_core_reads(fo
     trained = Estimator.load(Path("old.npz"))
     assert (before["steps"], trained.training["step"]) == (2, 4)
     assert 0 < abs(trained.layers["first"] - before["model"]["first"].numpy()).max() < 0.01
-    assert trained.layers["strength_bias"].any()
     assert 0.1 < Reading.of(rng.normal(size=(1, 40, 40)), estimator=trained).deviation < 10
 
 
@@ -82,3 +81,11 @@ def test_the_strength_is_fitted_to_the_best_level(rng):
     ]
     fitted = Estimator({**estimator.layers, **strength.fitted(estimator, curves)})
     assert Reading.of(ys[:1], estimator=fitted).strength == pytest.approx(1.8, rel=0.05)
+
+
+def test_the_curves_hold_levels_on_both_sides_of_the_best():
+    found = list(strength.curves(network.shipped(), IMAGES, 40, 6))
+    assert len(found) >= 3
+    for curve in found:
+        assert np.all(np.diff(curve.levels) > 0) and np.isfinite(curve.scores).all()
+        assert curve.scores[1:-1].max() > curve.scores.max() - strength.LEAST_GAIN

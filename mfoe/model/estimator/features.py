@@ -40,9 +40,12 @@ class Cells:
         core = pixels[..., : CORE**2]
         brightness = xp.mean(core, axis=-1)
         filters, bands = (like(matrix, pixels) for matrix in _analysis())
-        responses = (pixels - brightness[..., None]) @ filters
+        # One product for each plane is several times as fast as one for each row of cells.
+        responses = xp.reshape(pixels - brightness[..., None], (planes.shape[0], -1, SIDE**2))
+        responses = responses @ filters
         detail, responses = responses[..., : CORE**2], responses[..., CORE**2 :]
         energies = xp.log((responses * responses) @ bands + TINY)
+        detail, energies = (xp.reshape(a, (*brightness.shape, -1)) for a in (detail, energies))
         # The sixteen blocks of 4x4 pixels, in order of their energy, tell edges from even noise.
         blocks = xp.reshape(energies[..., -32:], (*brightness.shape, 2, 16))
         blocks = xp.reshape(xp.sort(blocks, stable=False)[..., ::5], (*brightness.shape, 8))
