@@ -21,7 +21,7 @@ from benchmarks.common import (
     write_results,
 )
 from benchmarks.inverse import cases
-from benchmarks.noise import photographs
+from benchmarks.real import photographs
 from mfoe._util.arrays import Host
 
 GREY = {"unguided": "bsd.npz", "guided": "bsd-guided.npz"}
@@ -51,8 +51,8 @@ def scans(data: Path) -> dict[str, Any]:
 
 
 def photos(data: Path) -> dict[str, Any]:
-    """The photographs of benchmarks.noise."""
-    return _each(partial(_denoised, photographs(data, 3), channel_axis=-1), COLOUR)
+    """The photographs of benchmarks.real."""
+    return _each(partial(_denoised, photographs(data, "test").values(), channel_axis=-1), COLOUR)
 
 
 def microscopy(data: Path) -> dict[str, Any]:

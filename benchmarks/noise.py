@@ -1,8 +1,7 @@
-"""Denoising with no parameter given, on real noise and on white, beside the best level."""
+"""The diagnosis of the noise: what it costs, and whether it does harm. See also `real`."""
 
 import math
-from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -12,31 +11,19 @@ import skimage.data
 from scipy import ndimage
 
 import mfoe
-from benchmarks import settings
+from benchmarks import real, settings
 from benchmarks.common import (
     add_noise,
+    clocked,
     parser,
     psnr,
     read_images,
     saved_results,
     write_results,
 )
-from mfoe import files
-from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.noise.models import White
 from mfoe.operators import Blur
-
-SOFT_TISSUE = -160, 240  # in HU
-
-
-def best_level(score: Callable[[float], float], start: float) -> float:
-    """Return the top of the parabola through the best three of some levels, 1.4 apart."""
-    at, step = cache(lambda step: score(start * 1.4**step)), 0
-    while (best := max(step, step + 1, step - 1, key=at)) != step:
-        step = best
-    low, middle, high = (at(step + i) for i in (-1, 0, 1))
-    return middle + (high - low) ** 2 / (8 * (2 * middle - low - high) or math.inf)
 
 
 def means(rows: list[dict[str, float]]) -> dict[str, float]:
@@ -44,87 +31,74 @@ def means(rows: list[dict[str, float]]) -> dict[str, float]:
     return {"images": len(rows)} | {key: fmean(row[key] for row in rows) for key in rows[0]}
 
 
-def photographs(data: Path, every: int) -> list[tuple[Host, Host]]:
-    """Return the middles of some shots, and of the means of many."""
-    images = [x[124:388, 124:388] for x in read_images(data / "photos/test", "RGB")]
-    return list(zip(images[1::2], images[::2], strict=True))[::every]
+def few_photographs(data: Path) -> list[real.Case]:
+    """Return every ninth test photograph."""
+    return list(real.photos(data, "test"))[::3]
 
 
 def photos(data: Path) -> dict[str, Any]:
-    """Every third photograph."""
-
-    def row(y: Host, mean: Host) -> dict[str, float]:
-        def score(weights: str | None, noise: Any) -> float:
-            return psnr(mfoe.solve(y, None, weights, noise=noise, channel_axis=-1), mean)
-
-        level = float(mfoe.estimate_noise(y, channel_axis=-1))
-        return {
-            "input": psnr(y, mean),
-            "white": score(None, "white"),
-            "default": score(None, None),
-            "bsd-color.npz at the best level": best_level(partial(score, "bsd-color.npz"), level),
-        }
-
-    rows = [row(*pair) for pair in photographs(data, 3)]
-    return means(rows) | {"every ninth": means(rows[::3])}
+    """The photographs that BM3D is run on."""
+    cases = few_photographs(data)
+    return means([{"input": c.score(c.y), "default": c.score(c.solve(None).x)} for c in cases])
 
 
 def bm3d(data: Path) -> dict[str, Any]:
-    """Every ninth photograph, with one level for all."""
+    """The same, with one level for all."""
     from bm3d import bm3d_rgb  # not a dependency: its licence is non-commercial
 
     def score(level: float) -> float:
-        return fmean(psnr(bm3d_rgb(y, level), mean) for y, mean in pairs)
+        return fmean(case.score(bm3d_rgb(case.y, level)) for case in cases)
 
-    pairs = photographs(data, 9)
-    return {"images": len(pairs), "at the best single level": best_level(score, 0.055)}
-
-
-def low_dose(data: Path) -> dict[str, Any]:
-    """The three slices that nothing was chosen on, scored in soft tissue against the full dose."""
-    folder, thick = data / "ct/lowdose", np.load(data / "ct/lowdose/abdomen_3mm.npz")
-    thin = [files.read(folder / f"abdomen_1mm_{dose}.IMA").pixels for dose in ("quarter", "full")]
-
-    def row(y: Host, full: Host) -> dict[str, float]:
-        y, smooth = y.astype(np.float32), ndimage.gaussian_filter(full.astype(np.float32), 1)
-        soft = (smooth > SOFT_TISSUE[0]) & (smooth < SOFT_TISSUE[1])
-
-        def score(x: Host) -> float:
-            return metrics.psnr(x[soft], full[soft], np.ptp(SOFT_TISSUE))
-
-        start = 1.4 * float(np.std((y - full)[soft]))
-        return {
-            "input": score(y),
-            "white": score(mfoe.solve(y, noise="white")),
-            "default": score(mfoe.solve(y)),
-            "best level": best_level(lambda level: score(mfoe.solve(y, noise=level)), start),
-        }
-
-    rows = [
-        row(*pair) for pair in (*zip(thick["quarter"][2:], thick["full"][2:], strict=True), thin)
-    ]
-    return means(rows) | {"least margin": min(r["default"] - r["best level"] for r in rows)}
+    cases = few_photographs(data)
+    return {"images": len(cases), "at the best single level": real.best_level(score, 0.055)}
 
 
 def white(data: Path) -> dict[str, Any]:
-    """What the diagnosis loses against `noise="white"`, which is nothing where it finds that."""
-
-    def loss(x: Host, noise: float, seed: int) -> float:
-        y = add_noise(x, noise, seed)
-        if isinstance(mfoe.estimate_noise(y).model, White):
-            return 0.0
-        return psnr(mfoe.solve(y, noise="white"), x) - psnr(mfoe.solve(y), x)
-
+    """BSD68: what is diagnosed in all, and in every fourth the gain over `noise="white"`."""
     images, rows = read_images(data / "natural/bsd68"), {}
     for level in 15, 25, 50:
-        losses = [loss(x, level / 255, seed) for seed, x in enumerate(images)]
-        rows[f"BSD68 at {level}"] = {
-            "not white": int(np.count_nonzero(losses)),
-            "loss": fmean(losses),
-        }
-    for name in "grass", "gravel", "brick":
-        x = getattr(skimage.data, name)() / np.float32(255)
-        rows[name] = {f"loss at {noise}": loss(x, noise, 0) for noise in (0, 0.02)}
+        noisy = [add_noise(x, level / 255, seed) for seed, x in enumerate(images)]
+        others = sum(not isinstance(mfoe.estimate_noise(y).model, White) for y in noisy)
+        gains = [
+            psnr(mfoe.solve(y), x) - psnr(mfoe.solve(y, noise="white"), x)
+            for x, y in zip(images[::4], noisy[::4], strict=True)
+        ]
+        rows[f"at {level}"] = {"not white": others, "gain": fmean(gains), "worst": min(gains)}
+    return rows
+
+
+def harm(data: Path) -> dict[str, Any]:
+    """The gain over the input, on textures and on the middle 32x32 of each BSD68 image."""
+
+    def gain(x: Host, noise: float, seed: int) -> float:
+        y = add_noise(x, noise, seed)
+        return psnr(mfoe.solve(y), x) - psnr(y, x)
+
+    rows: dict[str, Any] = {
+        name: gain(getattr(skimage.data, name)() / np.float32(255), 0.02, 0)
+        for name in ("grass", "gravel", "brick")
+    }
+    crops = [settings.middle(x, 32) for x in read_images(data / "natural/bsd68")]
+    for noise in 0.02, 0.1:
+        gains = [gain(x, noise, seed) for seed, x in enumerate(crops)]
+        worse = sum(one < 0 for one in gains)
+        rows[f"crops at {noise}"] = {"gain": fmean(gains), "worst": min(gains), "worse": worse}
+    return rows
+
+
+def cost(data: Path) -> dict[str, Any]:
+    """The CPU time of the estimate, over that of a default denoising."""
+
+    def share(x: Host, **options: Any) -> float:
+        y = add_noise(x, 25 / 255, 0)
+        estimate = clocked(partial(mfoe.estimate_noise, y, **options), 3)[0]
+        return estimate / clocked(partial(mfoe.solve, y, **options), 2)[0]
+
+    images = read_images(data / "natural/bsd68")
+    rows = {"481x321": share(images[0])}
+    rows["in colour"] = share(read_images(data / "natural/cbsd68", "RGB", 1)[0], channel_axis=-1)
+    for side in 32, 64:
+        rows[f"68 of {side}x{side}"] = share(np.stack([settings.middle(x, side) for x in images]))
     return rows
 
 
@@ -147,7 +121,7 @@ def photons(data: Path) -> dict[str, Any]:
     return {f"peak {peak}": means([row(x, peak) for x in images]) for peak in (30, 300)}
 
 
-PARTS = {part.__name__: part for part in (photos, low_dose, white, photons, bm3d)}
+PARTS = {part.__name__: part for part in (photos, white, harm, cost, photons, bm3d)}
 
 
 def main() -> None:

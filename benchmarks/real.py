@@ -58,12 +58,17 @@ def pairs(data: Path, half: str) -> Iterator[Case]:
         yield Case(path.stem, y, over(np.ptp(reference), reference))
 
 
-def photos(data: Path, half: str) -> Iterator[Case]:
-    """The middle 264x264 of every third shot, against the mean of many."""
+def photographs(data: Path, half: str) -> dict[str, tuple[Host, Host]]:
+    """Return the middle 264x264 of every third shot, and of the mean of many."""
     folder = data / "photos" / half
     images = [x[124:388, 124:388] for x in read_images(folder, "RGB")]
     names = [path.stem for path in sorted(folder.iterdir())]
-    for name, y, mean in zip(names[1::6], images[1::6], images[::6], strict=True):
+    return dict(zip(names[1::6], zip(images[1::6], images[::6], strict=True), strict=True))
+
+
+def photos(data: Path, half: str) -> Iterator[Case]:
+    """Cameras' JPEG files."""
+    for name, (y, mean) in photographs(data, half).items():
         yield Case(name, y, partial(psnr, reference=mean), channel_axis=-1)
 
 
@@ -127,13 +132,23 @@ def laboratory_slice(data: Path) -> Case:
     """The middle row of a home-built cone beam: 30 views, against FBP from the other 150."""
     counts = np.asarray(files.read(data / "ct/cone/lab_counts.tif").pixels, np.float32)
     sinogram, angles = -np.log(counts[:, :, 55:57].mean(axis=2) / 50_800), np.arange(180) / 90
-    lengths = {"spacing": 1.11, "source_to_axis": 308.7, "source_to_detector": 457.7}
-    geometry = partial(FanBeam, (112, 112), detectors=112, pixel_size=0.7487, **lengths)
+
+    def geometry(turns: Host) -> FanBeam:
+        return FanBeam(
+            (112, 112),
+            np.pi * turns,
+            detectors=112,
+            spacing=1.11,
+            pixel_size=1.11 * 308.7 / 457.7,
+            source_to_axis=308.7,
+            source_to_detector=457.7,
+        )
+
     seen = np.arange(180) % 6 == 0
-    reference = geometry(np.pi * angles[~seen]).fbp(sinogram[~seen])
+    reference = geometry(angles[~seen]).fbp(sinogram[~seen])
     inside = np.hypot(*(np.indices(reference.shape) - 55.5)) < 52
     score = over(reference[inside].max(), reference, inside)
-    return Case("lab_counts", sinogram[seen], score, geometry(np.pi * angles[seen]))
+    return Case("lab_counts", sinogram[seen], score, geometry(angles[seen]))
 
 
 KINDS = {kind.__name__: kind for kind in (pairs, photos, low_dose, fmd48, shake, scans)}
@@ -157,7 +172,10 @@ def scores(case: Case, weights: str | None, search: bool) -> dict[str, Any]:
         start = 1.4 * float(np.std(case.y - result.x))
         row["best white"] = best_level(lambda n: case.score(case.solve(weights, n).x), start)
     figures = ", ".join(f"{key} {value:.2f}" for key, value in row.items() if key != "warned")
-    print(f"  {case.name}: {figures}{', warned' * row['warned']}; {result.noise_model}", flush=True)
+    print(
+        f"  {case.name}: {figures}{', warned' if row['warned'] else ''}; {result.noise_model}",
+        flush=True,
+    )
     return row
 
 

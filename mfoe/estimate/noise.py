@@ -139,8 +139,9 @@ def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = Non
     if isinstance(model, ByChannel) and len(model.models) == problem.y.shape[0]:
         parts = (replace(problem, y=problem.y[c : c + 1, ...]) for c in range(problem.y.shape[0]))
         return ByChannel(tuple(map(_measured, model.models, parts)))
-    stated = isinstance(model, Photon) and model.strength is None
-    if problem.op is not None or not (stated or isinstance(model, Varying)):
+    if problem.op is not None or not isinstance(model, Photon | Varying):
+        return model
+    if isinstance(model, Photon) and model.strength is not None:
         return model
     if (reading := reading or Reading.of(problem.y)) is None:
         return model

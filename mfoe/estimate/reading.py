@@ -41,10 +41,10 @@ class Reading:
         found = network.forward(layers, cells.features, cells.brightness)
         log_unit, count = cells.log_unit[:, 0, :], xp.sum(cells.varied, axis=(1, 2))[:, None]
         variance = xp.exp(found.variance[:, None] + log_unit)
-        columns = cells.least[:, 0, :], cells.span[:, 0, :], count, variance
+        columns = [cells.least[:, 0, :], cells.span[:, 0, :], count, variance]
         columns += found.strength, found.laws, found.traits, found.shape
-        each = cells.brightness, xp.exp(found.variances + cells.log_unit)
-        each += (network.sigmoid(found.intact) * cells.varied,)
+        weights = network.sigmoid(found.intact) * cells.varied
+        each = cells.brightness, xp.exp(found.variances + cells.log_unit), weights
         return cls(to_host(xp.concat(columns, axis=1)), xp.stack(each, axis=1), sides)
 
     def channels(self, count: int) -> list["Reading"]:

@@ -104,7 +104,7 @@ def _tomogram(x: Host, rng: Generator) -> Shot:
 
 
 def _white(x: Host, rng: Generator) -> Shot:
-    noise = rng.standard_normal(x.shape, np.float32)
+    noise: Host = rng.standard_normal(x.shape, np.float32)
     if rng.random() < 0.06:
         noise = rng.laplace(size=x.shape) if rng.random() < 0.5 else rng.uniform(-2, 2, x.shape)
     return Shot(x, x + _level(rng) * noise)
@@ -232,7 +232,7 @@ def _padded(found: Shot, rng: Generator) -> Shot:
     if (chance := rng.random()) < 0.2:
         value = low + (high - low) * scenes.drawing(field.shape, rng)
     elif chance < 0.4:  # a scale of greys, in steps or without
-        step = rng.choice([1, rng.integers(2, 30)])
+        step = rng.choice([1, int(rng.integers(2, 30))])
         steps = np.indices(field.shape)[rng.integers(2)] // step
         value = low + (high - low) * steps / max(steps.max(), 1)
     clean, noisy = (np.where(blank, value, x) for x in (found.clean, found.noisy))

@@ -39,7 +39,7 @@ def drawing(shape: Shape, rng: Generator) -> Host:
     """Return text, labels, a phantom or a pattern, which has no noise of its own."""
     zoom, kind = int(rng.choice([1, 1, 2, 3])), rng.random()
     height, width = (zoom * side for side in shape)
-    ground = int(rng.choice([0, 255, rng.integers(256)]))
+    ground = int(rng.choice([0, 255, int(rng.integers(256))]))
     page = Image.new("L", (width, height), ground)
     pen = ImageDraw.Draw(page)
     if kind < 0.35:
@@ -94,7 +94,7 @@ def filtered(x: Host, gains: Host) -> Host:
 
 def piece(images: Sequence[Host], shape: Shape, zoom: float, rng: Generator) -> Host:
     """Return a part of one of the images, enlarged by `zoom`."""
-    image = np.rot90(images[rng.integers(len(images))][0], int(rng.integers(4)))
+    image = np.rot90(images[int(rng.integers(len(images)))][0], int(rng.integers(4)))
     zoom = max(zoom, *np.divide(shape, image.shape))
     sides = np.minimum(np.ceil(np.divide(shape, zoom)).astype(int), image.shape)
     top, left = rng.integers(image.shape - sides + 1)
