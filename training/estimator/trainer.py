@@ -80,7 +80,7 @@ def _shape(noise: Host) -> Host:
 
 
 class EstimatorTrainer(Outer):
-    """A step takes as many pixels as ``recipe.batch`` patches have, in shots of a random shape."""
+    """A step takes about as many pixels as ``recipe.batch`` patches have, in shots of a random shape."""
 
     keeps_best = False  # only the last step fits the strength
 
@@ -138,7 +138,7 @@ class EstimatorTrainer(Outer):
         recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, step])
         sides = recipe.patch * np.exp(rng.uniform(-1.2, 0.8) + rng.normal(0, 0.15, 2))
         height, width = (max(8 * round(side / 8), SIDE + CORE) for side in sides)
-        count = max(round(recipe.batch * recipe.patch / math.sqrt(height * width)), 1)
+        count = max(round(recipe.batch * (recipe.patch**2 / (height * width)) ** 0.75), 1)
         seeds = ([recipe.seed, step, slot + 1] for slot in range(count)[share])
         return [shot(images, (height, width), np.random.default_rng(s)) for s in seeds], count
 
@@ -157,7 +157,7 @@ class EstimatorTrainer(Outer):
         noisy = 1 - truth.traits[:, TRAITS.index("noiseless")]
         error = found.variance - truth.variance
         level = (error.abs() + 0.02).sqrt() - 0.02**0.5
-        level = level + 0.3 * (error - 0.2).clamp(min=0)  # it is worse to take texture for noise
+        level = level + 0.8 * (error - 0.2).clamp(min=0)  # it is worse to take texture for noise
         shape = (found.shape - truth.shape).abs().mean(dim=1)
         law = functional.cross_entropy(found.laws, truth.laws, reduction="none")
         traits = binary(found.traits, truth.traits, reduction="none").sum(dim=1)

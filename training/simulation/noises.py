@@ -55,7 +55,7 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
 
 
 def _level(rng: Generator) -> float:
-    return rng.lognormal(np.log(0.08), 0.7) if rng.random() < 0.6 else log_uniform(rng, 0.002, 0.3)
+    return rng.lognormal(np.log(0.08), 0.7) if rng.random() < 0.5 else log_uniform(rng, 0.002, 0.3)
 
 
 def _law(name: str, deviations: Host) -> str:
@@ -94,12 +94,12 @@ def _tomogram(x: Host, rng: Generator) -> Shot:
     """Tissue of low contrast in air. The noise is strongest inside, and its streaks turn."""
     body = smooth_field(x.shape, rng)
     inside = ndimage.gaussian_filter(1.0 * (body > rng.uniform(-0.3, 0.5)), rng.uniform(0.6, 2))
-    x = inside * (0.5 + log_uniform(rng, 0.08, 0.8) * x)
+    x = inside * (0.5 + log_uniform(rng, 0.04, 0.6) * ndimage.gaussian_filter(x, 0.8))
     turn, white = np.pi / 2 * smooth_field(x.shape, rng), rng.standard_normal((2, *x.shape))
     first, second = (filtered(part, _back_projected(x.shape, rng)) for part in white)
     deviations = 1 + rng.uniform(0, 1.5) * ndimage.gaussian_filter(inside, 8) + 0.4 * body
     noise = deviations / deviations.mean() * (np.cos(turn) * first + np.sin(turn) * second)
-    noisy = x + log_uniform(rng, 0.004, 0.06) * noise
+    noisy = x + log_uniform(rng, 0.006, 0.06) * noise
     return Shot(x, noisy, _law("photon", deviations), frozenset({"correlated"}))
 
 
@@ -184,7 +184,7 @@ def _camera(x: Host, rng: Generator) -> Shot:
 
 
 _KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera, _tomogram
-_SHARES = 0.28, 0.17, 0.24, 0.10, 0.04, 0.10, 0.07
+_SHARES = 0.33, 0.16, 0.22, 0.10, 0.04, 0.08, 0.07
 
 
 def _stored(found: Shot, rng: Generator) -> Shot:
@@ -198,7 +198,7 @@ def _stored(found: Shot, rng: Generator) -> Shot:
     spoiled = np.zeros(noisy.shape, bool)
     if rng.random() < 0.35:
         low, high = np.quantile(
-            noisy, [log_uniform(rng, 1e-4, 0.4), 1 - log_uniform(rng, 1e-4, 0.1)]
+            noisy, [rng.uniform(0, 0.85) ** 3, 1 - log_uniform(rng, 1e-4, 0.1)]
         )
         if high > low:
             noisy, spoiled = noisy.clip(low, high), clean > high - level
