@@ -42,7 +42,8 @@ def deblur(args: Namespace) -> Reader:
 
     def task(source: str) -> Task:
         plain = _plain(_read(source, args), source, args.volume or ndim == 3)
-        return _blurred(plain, psf_for(args.spacing or plain.spacing), args)
+        spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
+        return _blurred(plain, psf_for(spacing), args)
 
     return task
 

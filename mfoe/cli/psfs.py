@@ -18,6 +18,7 @@ from mfoe.operators.psf import flaws, resampled, spacing_ratios
 
 Spacing = tuple[float, ...] | None
 OPTICS = "na", "wavelength", "index", "pinhole", "excitation"
+FINEST_PRINT = 1e4  # nm, or 2,540 dots an inch
 
 
 def add_options(parser: ArgumentParser) -> None:
@@ -27,9 +28,9 @@ def add_options(parser: ArgumentParser) -> None:
     add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
     add(
         "--psf-spacing",
-        type=volumes.sides,
-        metavar="Z,Y,X",
-        help="of a stack's voxels, in nm (default: its file's, or else the input's)",
+        type=_sides,
+        metavar="[Z,]Y,X",
+        help="of the PSF's pixels, in nm (default: its file's, or else the input's)",
     )
     add(
         "--boundary",
@@ -58,19 +59,28 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     if any(getattr(args, name) for name in OPTICS):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
     psf, own = read_grey(args.psf, "a PSF", volume=True)
-    if args.psf_spacing and psf.ndim == 2:
-        raise ValueError(f"--psf-spacing is for a stack, and {args.psf} is one image; omit it")
-    psf, own = _cleaned(psf, args), args.psf_spacing or own
+    if args.psf_spacing and len(args.psf_spacing) != psf.ndim:
+        raise ValueError(
+            f"{args.psf} has {psf.ndim} axes; give --psf-spacing as {'Z,' * (psf.ndim == 3)}Y,X"
+        )
+    own = args.psf_spacing or (own if psf.ndim == 3 else pixel(files.read(args.psf)))
+    psf = _cleaned(psf, args)
 
     @cache
     def for_voxels(spacing: Spacing) -> Host:
+        if args.psf_spacing and spacing is None and psf.ndim == 2:
+            raise ValueError(
+                "the input does not tell the size of its pixels; save it with that size, or leave "
+                "out --psf-spacing"
+            )
         spacing = needed(spacing, "--psf-spacing") if args.psf_spacing else spacing
         if own is None or spacing is None:
             return psf
-        fitted = resampled(psf, spacing_ratios(own, spacing, 3))
+        fitted = resampled(psf, spacing_ratios(own, spacing[-psf.ndim :], psf.ndim))
         if fitted is not psf:
-            old, new = map(volumes.in_words, (own, spacing))
-            console.complain("note", f"the PSF was resampled from voxels of {old} to {new}")
+            old, new = map(volumes.in_words, (own, spacing[-psf.ndim :]))
+            cells = "voxels" if psf.ndim == 3 else "pixels"
+            console.complain("note", f"the PSF was resampled from {cells} of {old} to {new}")
         return fitted
 
     return psf.ndim, for_voxels
@@ -103,6 +113,17 @@ def computed(image: files.Image, source: str, args: Namespace) -> list[Optics | 
     return found
 
 
+def pixel(image: files.Image) -> Spacing:
+    """Return the sides of a pixel in nm, if the file tells them, and not just for a printer."""
+    metadata, named = image.metadata, volumes.letters(image)
+    planes = "".join(named[axis] for axis in image.plane_axes)
+    if not metadata.spacing or planes not in ("YX", "XY", "QQ"):
+        return None
+    sides = tuple(float(f"{volumes.NANOMETRES * side:.6g}") for side in metadata.spacing)
+    picture = metadata.format in ("PNG", "JPEG", "BMP", "TIFF") and "imagej" not in metadata.native
+    return None if picture and min(sides) > FINEST_PRINT else sides[:: -1 if planes == "XY" else 1]
+
+
 def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
     """Return the sides of a voxel, or say how to give them."""
     if spacing is None:
@@ -111,6 +132,11 @@ def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
             "Z,Y,X in nm"
         )
     return spacing
+
+
+def _sides(text: str) -> tuple[float, ...]:
+    plane = text.count(",") == 1
+    return tuple(map(options.positive, text.split(","))) if plane else volumes.sides(text)
 
 
 def _cleaned(psf: Host, args: Namespace) -> Host:

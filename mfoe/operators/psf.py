@@ -14,6 +14,8 @@ from mfoe.operators.inputs import host_copy, length
 NEGLIGIBLE, NEGLIGIBLE_SUM = 1e-6, 5e-3
 LARGE = 32  # a smaller PSF costs little, and is used to its last value
 PEDESTAL = 0.1  # of the sum
+# Between the outermost eighth of a crop and the next, the tail of an Airy pattern rises by a half.
+FLAT = 0.2
 FAINT = 1e-3  # of the peak, where `prepare_psf` cuts a bead that has no noise
 HAZE_WIDTH = 5
 MOST_RESAMPLING = 30  # spacings that differ by more are in different units
@@ -27,10 +29,10 @@ def prepare_psf(
 ) -> Host:
     """Turn the image of a bright point into a point spread function for `Blur`.
 
-    The background, which is the median of the border, is taken off, and so is all that is not
-    joined to the brightest spot. That spot's centre of mass is moved to the middle, to a fraction
-    of a pixel. The result is cropped to it, and divided by its sum. A stack keeps the haze
-    that is joined to the spot.
+    The background, which is the median of the corners or of the border, is taken off, and so is all
+    that is not joined to the brightest spot. That spot's centre of mass is moved to the middle, to
+    a fraction of a pixel. The result is cropped to it, and divided by its sum. A stack keeps the
+    haze that is joined to the spot.
 
     Parameters
     ----------
@@ -60,7 +62,10 @@ def prepare_psf(
     ratios = spacing_ratios(bead_spacing, spacing, image.ndim)
     if _in_corner(image):
         image = np.fft.fftshift(image)
-    border = _shell(image, 0)
+    border, corners = _shell(image, 0), _offset(image)
+    # In a tight crop the bead's own light reaches the middle of each side.
+    if corners is not None and np.median(border) > np.median(corners) + _deviation(corners):
+        border = corners
     image -= np.median(border)
     noise = _deviation(border)
     smooth = ndimage.uniform_filter(image, 3, mode="constant")
@@ -146,6 +151,7 @@ def flaws(psf: Host) -> list[str]:
         return []
     if _in_corner(psf):
         return ["has its origin in the corner, not in the middle"]
+    corners = _offset(psf)
     if min(psf.shape) >= 7:
         outer, inner = _shell(psf, 0), _shell(psf, 1)
         level, noise = np.median(outer), _deviation(outer)
@@ -156,6 +162,9 @@ def flaws(psf: Host) -> list[str]:
             elif noise * psf.size > PEDESTAL * psf.sum():
                 found.append("has noise all around it")
             psf = np.where(psf > level + 5 * noise, psf - level, 0)
+    if not found and corners is not None:
+        found.append(f"stands on a background of {np.median(corners):.3g}")
+        psf = psf - np.median(corners)
     middle, light = np.array(psf.shape) // 2, psf.clip(0)
     centre = _centre_of_mass(light)
     radius = np.sqrt(sum(_moment(light, axis, centre[axis], 2) for axis in range(psf.ndim)))
@@ -226,6 +235,30 @@ def _shell(image: Host, depth: int) -> Host:
     box = image[tuple(slice(depth, n - depth) if n > 2 * depth else slice(n) for n in image.shape)]
     axes = [axis for axis, n in enumerate(box.shape) if n >= min(3, max(box.shape))]
     return np.concatenate([box.take([0, -1], axis).ravel() for axis in axes])
+
+
+def _offset(image: Host) -> Host | None:
+    """Return the values furthest from the peak, if they show a camera's offset.
+
+    That is level and stands clear of its own noise, however bright the bead. A PSF's tail falls.
+    """
+    if image.ndim == 3:
+        image = image[int(profile(image, 0, np.max).argmax())]
+    if min(image.shape) < 7:
+        return None
+    peak = np.array(np.unravel_index(image.argmax(), image.shape))
+    reach = np.minimum(peak, image.shape - peak - 1)
+    around = image[tuple(map(slice, peak - reach, peak + reach + 1))]
+    # A computed PSF has no noise, and one of its rings can be as level as an offset.
+    if np.allclose(around, np.flip(around), rtol=1e-4, atol=0):
+        return None
+    offsets = np.indices(image.shape).T - peak
+    ordered = image.ravel()[np.argsort(-np.hypot(*offsets.T), axis=None, kind="stable")]
+    outer, inner = np.array_split(ordered, 8)[:2]
+    level = np.median(outer)
+    clear = 3 * _deviation(outer) < level < image.max() / 3 and image.min() > level / 2
+    matters = level * image.size > NEGLIGIBLE_SUM * image.sum()
+    return outer if clear and matters and abs(np.median(inner) - level) < FLAT * level else None
 
 
 def _deviation(values: Host) -> float:

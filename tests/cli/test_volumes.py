@@ -74,6 +74,26 @@ def test_a_bead_stack_is_resampled_and_deconvolves_a_volume(run, rng):
     assert error(x, 1000 * TRUTH) < 0.7 * error(y - 100, 1000 * TRUTH)
 
 
+def test_a_plane_bead_is_resampled_but_not_by_a_printer_s_resolution(run):
+    def width(line):
+        psf = task_of(f"deblur {line}").op.psf
+        return np.average((np.arange(len(psf)) - len(psf) // 2) ** 2, weights=psf.sum(1)) ** 0.5
+
+    bead = ndimage.gaussian_filter(np.pad([[1.0]], 15), 3)
+    save("bead.tif", bead, 1, 0.065, "YX")
+    np.save("bead.npy", bead)
+    save("plane.tif", TRUTH[0], 1, 0.13, "YX")
+    save("stack.tif", TRUTH, 0.3, 0.13)
+    for name in "plane.tif", "stack.tif", "stack.tif --volume":
+        for psf in "bead.tif", "bead.npy --psf-spacing 65,65":
+            assert width(f"--psf {psf} {name} out.tif") == pytest.approx(1.5, rel=0.03)
+    PIL.Image.fromarray((255 * bead / bead.max()).astype("u1")).save("drawn.png", dpi=(72, 72))
+    PIL.Image.fromarray(np.zeros((40, 40), "u1")).save("photo.jpg", dpi=(300, 300))
+    assert width("photo.jpg out.png --psf drawn.png") == pytest.approx(3, rel=0.05)
+    assert "size of its pixels" in run("deblur photo.jpg b.png --psf bead.npy --psf-spacing 1,1", 1)
+    assert "as Y,X" in run("deblur plane.tif b.tif --psf bead.npy --psf-spacing 1,1,1", 1)
+
+
 def test_the_optics_give_the_psf_for_the_file_s_voxels(run):
     save("in.tif", TRUTH, 0.4, 0.1)
     np.save("in.npy", TRUTH)

@@ -3,6 +3,7 @@ import pytest
 from scipy import ndimage
 
 from mfoe.operators import Blur, microscope_psf, prepare_psf
+from mfoe.operators.psf import flaws
 
 
 def spot(shape, offset=0.0, width=1.5):
@@ -100,3 +101,24 @@ def test_a_widefield_bead_keeps_its_haze(rng):
     # Planes out of focus hold as much light as the one in focus.
     planes = psf.sum(axis=(1, 2))
     assert planes[len(psf) // 2 + 6] > 0.8 * planes[len(psf) // 2]
+
+
+@pytest.mark.parametrize(
+    ("shape", "photons"),
+    [((9, 9), 3e4), ((11, 13), 1e6), ((15, 15), 2.5e5), ((41, 41), 1e7), ((13, 11, 11), 1e6)],
+)
+def test_a_bright_bead_loses_the_offset_however_tight_its_crop(shape, photons, rng):
+    bead = rng.poisson(photons * spot(shape)) + rng.normal(100, 2, shape)
+    with pytest.warns(UserWarning, match="background"):
+        Blur(bead, (50,) * len(shape))
+    psf = prepare_psf(bead)
+    assert np.abs(psf - spot(psf.shape)).sum() < 0.1
+
+
+@pytest.mark.parametrize("pixel", [40, 65, 100, 160, 250])
+def test_the_rings_of_a_computed_psf_are_no_offset(pixel):
+    plane = microscope_psf((300, pixel, pixel), na=1.2, wavelength=520, index=1.33, slices=1)
+    plane = plane[len(plane) // 2]
+    for reach in range(3, 30):
+        crop = plane[(slice(len(plane) // 2 - reach, len(plane) // 2 + reach + 1),) * 2]
+        assert not flaws(crop), reach
