@@ -156,6 +156,8 @@ def flaws(psf: Host) -> list[str]:
         outer, inner = _shell(psf, 0), _shell(psf, 1)
         level, noise = np.median(outer), _deviation(outer)
         flat = abs(np.median(inner) - level) <= 0.05 * abs(level) + 0.7 * noise
+        # One of a computed PSF's rings can be nearly as level as a background.
+        flat = flat and not (_computed(psf) and outer.min() < 0.9 * level > 0)
         if flat and psf.max() - level > max(10 * noise, 0.1 * abs(level)):
             if abs(level) > max(PEDESTAL * psf.mean(), 4 * noise / outer.size**0.5):
                 found.append(f"stands on a background of {level:.3g}")
@@ -244,21 +246,23 @@ def _offset(image: Host) -> Host | None:
     """
     if image.ndim == 3:
         image = image[int(profile(image, 0, np.max).argmax())]
-    if min(image.shape) < 7:
+    if min(image.shape) < 7 or _computed(image):
         return None
-    peak = np.array(np.unravel_index(image.argmax(), image.shape))
-    reach = np.minimum(peak, image.shape - peak - 1)
-    around = image[tuple(map(slice, peak - reach, peak + reach + 1))]
-    # A computed PSF has no noise, and one of its rings can be as level as an offset.
-    if np.allclose(around, np.flip(around), rtol=1e-4, atol=0):
-        return None
-    offsets = np.indices(image.shape).T - peak
+    offsets = np.indices(image.shape).T - np.unravel_index(image.argmax(), image.shape)
     ordered = image.ravel()[np.argsort(-np.hypot(*offsets.T), axis=None, kind="stable")]
     outer, inner = np.array_split(ordered, 8)[:2]
     level = np.median(outer)
     clear = 3 * _deviation(outer) < level < image.max() / 3 and image.min() > level / 2
     matters = level * image.size > NEGLIGIBLE_SUM * image.sum()
     return outer if clear and matters and abs(np.median(inner) - level) < FLAT * level else None
+
+
+def _computed(psf: Host) -> bool:
+    """Tell whether a PSF is symmetric about its peak, which none with noise is."""
+    peak = np.array(np.unravel_index(psf.argmax(), psf.shape))
+    reach = np.minimum(peak, psf.shape - peak - 1)
+    around = psf[tuple(map(slice, peak - reach, peak + reach + 1))]
+    return bool(around.size > 1 and np.allclose(around, np.flip(around), rtol=1e-4, atol=0))
 
 
 def _deviation(values: Host) -> float:
