@@ -1,7 +1,7 @@
 """After a solve: whether the image explains the measurements, and which of them it cannot."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mfoe._util.arrays import Array, is_complex, namespace
@@ -10,6 +10,7 @@ from mfoe.estimate.diagnosis import excess
 from mfoe.estimate.parameters import least_noise
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
+from mfoe.noise.inexact import Inexact
 from mfoe.solvers.measurements import count
 from mfoe.solvers.settings import Settings
 
@@ -17,6 +18,8 @@ from mfoe.solvers.settings import Settings
 LARGEST_SIZE = 3.0
 STRUCTURED_SIZE, MOST_STRUCTURE = 0.85, 0.6
 MOST_OVERSHOOT = 0.035
+# Of the deviation of y. An operator's error up to this is usual, and excuses the residual.
+USUAL_ERROR = 0.03
 # In denoising. On training crops, a level that is half or a third of the noise's leaves 1.7 or 2.6
 # times itself. One that is four times too high gives what it removes a correlation of 0.23, where
 # right ones reach 0.13.
@@ -97,7 +100,14 @@ class Check:
     @cached_property
     def fit(self) -> Fit:
         """The size and the structure of the residual."""
-        return Fit.of(self.residual, self.measured, self.settings.treatment.independent)
+        fit = Fit.of(self.residual, self.measured, self.settings.treatment.independent)
+        if not isinstance(noise := self.settings.noise, Inexact):
+            return fit
+        y = self.settings.measurements.problem.y
+        xp = namespace(y)
+        usual = USUAL_ERROR * float(xp.std(xp.astype(abs(y) if is_complex(y) else y, xp.float64)))
+        excused = math.hypot(noise.noise.typical, min(noise.error.level, usual))
+        return replace(fit, size=fit.size * (noise.typical / excused if excused else 1))
 
     @cached_property
     def overshoot(self) -> float:
@@ -128,6 +138,8 @@ class Check:
             symptom = f"the residual is {self.fit.size:.1f} times the noise"
         elif self.fit.size > STRUCTURED_SIZE and self.fit.structure > MOST_STRUCTURE:
             symptom = "the residual has structure, which noise has not"
+        elif isinstance(noise := self.settings.noise, Inexact) and noise.error.beaten:
+            symptom = "the direct reconstruction predicts held-out measurements better"
         else:
             return None
         causes = self.settings.problem.op.likely_faults()

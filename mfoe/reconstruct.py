@@ -17,6 +17,7 @@ from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import found_noise, surveyed
 from mfoe.model.weights import Weights
+from mfoe.noise.inexact import Inexact
 from mfoe.noise.level import Level, Levels
 from mfoe.outcome import Outcome, warn
 from mfoe.solvers.passes import GROUP_PIXELS
@@ -60,6 +61,9 @@ class Result:
         it was not checked.
     spacing : (float, float, float) or None
         That of a volume's voxels: as given, or as it appears in the data.
+    operator_error : float
+        How far the operator was found to be from the one that made y, as the deviation of the white
+        noise that would do as much harm. `noise` includes it. It is 0 if `noise` was given.
     """
 
     x: Array
@@ -76,6 +80,7 @@ class Result:
     outliers: Any = 0
     fits: Any = True
     spacing: Any = None
+    operator_error: Any = 0.0
 
 
 def solve(
@@ -118,7 +123,8 @@ def solve(
         Three channels that show unrelated things, as stains do, get ``"bsd.npz"``.
         A grey volume gets ``"bsd-volume.npz"``, unless its slices are far apart.
     noise : float, array, str or (float, float), optional
-        By default, mfoe finds out what kind it is, and how strong. A number is the standard
+        By default, mfoe finds out what kind it is and how strong, and adds the error that it finds
+        in the operator. To noise that is given, nothing is added. A number is the standard
         deviation of white noise in y's units, for each part of a complex y. An array gives one for
         each measurement, or for each image. ``"white"``, ``"poisson-gaussian"``, ``"speckle"`` and
         ``"rician"`` name the kind to estimate, and a pair ``(gain, offset)`` states the variance,
@@ -306,8 +312,9 @@ def estimate_noise(
     -------
     float
         A typical standard deviation in y's units, or for a batch an array of them. For correlated
-        noise, it is that of the white noise that would do as much harm. ``str(level.model)``
-        describes what was found, and passing the level as `noise` gives `solve` all of that.
+        noise, it is that of the white noise that would do as much harm, and it includes the
+        operator's error. ``str(level.model)`` describes what was found, and passing the level as
+        `noise` gives `solve` all of that.
 
     Examples
     --------
@@ -360,13 +367,15 @@ def _refuse_what_is_not_lazy(x0: Array | None, callback: Any, progress: bool) ->
 
 
 def _report(outcome: Outcome) -> dict[str, Any]:
+    noise = outcome.options.noise
     return {
         "converged": outcome.converged,
         "iterations": len(outcome.history) - 1,
         "evaluations": outcome.evaluations,
         "history": outcome.history,
         **outcome.options.keywords(),
-        "noise_model": str(outcome.options.noise),
+        "noise_model": str(noise),
+        "operator_error": noise.error.level if isinstance(noise, Inexact) else 0.0,
         "stopped": outcome.stopped,
         "outliers": outcome.outliers,
         "fits": outcome.fits,

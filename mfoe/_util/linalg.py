@@ -26,12 +26,13 @@ def conjugate_gradients(
     tol: float = 0.0,
     dot: Callable[[Array, Array], Any] = inner,
     inverse: Linear | None = None,
-    on_step: Callable[[int, Array], None] = lambda done, x: None,
+    on_step: Callable[[int, Array], bool | None] = lambda done, x: None,
 ) -> Array:
     """Solve apply(x) = right from zero, preconditioned by a guess at the `inverse`.
 
     `dot` may return a host array that broadcasts against x, with one entry for each of a batch of
     systems. Each stops when its residual has fallen by `tol`, or its curvature is not positive.
+    All stop when `on_step` returns True.
     """
     x, residual = namespace(right).zeros_like(right), right
     direction = right if inverse is None else inverse(right)
@@ -45,7 +46,8 @@ def conjugate_gradients(
         going = going & (curvature > 0)
         step = like(np.divide(size, curvature, np.zeros_like(size), where=going), x)
         x, residual = x + step * direction, residual - step * product
-        on_step(done, x)
+        if on_step(done, x):
+            break
         scaled = residual if inverse is None else inverse(residual)
         previous, size = size, np.asarray(dot(residual, scaled))
         # Once solved, what is left is rounding, which a step would magnify.

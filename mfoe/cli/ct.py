@@ -18,7 +18,7 @@ from mfoe.operators.ct.axis import turns_backwards
 from mfoe.operators.ct.counts import looks_like_counts, sample_rows
 from mfoe.operators.ct.interior import Interior
 from mfoe.operators.ct.overhang import background, covered_edges
-from mfoe.operators.ct.scanner import Scanner, deviations, merged, widened, width_of_object
+from mfoe.operators.ct.scanner import Scanner, merged, widened, width_of_object
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.slicewise import on_slices
 
@@ -118,8 +118,6 @@ def _task(source: str, args: Namespace) -> Task:
         op, slices = scanner.cone(plane, rows, used, covered_edges(y, axis=1))
         crop.insert(0, slices)
         console.say(f"the rows are a cone, so {op.shape[0]} slices are solved as one volume")
-    if args.noise is None:
-        noise = deviations(op, y, noise)
     if not cone:
         y, noise = (a if a is None else _sinograms(a) for a in (y, noise))
     shape = (*(() if cone else y.shape[:-2]), *map(len, crop))

@@ -7,6 +7,7 @@ from mfoe.cli import console
 from mfoe.cli.task import Task
 from mfoe.estimate.options import Options
 from mfoe.noise.correlated import CAMERA_WEIGHTS, Correlated
+from mfoe.noise.inexact import Inexact
 from mfoe.noise.models import NoiseModel
 
 
@@ -49,7 +50,9 @@ def rounded(chosen: Options, given: Options) -> Options:
 def spelled(options: Options, weights_follow_noise: bool) -> dict[str, Any]:
     """Return the values of the flags that repeat settled options. Other noise is found again."""
     values, noise = options.keywords(), options.noise
-    if isinstance(noise, Correlated):
+    if isinstance(noise, Inexact) and noise.spelled():
+        values["noise"] = few_digits(noise.typical)
+    elif isinstance(noise, Correlated):
         values["noise"] = noise.level
         if noise.camera and weights_follow_noise:
             values["weights"] = CAMERA_WEIGHTS

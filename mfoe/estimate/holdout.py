@@ -14,9 +14,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe._util.linalg import inner
-from mfoe.operators.base import Operator
+from mfoe.operators.base import Kind, Operator
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 
@@ -29,8 +29,8 @@ FIRST_GUESS = 0.04  # of the signal's size in y
 
 
 @dataclass(frozen=True, eq=False)
-class _Subset(Operator):
-    """Some of another operator's measurements, with the rest zeroed."""
+class Subset(Operator):
+    """Some of another operator's measurements, with the rest zeroed. `kept` may weigh them."""
 
     whole: Operator
     kept: Array
@@ -48,8 +48,21 @@ class _Subset(Operator):
     def norm(self) -> float:
         return self.whole.norm()
 
+    def start(self, y: Array) -> Array:
+        if self.measurement_kind() != "projections":
+            return super().start(y)
+        # A filtered back projection is dimmer for the views that it lacks.
+        x = self.whole.start(y)
+        return x * (inner(seen := self.forward(x), y) / (inner(seen, seen) or math.inf))
+
+    def normal_spectrum(self) -> Host | None:
+        return self.whole.normal_spectrum()
+
     def impulse_response(self) -> None:
         return None
+
+    def measurement_kind(self) -> Kind | None:
+        return self.whole.measurement_kind()
 
 
 def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> float:
@@ -104,21 +117,28 @@ def variance_line(problem: Problem, parameters: Parameters) -> tuple[float, floa
     return 0.0, typical
 
 
-def _split(problem: Problem, share: float) -> tuple[Problem, Array, Array, list[float]]:
-    """Return the problem without a share of y, ones where y is kept and held, and their sums."""
-    assert problem.op is not None
-    op, y, xp = problem.op, problem.y, namespace(problem.y)
-    real = xp.finfo(y.dtype).dtype
-    # Entries that no image reaches, like the holes of a mask, are not measurements.
-    measured = xp.astype(problem.response != 0, real)
+def measured_entries(problem: Problem) -> Array:
+    """Return ones where all channels are measured. The holes of a mask, which H misses, are not."""
+    xp = namespace(problem.y)
+    measured = problem.response != 0
     if problem.missing is not None:
-        measured = measured * xp.astype(~xp.any(problem.missing, axis=0), real)
-    chance = np.random.default_rng(0).random(op.measurement_shape)
-    held = measured * like(chance < share, measured)
+        measured = measured & ~xp.any(problem.missing, axis=0)
+    return xp.astype(measured, xp.finfo(problem.y.dtype).dtype)
+
+
+def split(problem: Problem, marks: Host) -> tuple[Problem, Array, Array, list[float]]:
+    """Return the problem less the marked part of y, ones where y is kept and held, and their sums."""
+    assert problem.op is not None
+    op, y, xp, measured = problem.op, problem.y, namespace(problem.y), measured_entries(problem)
+    held = measured * like(marks, measured)
     kept = measured - held
     counts = [float(xp.sum(part)) * y.shape[0] * (1 + is_complex(y)) for part in (kept, held)]
-    if min(counts) == 0:
-        raise ValueError("y has too few entries to tell its noise from; pass noise=")
-
-    part = replace(problem, y=y * kept, op=_Subset(op, kept), weights=problem.weights._unguided)
+    part = replace(problem, y=y * kept, op=Subset(op, kept), weights=problem.weights._unguided)
     return part, kept, held, counts
+
+
+def _split(problem: Problem, share: float) -> tuple[Problem, Array, Array, list[float]]:
+    found = split(problem, np.random.default_rng(0).random(problem.y.shape[1:]) < share)
+    if min(found[-1]) == 0:
+        raise ValueError("y has too few entries to tell its noise from; pass noise=")
+    return found

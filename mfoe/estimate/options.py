@@ -9,6 +9,7 @@ from typing import Any
 
 from mfoe._util import checks
 from mfoe._util.arrays import Array
+from mfoe.noise.inexact import Mismatch
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
@@ -42,6 +43,8 @@ class Options:
     ndim: int | None = None
     spacing: tuple[float, float, float] | None = None
     padding: float | None = None  #: the value of pixels that were never measured, if it is known
+    #: The operator's error, if it was measured elsewhere. It is added to noise that is left open.
+    error: Mismatch | None = None
     #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
     deviations: Array | None = field(default=None, compare=False)
 

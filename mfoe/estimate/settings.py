@@ -5,11 +5,13 @@ from dataclasses import replace
 
 from mfoe.estimate import voxels
 from mfoe.estimate.measurements import for_diagnosis, screened
+from mfoe.estimate.mismatch import mismatch
 from mfoe.estimate.noise import noise_model, read_together, treated
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import choose
 from mfoe.estimate.reading import Reading
 from mfoe.estimate.weights import with_weights
+from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Problem
@@ -29,11 +31,11 @@ def estimate(
 ) -> Settings:
     """Choose what the options leave open."""
     found = screened(source, options) if isinstance(source, Problem) else source
-    noise = found_noise(found, options, reading)
-    treatment = noise.treat(found.problem.y, found.problem.op is None)
     spacing = options.spacing
     if spacing is None and found.problem.ndim == 3:
         spacing = voxels.apparent(found.problem)
+    noise = found_noise(found, replace(options, spacing=spacing), reading)
+    treatment = noise.treat(found.problem.y, found.problem.op is None)
     problem = with_weights(found.censored(treated(found.problem, treatment)), treatment, spacing)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
@@ -44,5 +46,13 @@ def estimate(
 def found_noise(
     measurements: Measurements, options: Options, reading: Reading | None = None
 ) -> NoiseModel:
-    """Return the model of the noise in those measurements that can be trusted."""
-    return noise_model(for_diagnosis(measurements), options, reading)
+    """Return the model of the noise, and of the operator's error, in the trusted measurements."""
+    problem = for_diagnosis(measurements)
+    if isinstance(given := options.noise, Inexact):
+        return replace(given, noise=noise_model(problem, replace(options, noise=given.noise)))
+    noise, error = noise_model(problem, options, reading), options.error
+    if problem.op is None or given is not None:
+        return noise
+    if error is None and problem.deviations is None:
+        error = mismatch(problem, noise, options)
+    return noise if error is None or error == Mismatch() else Inexact(noise, error)

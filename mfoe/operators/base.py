@@ -12,6 +12,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue, random_array
 from mfoe.operators.filtering import BLUR_FAULTS, noise_under_blur, probed_psf
+from mfoe.operators.folds import HELD_OUT, some_of
 from mfoe.operators.inputs import floating, require_shape
 from mfoe.operators.tiling import Tiling
 
@@ -190,6 +191,20 @@ class Operator(ABC):
         """Return weights that a solve gives the measurements, and the operator with them."""
         return None
 
+    def _held_out(self) -> Host:
+        """Return booleans that broadcast against y, and mark the measurements to be predicted.
+
+        Those that are taken together share their errors, and so are held out together.
+        """
+        shape = tuple(self.measurement_shape)
+        if self.measurement_kind() == "projections":
+            return some_of((shape[0], *(1 for _ in shape[1:])))
+        return np.random.default_rng(0).random(shape) < 1 / HELD_OUT
+
+    def _sample(self, y: Array) -> tuple[tuple[slice, ...], "Operator"] | None:
+        """Return a small part of one measurement that can stand for it, and its operator."""
+        return None
+
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
         return (self,)
@@ -351,6 +366,9 @@ class Composition(Operator):
 
     def measured_entries(self) -> Host | None:
         return self.outer.measured_entries()
+
+    def _held_out(self) -> Host:
+        return self.outer._held_out()
 
     def likely_faults(self) -> str:
         return "; ".join(dict.fromkeys(part.likely_faults() for part in self._parts()))

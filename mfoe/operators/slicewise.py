@@ -10,6 +10,7 @@ from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Composition, Kind, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.operators.downsample import Downsample
+from mfoe.operators.folds import busiest
 from mfoe.operators.mask import Mask
 
 
@@ -95,6 +96,15 @@ class Slicewise(Operator):
 
     def likely_faults(self) -> str:
         return self.each[0].likely_faults()
+
+    def _held_out(self) -> Host:
+        shape = self.measurement_shape[1:]
+        return np.stack([np.broadcast_to(op._held_out(), shape) for op in self.each])
+
+    def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator]:
+        some = busiest(y, 0)
+        each = self.each if len(self.each) == 1 else self.each[some]
+        return (some,), Slicewise(each, some.stop - some.start)
 
     def _keeps_grid(self) -> bool:
         return self.each[0]._keeps_grid()

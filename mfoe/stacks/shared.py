@@ -12,6 +12,7 @@ from mfoe.estimate import voxels
 from mfoe.estimate.measurements import screened
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate, found_noise
+from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.problem import Problem
 
@@ -58,8 +59,9 @@ def disagreement(problem: Problem, given: Options, shared: Options) -> float:
     if isinstance(given.noise, NoiseModel) or problem.deviations is not None:
         return 1.0
     assert isinstance(shared.noise, NoiseModel)
-    found = found_noise(screened(problem, given), given)
-    own, common = (m.typical_in(problem.y) for m in (found, shared.noise))
+    found = found_noise(screened(problem, given), replace(given, error=Mismatch()))
+    noise = shared.noise.noise if isinstance(shared.noise, Inexact) else shared.noise
+    own, common = (m.typical_in(problem.y) for m in (found, noise))
     return own / common if own and common else math.inf if own else 1.0
 
 

@@ -197,9 +197,7 @@ def _stored(found: Shot, rng: Generator) -> Shot:
             traits.add(name)
     spoiled = np.zeros(noisy.shape, bool)
     if rng.random() < 0.35:
-        low, high = np.quantile(
-            noisy, [rng.uniform(0, 0.85) ** 3, 1 - log_uniform(rng, 1e-4, 0.1)]
-        )
+        low, high = np.quantile(noisy, [rng.uniform(0, 0.85) ** 3, 1 - log_uniform(rng, 1e-4, 0.1)])
         if high > low:
             noisy, spoiled = noisy.clip(low, high), clean > high - level
             if found.law in ("even", "field"):  # but few photons belong at the bottom

@@ -1,7 +1,7 @@
 """Cone-beam CT, on a circular orbit with a flat detector."""
 
 import math
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
@@ -12,9 +12,9 @@ from mfoe.backends.cone import Cone
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.fan_beam import FanBeam
-from mfoe.operators.ct.inconsistency import with_error
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.ct.tomography import SUSPECTS, positive_norm
+from mfoe.operators.folds import busiest
 from mfoe.operators.inputs import count, host_copy, length, volume_shape
 
 NOISE_ROWS = 8  # spread over the detector
@@ -171,11 +171,27 @@ class ConeBeam(Operator):
         return f"the distances from the source are wrong, {SUSPECTS}"
 
     def estimate_noise(self, y: Array) -> float | None:
-        """Return the deviation of all that no volume explains: the noise, and any error."""
         y = self._measurements(y)
         xp, step = namespace(y), math.ceil(y.shape[1] / NOISE_ROWS)
-        noise = sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))
-        return with_error(self, y, self.pixel_size, noise or 0.0)
+        return sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))
+
+    def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator] | None:
+        rows, cone = busiest(y, 1), self._cone()
+        # The slices that the rays of those rows cross, within the circle that all views see.
+        depths = 1 + np.array([[-0.5], [0.5]]) * max(self.shape[1:]) * self._plane._perspective()[1]
+        heights = (np.array([rows.start, rows.stop - 1]) - cone.middle_row) * cone.pitch * depths
+        middle = (self.shape[0] - 1) / 2 + self.slice_offset
+        first = max(math.floor(middle + heights.min()), 0)
+        last = min(math.ceil(middle + heights.max()), self.shape[0] - 1)
+        if not 2 <= last - first < self.shape[0] / 2:
+            return None
+        return (slice(None), rows), replace(
+            self,
+            shape=(last - first + 1, *self.shape[1:]),
+            detectors=(rows.stop - rows.start, self.measurement_shape[2]),
+            offset=(cone.middle_row - (rows.start + rows.stop - 1) / 2, self.offset[1]),
+            slice_offset=middle - (first + last) / 2,
+        )
 
     @property
     def _plane(self) -> FanBeam:

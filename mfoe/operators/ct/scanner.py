@@ -8,9 +8,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe.operators.ct.cone_beam import ConeBeam
-from mfoe.operators.ct.counts import sample_rows
 from mfoe.operators.ct.fan_beam import FanBeam
-from mfoe.operators.ct.inconsistency import with_error
 from mfoe.operators.ct.overhang import covered_edges, object_radius
 from mfoe.operators.ct.parallel_beam import ParallelBeam
 from mfoe.operators.ct.tomography import RIM, Tomography
@@ -137,27 +135,3 @@ def merged(op: Tomography, y: Array, noise: Array | None) -> tuple[Tomography, A
 
     noise = None if noise is None else np.sqrt(mean(noise**2) / run)
     return replace(op, angles=mean(angles) % (2 * np.pi)), mean(y), noise
-
-
-def deviations(op: Tomography | ConeBeam, y: Array, noise: Array | None) -> Array | None:
-    """Add to the rays' noise the error that no image explains. None leaves both to the solve.
-
-    `y` is (views, rows, detectors). Of separate slices, the roughest of a few speaks for all.
-    """
-    if isinstance(op, ConeBeam):
-        if noise is None:
-            return None
-        sample, own = y, noise
-    else:
-        rows = sample_rows(y)
-        sinograms = np.asarray(y[:, rows])
-        roughest = int(np.diff(sinograms).std(axis=(0, 2)).argmax())
-        sample = sinograms[:, roughest]
-        own = op.estimate_noise(sample) if noise is None else noise[:, rows[roughest]]
-    if own is None:
-        return None
-    level = math.sqrt(np.mean(np.asarray(own) ** 2))
-    total = max(with_error(op, sample, op.pixel_size, level), level)
-    if noise is None:
-        return np.broadcast_to(np.float32(total), y.shape) if total > 2 * level else None
-    return np.sqrt(noise**2 + (total**2 - level**2))

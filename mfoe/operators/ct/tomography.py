@@ -15,6 +15,7 @@ from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.astra import AstraProjector
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
+from mfoe.operators.folds import busiest
 from mfoe.operators.fourier import fast_length, transform
 from mfoe.operators.inputs import count, grid_shape, host_copy, length
 
@@ -126,6 +127,12 @@ class Tomography(Operator):
         if len(self.shape) == 2:
             return sinogram_noise(y)
         return among_slices(lambda row: sinogram_noise(y[row, ...]), self.shape[0])
+
+    def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator] | None:
+        if len(self.shape) == 2:
+            return None
+        rows = busiest(y, 1)
+        return (slice(None), rows), replace(self, shape=(rows.stop - rows.start, *self._grid))
 
     def _sinograms(self, y: Array) -> Array:
         """Return checked measurements as (..., angles, detectors)."""

@@ -9,12 +9,15 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.operators.base import Kind
+from mfoe.operators.folds import some_of
 from mfoe.operators.fourier import radii, transform
 from mfoe.operators.inputs import binary_mask, floating, image_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
 from mfoe.operators.mri.lines import Lines
 from mfoe.operators.mri.noise import Scan, noise_level
 from mfoe.operators.mri.shifts import misplaced
+
+CENTRAL = 0.06  # in cycles a pixel
 
 
 @dataclass(frozen=True, eq=False)
@@ -186,6 +189,15 @@ class MRI(Encoding):
         distance = like(np.fft.fftshift(distance) if self.centered else distance, y, xp.float64)
         distance = xp.where(taken, distance, -xp.ones_like(distance))
         return Scan(coils, distance, partial(in_place, "ifftn", axes=self._axes, norm="ortho"))
+
+    def _held_out(self) -> Host:
+        # Whole lines, but not the central ones: nothing predicts those, and they outweigh the rest.
+        across = self._across() or self._axes[-1:]
+        lines = self.mask[tuple(slice(None if axis in across else 1) for axis in self._axes)]
+        distance = np.fft.fftshift(radii(lines.shape)) if self.centered else radii(lines.shape)
+        outer, held = lines & (distance > CENTRAL), np.zeros(lines.shape, bool)
+        held[outer] = some_of((int(outer.sum()),))
+        return held
 
     def _across(self) -> tuple[int, ...]:
         """Return the axes along which the mask changes."""

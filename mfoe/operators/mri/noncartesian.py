@@ -13,6 +13,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe._util.linalg import largest_eigenvalue
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
+from mfoe.operators.folds import HELD_OUT, some_of
 from mfoe.operators.fourier import fast_length, transform
 from mfoe.operators.inputs import image_shape, volume_shape
 from mfoe.operators.mri.encoding import Encoding, in_place
@@ -84,7 +85,7 @@ class NonCartesianMRI(Encoding):
     def forward(self, x: Array) -> Array:
         x, restore = adopt(x)
         x = self._image(x)
-        y = self._sample(self._coil_images(x, self._maps_like(x)))
+        y = self._at_points(self._coil_images(x, self._maps_like(x)))
         return restore(y.reshape(*x.shape[: -len(self.shape)], *self.measurement_shape))
 
     def adjoint(self, y: Array) -> Array:
@@ -172,6 +173,10 @@ class NonCartesianMRI(Encoding):
         balanced._set(_weights=weights.astype(np.float64), _cache={"density": areas})
         return weights, balanced
 
+    def _held_out(self) -> Host:
+        readouts = self.points.shape[:-2]
+        return some_of((*readouts, 1)) if math.prod(readouts) >= HELD_OUT else super()._held_out()
+
     def _factors(self) -> Host:
         """Return the weight of each sample."""
         return np.ones(self.points.shape[:-1]) if self._weights is None else self._weights
@@ -244,14 +249,14 @@ class NonCartesianMRI(Encoding):
     def _distance(self) -> Host:
         return self._cached("distance", lambda: np.linalg.norm(self.points, axis=-1))
 
-    def _sample(self, images: Array) -> Array:
+    def _at_points(self, images: Array) -> Array:
         """Apply F to the images of all coils, and return (images, samples)."""
         y = self._nufft(images).forward(images.reshape(-1, *self._grid))
         y *= self._scales(y)
         return y
 
     def _back(self, y: Array) -> Array:
-        """Apply the adjoint of `_sample`."""
+        """Apply the adjoint of `_at_points`."""
         return self._nufft(y).adjoint(y.reshape(-1, self._distance().size) * self._scales(y))
 
     def _scales(self, reference: Array) -> Array:

@@ -1,0 +1,122 @@
+"""How wrong an operator is, from how well solves predict measurements that they have not seen.
+
+A prior that is too weak turns the operator's error into streaks, which held-out views or lines
+do not have. So the error is counted as so much noise as predicts those best. Two shortcuts save
+the solves: measurements that are consistent to within their noise have no error to count, and the
+error of a blur shows in its spectrum.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from mfoe._util.arrays import Array, is_complex, namespace
+from mfoe._util.linalg import inner
+from mfoe.estimate import holdout, voxels
+from mfoe.estimate.inconsistency import inconsistency, ramp
+from mfoe.estimate.noise import treated
+from mfoe.estimate.options import Options
+from mfoe.estimate.parameters import LEAST_NOISE, choose
+from mfoe.estimate.psf_error import psf_error
+from mfoe.estimate.weights import with_weights
+from mfoe.noise.inexact import Inexact, Mismatch
+from mfoe.noise.models import NoiseModel
+from mfoe.noise.uneven import Deviations
+from mfoe.solvers import passes
+from mfoe.solvers.problem import Problem
+
+CONSISTENT = 1.15  # over the noise. Exact scans reach 1.0, and a finer grid alone gives 0.9 to 1.5.
+FIRST, FURTHER = 50, 25  # iterations of the first fit, and of each that goes on from its neighbour
+MOST_DOUBLINGS = 6
+
+
+def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool = False) -> Mismatch:
+    """Measure the error of a problem's operator. That of a `real` scan is never taken for exact."""
+    assert problem.op is not None
+    if problem.op.measurement_kind() == "image":
+        psf, y = problem.op.impulse_response(), problem.y
+        return Mismatch(0.0 if psf is None or is_complex(y) else psf_error(y, psf, noise.typical))
+    if problem.op.estimate_noise(problem.y[0, ...]) is None and problem.deviations is None:
+        return Mismatch()  # the noise itself came from held-out measurements, and includes it
+    options = replace(options, lam=None, data_range=choose(problem, 0, options).data_range)
+    problem = _sample(problem)
+    if problem.deviations is not None:
+        noise = Deviations(problem.deviations)
+    treatment = noise.treat(problem.y, False)
+    if treatment.transform is not None:
+        return Mismatch()
+    spacing = (options.spacing or voxels.apparent(problem)) if problem.ndim == 3 else None
+    problem = with_weights(treated(problem, treatment), treatment, spacing)
+    assert problem.op is not None and options.data_range is not None
+    least = math.hypot(treatment.level, LEAST_NOISE * problem.gain * options.data_range)
+    seen = least
+    if not real:
+        measured = holdout.measured_entries(problem)
+        op = holdout.Subset(problem.op, measured)
+        seen = inconsistency(op, problem.y * measured, measured, CONSISTENT * least)
+        if seen <= CONSISTENT * least:
+            return Mismatch()
+    return _best_predicting(problem, noise, options, least, seen)
+
+
+def _sample(problem: Problem) -> Problem:
+    assert problem.op is not None
+    if (found := problem.op._sample(problem.y[0, ...])) is None:
+        return problem
+    xp, (index, op) = namespace(problem.y), found
+
+    def cut(values: Array | None) -> Array | None:
+        return (
+            values if values is None else xp.broadcast_to(values, problem.y.shape)[:, *index, ...]
+        )
+
+    parts = {name: cut(getattr(problem, name)) for name in ("y", "deviations", "missing")}
+    return replace(problem, op=op, crop=(slice(None),) * problem.ndim, **parts)
+
+
+def _best_predicting(
+    problem: Problem, noise: NoiseModel, options: Options, least: float, guess: float
+) -> Mismatch:
+    """Try totals of noise and error that are `least` times powers of 2, from above a `guess`."""
+    assert problem.op is not None
+    op, y = problem.op, problem.y
+    part, _, held, counts = holdout.split(problem, op._held_out())
+    if min(counts) == 0:
+        return Mismatch()
+    # With the ramp, the error of the views is that of the image.
+    filtered, fits = ramp(y, op, 0.5), dict[int, tuple[float, Array]]()
+
+    def miss(x: Array) -> float:
+        errors = filtered((op.forward(x) - y) * held / (problem.norm * (options.data_range or 1)))
+        return inner(errors, errors)
+
+    def error(doublings: float) -> Mismatch:
+        return Mismatch(least * math.sqrt(4**doublings - 1))
+
+    def score(doublings: int) -> float:
+        if doublings not in fits:
+            treatment = Inexact(noise, error(doublings)).treat(y, False)
+            parameters = choose(problem, treatment.level, options)
+            parameters = replace(parameters, lam=treatment.strength * parameters.lam)
+            near = fits.get(doublings + 1) or fits.get(doublings - 1)
+            job = passes.Job(replace(part, misfit=treatment.misfit), parameters, near and near[1])
+            x = passes.solve(replace(job, max_iter=FURTHER if near else FIRST)).x
+            fits[doublings] = miss(x), x
+        return fits[doublings][0]
+
+    best = _least(score, min(round(math.log2(guess / least)) + 2, MOST_DOUBLINGS))
+    return replace(error(best), beaten=miss(part.start) < score(round(best)))
+
+
+def _least(score: Callable[[int], float], step: int) -> float:
+    """Return where a score is least, between whole steps.
+
+    It goes downwards first, since a fit sheds streaks far more slowly than it gains them.
+    """
+    for direction, end in (-1, 0), (1, MOST_DOUBLINGS):
+        while step != end and score(step) > score(step + direction):
+            step += direction
+    if step in (0, MOST_DOUBLINGS):
+        return step
+    low, middle, high = (score(step + i) for i in (-1, 0, 1))
+    return step + (low - high) / (2 * (low - 2 * middle + high) or math.inf)
