@@ -1,154 +1,113 @@
-"""Preparing a CT scan: from raw counts to line integrals, and where the rotation axis is."""
+"""From a CT scan to its slices, or to line integrals and the rotation axis."""
 
-from typing import Any
+from typing import Any, Literal
 
-import numpy as np
+from mfoe._util.arrays import Host
+from mfoe.operators import inputs
+from mfoe.operators.ct.preparation import find_axis, line_integrals
 
-from mfoe._util.arrays import Array
-from mfoe.operators.ct import axis
-from mfoe.operators.ct.counts import Calibration, as_frames, sample_rows
-from mfoe.operators.ct.gain import Gain
-from mfoe.operators.ct.stripes import LEAST_VIEWS, without_stripes
-from mfoe.operators.ct.tomography import radians
-from mfoe.operators.inputs import host_copy
-
-__all__ = ["find_axis", "line_integrals"]
-
-_LEAST_TRANSMISSION = 1e-5  # below one count of a 16-bit detector
-_DOUBT = 10  # times the deviation, for a dead detector's borrowed value
+__all__ = ["find_axis", "line_integrals", "reconstruct"]
 
 
-def line_integrals(
-    counts: Array,
-    flats: Array,
-    darks: Array | None = None,
+def reconstruct(
+    scan: Any,
     *,
-    flat_positions: Array | None = None,
+    angles: Any = None,
+    angle_step: float | None = None,
+    angle_unit: Literal["degrees", "radians"] | None = None,
+    flats: Any = None,
+    darks: Any = None,
+    air: float | None = None,
+    center: float | None = None,
+    rows: slice | None = None,
+    size: int | None = None,
+    width: int | None = None,
+    pitch: float | None = None,
+    source_to_axis: float | None = None,
+    source_to_detector: float | None = None,
+    center_row: float | None = None,
+    fans: bool = False,
     keep_stripes: bool = False,
-    return_noise: bool = False,
-) -> Any:
-    """Turn a detector's raw counts into line integrals, -log((counts - dark) / (flat - dark)).
+    as_is: bool = False,
+    volume: bool = False,
+    **options: Any,
+) -> Host:
+    """Do what ``mfoe ct`` does: calibrate a scan, correct what it can, and solve.
+
+    What was found and corrected goes to the logger ``"mfoe"``, at the level INFO.
 
     Parameters
     ----------
-    counts : array
-        Of shape (angles, detectors) or (angles, rows, detectors). A Dask array stays lazy.
-    flats, darks : array
-        One frame or several, without the object and without the beam.
-    flat_positions : array, optional
-        For each flat, how many views were taken before it. The beam is then interpolated from one
-        series of flats to the next. By default, all of them are averaged.
+    scan : array or path
+        Counts or line integrals, as (angles, detectors) or (angles, rows, detectors), or any file
+        or folder that the command reads.
+    angles : array or path, optional
+        One for each view. By default they are the file's, or evenly spaced.
+    angle_step : float, optional
+        In place of `angles`: the degrees between views.
+    angle_unit : {"degrees", "radians"}, optional
+        That of `angles`. By default the data tell.
+    flats, darks : array or path, optional
+        Frames without the object, and without the beam.
+    air : float, optional
+        In place of `flats`: what a ray through air counts. By default it is found.
+    center, center_row : float, optional
+        The detector on which the rotation axis falls, which is found by default, and the row in
+        line with a cone's source, by default the middle one.
+    rows : slice, optional
+        The detector's rows to reconstruct.
+    size, width : int, optional
+        The pixels across the detector's field, and the width of the result in detectors.
+    pitch, source_to_axis, source_to_detector : float, optional
+        The distance between detectors, and for a fan or a cone those from the source, in mm.
+    fans : bool
+        Take each row for a fan of its own, and not for a part of a cone.
     keep_stripes : bool
-        Leave the small offset that the flats leave in each detector, which becomes a ring. It is
-        always left where there are fewer than 60 views.
-    return_noise : bool
-        Also return each ray's standard deviation, for the ``noise`` of `mfoe.solve`.
+        Do not even out the detectors of counts.
+    as_is : bool
+        Do not look for a tilted or horizontal axis, a drifting source, beam hardening or metal.
+    volume : bool
+        Solve the slices of parallel rays or of fans together.
+    **options
+        `weights`, `noise`, `lam`, `sigma`, `data_range`, `bounds`, `solver`, `tol`, `max_iter`,
+        `progress`, `per_slice`, `outliers` and `spacing`, as for `mfoe.solve`.
 
     Returns
     -------
-    y : array
-        Shaped like `counts`, in single precision.
-    noise : array
-        Likewise, with `return_noise`.
-
-    Notes
-    -----
-    A ray's variance is about gain / counts, and the detector's gain is estimated from the data.
-    A ray that counted nothing is given half a photon. A dead detector takes its neighbour's values.
+    ndarray
+        The attenuation per mm, or without a pitch per detector, as ([slices,] height, width).
 
     Examples
     --------
-    >>> flats = np.full(64, 1000)
-    >>> counts = np.random.default_rng(0).poisson(flats * np.exp(-1), (90, 64))
-    >>> y, noise = mfoe.ct.line_integrals(counts, flats, return_noise=True)
-    >>> print(f"{y.mean():.1f} {noise.mean():.2f}")
-    1.0 0.05
+    >>> square, angles = np.pad(np.full((12, 12), 0.05), 10), np.arange(40) * np.pi / 40
+    >>> y = mfoe.operators.ParallelBeam(square.shape, angles, 32).forward(square)
+    >>> counts = np.random.default_rng(0).poisson(20_000 * np.exp(-y))
+    >>> print(f"{mfoe.ct.reconstruct(counts, angles=angles)[16, 16]:.2f}")
+    0.05
     """
-    counts = _views(counts, "counts")
-    shape, counts = counts.shape, counts.astype(np.float32).reshape(_with_rows(counts))
-    flats = as_frames(flats, shape[1:], "flats")
-    darks = None if darks is None else as_frames(darks, shape[1:], "darks")
-    positions = np.zeros(len(flats)) if flat_positions is None else flat_positions
-    if (positions := host_copy(positions, "flat_positions")).shape != (len(flats),):
-        raise ValueError(
-            f"flat_positions has shape {positions.shape}, but there are {len(flats)} flats; "
-            "pass for each the number of views before it"
-        )
-    detector = Calibration.of(flats, darks, positions)
-    signal, beam = detector.mended(counts - detector.dark), detector.mended(detector.beam(counts))
-    rows = sample_rows(counts)
-    sample = np.asarray(signal[:, rows]), np.asarray(beam[..., rows, :])
-    frames = flats[:, rows], None if darks is None else darks[:, rows]
-    gain = Gain.estimate(*sample, *frames)
+    from mfoe.tasks import solving, task
+    from mfoe.tasks.ct import problem
 
-    least = _LEAST_TRANSMISSION * beam
-    starved = np.minimum(np.maximum(least, gain.per_photon / 2), beam)
-    y = -np.log(np.where(signal > least, signal, starved) / beam)
-    if not keep_stripes and len(y) >= LEAST_VIEWS:
-        lazy = not isinstance(y, np.ndarray)
-        y = y.rechunk((-1, 1, -1)).map_blocks(without_stripes) if lazy else without_stripes(y)
-    if not return_noise:
-        return y.reshape(shape)
-    noise = gain.deviations(signal) * np.where(detector.dead, _DOUBT, 1).astype(np.float32)
-    return y.reshape(shape), noise.reshape(shape)
+    if angles is not None and angle_step is not None:
+        raise ValueError("angles and angle_step say the same; pass one or the other")
+    if angle_unit not in (None, "degrees", "radians"):
+        raise ValueError(f"angle_unit is {angle_unit!r}; pass 'degrees' or 'radians'")
+    if rows is not None and not (isinstance(rows, slice) and rows.step in (None, 1)):
+        raise ValueError(f"rows is {rows!r}; pass neighbouring rows, as in slice(10, 20)")
 
+    def checked(check: Any, **values: Any) -> dict[str, Any]:
+        return {name: None if v is None else check(v, name) for name, v in values.items()}
 
-def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
-    """Return the detector, counted from 0, on which the rotation axis falls.
+    def number(value: Any, name: str) -> float:
+        return float(inputs.host_copy(value, name))
 
-    An operator's ``offset`` is this less ``(detectors - 1) / 2``.
-
-    Parameters
-    ----------
-    y : array
-        Line integrals, of shape (angles, detectors) or (angles, rows, detectors).
-    angles : array
-        One for each view, in radians.
-    fan : bool
-        Whether the rays spread from a source, as in a fan or a cone.
-
-    Warns
-    -----
-    RuntimeWarning
-        If the data do not tell. The middle of the detector is then returned.
-
-    Notes
-    -----
-    Opposite views are mirror images about the axis. That finds it in half a turn of parallel rays
-    or a full turn of a fan, even if the object is wider than the detector. In a shorter scan the
-    centre of mass finds it, for which the whole object must be in view.
-
-    Examples
-    --------
-    >>> square = np.pad(np.ones((12, 12)), 10)
-    >>> angles = np.arange(60) * np.pi / 60
-    >>> y = mfoe.operators.ParallelBeam(square.shape, angles, 49, offset=3).forward(square)
-    >>> round(mfoe.ct.find_axis(y, angles))
-    27
-    """
-    y, angles = _views(y, "y"), radians(angles)
-    if len(angles) != len(y):
-        raise ValueError(
-            f"y has shape {y.shape}, but there are {len(angles)} angles; put the views first"
-        )
-    y = y.reshape(_with_rows(y))
-    rows = np.asarray(y[:, sample_rows(y)])
-    return axis.find_axis(rows.mean(axis=1, dtype=np.float64), angles, fan)
-
-
-def _views(values: Array, name: str) -> Array:
-    values = values if hasattr(values, "rechunk") else np.asarray(values)
-    if values.dtype.kind not in "biuf":
-        raise TypeError(f"{name} has dtype {values.dtype}; pass an array of real numbers")
-    if values.ndim not in (2, 3) or values.size == 0 or values.shape[-1] < 3:
-        raise ValueError(
-            f"{name} has shape {values.shape}; pass (angles, detectors) or (angles, rows, "
-            "detectors), with at least 3 detectors"
-        )
-    if isinstance(values, np.ndarray) and not np.isfinite(values).all():
-        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
-    return values
-
-
-def _with_rows(views: Array) -> tuple[int, ...]:
-    return views.shape[0], *(1, *views.shape[1:])[-2:]
+    distances = {"source_to_axis": source_to_axis, "source_to_detector": source_to_detector}
+    described = {
+        **checked(task.InMemory.of, angles=angles, flats=flats, darks=darks),
+        **checked(inputs.length, air=air, pitch=pitch, **distances),
+        **checked(inputs.count, size=size, width=width),
+        **checked(number, angle_step=angle_step, center=center, center_row=center_row),
+        **{"angle_unit": angle_unit, "rows": rows, "fans": fans, "volume": volume},
+        **{"keep_stripes": keep_stripes, "as_is": as_is},
+    }
+    return solving.from_python(problem.task, scan, described, options)

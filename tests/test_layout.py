@@ -61,7 +61,7 @@ def test_only_the_operators_know_their_classes():
         if top == "operators":
             continue
         places = [tree := ast.parse(source)]
-        if top in ("cli", "napari", "mri.py", "ct.py"):
+        if top in ("cli", "napari", "tasks", "mri.py", "ct.py"):
             calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
             places = [c for c in calls if names_in(c.func) & {"isinstance", "issubclass"}]
             tests = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))

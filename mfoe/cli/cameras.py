@@ -13,7 +13,7 @@ from mfoe.camera import joint
 from mfoe.camera.exposure import Exposure
 from mfoe.cli import console
 from mfoe.cli.parameters import few_digits
-from mfoe.cli.task import Task, blank
+from mfoe.tasks.task import Task, blank
 
 UNUSED = "volume", "spacing", "min", "max", "scheduler", "image_axes", "channel_axis"
 

@@ -5,13 +5,15 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from argparse import Namespace
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 from tqdm import tqdm
 
 from mfoe import FitWarning
+from mfoe.tasks import notes
 
 T = TypeVar("T")
 
@@ -53,6 +55,16 @@ def further_causes(causes: Sequence[str]) -> Iterator[None]:
         yield
     finally:
         warnings.showwarning = show
+
+
+def telling(build: Callable[[str, Namespace], T], args: Namespace) -> Callable[[str], T]:
+    """Return the function of a source that calls `build`, and prints its notes."""
+
+    def read(source: str) -> T:
+        with notes.told_to(complain):
+            return build(source, args)
+
+    return read
 
 
 def explain(error: BaseException) -> str:

@@ -7,9 +7,9 @@ import scipy.ndimage
 
 from mfoe import files
 from mfoe._util.arrays import Host
-from mfoe.cli.task import Task
 from mfoe.files import depth, formats
 from mfoe.operators import Operator
+from mfoe.tasks.task import Task
 
 WINDOW, WINDOWS = 512, 4  # the side and the number of those by which a lazy result is judged
 SMOOTHING = 3.0  # pixels: a Gaussian that stands in for the denoising

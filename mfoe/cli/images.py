@@ -9,15 +9,16 @@ import numpy as np
 
 from mfoe import files, microscopy
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import cameras, console, psfs, volumes
+from mfoe.cli import cameras, console, psfs
 from mfoe.cli.parameters import few_digits
-from mfoe.cli.task import Task, check_finite, read_grey, read_input
 from mfoe.estimate.background import background
 from mfoe.files import formats
 from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
 from mfoe.stacks import tiles
+from mfoe.tasks import volumes
+from mfoe.tasks.task import Task, check_finite, read_grey, read_input
 
 Reader = Callable[[str], Task]
 

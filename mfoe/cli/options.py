@@ -49,6 +49,26 @@ def noise(text: str) -> float | str | tuple[float, float]:
     return value
 
 
+def sides(text: str) -> tuple[float, ...]:
+    """Parse the three sides of a voxel."""
+    if text.count(",") != 2:
+        raise ArgumentTypeError(f"'{text}' is not three lengths, such as 300,130,130")
+    return tuple(map(positive, text.split(",")))
+
+
+def add_volumes(parser: ArgumentParser) -> None:
+    """Add what every problem takes for volumes."""
+    add = parser.add_argument_group("volumes").add_argument
+    add("--volume", action="store_true", help="solve a stack's slices, or its times, together")
+    add(
+        "--spacing",
+        type=sides,
+        metavar="Z,Y,X",
+        help="between slices, rows and columns; in nm for a PSF, or else in any unit (default: "
+        "the file's, or judged from the data)",
+    )
+
+
 def add_model(parser: ArgumentParser) -> None:
     """Add the options of `mfoe.solve`."""
     add = parser.add_argument_group("model (what is not given is chosen, and printed)").add_argument
@@ -56,8 +76,9 @@ def add_model(parser: ArgumentParser) -> None:
     add(
         "--noise",
         type=noise,
-        help="standard deviation, in the input's units; 'white' or 'poisson-gaussian' to estimate "
-        "that kind; or GAIN,OFFSET for a variance of GAIN x signal + OFFSET (default: diagnosed)",
+        help="standard deviation, in the input's units; a kind to estimate "
+        f"({', '.join(KINDS)}); or GAIN,OFFSET for a variance of GAIN x signal + OFFSET "
+        "(default: diagnosed)",
     )
     add("--lam", type=positive, help="strength of the prior")
     add("--sigma", type=positive, help="noise level of the prior, on the unit scale")

@@ -4,11 +4,11 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from mfoe.cli import console
-from mfoe.cli.task import Task
 from mfoe.estimate.options import Options
 from mfoe.noise.correlated import CAMERA_WEIGHTS, Correlated
 from mfoe.noise.inexact import Inexact
 from mfoe.noise.models import NoiseModel
+from mfoe.tasks.task import Task
 
 
 @dataclass

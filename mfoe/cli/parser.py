@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import mfoe
-from mfoe.cli import ct, demo, images, mri, options, psfs, restoring, tuning, volumes
+from mfoe.cli import ct, demo, images, mri, options, psfs, restoring, tuning
 
 AddOptions = Callable[[ArgumentParser], None]
 
@@ -25,11 +25,11 @@ def build_parser() -> ArgumentParser:
     parser.add_argument("--version", action="version", version=f"mfoe {mfoe.__version__}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
     for name, (reader, add_own) in PROBLEMS.items():
-        command = _add(commands, name, reader, add_own, volumes.add_options, options.add_restoring)
+        command = _add(commands, name, reader, add_own, options.add_volumes, options.add_restoring)
         command.set_defaults(run=restoring.run, reader=reader)
     problems = _add(commands, "tune", tuning.tune).add_subparsers(metavar="PROBLEM", required=True)
     for name, (reader, add_own) in PROBLEMS.items():
-        command = _add(problems, name, reader, add_own, volumes.add_options, tuning.add_options)
+        command = _add(problems, name, reader, add_own, options.add_volumes, tuning.add_options)
         command.set_defaults(run=tuning.tune, reader=reader)
     _add(commands, "demo", demo.demo, demo.add_demo_options).set_defaults(run=demo.demo)
     _add(commands, "info", demo.info, demo.add_info_options).set_defaults(run=demo.info)

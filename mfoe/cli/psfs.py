@@ -9,12 +9,13 @@ import numpy as np
 
 from mfoe import files, microscopy
 from mfoe._util.arrays import Host
-from mfoe.cli import console, options, volumes
-from mfoe.cli.task import read_grey
+from mfoe.cli import console, options
 from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import prepare_psf
 from mfoe.operators.psf import flaws, resampled, spacing_ratios
+from mfoe.tasks import volumes
+from mfoe.tasks.task import read_grey
 
 Spacing = tuple[float, ...] | None
 OPTICS = "na", "wavelength", "index", "pinhole", "excitation"
@@ -136,7 +137,7 @@ def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
 
 def _sides(text: str) -> tuple[float, ...]:
     plane = text.count(",") == 1
-    return tuple(map(options.positive, text.split(","))) if plane else volumes.sides(text)
+    return tuple(map(options.positive, text.split(","))) if plane else options.sides(text)
 
 
 def _cleaned(psf: Host, args: Namespace) -> Host:

@@ -11,11 +11,11 @@ from mfoe._util.arrays import Array, Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
-from mfoe.cli.task import Task, check_finite
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import centre_of_contrast, compare, draw_cuts
 from mfoe.stacks.shared import evenly_spaced
+from mfoe.tasks.task import Task, check_finite
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image

@@ -12,12 +12,13 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import console, dtypes, quality, solving, volumes
+from mfoe.cli import console, dtypes, quality, solving
 from mfoe.cli.images import Reader
-from mfoe.cli.task import Task
 from mfoe.files import formats, nifti
 from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
+from mfoe.tasks import volumes
+from mfoe.tasks.task import Task
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -13,17 +13,15 @@ import numpy as np
 import mfoe
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
-from mfoe._util.progress import progress_bar
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
 from mfoe.cli.parameters import Announcer
-from mfoe.cli.task import Task
 from mfoe.estimate.options import Options
-from mfoe.outcome import warn
-from mfoe.solvers.problem import Problem
 from mfoe.stacks.lazy import LazyStack
-from mfoe.stacks.loop import Approver, Index, restore_each
+from mfoe.stacks.loop import Approver, Index
 from mfoe.stacks.shared import evenly_spaced, settle
+from mfoe.tasks.solving import overlaid, result_type, solve_here
+from mfoe.tasks.task import Task
 
 TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
 MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
@@ -37,7 +35,10 @@ def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
     )
     approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
-        return _solve_here(task, weights, options, approve, console.shows_progress())
+        x, outcomes = solve_here(task, weights, options, approve, console.shows_progress())
+        if options.outliers:
+            console.say(f"  outliers left out: {sum(outcome.outliers for outcome in outcomes)}")
+        return x
     if callable(task.op):
         return _solve_slices_lazily(task, weights, options, approve)
     return _solve_lazily(task, weights, options, approve, args.tile)
@@ -93,41 +94,6 @@ def _compute_on(client: Any, graph: Any, keys: Any, **options: Any) -> Any:
     return nested(keys)
 
 
-def _solve_here(
-    task: Task, weights: Any, options: Options, approve: Approver | None, progress: bool
-) -> Host:
-    finishers: dict[Index, Callable[[Host], Host]] = {}
-
-    def problem_at(index: Index) -> Problem:
-        y, op = task.problem(index)
-        stack = task.checked(y, op, weights, options, index)
-        layout = stack.layout
-        finishers[index] = lambda x: task.finish(layout.to_user(x), op)
-        return stack.problem()
-
-    def watch(number: int, current: Any, share: float) -> None:
-        show(number, share)
-
-    result, outcomes = None, []
-    with progress_bar(math.prod(task.stack), progress) as show:
-        solved = restore_each(
-            problem_at, task.stack, options, None, watch if progress else None, approve
-        )
-        for index, (x, outcome) in zip(np.ndindex(task.stack), solved, strict=True):
-            x = finishers.pop(index)(x)
-            outcomes.append(outcome)
-            if not task.stack:  # a large image is spared a copy
-                result = x.astype(_dtype(task), copy=False)
-                continue
-            result = np.empty(task.model.planes.shape, _dtype(task)) if result is None else result
-            result[index] = x
-    if options.outliers and approve is not None:
-        console.say(f"  outliers left out: {sum(outcome.outliers for outcome in outcomes)}")
-    warn(outcomes)
-    assert result is not None
-    return result
-
-
 def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Approver) -> Array:
     """Give Dask a task for each slice, in which that slice's operator is built."""
     dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
@@ -139,14 +105,16 @@ def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Ap
     shape = task.model.planes.shape
     one = partial(_solve_slice, task.without_stack(), weights, options)
     arrays = [
-        dask_array.from_delayed(delayed(one)(task.y[i]), shape[len(task.stack) :], _dtype(task))
+        dask_array.from_delayed(
+            delayed(one)(task.y[i]), shape[len(task.stack) :], result_type(task)
+        )
         for i in np.ndindex(task.stack)
     ]
     return dask_array.stack(arrays).reshape(shape)
 
 
 def _solve_slice(task: Task, weights: Any, options: Options, y: Host) -> Host:
-    return _solve_here(replace(task, y=y), weights, options, None, False)
+    return solve_here(replace(task, y=y), weights, options)[0]
 
 
 def _solve_lazily(
@@ -175,9 +143,4 @@ def _solve_lazily(
     else:
         console.say("  parameters: each slice gets its own")
         x = lazy(()).solution()
-    return task.finish(x.reshape(task.model.planes.shape), task.op)
-
-
-def _dtype(task: Task) -> Any:
-    dtype = task.model.planes.dtype
-    return np.result_type(dtype if dtype.kind in "fc" else np.float32, np.float32)
+    return overlaid(task.finish(x.reshape(task.model.planes.shape), task.op), task)

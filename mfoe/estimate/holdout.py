@@ -127,7 +127,7 @@ def measured_entries(problem: Problem) -> Array:
 
 
 def split(problem: Problem, marks: Host) -> tuple[Problem, Array, Array, list[float]]:
-    """Return the problem less the marked part of y, ones where y is kept and held, and their sums."""
+    """Return the problem less the marked part of y, masks of the kept and held, and their sums."""
     assert problem.op is not None
     op, y, xp, measured = problem.op, problem.y, namespace(problem.y), measured_entries(problem)
     held = measured * like(marks, measured)

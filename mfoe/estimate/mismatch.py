@@ -36,8 +36,6 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     if problem.op.measurement_kind() == "image":
         psf, y = problem.op.impulse_response(), problem.y
         return Mismatch(0.0 if psf is None or is_complex(y) else psf_error(y, psf, noise.typical))
-    if problem.op.estimate_noise(problem.y[0, ...]) is None and problem.deviations is None:
-        return Mismatch()  # the noise itself came from held-out measurements, and includes it
     options = replace(options, lam=None, data_range=choose(problem, 0, options).data_range)
     problem = _sample(problem)
     if problem.deviations is not None:
@@ -70,8 +68,14 @@ def _sample(problem: Problem) -> Problem:
             values if values is None else xp.broadcast_to(values, problem.y.shape)[:, *index, ...]
         )
 
-    parts = {name: cut(getattr(problem, name)) for name in ("y", "deviations", "missing")}
-    return replace(problem, op=op, crop=(slice(None),) * problem.ndim, **parts)
+    return replace(
+        problem,
+        y=cut(problem.y),
+        op=op,
+        crop=(slice(None),) * problem.ndim,
+        deviations=cut(problem.deviations),
+        missing=cut(problem.missing),
+    )
 
 
 def _best_predicting(

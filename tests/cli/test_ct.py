@@ -156,18 +156,18 @@ def cone(run):
 
 
 def test_rows_of_a_cone_are_solved_as_one_volume(run, cone):
-    printed = run(f"ct y.npy a.ome.tif {CONE} --angle-step -15 --max-iter 25 --plot a.png")
+    printed = run(f"ct y.npy a.ome.tif {CONE} --angle-step -15 --plot a.png")
     assert files.read("a.png").pixels.std() > 10
     assert "one volume" in printed and "negated" in printed
     image = files.read("a.ome.tif")
-    assert error(image.pixels, cone) < 0.08
+    assert error(image.pixels, cone) < 0.02
     assert image.metadata.slice_spacing == pytest.approx(1)
 
 
 @pytest.mark.parametrize("options", ["--rows 4:7", "--rows 4:7 --tile 64"])
 def test_some_rows_of_a_cone_give_their_slices(run, cone, options):
-    run(f"ct y.npy a.npy {CONE} {options} --max-iter 25")
-    assert error(np.load("a.npy"), cone[4:7]) < 0.1
+    run(f"ct y.npy a.npy {CONE} {options}")
+    assert error(np.load("a.npy"), cone[4:7]) < 0.05
 
 
 def test_rows_stay_fans_if_told_so_or_if_they_hardly_spread(cone):

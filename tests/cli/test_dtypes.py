@@ -8,9 +8,9 @@ import zarr
 
 from mfoe import files
 from mfoe.cli import dtypes
-from mfoe.cli.task import Task
 from mfoe.files import formats
 from mfoe.operators import Mask
+from mfoe.tasks.task import Task
 
 ROWS, COLUMNS = np.mgrid[:48, :48]
 DISC = np.hypot(ROWS - 16, COLUMNS - 16) < 12

@@ -80,7 +80,7 @@ def _shape(noise: Host) -> Host:
 
 
 class EstimatorTrainer(Outer):
-    """A step takes about as many pixels as ``recipe.batch`` patches have, in shots of a random shape."""
+    """A step takes about the pixels of ``recipe.batch`` patches, in shots of a random shape."""
 
     keeps_best = False  # only the last step fits the strength
 

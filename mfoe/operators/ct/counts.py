@@ -6,6 +6,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 
+DENSEST = 20  # a line integral that no detector could measure
+
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
@@ -63,9 +65,27 @@ def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
     return frames.reshape(-1, *(1, *frame)[-2:])
 
 
-def looks_like_counts(view: Host) -> bool:
-    """Tell whether a view is brightest at its edges, where line integrals are least."""
-    return bool(view.min() > 0 and view[..., [0, -1]].min() > view.mean())
+def bright_edges(views: Host) -> bool:
+    """Tell whether views are brightest at their edges, where line integrals are least."""
+    return bool(views.min() >= 0 and np.median(views[..., [0, -1]]) > views.mean())
+
+
+def are_counts(views: Host) -> bool:
+    """Tell raw counts from line integrals, and from shares of the beam, which look alike."""
+    return bright_edges(views) and bool(views.max() > DENSEST)
+
+
+def air_level(counts: Host) -> float:
+    """Return the typical count of the brightest rays of (views, rows, detectors)."""
+    from scipy.ndimage import uniform_filter1d
+
+    smooth = uniform_filter1d(counts.astype(np.float64), 3, axis=0)
+    level = np.quantile(smooth, 0.99)
+    # Air is a peak of the histogram, as wide as the noise and the beam's unevenness make it.
+    for _ in range(3):
+        width = 3 * np.median(smooth[smooth >= level] - level)
+        level = np.median(smooth[smooth >= level - width])
+    return float(level)
 
 
 def sample_rows(views: Array, count: int = 5) -> list[int]:

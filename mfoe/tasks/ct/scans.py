@@ -1,5 +1,6 @@
-"""What ``ct`` reads: projections, with the flats, darks and angles that lie beside them."""
+"""What is read of a scan: projections, with the flats, darks and angles that lie beside them."""
 
+import math
 import re
 from argparse import Namespace
 from collections.abc import Callable
@@ -11,12 +12,13 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import console
-from mfoe.cli.task import read_input
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
 from mfoe.files.reading import read_if_there, split_variable
-from mfoe.operators.ct.counts import as_frames
+from mfoe.operators.ct.corrections import lies_on_its_side
+from mfoe.operators.ct.counts import are_counts, as_frames
+from mfoe.tasks import notes
+from mfoe.tasks.task import InMemory, load, read_input
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
@@ -24,6 +26,7 @@ DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "d
 FLAT_NAME = re.compile(r"flat|white|^(ff|ref|refhst|ob|io)(?![a-z])", re.IGNORECASE)
 DARK_NAME = re.compile(r"dark|^(df|di)(?![a-z])", re.IGNORECASE)
 ANGLES_NAME = re.compile(r"angle|theta|tlt$", re.IGNORECASE)
+MOST_SAMPLED = 64  # along each axis, to tell which way the scan lies
 
 Frames = tuple[Array, Host | None, Host | None]
 
@@ -52,7 +55,8 @@ def read_scan(source: str, args: Namespace) -> Scan:
     """Read a scan of any layout. What the options name replaces what it brings."""
     path, variable = split_variable(source)
     variable = variable or args.variable
-    if (nexus := nxtomo.find(path, variable)) is not None:
+    nexus = None if isinstance(source, InMemory) else nxtomo.find(path, variable)
+    if nexus is not None:
         scan = _from_nexus(nexus)
     elif path.is_dir() and formats.of_existing(path) is None and variable is None:
         scan = _from_folder(path, args)
@@ -60,16 +64,36 @@ def read_scan(source: str, args: Namespace) -> Scan:
         scan = _from_file(source, args)
     if args.flats or args.darks:
         flats, darks = (
-            _frames(files.read(name) if name else None, scan.shape, what)
+            _frames(load(name) if name else None, scan.shape, what)
             for name, what in [(args.flats, "flats"), (args.darks, "darks")]
         )
         positions = None if args.flats else scan.flat_positions
         scan = replace(
             scan, frames=partial(_replaced, scan, flats, darks), flat_positions=positions
         )
+    if nexus is None and not args.as_is and args.image_axes is None:
+        scan = _upright(scan)
     if args.angles:
-        scan = replace(scan, angles=_with_unit(files.read(args.angles), args.angles))
+        scan = replace(scan, angles=_with_unit(load(args.angles), args.angles))
     return scan
+
+
+def _upright(scan: Scan) -> Scan:
+    """Transpose the frames of a scan whose axis is horizontal."""
+    views, flats, darks = scan.frames(range(scan.shape[1]))
+    steps = (slice(None, None, math.ceil(side / MOST_SAMPLED)) for side in scan.shape)
+    some = np.asarray(views[*steps], np.float64)
+    if flats is not None or any(map(are_counts, (some, some.swapaxes(1, 2)))):
+        some = -np.log(np.maximum(some, 1e-3 * abs(some.max()) or 1))
+    if not lies_on_its_side(some):
+        return scan
+    notes.note("the rotation axis is horizontal, so the views are transposed; --as-is prevents it")
+    turned = [a if a is None else a.swapaxes(1, 2) for a in (views, flats, darks)]
+    return replace(
+        scan,
+        shape=views.swapaxes(1, 2).shape,
+        frames=lambda rows: (_cut(turned[0], rows), _cut(turned[1], rows), _cut(turned[2], rows)),
+    )
 
 
 def _with_unit(table: files.Image, name: str) -> Angles:
@@ -137,7 +161,7 @@ def _from_folder(folder: Path, args: Namespace) -> Scan:
     for what, paths in ("flats", flats), ("darks", darks), ("angles", tables):
         if paths:
             more = f" and {len(paths) - 1} more" * (len(paths) > 1)
-            console.complain("note", f"the {what} are taken from {paths[0]}{more}")
+            notes.note(f"the {what} are taken from {paths[0]}{more}")
     flat, dark = (_stack(paths, folder) if paths else None for paths in (flats, darks))
     views = _views(image, str(folder), sinograms=args.image_axes is not None)
     return _in_memory(views, flat, dark, angles)
@@ -158,7 +182,7 @@ def _views(image: files.Image, source: str, sinograms: bool) -> Array:
             "detectors), or projections of (angles, rows, detectors)"
         )
     for note in image.metadata.notes:
-        console.complain("note", f"{source}: {note}")
+        notes.note(f"{source}: {note}")
     return views[:, None] if views.ndim == 2 else views
 
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.cli.task import check_finite
 from mfoe.files.checks import describe
 from mfoe.operators.mri.readout import to_positions
+from mfoe.tasks.task import check_finite, load
 
 BART_COILS, BART_SETS = 3, 4
 
@@ -57,7 +57,7 @@ def squeezed(values: Array, rank: int) -> Array:
 
 def read_maps(source: str, stack: tuple[int, ...], coils: int, grid: tuple[int, ...]) -> Host:
     """Return (sets, coils, *grid), or (*stack, sets, coils, *grid) if each slice has its own."""
-    image = files.read(source)
+    image = load(source)
     check_finite(image.pixels, source, "set the maps to zero there")
     if image.metadata.format == "BART":
         maps = np.asarray(image.pixels)
@@ -91,7 +91,7 @@ def read_maps(source: str, stack: tuple[int, ...], coils: int, grid: tuple[int, 
 
 def read_noise(source: str, coils: int) -> Host:
     """Return a noise scan with its coils first."""
-    image = files.read(source)
+    image = load(source)
     require_complex(image, source)
     noise = np.asarray(image.pixels)
     axes = [axis for axis, side in enumerate(noise.shape) if side == coils] or [0]

@@ -1,6 +1,7 @@
-"""One input file, made ready to solve."""
+"""One input, made ready to solve."""
 
 import math
+import os
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,12 +12,14 @@ import numpy as np
 from mfoe import files
 from mfoe._util import checks, memory
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import volumes
 from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
+from mfoe.noise.inexact import Mismatch
 from mfoe.operators import Operator
+from mfoe.operators.inputs import host_copy
 from mfoe.stacks.axes import Stack
+from mfoe.tasks import volumes
 
 BYTES_A_VALUE = 100  # that a file may have in memory and be read whole, which leaves room to solve
 
@@ -36,6 +39,9 @@ class Task:
     chosen: dict[str, Any] = field(default_factory=dict)
     #: The noise's deviation for each measurement, if the file tells. It is shaped like y.
     noise: Array | None = None
+    error: Mismatch | None = None  #: of the operator, if it was measured once for all slices
+    #: Shaped like the result's planes, and takes their place where it is not NaN.
+    overlay: Host | None = None
     ndim: int = 2  #: with 3, the last axis of the model's stack belongs to each image
     spacing: tuple[float, ...] | None = None  #: of a volume's voxels, if the file tells
     least: float | None = None  #: the result's bound, unless the user gives another
@@ -95,6 +101,7 @@ class Task:
         return replace(
             options,
             ndim=self.ndim,
+            error=self.error,
             spacing=checks.spacing(options.spacing or self.spacing),
             bounds=None if bounds == (-math.inf, math.inf) else checks.interval(bounds),
         )
@@ -115,11 +122,32 @@ class Task:
         return Stack.check(y, op, weights, options, None, self.channel_axis)
 
 
+class InMemory(str):
+    """An array, where the name of a file is expected. Messages call it by its keyword."""
+
+    image: files.Image
+
+    @classmethod
+    def of(cls, values: Any, keyword: str) -> str | None:
+        """Return a path as it is."""
+        if values is None or isinstance(values, str | os.PathLike):
+            return None if values is None else os.fspath(values)
+        named = cls(f"`{keyword}`")
+        named.image = files.Image(host_copy(values, keyword, real=False))
+        return named
+
+
+def load(source: str, variable: str | None = None) -> files.Image:
+    """Read a file, unless it is `InMemory`."""
+    return source.image if isinstance(source, InMemory) else files.read(source, variable)
+
+
 def read_input(source: str, args: Namespace, usual: str | None = None) -> files.Image:
     """Read a file, with the axes that the options name. `usual` is the array to prefer."""
     unnamed = args.variable is None and split_variable(source)[1] is None
+    unnamed &= not isinstance(source, InMemory)
     image = read_if_there(source, usual) if usual and unnamed else None
-    image = image or files.read(source, args.variable)
+    image = image or load(source, args.variable)
     lazy = not isinstance(image.pixels, np.ndarray) and image.metadata.format != "Zarr"
     # In memory, a stack's slices are spared the overlap of tiles, and its result can be inspected.
     if lazy and image.pixels.size * BYTES_A_VALUE < memory.available():
@@ -148,7 +176,7 @@ def read_grey(source: str, what: str, volume: bool) -> tuple[Host, tuple[float, 
 
     Return it, and the sides of a stack's voxels if its file tells them.
     """
-    image = files.read(source)
+    image = load(source)
     if volume and volumes.slice_axis(image) is not None:
         image = volumes.as_volume(image, source)
     planes, stack = np.asarray(image.planes), image.stack_shape

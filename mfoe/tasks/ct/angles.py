@@ -5,10 +5,10 @@ from argparse import Namespace
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.cli import console
-from mfoe.cli.ct_scans import Angles
-from mfoe.cli.task import check_finite
 from mfoe.files.checks import describe
+from mfoe.tasks import notes
+from mfoe.tasks.ct.scans import Angles
+from mfoe.tasks.task import check_finite
 
 TURN = 2 * np.pi
 CLEARLY = 4.0  # times less squared misfit, by which the data prefer one reading to another
@@ -22,7 +22,7 @@ def radians(given: Angles | None, sinogram: Host, args: Namespace) -> tuple[Host
         return np.deg2rad(args.angle_step * np.arange(views)) % TURN, ()
     if given is None:
         step = _span(sinogram, fan=bool(args.source_to_axis)) / views
-        console.complain("note", f"no angles are given, so --angle-step {step:.6g} is assumed")
+        notes.note(f"no angles are given, so --angle-step {step:.6g} is assumed")
         guess = f"the views are not {step:.6g} degrees apart, as was assumed without --angles"
         return np.deg2rad(step * np.arange(views)) % TURN, (guess,)
     angles, guesses = _one_for_each(given, views), []
@@ -32,7 +32,7 @@ def radians(given: Angles | None, sinogram: Host, args: Namespace) -> tuple[Host
         guesses.append(f"the angles are not in {unit}, which was guessed without --angle-unit")
         if unit == "radians":
             span = np.ptp(angles)
-            console.complain("note", f"the angles span {span:.3g}, and are read as radians")
+            notes.note(f"the angles span {span:.3g}, and are read as radians")
     return (np.deg2rad(angles) if unit.startswith("deg") else angles) % TURN, tuple(guesses)
 
 
@@ -40,7 +40,7 @@ def _one_for_each(given: Angles, views: int) -> Host:
     angles = given.table.ravel().astype(np.float64)
     check_finite(angles, given.name, "give an angle for each view")
     if angles.size > views and (moving := _moving(angles)).size == views:
-        console.complain("note", f"the repeats at the ends of {given.name} were left out")
+        notes.note(f"the repeats at the ends of {given.name} were left out")
         angles = moving
     if angles.size != views or max(given.table.shape) != given.table.size:
         raise ValueError(
@@ -100,8 +100,7 @@ def _span(sinogram: Host, fan: bool) -> int:
     is_open = seam > CLEARLY**2 * step
     if fan:
         if is_open and CLEARLY * seam > _apart(sinogram, np.roll(sinogram, views // 4, axis=0)):
-            console.complain(
-                "warning",
+            notes.warn(
                 "the last view is unlike the first, so the scan may be no full turn; give --angles "
                 "or --angle-step",
             )

@@ -1,10 +1,8 @@
 """``--volume``: which axis of a stack holds its slices, and how far apart they lie."""
 
-from argparse import ArgumentParser, ArgumentTypeError
 from dataclasses import replace
 
 from mfoe import files
-from mfoe.cli.options import positive
 from mfoe.files.checks import describe
 
 NANOMETRES = 1e6  # in a millimetre, which is the unit of a file's metadata
@@ -12,26 +10,6 @@ HINT = (
     "the slices are solved one by one; if they are a volume or a video, --volume lets them help "
     "one another"
 )
-
-
-def sides(text: str) -> tuple[float, ...]:
-    """Parse the three sides of a voxel."""
-    if text.count(",") != 2:
-        raise ArgumentTypeError(f"'{text}' is not three lengths, such as 300,130,130")
-    return tuple(map(positive, text.split(",")))
-
-
-def add_options(parser: ArgumentParser) -> None:
-    """Add what every problem takes for volumes."""
-    add = parser.add_argument_group("volumes").add_argument
-    add("--volume", action="store_true", help="solve a stack's slices, or its times, together")
-    add(
-        "--spacing",
-        type=sides,
-        metavar="Z,Y,X",
-        help="between slices, rows and columns; in nm for a PSF, or else in any unit (default: "
-        "the file's, or judged from the data)",
-    )
 
 
 def slice_axis(image: files.Image) -> int | None:

@@ -1,0 +1,1 @@
+"""From files or arrays, and what the user says of them, to the problems that are solved."""

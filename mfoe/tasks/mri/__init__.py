@@ -1,0 +1,1 @@
+"""From an MRI scan to its problem."""
