@@ -85,7 +85,7 @@ class Recipe:
     reuse: int = 8
     # The noise estimator, which is likewise trained in place of all else
     estimator_width: int = 0
-    solved_shots: int = 1900
+    solved_shots: int = 3200
 
     def __post_init__(self) -> None:
         for field in fields(self):
