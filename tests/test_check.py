@@ -87,4 +87,4 @@ def test_a_right_denoising_fits_and_one_made_smoother_is_not_judged(width, grain
     found = mfoe.minimize(y)
     assert found.fits is True
     assert mfoe.minimize(y, noise=float(found.noise)).fits is True
-    assert mfoe.minimize(y, sigma=5 * found.sigma).fits is None
+    assert mfoe.minimize(y, sigma=4 * found.sigma).fits is None

@@ -144,6 +144,7 @@ def test_colour_batches_bounds_and_a_start_stay_on_the_device(device, solver, we
     assert_agrees(device, result, mfoe.minimize(y, None, weights, x0=y / 2, **options))
 
 
+@pytest.mark.filterwarnings("ignore::mfoe.FitWarning")  # random weights do lose detail
 @pytest.mark.parametrize("kind", ["linf", "l2", "spline"])
 def test_single_precision_converges_to_the_same_image(device, kind, random_weights, image, rng):
     weights = random_weights(kind, groups=2, members=1 if kind == "spline" else 2, size=3)

@@ -13,6 +13,9 @@ from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, Estimator
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
 CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
+# The log odds from which anything but white noise is believed. In small crops of Set12, lesser ones
+# come of the scene, and cost up to 8 dB. Real noise on validation images has 2.2 and more.
+EVIDENCE = 1.5
 FIELD_REACH = 2  # in cells, of the smoothing of a map of the level
 
 _COLUMNS = "least", "span", "weight", "variance", "strength", *LAWS, *TRAITS, *SHAPE
@@ -58,13 +61,13 @@ class Reading:
         return float(self._shares @ self._column(column))
 
     def has(self, trait: str) -> bool:
-        """Tell whether one of the `TRAITS` is likelier than not."""
-        return self.mean(trait) > 0
+        """Tell whether one of the `TRAITS` holds."""
+        return self.mean(trait) > EVIDENCE
 
     @property
     def law(self) -> str:
-        """The likeliest of the `LAWS`."""
-        return max(LAWS, key=self.mean)
+        """The likeliest of the `LAWS`, if the evidence calls for more than the first."""
+        return max(LAWS, key=lambda law: self.mean(law) + EVIDENCE * (law == LAWS[0]))
 
     @property
     def deviation(self) -> float:

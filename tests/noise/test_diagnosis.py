@@ -54,7 +54,8 @@ def test_a_photograph_is_cleaned_with_the_cameras_weights_unless_others_are_name
     y, truth = shot
     found = mfoe.minimize(y, channel_axis=-1)
     assert psnr(found.x, truth) > psnr(y, truth) + 3
-    assert psnr(mfoe.solve(y, noise="white", channel_axis=-1), truth) < psnr(y, truth) + 1
+    with pytest.warns(mfoe.FitWarning, match="still seems to hold noise"):
+        assert psnr(mfoe.solve(y, noise="white", channel_axis=-1), truth) < psnr(y, truth) + 1
     for weights, same in ("bsd-camera.npz", True), ("bsd-color.npz", False):
         x = mfoe.solve(y, None, weights, noise=found.noise, channel_axis=-1)
         assert np.array_equal(x, found.x) == same

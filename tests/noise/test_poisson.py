@@ -41,7 +41,9 @@ def test_it_beats_one_noise_level_on_counted_photons(rng, psnr):
     clean = 300 * (skimage.data.camera()[60:360:2, 100:400:2] / 255) ** 2
     y = counted(clean, rng).astype(np.float32)
     result = mfoe.minimize(y, noise="poisson-gaussian")
-    assert psnr(result.x, clean + 100) > psnr(mfoe.solve(y, noise="white"), clean + 100) + 1
+    with pytest.warns(mfoe.FitWarning, match="still seems to hold noise"):
+        white = mfoe.solve(y, noise="white")
+    assert psnr(result.x, clean + 100) > psnr(white, clean + 100) + 1
     np.testing.assert_array_equal(mfoe.solve(y, noise=result.noise), result.x)
 
 

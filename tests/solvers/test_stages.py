@@ -69,6 +69,7 @@ def test_an_explicit_tolerance_bounds_the_last_five_steps(rng):
     assert 1.5e-5 < steps[-5:].mean() <= 3e-5
 
 
+@pytest.mark.filterwarnings("ignore::mfoe.FitWarning")  # one level is stated for three
 @pytest.mark.parametrize("name", [None, *OPERATORS])
 def test_each_image_of_a_stack_ends_as_it_would_alone(name, rng):
     op = OPERATORS[name or "holes"]()

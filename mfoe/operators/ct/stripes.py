@@ -5,6 +5,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 
 WINDOW = 15  # in detectors
+LIT = 0.85  # of the air's count, from which a column of detectors counts as air
 WALL = 4  # times the typical offset
 LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
@@ -19,11 +20,7 @@ def evened(y: Array) -> Array:
 
 def without_stripes(views: Host) -> Host:
     """Take off the small offset that flats leave in each detector, which would become a ring."""
-    from scipy.signal import savgol_filter
-
-    # A parabola follows the profile of a centred object, which also stays on its detectors.
-    window = min(WINDOW, (views.shape[-1] - 1) | 1)
-    detail = views - savgol_filter(views, window, 2, axis=-1)
+    detail = _detail(views, -1)
     first, second = (np.median(half, axis=0) for half in np.array_split(detail, 2))
     offsets, errors = (first + second) / 2, (first - second) / 2
     size, doubt = (np.median(np.abs(a), axis=-1, keepdims=True) for a in (offsets, errors))
@@ -31,3 +28,31 @@ def without_stripes(views: Host) -> Host:
     share = np.clip(1 - (doubt / np.maximum(size, 1e-30)) ** 2, 0, 1)
     # The wall of a centred tube is far stronger than the detectors' errors.
     return views - share * np.clip(offsets, -WALL * size * share, WALL * size * share)
+
+
+def from_air(counts: Host, air: float) -> tuple[Host, Host]:
+    """Return a flat and a dark for some views of a scan that has neither.
+
+    The air beside the object shows how the detector's rows differ. That is taken for their gain or
+    for their offset, if either predicts the rows in the shadow.
+    """
+    frame = np.median(counts, axis=0)
+    flat, dark = np.full_like(frame, air), np.zeros_like(frame)
+    lit = np.median(frame, axis=0) > LIT * air
+    if len(frame) < WINDOW or lit.all() or not lit.any():
+        return flat, dark
+    rows = np.median(_detail(frame[:, lit], 0), axis=1, keepdims=True)
+
+    def unevenness(frames: tuple[Host, Host]) -> float:
+        shares = (frame - frames[1]) / (frames[0] - frames[1])
+        return float(np.median(np.abs(np.median(_detail(shares[:, ~lit], 0), axis=1))))
+
+    return min((flat, dark), (flat + rows, dark), (flat + rows, dark + rows), key=unevenness)
+
+
+def _detail(values: Host, axis: int) -> Host:
+    """A parabola follows the profile of a centred object, which also stays on its detectors."""
+    from scipy.signal import savgol_filter
+
+    window = min(WINDOW, (values.shape[axis] - 1) | 1)
+    return np.asarray(values - savgol_filter(values, window, 2, axis=axis))

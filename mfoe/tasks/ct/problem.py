@@ -1,5 +1,6 @@
 """From a sinogram, or a stack of projections, to the task of reconstructing its slices."""
 
+import math
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -21,7 +22,7 @@ from mfoe.operators.ct.metal import find_metal
 from mfoe.operators.ct.overhang import background, covered_edges
 from mfoe.operators.ct.preparation import find_axis, line_integrals
 from mfoe.operators.ct.scanner import Scanner, merged, widened, width_of_object
-from mfoe.operators.ct.stripes import evened
+from mfoe.operators.ct.stripes import evened, from_air
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.ct.trial import Trial
 from mfoe.operators.slicewise import on_slices
@@ -34,6 +35,7 @@ from mfoe.tasks.task import Task, blank, check_finite
 
 NEEDS = "a fan or a cone needs --source-to-axis, --source-to-detector and --pitch"
 FITTED_ROWS = 9  # that the corrections are fitted to
+AIR_VIEWS = 30  # that stand in for flats
 
 
 def task(source: str, args: Namespace) -> Task:
@@ -133,7 +135,9 @@ def _line_integrals(
                 "the input is brightest at its edges, like raw counts; give --flats or --air"
             )
     if air:
-        flats = np.full((1, *views.shape[1:]), air)
+        some = np.asarray(views[:: math.ceil(len(views) / AIR_VIEWS)], np.float32)
+        flats, dark = from_air(some, air) if darks is None else (np.full_like(some[0], air), darks)
+        darks = dark if np.any(dark) else None
     if flats is not None:
         positions = None if air else scan.flat_positions
         y, noise = line_integrals(
