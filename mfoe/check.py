@@ -7,7 +7,7 @@ from functools import cached_property
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.estimate import outliers
 from mfoe.estimate.diagnosis import excess
-from mfoe.estimate.parameters import LEAST_SIGMA, least_noise
+from mfoe.estimate.parameters import least_noise
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
@@ -163,8 +163,7 @@ class DenoisingCheck:
     def applies(self) -> bool:
         """A prior that the user made weaker or stronger is not meant to remove just the noise."""
         chosen, problem = self.settings.parameters, self.settings.problem
-        level = max(chosen.noise / chosen.data_range, LEAST_SIGMA)
-        usual = math.isclose(chosen.sigma, level, rel_tol=0.01)
+        usual = math.isclose(chosen.sigma * chosen.data_range, chosen.noise, rel_tol=0.01)
         return usual and chosen.lam == 1 and min(problem.y.shape[-2:]) >= 2 * SIDE
 
     def complaint(self) -> str | None:

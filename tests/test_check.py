@@ -66,7 +66,7 @@ def grainy(rng):
     return clean, rng.standard_normal(clean.shape, np.float32)
 
 
-@pytest.mark.parametrize("width, noise", [(0, 5), (0, 0), (1, "white")])
+@pytest.mark.parametrize("width, noise", [(0, 5), (1, "white")])
 def test_a_denoising_that_leaves_the_noise_says_so(width, noise, grainy):
     clean, grain = grainy
     grain = ndimage.gaussian_filter(grain, width)

@@ -24,6 +24,7 @@ CAMERA_FACTOR, CAMERA_POWER = 0.53, 0.6
 # The correlation of the channels' detail. Colour weights gain 2 dB on training photographs down to
 # 0.31, and lose 0.4 to 4 dB on stains and on unrelated pictures, which have up to 0.23.
 LEAST_KINSHIP = 0.27
+AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
 
 def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
@@ -42,11 +43,12 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
         if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
             return speckle(reading)
         if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
-            return Photon(*line, float(namespace(y).mean(y)), strength, correlated)
+            mean = float(namespace(y).mean(y))
+            return Photon(*line, mean, strength if correlated else 1.0, correlated)
         if denoising and law == "field":
             level = reading.deviation
             return Varying(level, strength, correlated, reading.field(level))
-        if denoising and reading.has("rician") and reading.least >= 0:
+        if denoising and reading.mean("rician") > 0 and reading.least >= 0:
             return magnitude(reading, floor=False)
     # Correlation that calls for no higher level is not worth a model of its own.
     if not correlated or strength <= 1:
@@ -76,6 +78,10 @@ def magnitude(reading: Reading, floor: bool) -> Rician:
     for _ in range(4 if level else 0):
         squares = (deviations / level) ** 2 / rician.variance(brightness / level)
         level *= math.sqrt(float(xp.sum(weights * squares) / xp.sum(weights)))
+    # Where there is air, its brightness tells the level better, and that is what must come off.
+    air = xp.sort(brightness[(brightness < AIR * level) & (weights > 0)])
+    if air.shape[0] > LEAST_AIR * brightness.shape[0]:
+        level = max(level, float(air[air.shape[0] // 2]) / math.sqrt(rician.FLOOR))
     return Rician(level, excess(reading), reading.has("correlated"), floor)
 
 

@@ -13,8 +13,8 @@ from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, Estimator
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
 CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
-# The log odds from which anything but white noise is believed. In small crops of Set12, lesser ones
-# come of the scene, and cost up to 8 dB. Real noise on validation images has 2.2 and more.
+# The log odds from which a trait is believed. In small crops of Set12, lesser ones come of the
+# scene, and cost up to 8 dB. Correlated noise in validation images has 3 and more.
 EVIDENCE = 1.5
 FIELD_REACH = 2  # in cells, of the smoothing of a map of the level
 
@@ -66,8 +66,8 @@ class Reading:
 
     @property
     def law(self) -> str:
-        """The likeliest of the `LAWS`, if the evidence calls for more than the first."""
-        return max(LAWS, key=lambda law: self.mean(law) + EVIDENCE * (law == LAWS[0]))
+        """The likeliest of the `LAWS`. A field can also follow texture, and so needs `EVIDENCE`."""
+        return max(LAWS, key=lambda law: self.mean(law) - EVIDENCE * (law == "field"))
 
     @property
     def deviation(self) -> float:

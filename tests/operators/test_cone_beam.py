@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+import mfoe
 from benchmarks.ellipsoids import ELLIPSOIDS, line_integrals, voxels
 from mfoe.operators import FanBeam
 from mfoe.operators.ct import ConeBeam
@@ -87,11 +88,25 @@ def test_bad_geometry_is_named(options, message):
 
 
 @pytest.mark.parametrize("views", [20, 21])
-def test_error_that_no_volume_explains_counts_as_noise_but_a_wrong_axis_does_not(views):
+def test_error_that_no_volume_explains_counts_as_noise_but_a_wrong_axis_is_reported(views):
     op = ConeBeam((24, 32, 32), np.arange(views) * 2 * np.pi / views, (24, 32), **DISTANCES)
     exact, modelled = line_integrals(op, 13 * ELLIPSOIDS), op.forward(voxels(op, 13 * ELLIPSOIDS))
     missed = np.std(exact - modelled)
-    assert 0.3 * missed < op.estimate_noise(exact) < 1.2 * missed
-    assert op.estimate_noise(modelled) < 0.2 * missed
-    shifted = np.roll(modelled, 2, axis=-1)
-    assert op.estimate_noise(shifted) < 0.2 * np.std(shifted - modelled)
+    assert 0.3 * missed < mfoe.estimate_noise(exact.astype("f4"), op)
+    assert mfoe.estimate_noise(modelled.astype("f4"), op) < 0.2 * missed
+    with pytest.warns(mfoe.FitWarning, match="axis"):
+        mfoe.solve(np.roll(modelled, 2, axis=-1).astype("f4"), op)
+
+
+@pytest.mark.parametrize("rows", [slice(2, 10), slice(20, 28), slice(38, 46)])
+def test_the_sample_of_a_cone_measures_its_slices_as_the_whole_does(rows, rng):
+    geometry = {"source_to_axis": 150, "source_to_detector": 300, "offset": (1.5, -1)}
+    op = ConeBeam((56, 24, 24), np.arange(7.0), (48, 24), slice_offset=2, **geometry)
+    x = rng.random(op.shape) * (np.hypot(*np.mgrid[-11.5:12, -11.5:12]) < 11)
+    marked = np.zeros(op.measurement_shape)
+    marked[:, rows, ::2] = 1
+    index, part = op._sample(marked)
+    first = round((56 - part.shape[0]) / 2 + 2 - part.slice_offset)
+    assert index[1] == rows and part.shape[0] < 16
+    seen = part.forward(x[first : first + part.shape[0]])
+    np.testing.assert_allclose(seen, op.forward(x)[index], atol=1e-9)

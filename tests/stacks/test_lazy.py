@@ -137,9 +137,9 @@ def test_tiles_of_a_volume_leave_no_seam_where_three_cuts_meet(rng, psnr, monkey
     monkeypatch.setattr(tiles, "VOLUME_OVERLAP", 8)
     truth = balls((32, 32, 32))
     y = rng.normal(truth, 0.08).astype("f4")
-    lazy = mfoe.solve(da.from_array(y, 16), ndim=3)
+    lazy = mfoe.solve(da.from_array(y, 16), noise=0.08, ndim=3)
     assert lazy.numblocks == (2, 2, 2)
-    whole, tiled = mfoe.solve(y, ndim=3), lazy.compute(scheduler="sync")
+    whole, tiled = mfoe.solve(y, noise=0.08, ndim=3), lazy.compute(scheduler="sync")
     assert psnr(whole, truth) > psnr(y, truth) + 6
     assert psnr(tiled, truth) == pytest.approx(psnr(whole, truth), abs=0.02)
     assert np.std((tiled - whole)[14:18, 14:18, 14:18]) < 2e-3

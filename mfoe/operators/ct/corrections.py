@@ -18,6 +18,7 @@ from mfoe.operators.ct.trial import Trial
 CLEARLY = 0.85  # of the squared error of prediction, to which a correction must lower it
 BENDS = np.linspace(0, 1.5, 76)  # what the curve adds to the largest line integral, over that
 LEAST_ROWS = 16  # to tell a tilt from
+LEAST_SHIFT = 0.4  # of the axis, in detectors, that is worth an interpolation
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,12 +89,20 @@ def _tilt(trial: Trial, sample: Host, heights: Host) -> float:
         return 0.0
     with warnings.catch_warnings(action="ignore"):  # of a row that shows nothing
         rows = sample.swapaxes(0, 1).astype(np.float64)
-        axes = [find_axis(row, plane.angles, bool(plane._perspective()[1])) for row in rows]
+        axes = np.array(
+            [find_axis(row, plane.angles, bool(plane._perspective()[1])) for row in rows]
+        )
     tilt = float(siegelslopes(axes, heights).slope)
+    # Each row finds its own axis, and the line has to predict them.
+    off_line, off_centre = (
+        np.median(np.abs(a - np.median(a))) for a in (axes - tilt * heights, axes)
+    )
+    if abs(tilt) * np.ptp(heights) < LEAST_SHIFT or 3 * off_line > off_centre:
+        return 0.0
     before, after = (
         np.sum(trial.misses(y) ** 2) for y in (sample, _sheared(sample, tilt * heights))
     )
-    return tilt if after < CLEARLY * before else 0.0
+    return tilt if after < before else 0.0
 
 
 def _sheared(sample: Host, shifts: Host) -> Host:

@@ -24,7 +24,7 @@ PORTABLE = {
     "parallel-fine": lambda s: ParallelBeam(s, ANGLES, 40, spacing=0.2, pixel_size=0.5, offset=3.3),
     "fan": lambda s: FanBeam(s, ANGLES, offset=-1.5, **FAN),
     "interior": lambda s: Interior(ParallelBeam(s, ANGLES), np.s_[2:9, 1:10]),
-    "cone": lambda s: ConeBeam((3, *s), ANGLES[2::2], (3, 13), offset=(0.3, -1.5), **CONE),
+    "cone": lambda s: ConeBeam((3, *s), ANGLES[2::2], (3, 17), offset=(0.3, -1.5), **CONE),
 }
 NUMPY_ONLY = {
     "astra-parallel": partial(with_astra, ParallelBeam),
