@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -24,6 +25,9 @@ CAMERA_FACTOR, CAMERA_POWER = 0.53, 0.6
 # The correlation of the channels' detail. Colour weights gain 2 dB on training photographs down to
 # 0.31, and lose 0.4 to 4 dB on stains and on unrelated pictures, which have up to 0.23.
 LEAST_KINSHIP = 0.27
+# With fewer, Anscombe's transform leaves less than its usual noise, and more strength loses up to
+# 2 dB on simulated counts.
+FEW_PHOTONS = 10
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
 
@@ -37,14 +41,12 @@ def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
 
 
 def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
-    law, correlated = reading.law, reading.has("correlated")
-    strength = reading.strength
+    law, correlated, strength = reading.law, reading.has("correlated"), reading.strength
     if not is_complex(y):
         if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
             return speckle(reading)
         if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
-            mean = float(namespace(y).mean(y))
-            return Photon(*line, mean, strength if correlated else 1.0, correlated)
+            return with_strength(Photon(*line, float(namespace(y).mean(y))), reading, y)
         if denoising and law == "field":
             level = reading.deviation
             return Varying(level, strength, correlated, reading.field(level))
@@ -60,6 +62,13 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
 def excess(reading: Reading) -> float:
     """Return by how much correlation raises the noise's level where an image has its detail."""
     return math.exp(max(reading.mean("middle"), 0) / 2) if reading.has("correlated") else 1.0
+
+
+def with_strength(model: Photon, reading: Reading, y: Array) -> Photon:
+    """Add to photon noise the level that its denoiser is set for."""
+    correlated, variance = reading.has("correlated"), model.typical_in(y) ** 2
+    share = 1 if correlated else variance / (variance + FEW_PHOTONS * model.gain**2 or 1)
+    return replace(model, strength=reading.strength**share, correlated=correlated)
 
 
 def speckle(reading: Reading) -> Speckle:
