@@ -46,7 +46,7 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
         if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
             return speckle(reading)
         if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
-            return with_strength(Photon(*line, float(namespace(y).mean(y))), reading, y)
+            return _counted(Photon(*line, float(namespace(y).mean(y))), reading)
         if denoising and law == "field":
             level = reading.deviation
             return Varying(level, strength, correlated, reading.field(level))
@@ -64,9 +64,8 @@ def excess(reading: Reading) -> float:
     return math.exp(max(reading.mean("middle"), 0) / 2) if reading.has("correlated") else 1.0
 
 
-def with_strength(model: Photon, reading: Reading, y: Array) -> Photon:
-    """Add to photon noise the level that its denoiser is set for."""
-    correlated, variance = reading.has("correlated"), model.typical_in(y) ** 2
+def _counted(model: Photon, reading: Reading) -> Photon:
+    correlated, variance = reading.has("correlated"), model.typical**2
     share = 1 if correlated else variance / (variance + FEW_PHOTONS * model.gain**2 or 1)
     return replace(model, strength=reading.strength**share, correlated=correlated)
 

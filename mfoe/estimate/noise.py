@@ -147,7 +147,8 @@ def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = Non
         return model
     if isinstance(model, Varying):
         return replace(model, field=reading.field(model.level))
-    return diagnosis.with_strength(model, reading, problem.y)
+    correlated = reading.has("correlated")
+    return replace(model, strength=reading.strength if correlated else 1.0, correlated=correlated)
 
 
 def _white_level(problem: Problem, options: Options) -> float:
