@@ -26,6 +26,7 @@ def reconstruct(
     coils: int | None = None,
     single_coil: bool = False,
     complex: bool = False,
+    as_is: bool = False,
     volume: bool = False,
     **options: Any,
 ) -> Host:
@@ -49,6 +50,8 @@ def reconstruct(
         Whether the scan has no axis of coils.
     complex : bool
         Return the complex image, and not its magnitude.
+    as_is : bool
+        Do not correct a trajectory for gradient delays.
     volume : bool
         Solve the slices together.
     **options
@@ -81,6 +84,7 @@ def reconstruct(
         "coils": None if coils is None else inputs.count(coils, "coils"),
         "single_coil": single_coil,
         "complex": complex,
+        "as_is": as_is,
         "volume": volume,
     }
     return solving.from_python(problem.task, scan, described, options)

@@ -22,5 +22,6 @@ def add_options(parser: ArgumentParser) -> None:
     add("--sets", type=int, choices=[1, 2], help="of maps (default: 2 if the object folds over)")
     add("--noise-scan", metavar="FILE", help="the coils' noise alone (default: from the data)")
     add("--coils", type=options.count, help="compress to so many (default: chosen, 12 or more)")
+    add("--as-is", action="store_true", help="do not correct a trajectory for gradient delays")
     add("--single-coil", action="store_true", help="the stack is slices, not coils")
     add("--complex", action="store_true", help="write the complex image, not its magnitude")

@@ -1,12 +1,15 @@
 """Removal of the stripes in a sinogram, which unequal detectors leave."""
 
+import math
+
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
 
 WINDOW = 15  # in detectors
 LIT = 0.85  # of the air's count, from which a column of detectors counts as air
-WALL = 4  # times the typical offset
+ORDER = 4  # of the differences between detectors that tell how unequal they are
+WALL = 5  # times the typical offset
 LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
 
@@ -20,14 +23,22 @@ def evened(y: Array) -> Array:
 
 def without_stripes(views: Host) -> Host:
     """Take off the small offset that flats leave in each detector, which would become a ring."""
-    detail = _detail(views, -1)
-    first, second = (np.median(half, axis=0) for half in np.array_split(detail, 2))
-    offsets, errors = (first + second) / 2, (first - second) / 2
-    size, doubt = (np.median(np.abs(a), axis=-1, keepdims=True) for a in (offsets, errors))
+    if views.shape[-1] < 2 * WINDOW:  # all of it is the object's profile
+        return views
+    offsets = np.median(_detail(views, -1), axis=0)
+    first, second = (half.mean(axis=0, dtype=np.float64) for half in np.array_split(views, 2))
+    size, doubt = _roughness((first + second) / 2), _roughness((first - second) / 2)
     # Only what one half of the views predicts of the other is the detector's.
     share = np.clip(1 - (doubt / np.maximum(size, 1e-30)) ** 2, 0, 1)
     # The wall of a centred tube is far stronger than the detectors' errors.
-    return views - share * np.clip(offsets, -WALL * size * share, WALL * size * share)
+    limit = WALL * size * share
+    return views - (share * np.clip(offsets, -limit, limit)).astype(offsets.dtype)
+
+
+def _roughness(profile: Host) -> Host:
+    """Return the median size of independent offsets, which a smooth profile hardly raises."""
+    steps = np.abs(np.diff(profile, ORDER)) / math.sqrt(math.comb(2 * ORDER, ORDER))
+    return np.asarray(np.median(steps, axis=-1, keepdims=True))
 
 
 def from_air(counts: Host, air: float) -> tuple[Host, Host]:

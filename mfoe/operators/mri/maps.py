@@ -11,8 +11,6 @@ from mfoe.operators.mri.cartesian import MRI
 
 # The values that ESPIRiT is commonly run with. A volume's kernel is narrower, to save time.
 CALIBRATION, KERNEL, THRESHOLD = 24, {2: 6, 3: 4}, 0.02
-# What folds in is faint. On simulated heads this gains up to 1.3 dB, and a lower one no more.
-FOLDED_THRESHOLD = 0.01
 LEAST_CALIBRATION = 8
 # An eigenvalue of 1 means that there is signal. Cutting at 0.8 leaves a rim around the object.
 LEAST_EIGENVALUE = 0.8
@@ -27,21 +25,21 @@ def estimate_maps(kspace: Host, sets: int | None = 1) -> Host:
     Several sets come as (sets, coils, *grid). None stands for two if the object folds over.
     """
     centre, grid = calibration(kspace).astype(np.complex128), kspace.shape[1:]
-    noise = _noise(kspace)
-    if sets in (None, 1):
-        maps = espirit(centre, grid, sets or 2, noise, THRESHOLD)
-        if sets or folded_share(centre, maps[1]) < LEAST_FOLDED:
-            return maps[0]
-    return espirit(centre, grid, sets or 2, noise, FOLDED_THRESHOLD)
+    maps = espirit(centre, grid, sets or 2, _noise(kspace))
+    return (
+        maps[0]
+        if sets == 1 or (not sets and folded_share(centre, maps[1]) < LEAST_FOLDED)
+        else maps
+    )
 
 
-def espirit(centre: Host, grid: tuple[int, ...], sets: int, noise: float, threshold: float) -> Host:
+def espirit(centre: Host, grid: tuple[int, ...], sets: int, noise: float) -> Host:
     """Return (sets, coils, *grid) from a block of k-space with noise of this deviation.
 
     Patches of k-space lie in a subspace. Projecting on it is a convolution, so in the image it is
     one matrix for each pixel, of which the sensitivities are the eigenvectors with eigenvalue 1.
     """
-    coils, taps = len(centre), _projection(centre, noise, threshold)
+    coils, taps = len(centre), _projection(centre, noise)
     waves = [
         np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(m) - m // 2) / n)
         for n, m in zip(grid, taps.shape, strict=False)
@@ -120,7 +118,7 @@ def _noise(kspace: Host) -> float:
     return MRI(sampled, np.ones(kspace.shape, np.float32)).estimate_noise(kspace) or 0.0
 
 
-def _projection(centre: Host, noise: float, threshold: float) -> Host:
+def _projection(centre: Host, noise: float) -> Host:
     """Return the projection on the patches' subspace as a convolution: (*lags, coils, coils)."""
     coils, rank = len(centre), centre.ndim - 1
     kernel = tuple(max(min(KERNEL[rank], side // 2), 1) for side in centre.shape[1:])
@@ -129,7 +127,10 @@ def _projection(centre: Host, noise: float, threshold: float) -> Host:
     _, strengths, basis = np.linalg.svd(patches, full_matrices=False)
     # Noise alone reaches this high. Kept, it would make every pixel look like several objects.
     edge = noise * math.sqrt(2) * sum(map(math.sqrt, patches.shape))
-    basis = basis[strengths > np.clip(edge, threshold * strengths[0], 0.1 * strengths[0])]
+    # Each place in the kernel resolves one part of the object. The brightest quarter may be a
+    # marker or a vessel, beside which the tissue would fall below the threshold.
+    typical = strengths[min(math.prod(kernel) // 4, len(strengths) - 1)]
+    basis = basis[strengths > np.clip(edge, THRESHOLD * typical, 0.1 * strengths[0])]
     projector = (basis.T @ basis.conj()).reshape(2 * (*kernel, coils)) / math.prod(kernel)
     taps = np.zeros((*(2 * side - 1 for side in kernel), coils, coils), complex)
     for place in np.ndindex(kernel):

@@ -16,7 +16,7 @@ from mfoe.files.checks import describe
 from mfoe.files.kspace import RawScan
 from mfoe.files.reading import split_variable
 from mfoe.operators import Operator
-from mfoe.operators.mri import readout, shifts, trajectory
+from mfoe.operators.mri import delays, readout, shifts, trajectory
 from mfoe.operators.mri.coils import Coils, combined, scan_whitening
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.maps import strongest_mix
@@ -81,7 +81,8 @@ def task(source: str, args: Namespace) -> Task:
     if scan.points is None:
         return _task(scan if twix or groups else _centred(scan), args)
     guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
-    return replace(_task(_in_order(scan), args), guesses=(guess,))
+    scan = _in_order(scan)
+    return replace(_task(scan if args.as_is else _on_time(scan), args), guesses=(guess,))
 
 
 def _from_grid(source: str, args: Namespace) -> Acquired:
@@ -131,6 +132,20 @@ def _in_order(scan: Acquired) -> Acquired:
         "check that the trajectory is this scan's, centred on 0 and in the order of the samples",
     )
     return scan
+
+
+def _on_time(scan: Acquired) -> Acquired:
+    """Move the trajectory by the gradient delays that the middle slice shows."""
+    assert scan.points is not None
+    middle = tuple(n // 2 for n in scan.stack)
+    points = scan.points[middle]
+    if (found := delays.fitted(np.asarray(scan.kspace[middle]), points, scan.grid)) is None:
+        return scan
+    amounts = ", ".join(f"{delay:.2f}" for delay in found.diagonal())
+    notes.note(
+        f"the scan is corrected for gradient delays of {amounts} samples; --as-is prevents it"
+    )
+    return replace(scan, points=delays.applied(scan.points, found, points.ndim - 1))
 
 
 def _from_raw(raw: RawScan, file: Path, args: Namespace) -> Acquired:
