@@ -6,6 +6,7 @@ The public interface is the names below, and those of the modules `operators`, `
 
 from mfoe import ct, mri, operators
 from mfoe.backends.threads import get_num_threads, set_num_threads
+from mfoe.blind import estimate_psf
 from mfoe.model.weights import Weights
 from mfoe.outcome import ConvergenceWarning, FitWarning
 from mfoe.reconstruct import Result, estimate_noise, minimize, solve
@@ -21,6 +22,7 @@ __all__ = [
     "Weights",
     "ct",
     "estimate_noise",
+    "estimate_psf",
     "get_num_threads",
     "minimize",
     "mri",

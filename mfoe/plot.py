@@ -23,7 +23,11 @@ __all__ = ["compare", "convergence", "cuts", "fields", "filters", "potential", "
 
 
 def compare(
-    images: Mapping[str, Any], reference: Any = None, zoom: tuple[slice, slice] | None = None
+    images: Mapping[str, Any],
+    reference: Any = None,
+    zoom: tuple[slice, slice] | None = None,
+    *,
+    psf: Any = None,
 ) -> Any:
     """Show images side by side, on one scale.
 
@@ -35,6 +39,8 @@ def compare(
         Shown last. It sets the scale, and each title gains a PSNR over its range of values.
     zoom : (slice, slice), optional
         Rows and columns to enlarge in a second row, such as ``np.s_[40:104, 80:144]``.
+    psf : array, optional
+        A 2-D point spread function, to show beside them on a scale of its own.
 
     Examples
     --------
@@ -54,8 +60,10 @@ def compare(
     last = list(panels.values())[-1]
     low, high = np.quantile(last, [0.001, 0.999])
     rows, aspect = 1 + (zoom is not None), min(max(last.shape[0] / last.shape[1], 0.3), 2)
-    figure, axes = _figure(rows, len(panels), 3.4, 3.4 * aspect + 0.4 / rows)
-    for column, (title, image) in zip(axes.T, panels.items(), strict=True):
+    figure, axes = _figure(rows, len(panels) + (psf is not None), 3.4, 3.4 * aspect + 0.4 / rows)
+    if psf is not None:
+        _draw_psf(axes[:, -1], np.asarray(psf, np.float64))
+    for column, (title, image) in zip(axes.T, panels.items(), strict=False):
         shown = np.clip((image - low) / (high - low or 1), 0, 1)
         _show(column[0], shown, title, vmin=0, vmax=1)
         if zoom is not None:
@@ -226,6 +234,15 @@ def _figure(rows: int, columns: int, width: float, height: float, **grid: Any) -
 def _show(axes: Any, image: Host, title: str, **options: Any) -> Any:
     axes.set(title=title, xticks=[], yticks=[])
     return axes.imshow(image, cmap="gray", **options)
+
+
+def _draw_psf(column: Any, psf: Host) -> None:
+    if psf.ndim != 2:
+        raise ValueError(f"psf has shape {psf.shape}; pass a 2-D one")
+    shown = np.pad(psf.clip(0) / psf.max(), 1) ** 0.5  # the root shows faint trails
+    _show(column[0], shown, "PSF, {}x{}".format(*psf.shape), interpolation="nearest")
+    for unused in column[1:]:
+        unused.set_axis_off()
 
 
 def _real(image: Any) -> Host:

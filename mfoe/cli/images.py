@@ -9,7 +9,7 @@ import numpy as np
 
 from mfoe import files, microscopy
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import cameras, console, psfs
+from mfoe.cli import blind, cameras, console, psfs
 from mfoe.cli.parameters import few_digits
 from mfoe.estimate.background import background
 from mfoe.files import formats
@@ -36,15 +36,23 @@ def denoise(args: Namespace) -> Reader:
 
 
 def deblur(args: Namespace) -> Reader:
-    """Undo a known blur."""
+    """Undo a blur: one that is given, a microscope's, or the one that the picture shows."""
     if args.psf is None:
-        return partial(_by_optics, args)
+        if args.refine_psf:
+            raise ValueError("--refine-psf improves a PSF that is nearly right; give it as --psf")
+        return partial(_without_psf, args)
     ndim, psf_for = psfs.measured(args)
+    if args.psf_size and not args.refine_psf:
+        raise ValueError("--psf-size limits an estimate; leave out --psf, or give --refine-psf")
 
     def task(source: str) -> Task:
         plain = _plain(_read(source, args), source, args.volume or ndim == 3)
         spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
-        return _blurred(plain, psf_for(spacing), args)
+        if not args.refine_psf:
+            return _blurred(plain, psf_for(spacing), args)
+        if obstacle := blind.obstacle(plain.model, args):
+            raise ValueError(f"{source} {obstacle}; leave out --refine-psf")
+        return _less_background(blind.estimated(plain, psf_for(spacing), args), args)
 
     return task
 
@@ -93,9 +101,20 @@ def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]
     return np.where(finite, y, 0), Mask(mask if known is None else mask & known)
 
 
-def _by_optics(args: Namespace, source: str) -> Task:
-    """Return the task of deconvolving each channel with the PSF of its own optics."""
+def _without_psf(args: Namespace, source: str) -> Task:
     image = _read(source, args)
+    if image.metadata.optics or any(getattr(args, name) for name in psfs.OPTICS):
+        return _by_optics(args, source, image)
+    if obstacle := blind.obstacle(image, args):
+        raise ValueError(
+            f"{source} does not state its optics, and {obstacle}; give --psf, or a microscope's "
+            "--na, --wavelength and --index"
+        )
+    return _less_background(blind.estimated(_plain(image, source, False), None, args), args)
+
+
+def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
+    """Return the task of deconvolving each channel with the PSF of its own optics."""
     optics, letters = psfs.computed(image, source, args), volumes.letters(image)
     # A plane or a film of known pixels is a thin sample. Unnamed axes are taken for slices.
     axis, planes = volumes.slice_axis(image), "".join(letters[a] for a in image.plane_axes)
@@ -134,12 +153,18 @@ def _by_optics(args: Namespace, source: str) -> Task:
 
 def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
     op = Blur(psf, _sides(plain), args.boundary)
-    if (level := args.background) is not None:
-        return replace(plain, op=op, least=0, background=level, finish=partial(_less, level))
-    if psf.ndim == 2 or args.min is not None or plain.y.dtype.kind == "c":
-        return replace(plain, op=op)
+    task = _less_background(replace(plain, op=op, psf=psf), args)
+    bounded = args.background is not None or args.min is not None
+    if psf.ndim == 2 or bounded or plain.y.dtype.kind == "c":
+        return task
     least = few_digits(_background(plain, op))
-    return replace(plain, op=op, least=least, chosen={"min": least})
+    return replace(task, least=least, chosen={"min": least})
+
+
+def _less_background(task: Task, args: Namespace) -> Task:
+    if (level := args.background) is None:
+        return task
+    return replace(task, least=0, background=level, finish=partial(_less, level))
 
 
 def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) -> files.Image:

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
+from pathlib import Path
 
 import numpy as np
 
@@ -25,7 +26,15 @@ FINEST_PRINT = 1e4  # nm, or 2,540 dots an inch
 def add_options(parser: ArgumentParser) -> None:
     """Add the options that describe a blur."""
     add = parser.add_argument_group("blur").add_argument
-    add("--psf", metavar="FILE", help="the image or the stack of a point, in any format or text")
+    add(
+        "--psf",
+        metavar="FILE",
+        help="the image or the stack of a point, in any format or text (default: computed from "
+        "the optics, or else estimated from the picture)",
+    )
+    add("--refine-psf", action="store_true", help="fit --psf to the picture")
+    add("--psf-size", type=options.count, metavar="PIXELS", help="an estimate's longest side")
+    add("--save-psf", type=Path, metavar="FILE", help="write the PSF into this file or folder")
     add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
     add(
         "--psf-spacing",

@@ -97,6 +97,7 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> 
         figure = compare(
             {name: shown(image) for name, image in images.items()},
             reference=None if truth is None else shown(truth[index]),
+            psf=task.psf,
         )
     try:
         with atomic_path(path) as temporary:

@@ -12,7 +12,7 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import console, dtypes, quality, solving
+from mfoe.cli import blind, console, dtypes, quality, solving
 from mfoe.cli.images import Reader
 from mfoe.files import formats, nifti
 from mfoe.files.reading import scene_names, split_variable
@@ -29,6 +29,7 @@ class Job:
     output: Path
     reference: str | None
     plot: Path | None
+    psf: Path | None
 
 
 def run(args: Namespace) -> int:
@@ -57,7 +58,8 @@ def run(args: Namespace) -> int:
             )
         elif args.format:
             raise ValueError("--format is for folders; a file's format is that of its ending")
-        _restore(Job(args.input, output, args.reference, args.plot), reader, weights, args)
+        job = Job(args.input, output, args.reference, args.plot, getattr(args, "save_psf", None))
+        _restore(job, reader, weights, args)
     return 0
 
 
@@ -89,10 +91,14 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     kind = check_destination(job.output, args.force)
     if job.plot:
         quality.check_plot(job.plot, args.force)
+    if job.psf:
+        check_destination(job.psf, args.force)
     if kind is formats.DICOM and args.dtype:
         raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
     task = reader(job.source)
     check_fits(job.output, replace(task.model, slice_axis=None))
+    if job.psf:
+        blind.check_saving(job.psf, task)
     truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
 
     console.say(f"{job.source} -> {job.output}")
@@ -125,6 +131,8 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         )
     for note in notes:
         console.complain("note", f"{job.output.name}: {note}")
+    if job.psf:
+        blind.save(job.psf, task, args.force)
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
 
     if not isinstance(x, np.ndarray) and (truth is not None or job.plot):
@@ -171,7 +179,8 @@ def _check_names(job: Job) -> None:
     for path in read:
         if not path.exists():
             raise FileNotFoundError(f"there is no file or folder '{path}'")
-    for output in filter(None, (job.output, job.plot)):
+    outputs = [path for path in (job.output, job.plot, job.psf) if path]
+    for output in outputs:
         if any(output.exists() and output.samefile(path) for path in read):
             raise ValueError(f"{output} is also an input, which is never replaced; rename it")
         if any(output.resolve() in path.resolve().parents for path in read):
@@ -181,6 +190,8 @@ def _check_names(job: Job) -> None:
             raise ValueError(f"{output} is in a folder that is read as one stack; write elsewhere")
     if job.plot and job.plot.resolve() == job.output.resolve():
         raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
+    if job.psf and job.psf.resolve() in [path.resolve() for path in outputs[:-1]]:
+        raise ValueError(f"{job.psf} is named for both the PSF and another output; rename one")
 
 
 def _restore_each(
@@ -190,7 +201,8 @@ def _restore_each(
     scenes = [(path, scene) for path in paths for scene in _scenes(path, args)]
     sources = [Path(f"{path}:{scene}") if scene else path for path, scene in scenes]
     outputs = [args.output / _output_name(path, args, scene) for path, scene in scenes]
-    for destination in filter(None, (args.output, args.plot)):
+    psfs = getattr(args, "save_psf", None)
+    for destination in filter(None, (args.output, args.plot, psfs)):
         if destination.resolve() == folder.resolve():
             raise ValueError(f"{destination} is the input folder; write to another")
         if not is_folder(destination) and (destination.exists() or formats.by_name(destination)):
@@ -208,7 +220,8 @@ def _restore_each(
                 continue
             reference = args.reference and find_reference(source, args.reference)
             plot = args.plot and args.plot / f"{output.name}.png"
-            _restore(Job(str(source), output, reference, plot), reader, weights, args)
+            psf = psfs and psfs / f"{output.name}.psf.tif"
+            _restore(Job(str(source), output, reference, plot, psf), reader, weights, args)
             tally["written"] += 1
         except Exception as error:  # whatever is wrong with one file, the rest are wanted
             message = console.explain(error)

@@ -46,6 +46,7 @@ class Task:
     spacing: tuple[float, ...] | None = None  #: of a volume's voxels, if the file tells
     least: float | None = None  #: the result's bound, unless the user gives another
     background: float = 0.0  #: that `finish` takes off, and so adds to the bounds
+    psf: Host | None = None  #: of a blur that all slices share, to be saved or drawn
     guesses: tuple[str, ...] = ()  #: how what was guessed of the input may be wrong
     #: Where channels have operators of their own: the task of each, and their axis in the stack.
     channels: tuple["Task", ...] = ()

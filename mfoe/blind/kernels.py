@@ -1,0 +1,101 @@
+"""Small PSFs with odd sides and a sum of 1: their spectra, their windows, and their updates."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfoe._util.arrays import Host
+from mfoe.operators.fourier import fast_length, half_spectra, real_images
+
+FAINT = 0.015  # of the peak, and of the brightest part's light for one that stands alone
+PROJECTIONS = 25
+NEIGHBOURS = np.ones((3, 3))
+
+
+def point() -> Host:
+    """Return the PSF that changes nothing."""
+    return np.ones((1, 1))
+
+
+def disc(radius: int) -> Host:
+    """Return an even disc."""
+    light = (radius + 0.5 - np.hypot(*(np.indices((2 * radius + 1,) * 2) - radius))).clip(0, 1)
+    return np.asarray(light / light.sum())
+
+
+def spectrum(psf: Host, grid: tuple[int, ...]) -> Host:
+    """Return the half spectrum on a periodic grid, with the middle of `psf` at the origin."""
+    wrapped = np.zeros(grid, np.float32)
+    wrapped[_around_origin(psf.shape, grid)] = psf
+    return half_spectra(wrapped, grid)
+
+
+def taps(spectra: Host, grid: tuple[int, ...], shape: Sequence[int]) -> Host:
+    """Undo `spectrum`, within a window of `shape`."""
+    return real_images(spectra.astype(np.complex64), grid, grid)[_around_origin(shape, grid)]
+
+
+def centred(psf: Host, margin: int, size: int | None = None) -> Host:
+    """Return a window around the centre of mass, with room to grow, and no side over `size`."""
+    centre = np.rint(centre_of_mass(psf)).astype(int) + np.array(psf.shape) // 2
+    reach = np.abs(np.argwhere(psf > FAINT * psf.max()) - centre).max(axis=0) + margin
+    reach = reach if size is None else np.minimum(reach, size // 2)
+    padded = np.pad(psf, np.column_stack([reach, reach]))
+    window = padded[tuple(map(slice, centre, centre + 2 * reach + 1))]
+    return window / window.sum() if window.any() else point()
+
+
+def centre_of_mass(psf: Host) -> Host:
+    """Return how far it lies from the middle."""
+    offsets = np.indices(psf.shape).T - np.array(psf.shape) // 2
+    return np.asarray(np.tensordot(offsets.T, psf, 2) / psf.sum())
+
+
+def padded(psf: Host, shape: Sequence[int]) -> Host:
+    """Return it amid zeros, with its middle in the middle."""
+    before = np.array(shape) // 2 - np.array(psf.shape) // 2
+    return np.pad(psf, np.column_stack([before, np.array(shape) - psf.shape - before]))
+
+
+def cleaned(psf: Host) -> Host:
+    """Drop the haze and the specks that are not joined to a part that matters."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(psf > FAINT * psf.max(), NEIGHBOURS)
+    light = ndimage.sum_labels(psf * (labels > 0), labels, np.arange(count + 1))
+    kept = psf * ndimage.binary_dilation((light >= FAINT * light.max())[labels], NEIGHBOURS)
+    return np.asarray(kept / kept.sum())
+
+
+def enlarged(psf: Host, factor: float) -> Host:
+    """Return the PSF for an image that is `factor` times as large."""
+    from scipy import ndimage
+
+    reaches = [int(np.ceil(factor * side / 2)) for side in psf.shape]
+    axes = [np.arange(-r, r + 1) / factor + n // 2 for r, n in zip(reaches, psf.shape, strict=True)]
+    places = np.meshgrid(*axes, indexing="ij")
+    large = ndimage.map_coordinates(psf, places, mode="grid-constant").clip(0)
+    return np.asarray(large / large.sum())
+
+
+def newton_step(psf: Host, gradient: Host, hessian: Host) -> Host:
+    """Minimise a quadratic over non-negative PSFs, by accelerated projected gradients.
+
+    Its Hessian is a convolution with `hessian`, which is twice as wide as the PSF.
+    """
+    grid = tuple(map(fast_length, hessian.shape))
+    curvature = spectrum(hessian, grid).real
+    gradient, curvature = (
+        (gradient / curvature.max()).astype(np.float32),
+        curvature / curvature.max(),
+    )
+    start = found = ahead = psf.astype(np.float32)
+    for step in range(PROJECTIONS):
+        change = real_images(half_spectra(ahead - start, grid) * curvature, grid, psf.shape)
+        previous, found = found, np.maximum(ahead - gradient - change, 0)
+        ahead = found + step / (step + 3) * (found - previous)
+    return found
+
+
+def _around_origin(shape: Sequence[int], grid: Sequence[int]) -> tuple[Host, ...]:
+    return np.ix_(*((np.arange(n) - n // 2) % side for n, side in zip(shape, grid, strict=True)))

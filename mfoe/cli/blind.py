@@ -1,0 +1,71 @@
+"""``deblur`` with a PSF that is estimated from the picture, and ``--save-psf``."""
+
+from argparse import Namespace
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from mfoe import files
+from mfoe._util.arrays import Host
+from mfoe.blind import LEAST_SIDE, estimate_psf
+from mfoe.cli import console
+from mfoe.files import formats
+from mfoe.files.checks import describe
+from mfoe.files.writing import check_fits
+from mfoe.operators import Blur
+from mfoe.tasks import volumes
+from mfoe.tasks.task import Task
+
+
+def obstacle(image: files.Image, args: Namespace) -> str | None:
+    """Say why an input cannot show its own PSF, in words that follow its name."""
+    axis = volumes.slice_axis(image)
+    if args.volume or (axis is not None and volumes.letters(image)[axis] != "T"):
+        return "is a stack of slices, whose PSF cannot be estimated"
+    if min(image.pixels.shape[axis] for axis in image.plane_axes) < LEAST_SIDE:
+        return f"has under {LEAST_SIDE} pixels a side, too few to show its PSF"
+    return "is complex" if image.pixels.dtype.kind == "c" else None
+
+
+def estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
+    """Return the task of undoing the blur that each of its pictures shows."""
+    find = partial(_with_blur, start, args.psf_size, plain.channel_axis, args.boundary)
+    if plain.stack:
+        return replace(plain, op=find)
+    y, op = find(np.asarray(plain.y))
+    if op.psf.size == 1:
+        console.complain("note", "the PSF is a point, so the picture is only denoised")
+        return replace(plain, psf=op.psf)
+    console.complain("note", f"the PSF was estimated, and has {describe(op.psf.shape)} pixels")
+    return replace(plain, y=y, op=op, psf=op.psf)
+
+
+def check_saving(path: Path, task: Task) -> None:
+    """Fail before the solve where `save` would fail after it."""
+    if task.psf is None or task.channels:
+        raise ValueError(
+            "the input's pictures or channels each have a PSF of their own, and --save-psf writes "
+            "one; give a single picture or channel"
+        )
+    check_fits(path, files.Image(task.psf))
+
+
+def save(path: Path, task: Task, force: bool) -> None:
+    """Write the PSF as floats, or with its peak at white in a format that has none."""
+    assert task.psf is not None
+    psf = task.psf.astype(np.float32)
+    if (kind := formats.by_name(path)) in (formats.PNG, formats.JPEG):
+        white = np.iinfo(np.uint16 if kind is formats.PNG else np.uint8)
+        psf = np.rint(psf.clip(0) * (white.max / psf.max())).astype(white.dtype)
+    for note in files.write(path, files.Image(psf), force=force):
+        console.complain("note", f"{path.name}: {note}")
+
+
+def _with_blur(
+    start: Host | None, size: int | None, channel_axis: int | None, boundary: Any, y: Host
+) -> tuple[Host, Blur]:
+    psf = estimate_psf(y, size=size, start=start, channel_axis=channel_axis)
+    return y, Blur(psf, y.shape[:2], boundary)

@@ -1,0 +1,73 @@
+import numpy as np
+import pytest
+import skimage.data
+from scipy import ndimage, signal
+
+import mfoe
+from mfoe.operators import Blur
+
+HOOK = np.zeros((9, 9))
+HOOK[1:8, 2], HOOK[7, 3:7], HOOK[5:7, 7] = 1, 1, 1
+HOOK /= HOOK.sum()
+
+
+def likeness(found, true):
+    """The correlation of slightly smoothed PSFs at the best shift, to a quarter of a pixel."""
+    fine = (np.kron(np.pad(psf, 2), np.ones((4, 4))) for psf in (found, true))
+    a, b = (ndimage.gaussian_filter(psf, 2) for psf in fine)
+    return signal.correlate(a, b).max() / np.linalg.norm(a) / np.linalg.norm(b)
+
+
+@pytest.fixture(scope="module")
+def sharp():
+    return skimage.data.camera()[90:218, 190:318] / 255
+
+
+def blurred(image, psf, noise=0.004):
+    y = ndimage.convolve(image, psf, axes=(0, 1))
+    return y + np.random.default_rng(0).normal(0, noise, y.shape)
+
+
+def test_a_shake_is_found_and_not_its_mirror_image(sharp):
+    psf = mfoe.estimate_psf(1000 * blurred(sharp, HOOK) + 300)
+    assert psf.min() >= 0 and psf.sum() == pytest.approx(1) and all(n % 2 for n in psf.shape)
+    assert likeness(psf, HOOK) > 0.93 and likeness(psf, HOOK[::-1, ::-1]) < 0.8
+    assert np.abs(ndimage.center_of_mass(psf) - np.array(psf.shape) // 2).max() <= 0.6
+
+
+def test_missed_focus_in_colour_is_undone():
+    sharp = skimage.data.astronaut()[60:188, 160:288] / 255
+    disc = np.hypot(*np.mgrid[-3:4, -3:4]) < 3.2
+    y = blurred(sharp, disc / disc.sum())
+    psf = mfoe.estimate_psf(np.moveaxis(y, -1, 0), channel_axis=0, size=11)
+    assert max(psf.shape) <= 11 and likeness(psf, disc / disc.sum()) > 0.95
+    x = mfoe.solve(y[..., 1], Blur(psf, y.shape[:2]))
+    assert np.std(x - sharp[..., 1]) < 0.75 * np.std((y - sharp)[..., 1])
+
+
+def test_a_start_that_is_nearly_right_is_mended(sharp):
+    drawn = np.zeros((9, 9))
+    drawn[1:8, 2] = drawn[7, 2:5] = 1
+    psf = mfoe.estimate_psf(blurred(sharp, HOOK), start=drawn)
+    assert likeness(drawn, HOOK) < 0.88 and likeness(psf, HOOK) > 0.93
+
+
+def test_sharp_and_blank_pictures_get_a_point(sharp):
+    for y in blurred(sharp, np.ones((1, 1)), 0.01), np.full((64, 64), 7):
+        assert mfoe.estimate_psf(y).tolist() == [[1.0]]
+
+
+@pytest.mark.parametrize(
+    ("y", "options", "message"),
+    [
+        (np.ones((64, 64, 3)), {}, "channel_axis=-1"),
+        (np.ones((64, 64)), {"channel_axis": 2}, "name one of its axes"),
+        (np.ones((20, 640)), {}, "too small"),
+        (np.full((64, 64), np.nan), {}, "NaN"),
+        (np.ones((64, 64)), {"size": 0}, "positive integer"),
+        (np.ones((64, 64)), {"start": np.zeros((3, 3))}, "bright point"),
+    ],
+)
+def test_bad_input_is_refused_with_a_remedy(y, options, message):
+    with pytest.raises(ValueError, match=message):
+        mfoe.estimate_psf(y, **options)
