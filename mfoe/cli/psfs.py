@@ -10,12 +10,11 @@ import numpy as np
 
 from mfoe import files, microscopy
 from mfoe._util.arrays import Host
-from mfoe.cli import console, options
+from mfoe.cli import console, options, volumes
 from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import prepare_psf
 from mfoe.operators.psf import flaws, resampled, spacing_ratios
-from mfoe.tasks import volumes
 from mfoe.tasks.task import read_grey
 
 Spacing = tuple[float, ...] | None

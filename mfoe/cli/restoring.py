@@ -12,12 +12,11 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import blind, console, dtypes, quality, solving
+from mfoe.cli import blind, console, dtypes, quality, solving, volumes
 from mfoe.cli.images import Reader
 from mfoe.files import formats, nifti
 from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
-from mfoe.tasks import volumes
 from mfoe.tasks.task import Task
 
 

@@ -1,4 +1,4 @@
-"""``--volume``: which axis of a stack holds its slices, and how far apart they lie."""
+"""Which axis of a stack holds its slices, and how far apart they lie."""
 
 from dataclasses import replace
 
@@ -6,10 +6,6 @@ from mfoe import files
 from mfoe.files.checks import describe
 
 NANOMETRES = 1e6  # in a millimetre, which is the unit of a file's metadata
-HINT = (
-    "the slices are solved one by one; if they are a volume or a video, --volume lets them help "
-    "one another"
-)
 
 
 def slice_axis(image: files.Image) -> int | None:
@@ -44,12 +40,6 @@ def voxel(volume: files.Image) -> tuple[float, ...] | None:
             return None
         lengths = tuple(lengths["ZYX".index(letter)] for letter in order)
     return tuple(float(f"{NANOMETRES * side:.6g}") for side in lengths)
-
-
-def in_words(lengths: tuple[float, ...]) -> str:
-    """Spell the sides of a voxel, which are given in nm."""
-    unit, size = ("mm", NANOMETRES) if min(lengths) >= NANOMETRES / 100 else ("nm", 1)
-    return f"{' x '.join(f'{side / size:.4g}' for side in lengths)} {unit}"
 
 
 def letters(image: files.Image) -> str:
