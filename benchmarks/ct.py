@@ -1,4 +1,4 @@
-"""CT as scanners give it: rays weighed by their counts, the cone's projector, and a walnut.
+"""CT as scanners give it: rays weighed by their counts, the cone's projector, and two scans.
 
 Times are CPU seconds on one thread.
 """
@@ -15,9 +15,10 @@ import numpy as np
 import mfoe
 from benchmarks import ellipsoids, settings
 from benchmarks.common import RESULTS, clocked, parser, psnr, read_images, write_results
+from mfoe import files
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
-from mfoe.ct import line_integrals
+from mfoe.ct import find_axis, line_integrals, reconstruct
 from mfoe.operators import ConeBeam, FanBeam, Operator, ParallelBeam
 
 SIDE, VIEWS = 181, 120  # of the simulated scans
@@ -121,10 +122,16 @@ def total_variation(y: Host, op: Operator, weight: float, x: Host, steps: int) -
 
 
 def walnut(options: Any) -> dict[str, Any]:
+    """A measured cone beam, at each binning."""
+    return {f"binned {n}x{n}": _walnut(options, n) for n in options.bin}
+
+
+def _walnut(options: Any, binning: int) -> dict[str, Any]:
     """Score every fourth view against FDK from all 120, where all views see the volume.
 
     FDK interpolates, and so blurs by about a pixel of its detector. So one reference is made from
     the binned views, and a sharper one from the whole detector, with its voxels binned afterwards.
+    The other 90 views, which each volume has to predict, are not blurred at all.
     """
     scan = np.load(options.data / "ct/cone/walnut_120views.npz")
     near, far, views = float(scan["sid"]), float(scan["sdd"]), scan["sinogram"].astype(np.float32)
@@ -143,20 +150,22 @@ def walnut(options: Any) -> dict[str, Any]:
 
     def reference(factor: int) -> Host:
         y, op = problem(factor, 1)
-        x = binned(op.fbp(y), options.bin // factor)
+        x = binned(op.fbp(y), binning // factor)
         return x.reshape(x.shape[-1], -1, *x.shape[1:]).mean(axis=1)
 
-    references = {"binned before": reference(options.bin), "binned after": reference(1)}
-    y, op = problem(options.bin, 4)
+    references = {"binned before": reference(binning), "binned after": reference(1)}
+    y, op = problem(binning, 4)
     place = np.abs(np.linspace(-1, 1, op.shape[0]))
     seen = (np.hypot(place, place[:, None]) < 1) & (place[:, None, None] < 0.9)
     rows, volumes = {}, dict(references)
+    (every, whole), held = problem(binning, 1), np.arange(len(views)) % 4 > 0
 
     def score(name: str, method: Callable[[], Host]) -> dict[str, float]:
         seconds, x = clocked(method)
         volumes[name], rows[name] = x, {"seconds": seconds}
         for key, truth in references.items():
             rows[name][key] = metrics.psnr(x[seen], truth[seen], np.quantile(truth[seen], 0.999))
+        rows[name]["held out"] = metrics.psnr(whole.forward(x)[held], every[held], every.max())
         print(name, rows[name], flush=True)
         return rows[name]
 
@@ -172,23 +181,49 @@ def walnut(options: Any) -> dict[str, Any]:
             start = volumes[f"tv {min(scores, key=lambda old: abs(math.log(old / weight))):g}"]
         solver = partial(total_variation, y, op, weight, start, options.steps)
         scores[weight] = score(f"tv {weight:g}", solver)
-        best = [max(scores, key=lambda old: scores[old][key]) for key in references]
+        best = [max(scores, key=lambda old: scores[old][key]) for key in (*references, "held out")]
         untried = [one * step for one in best for step in (2, 0.5) if one * step not in scores]
     if options.volumes:
-        np.savez(options.volumes, allow_pickle=False, **volumes)
-    return {"binning": options.bin, "tv steps": options.steps, **rows}
+        np.savez(options.volumes / f"walnut{binning}.npz", allow_pickle=False, **volumes)
+    return {"tv steps": options.steps, **rows}
 
 
-PARTS = {part.__name__: part for part in (counts, projector, walnut)}
+def laboratory(options: Any) -> dict[str, Any]:
+    """A home-built cone beam's raw counts: 30 views, against FDK from the other 150."""
+    counts = np.asarray(files.read(options.data / "ct/cone/lab_counts.tif").pixels)
+    geometry: dict[str, Any] = {"source_to_axis": 308.7, "source_to_detector": 457.7}
+    seen, y = np.arange(180) % 6 == 0, -np.log(counts.swapaxes(1, 2) / np.float32(50_800))
+    # FDK is told the axis, the way that it turns and the level of air. mfoe is not.
+    angles = -np.arange(180) * np.pi / 90
+    offset = find_axis(y, angles, fan=True) - 55.5
+
+    def fdk(views: Host, window: Any) -> Host:
+        sizes = {"spacing": 1.11, "pixel_size": 1.11 * 308.7 / 457.7, **geometry}
+        op = ConeBeam((112,) * 3, angles[views], (112, 112), offset=(0, offset), **sizes)
+        return op.fbp(y[views], window)
+
+    volumes = {"fdk": fdk(seen, "ramp"), "fdk, hann": fdk(seen, "hann")}
+    seconds, volumes["mfoe"] = clocked(partial(reconstruct, counts[seen], pitch=1.11, **geometry))
+    place, truth = np.abs(np.linspace(-1, 1, 112)), fdk(~seen, "ramp")
+    inside = (np.hypot(place, place[:, None]) < 0.93) & (place[:, None, None] < 0.8)
+    if options.volumes:
+        np.savez(options.volumes / "laboratory.npz", allow_pickle=False, truth=truth, **volumes)
+    score = partial(metrics.psnr, reference=truth[inside], peak=np.quantile(truth[inside], 0.999))
+    return {name: score(x[inside]) for name, x in volumes.items()} | {"seconds": seconds}
+
+
+PARTS = {part.__name__: part for part in (counts, projector, walnut, laboratory)}
 
 
 def main() -> None:
     command = parser(__doc__)
     command.add_argument("--only", choices=PARTS, help="and keep the other parts' results")
-    command.add_argument("--bin", type=int, default=2, help="of the walnut's detector")
+    command.add_argument(
+        "--bin", type=int, nargs="+", default=[2, 4], help="of the walnut's detector"
+    )
     command.add_argument("--tv", type=float, default=0.02, help="the first weight to try")
     command.add_argument("--steps", type=int, default=80, help="for each weight of TV")
-    command.add_argument("--volumes", type=Path, help="an .npz file for the walnut's volumes")
+    command.add_argument("--volumes", type=Path, help="a folder for the volumes")
     options = command.parse_args()
     mfoe.set_num_threads(1)
     path = options.out or RESULTS / "ct.json"

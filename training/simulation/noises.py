@@ -11,6 +11,7 @@ from scipy import ndimage
 
 from mfoe._util.arrays import Host
 from mfoe.noise.camera import Camera
+from mfoe.operators import ParallelBeam
 from training.simulation import scenes
 from training.simulation.scenes import Shape, filtered, frequencies, log_uniform, smooth_field
 
@@ -91,16 +92,27 @@ def _back_projected(shape: Shape, rng: Generator) -> Host:
 
 
 def _tomogram(x: Host, rng: Generator) -> Shot:
-    """Tissue of low contrast in air. The noise is strongest inside, and its streaks turn."""
-    body = smooth_field(x.shape, rng)
-    inside = ndimage.gaussian_filter(1.0 * (body > rng.uniform(-0.3, 0.5)), rng.uniform(0.6, 2))
+    """Tissue of low contrast in air, with the back-projected noise of the rays that cross it."""
+    (height, width), body = x.shape, smooth_field(x.shape, rng)
+    if rng.random() < 0.7:  # all of it is in view
+        down, across = (np.linspace(-1, 1, side) / rng.uniform(0.5, 1.1) for side in x.shape)
+        body = 0.3 * body + 1 - np.hypot.outer(down, across)
+    inside = ndimage.gaussian_filter(1.0 * (body > rng.uniform(0, 0.4)), rng.uniform(0.6, 2))
     x = inside * (0.5 + log_uniform(rng, 0.04, 0.6) * ndimage.gaussian_filter(x, 0.8))
-    turn, white = np.pi / 2 * smooth_field(x.shape, rng), rng.standard_normal((2, *x.shape))
-    first, second = (filtered(part, _back_projected(x.shape, rng)) for part in white)
-    deviations = 1 + rng.uniform(0, 1.5) * ndimage.gaussian_filter(inside, 8) + 0.4 * body
-    noise = deviations / deviations.mean() * (np.cos(turn) * first + np.sin(turn) * second)
-    noisy = x + log_uniform(rng, 0.006, 0.06) * noise
-    return Shot(x, noisy, _law("photon", deviations), frozenset({"correlated"}))
+    views = max(x.shape)
+    angles = (np.arange(views) + rng.random()) * np.pi / views
+    op = ParallelBeam((height, width), angles, int(np.hypot(height, width)) + 2)
+    depths = op.forward(inside.astype(np.float32))
+    variances = np.exp(rng.uniform(1, 8) * depths / (depths.max() or 1))
+    rays = np.sqrt(variances) * rng.standard_normal(depths.shape, np.float32)
+    # A fan's rays, and the windows of a scanner's filter, leave less noise far from the object.
+    gains = 1 + rng.uniform(0, 1.2) * ndimage.gaussian_filter(inside, views / 16)
+    noise = gains * op.fbp(ndimage.gaussian_filter1d(rays, rng.uniform(0.3, 1.1)))
+    noisy = x + log_uniform(rng, 0.005, 0.06) * noise / noise.std()
+    if rng.random() < 0.5:  # scanners store nothing far below air
+        noisy = noisy.clip(-rng.uniform(0, 0.03))
+    law = _law("photon", gains * np.sqrt(op.adjoint(variances)))
+    return Shot(_mean_given(x, noisy), noisy, law, frozenset({"correlated"}))
 
 
 def _white(x: Host, rng: Generator) -> Shot:
@@ -184,7 +196,7 @@ def _camera(x: Host, rng: Generator) -> Shot:
 
 
 _KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera, _tomogram
-_SHARES = 0.33, 0.16, 0.22, 0.10, 0.04, 0.08, 0.07
+_SHARES = 0.32, 0.16, 0.22, 0.10, 0.04, 0.08, 0.08
 
 
 def _stored(found: Shot, rng: Generator) -> Shot:

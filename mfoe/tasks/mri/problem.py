@@ -82,7 +82,8 @@ def task(source: str, args: Namespace) -> Task:
         return _task(scan if twix or groups else _centred(scan), args)
     guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
     scan = _in_order(scan)
-    return replace(_task(scan if args.as_is else _on_time(scan), args), guesses=(guess,))
+    scan = scan if getattr(args, "as_is", False) else _on_time(scan)
+    return replace(_task(scan, args), guesses=(guess,))
 
 
 def _from_grid(source: str, args: Namespace) -> Acquired:
