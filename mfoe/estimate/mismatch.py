@@ -27,7 +27,7 @@ from mfoe.solvers.problem import Problem
 
 CONSISTENT = 1.15  # over the noise. Exact scans reach 1.0, and a finer grid alone gives 0.9 to 1.5.
 FIRST, FURTHER = 50, 25  # iterations of the first fit, and of each that goes on from its neighbour
-MOST_DOUBLINGS = 6
+FIRST_DOUBLINGS, MOST_DOUBLINGS = 2, 6
 
 
 def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool = False) -> Mismatch:
@@ -47,14 +47,12 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     problem = with_weights(treated(problem, treatment), treatment, spacing)
     assert problem.op is not None and options.data_range is not None
     least = math.hypot(treatment.level, LEAST_NOISE * problem.gain * options.data_range)
-    seen = least
-    if not real:
-        measured = holdout.measured_entries(problem)
-        op = holdout.Subset(problem.op, measured)
-        seen = inconsistency(op, problem.y * measured, measured, CONSISTENT * least)
-        if seen <= CONSISTENT * least:
-            return Mismatch()
-    return _best_predicting(problem, noise, options, least, seen)
+    measured = holdout.measured_entries(problem)
+    op = holdout.Subset(problem.op, measured)
+    seen = inconsistency(op, problem.y * measured, measured, CONSISTENT * least)
+    if seen <= CONSISTENT * least and not real:
+        return Mismatch()
+    return _best_predicting(problem, noise, options, least, max(seen, least))
 
 
 def _sample(problem: Problem) -> Problem:
@@ -79,9 +77,12 @@ def _sample(problem: Problem) -> Problem:
 
 
 def _best_predicting(
-    problem: Problem, noise: NoiseModel, options: Options, least: float, guess: float
+    problem: Problem, noise: NoiseModel, options: Options, least: float, seen: float
 ) -> Mismatch:
-    """Try totals of noise and error that are `least` times powers of 2, from above a `guess`."""
+    """Try totals of noise and error that are powers of 2 times the inconsistency that is `seen`.
+
+    None is lower. There a short fit has not yet gained its streaks, and would be judged too kindly.
+    """
     assert problem.op is not None
     op, y = problem.op, problem.y
     part, _, held, counts = holdout.split(problem, op._held_out())
@@ -95,7 +96,7 @@ def _best_predicting(
         return inner(errors, errors)
 
     def error(doublings: float) -> Mismatch:
-        return Mismatch(least * math.sqrt(4**doublings - 1))
+        return Mismatch(math.sqrt(4**doublings * seen**2 - least**2))
 
     def score(doublings: int) -> float:
         if doublings not in fits:
@@ -108,7 +109,7 @@ def _best_predicting(
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 
-    best = _least(score, min(round(math.log2(guess / least)) + 2, MOST_DOUBLINGS))
+    best = _least(score, FIRST_DOUBLINGS)
     return replace(error(best), beaten=miss(part.start) < score(round(best)))
 
 
