@@ -233,7 +233,7 @@ def _restore_each(
 def _scenes(path: Path, args: Namespace) -> tuple[str, ...]:
     try:
         return (() if args.variable else scene_names(path)) or ("",)
-    except (ImportError, OSError):  # which is told in that file's turn
+    except (ImportError, OSError, ValueError):  # which is told in that file's turn
         return ("",)
 
 

@@ -65,12 +65,14 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
 
 def scene_names(path: Path) -> tuple[str, ...]:
     """Return the names of a microscope file's scenes, if they have to be read one at a time."""
+    if formats.by_name(path) not in formats.MICROSCOPES:
+        return ()
     try:
-        if formats.of_existing(path) in formats.MICROSCOPES:
-            read(path)
-    except ValueError as error:  # any other fault is told when the file is read to be restored
-        if isinstance(error.__cause__, SeveralScenes):
-            return error.__cause__.names
+        read(path)
+    except ValueError as error:
+        if not isinstance(error.__cause__, SeveralScenes):
+            raise
+        return error.__cause__.names
     return ()
 
 

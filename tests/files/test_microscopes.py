@@ -124,6 +124,7 @@ def test_cut_and_oversized_files_are_refused_when_they_are_opened(command, rng):
     for name in "a.czi", "a.lif", "b.lif":
         with pytest.raises(ValueError, match="cut short"):
             files.read(name)
+        assert "cut short" in command(f"denoise {name} folder/", 1)
 
 
 def test_real_files_have_their_axes_sizes_and_optics(data):
