@@ -5,6 +5,7 @@ mfoe: by default, and at the best of several levels of white noise, found with t
 """
 
 import tempfile
+import warnings
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -116,8 +117,9 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.set_defaults(weights=joint.WEIGHTS)
     arguments.add_argument("--folder", default="cbsd68", help="of natural/")
-    arguments.add_argument("--every", type=int, default=4, help="take every so many pictures")
+    arguments.add_argument("--every", type=int, default=6, help="take every so many pictures")
     options = arguments.parse_args()
+    warnings.simplefilter("ignore", mfoe.FitWarning)  # of the levels that the search tries
     pictures = read_images(options.data / "natural" / options.folder, "RGB")[:: options.every]
     results: dict[str, Any] = {"crops": len(pictures)}
     with tempfile.TemporaryDirectory() as folder:

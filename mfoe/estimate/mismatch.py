@@ -49,7 +49,9 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     least = math.hypot(treatment.level, LEAST_NOISE * problem.gain * options.data_range)
     measured = holdout.measured_entries(problem)
     op = holdout.Subset(problem.op, measured)
-    seen = inconsistency(op, problem.y * measured, measured, CONSISTENT * least)
+    # From zero, the edges of an object that fills the grid take hundreds of steps to explain.
+    left = (problem.y - problem.op.forward(problem.start)) * measured
+    seen = inconsistency(op, left, measured, CONSISTENT * least)
     if seen <= CONSISTENT * least and not real:
         return Mismatch()
     return _best_predicting(problem, noise, options, least, max(seen, least))

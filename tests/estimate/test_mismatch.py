@@ -52,6 +52,14 @@ def test_an_exact_operator_has_no_error(case):
     assert mfoe.minimize(y, right, max_iter=1).operator_error == 0
 
 
+@pytest.mark.parametrize("views", [20, 40, 60])
+def test_few_exact_views_of_a_scene_that_fills_the_grid_have_no_error(rng, views):
+    angles = (np.arange(views) + 0.5) * np.pi / views
+    op = ParallelBeam(SCENE.shape, angles, 136, spacing=1, pixel_size=0.5)
+    y = op.forward(SCENE) + rng.normal(0, 0.1, op.measurement_shape)
+    assert mfoe.minimize(y.astype(np.float32), op, max_iter=1).operator_error == 0
+
+
 @pytest.mark.filterwarnings("ignore::mfoe.FitWarning")
 def test_counting_the_error_of_an_operator_beats_counting_the_noise_alone(case, psnr):
     x, y, right, near = case

@@ -59,7 +59,8 @@ def test_counts_without_flats_get_the_level_of_air(rng, told, air):
     counts = rng.poisson(30_000 * np.exp(-CLEAN))
     x = reconstruct(counts, angles=ANGLES, air=air, keep_stripes=True)
     assert ("looks like counts" in told()) == (air is None)
-    assert error(x, TRUTH) < 0.06
+    flats = np.full(SIDE, 30_000)
+    assert error(x, reconstruct(counts, angles=ANGLES, flats=flats, keep_stripes=True)) < 0.005
 
 
 @pytest.mark.filterwarnings("ignore::mfoe.FitWarning")
