@@ -45,7 +45,7 @@ def counts(options: Any) -> dict[str, Any]:
             expected = photons * np.exp(-scale * clean).reshape(VIEWS, -1, 2).mean(axis=-1)
             raw = 3.7 * np.random.default_rng(seed).poisson(expected)
             y, noise = line_integrals(raw, np.full(256, 3.7 * photons), return_noise=True)
-            levels = "white", float(np.sqrt(np.mean(noise**2))), noise
+            levels = None, float(np.sqrt(np.mean(noise**2))), noise
             found = [op.fbp(y, "hann")]
             found += [mfoe.solve(y, op, options.weights, noise=n) for n in levels]
             scores.append([psnr(x / scale, binned(image, 2)) for x in found])
