@@ -34,7 +34,8 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     """Measure the error of a problem's operator. That of a `real` scan is never taken for exact."""
     assert problem.op is not None
     if problem.op.measurement_kind() == "image":
-        psf, y = problem.op.impulse_response(), problem.y
+        part = _sample(problem)
+        psf, y = (part.op or problem.op).impulse_response(), part.y
         return Mismatch(0.0 if psf is None or is_complex(y) else psf_error(y, psf, noise.typical))
     options = replace(options, lam=None, data_range=choose(problem, 0, options).data_range)
     problem = _sample(problem)

@@ -3,12 +3,13 @@
 import warnings
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Literal, TypeGuard
+from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, fold, like, mirror
 from mfoe.operators.base import Operator
+from mfoe.operators.blend import Blend, tents
 from mfoe.operators.convolution import Convolution
 from mfoe.operators.inputs import grid_shape, host_copy
 from mfoe.operators.psf import flaws, trimmed
@@ -25,6 +26,7 @@ class Blur(Operator):
         The image of a point at index ``side // 2`` along each axis, for odd and even sizes alike.
         It is neither normalised nor re-centred. One that stands on a background, or lies far off
         centre, gets a warning: see `prepare_psf`. A 2-D one blurs each slice of a volume.
+        For a blur that varies across an image, pass a grid: (rows, columns, height, width).
     shape : tuple of int
         The (height, width) of the image, or the (slices, height, width) of the volume.
     boundary : {"unknown", "periodic", "mirror"}
@@ -35,6 +37,8 @@ class Blur(Operator):
     Notes
     -----
     With c the centre above, y[i] = sum_k psf[k] x[i + c - k], as in `scipy.ndimage.convolve`.
+    A grid divides the image into equal cells, and each PSF holds at the middle of its cell. That of
+    pixel i of y is interpolated bilinearly between them, and is constant beyond the outermost.
 
     Examples
     --------
@@ -52,10 +56,11 @@ class Blur(Operator):
 
     def __post_init__(self) -> None:
         psf, shape = host_copy(self.psf, "psf"), grid_shape(self.shape)
-        if psf.ndim not in (2, len(shape)):
+        if psf.ndim not in (2, len(shape), 4 if len(shape) == 2 else 2):
             raise ValueError(
                 f"psf has shape {psf.shape}, and shape is {shape}; pass a 2-D array, as in "
-                "psf[None, :], or a 3-D one with the (slices, height, width) of a volume"
+                "psf[None, :], or a 3-D one with the (slices, height, width) of a volume, or for "
+                "an image a 4-D grid of PSFs"
             )
         if not psf.any():
             raise ValueError("psf is all zero, so nothing is measured; pass the image of a point")
@@ -63,8 +68,13 @@ class Blur(Operator):
             raise ValueError(
                 f"boundary is {self.boundary!r}; pass 'unknown', 'periodic' or 'mirror'"
             )
-        taps = trimmed(psf if psf.ndim == len(shape) else psf[None])
-        convolution = Convolution(*taps, shape, self.boundary == "periodic")
+        if psf.ndim < 4:
+            taps = trimmed(psf if psf.ndim == len(shape) else psf[None])
+            convolution = Convolution(*taps, shape, self.boundary == "periodic")
+        elif self.boundary == "periodic":
+            raise ValueError("a grid of PSFs is not periodic; pass boundary='unknown' or 'mirror'")
+        else:
+            convolution = Blend.of(psf, _shares(psf, shape))
         self._set(psf=psf, shape=shape, measurement_shape=shape, _convolution=convolution)
         self._warn_of_flaws()
 
@@ -101,8 +111,11 @@ class Blur(Operator):
     def impulse_response(self) -> Host:
         return self._convolution.impulse_response()
 
+    def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator] | None:
+        return self._convolution._sample(y)
+
     def _warn_of_flaws(self) -> None:
-        if found := flaws(self.psf):
+        if found := flaws(self.psf.mean(axis=(0, 1)) if self.psf.ndim == 4 else self.psf):
             warnings.warn(
                 f"the PSF {' and '.join(found)}, and Blur uses it as it is; for the image of a "
                 "bead, pass mfoe.operators.prepare_psf(psf)",
@@ -118,14 +131,19 @@ class Blur(Operator):
             reach = tuple(2 * side for side in _reach(psf))
         else:
             reach = (2 * int(np.ptp(np.argwhere(psf), axis=0).max()) + max(_reach(psf)),) * 2
-        return Tiling(reach, partial(_tile, psf, self.boundary))
+        if self.psf.ndim < 4:
+            return Tiling(reach, partial(_tile, psf, self.boundary))
+        if self.boundary == "mirror":
+            return None
+        places = self._cached("places", lambda: np.arange(np.prod(self.shape)).reshape(self.shape))
+        return Tiling(reach, partial(_tile_of_grid, self.psf, self.shape), places)
 
     def _norm_ceiling(self) -> float:
         taps = self._convolution.taps
         ceiling = self._convolution._norm_ceiling()
         balanced = all(before == after for before, after in self._convolution.margins)
         symmetric = balanced and all((taps == np.flip(taps, axis)).all() for axis in self._axes)
-        if self.boundary == "periodic" or (symmetric and taps.min() >= 0):
+        if self.boundary == "periodic" or (self.psf.ndim < 4 and symmetric and taps.min() >= 0):
             return ceiling
         return super()._norm_ceiling()
 
@@ -151,6 +169,25 @@ def _tile(
 ) -> Operator:
     mirrored = boundary == "mirror" and margins
     return _CutMirrorBlur(psf, shape, margins) if mirrored else QuietBlur(psf, shape)
+
+
+def _shares(psfs: Host, shape: tuple[int, ...]) -> tuple[Host, Host]:
+    return tents(psfs.shape[0], shape[0]), tents(psfs.shape[1], shape[1])
+
+
+def _tile_of_grid(
+    psfs: Host, frame: tuple[int, ...], shape: tuple[int, ...], margins: Margins, places: Any
+) -> Operator:
+    """Return the blur of the tile whose pixels have these flat indices in the frame."""
+    (down, across), (top, left) = _shares(psfs, frame), divmod(int(places[0, 0]), frame[1])
+    shares = down[:, top : top + shape[0]], across[:, left : left + shape[1]]
+    tile = _Tile(psfs, shape)
+    tile._set(_convolution=Blend.of(psfs, shares))
+    return tile
+
+
+class _Tile(QuietBlur):
+    """A part of a grid's blur. It is no plain blur, and so is not cut again."""
 
 
 class _CutMirrorBlur(Operator):

@@ -19,7 +19,7 @@ def on_slices(op: Operator, count: int) -> Operator:
     shape = count, *op.shape
     if isinstance(op, Composition):
         return on_slices(op.outer, count) @ on_slices(op.inner, count)
-    if is_plain_blur(op):
+    if is_plain_blur(op) and op.psf.ndim == 2:
         return QuietBlur(op.psf, shape, op.boundary)
     if type(op) is Mask:
         return Mask(np.broadcast_to(op.mask, shape))

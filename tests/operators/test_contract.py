@@ -50,6 +50,8 @@ PORTABLE = {
     },
     "blur-direct-margin": lambda s: Blur(uniform(2, 3), s).with_margin()[0],
     "blur-fft-margin": lambda s: Blur(uniform(4, 5), s).with_margin()[0],
+    "blur-grid": lambda s: Blur(uniform(2, 3, 5, 4), s),
+    "blur-grid-margin": lambda s: Blur(uniform(3, 2, 3, 3), s).with_margin()[0],
     "blur-signed": lambda s: Blur([[1, -1]], s),
     "blur-wider-than-image": lambda s: Blur(uniform(3, 45), s),
     "mask": lambda s: Mask(uniform(*s) < 0.5),
