@@ -40,7 +40,7 @@ def compare(
     zoom : (slice, slice), optional
         Rows and columns to enlarge in a second row, such as ``np.s_[40:104, 80:144]``.
     psf : array, optional
-        A 2-D point spread function, to show beside them on a scale of its own.
+        A 2-D point spread function or a grid of them, to show beside them on a scale of its own.
 
     Examples
     --------
@@ -237,10 +237,11 @@ def _show(axes: Any, image: Host, title: str, **options: Any) -> Any:
 
 
 def _draw_psf(column: Any, psf: Host) -> None:
-    if psf.ndim != 2:
-        raise ValueError(f"psf has shape {psf.shape}; pass a 2-D one")
-    shown = np.pad(psf.clip(0) / psf.max(), 1) ** 0.5  # the root shows faint trails
-    _show(column[0], shown, "PSF, {}x{}".format(*psf.shape), interpolation="nearest")
+    if psf.ndim not in (2, 4):
+        raise ValueError(f"psf has shape {psf.shape}; pass a 2-D one, or a grid of them")
+    tiles = _unit_peak(np.array(psf.clip(0), ndmin=4).swapaxes(0, 1)[..., None])
+    shown = _mosaic(tiles) ** 0.5  # the root shows faint trails
+    _show(column[0], shown, "PSF, {}x{}".format(*psf.shape[-2:]), interpolation="nearest")
     for unused in column[1:]:
         unused.set_axis_off()
 

@@ -8,14 +8,14 @@ import numpy as np
 
 from mfoe._util import checks
 from mfoe._util.arrays import Array, Host
-from mfoe.blind import kernels
+from mfoe.blind import kernels, search
+from mfoe.blind.grid import local_psfs
 from mfoe.blind.picture import Picture
-from mfoe.blind.search import search
-from mfoe.blind.verdict import Verdict, verdict
-from mfoe.operators.inputs import host_copy
+from mfoe.blind.verdict import confirmed, varies
+from mfoe.operators.inputs import count, host_copy
 from mfoe.outcome import FitWarning
 
-LEAST_SIDE = 48  # pixels
+LEAST_SIDE, LEAST_CELL = 48, 24  # pixels
 
 
 def estimate_psf(
@@ -24,6 +24,7 @@ def estimate_psf(
     size: int | None = None,
     start: Array | None = None,
     channel_axis: int | None = None,
+    grid: int | tuple[int, int] | None = None,
 ) -> Host:
     """Estimate the point spread function (PSF) of camera shake or missed focus.
 
@@ -38,6 +39,9 @@ def estimate_psf(
         A PSF that is nearly right, to be refined.
     channel_axis : int, optional
         The axis of the colours, which share one PSF.
+    grid : int or (int, int), optional
+        For a blur that varies across the frame, the rows and columns of a grid of PSFs. The result
+        then has the axes (rows, columns, height, width).
 
     Returns
     -------
@@ -49,6 +53,7 @@ def estimate_psf(
     -----
     FitWarning
         If no PSF explains the picture. Then a point is returned, so that nothing is sharpened.
+        Also if the blur plainly varies across the frame, and no `grid` is asked for.
 
     Notes
     -----
@@ -72,22 +77,32 @@ def estimate_psf(
     """
     size, start = checks.count(size, "size"), _checked_start(start)
     picture = Picture.of(_channels(y, channel_axis))
-    if not np.ptp(picture.values):
-        return kernels.point()
-    psf = search(picture, size, start)
-    found = verdict(picture, psf)
-    if found is Verdict.UNEXPLAINED:
+    cells = _checked_cells(grid, picture.values.shape)
+    psf: Host | None = kernels.point()
+    if np.ptp(picture.values):
+        size = size or min(picture.values.shape) // 3
+        psf = confirmed(picture, search.search(picture, size, start))
+        if cells is not None:
+            psf = local_psfs(picture, psf, cells, size)
+        elif psf is not None and psf.size > 1 and varies(picture, psf):
+            warnings.warn(
+                "the blur varies across the picture, so one PSF may leave ripples; crop it to a "
+                "part with one blur, or pass grid=5",
+                FitWarning,
+                stacklevel=2,
+            )
+    if psf is None:
         warnings.warn(
-            "no PSF explains the picture, so it is not sharpened: parts of it are sharp, or the "
-            "blur varies across it, or it has too few edges; crop it to a part with one blur",
+            "no PSF explains the picture, so it is not sharpened: it has too few edges, or parts "
+            "of it are sharp, or its blur varies; crop it to a part with clear edges and one blur"
+            + ", or pass grid=5"
+            * (cells is None),
             FitWarning,
             stacklevel=2,
         )
-    return (
-        psf.astype(np.float64) / psf.sum(dtype=float)
-        if found is Verdict.BLURRED
-        else kernels.point()
-    )
+        psf = kernels.point()
+    psf = psf / psf.sum(axis=(-2, -1), dtype=np.float64, keepdims=True)
+    return np.tile(psf, (*cells, 1, 1)) if cells and psf.ndim == 2 else psf
 
 
 def _channels(y: Any, axis: Any) -> Host:
@@ -123,3 +138,17 @@ def _checked_start(start: Any) -> Host | None:
             "bright point"
         )
     return np.asarray(start.clip(0) / start.clip(0).sum())
+
+
+def _checked_cells(grid: Any, shape: tuple[int, ...]) -> tuple[int, int] | None:
+    if grid is None:
+        return None
+    if np.shape(grid) not in ((), (2,)):
+        raise ValueError(f"grid is {grid!r}; pass a positive integer, or the rows and the columns")
+    rows, columns = (count(n, "grid") for n in np.broadcast_to(grid, 2).tolist())
+    if min(shape) < 2 * LEAST_SIDE or min(shape[0] / rows, shape[1] / columns) < LEAST_CELL:
+        raise ValueError(
+            f"a grid of {rows}x{columns} is too fine for a picture of {shape[0]}x{shape[1]}; it "
+            f"needs {2 * LEAST_SIDE} pixels a side, and {LEAST_CELL} in a cell"
+        )
+    return rows, columns

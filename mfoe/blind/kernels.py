@@ -1,6 +1,6 @@
 """Small PSFs with odd sides and a sum of 1: their spectra, their windows, and their updates."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,6 @@ from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 FAINT = 0.015  # of the peak, and of the brightest part's light for one that stands alone
 PROJECTIONS = 25
-NEIGHBOURS = np.ones((3, 3))
 
 
 def point() -> Host:
@@ -21,6 +20,16 @@ def disc(radius: int) -> Host:
     """Return an even disc."""
     light = (radius + 0.5 - np.hypot(*(np.indices((2 * radius + 1,) * 2) - radius))).clip(0, 1)
     return np.asarray(light / light.sum())
+
+
+def is_point(psf: Host) -> bool:
+    """Tell whether all that is bright in it lies within 3x3 pixels."""
+    return bool(np.ptp(np.argwhere(psf > 0.3 * psf.max()), axis=0).max() < 3)
+
+
+def count(psf: Host) -> int:
+    """Return how many of its taps are not faint."""
+    return int(np.count_nonzero(psf > FAINT * psf.max()))
 
 
 def spectrum(psf: Host, grid: tuple[int, ...]) -> Host:
@@ -48,7 +57,7 @@ def centred(psf: Host, margin: int, size: int | None = None) -> Host:
 def centre_of_mass(psf: Host) -> Host:
     """Return how far it lies from the middle."""
     offsets = np.indices(psf.shape).T - np.array(psf.shape) // 2
-    return np.asarray(np.tensordot(offsets.T, psf, 2) / psf.sum())
+    return np.asarray(np.tensordot(offsets.T, psf, psf.ndim) / psf.sum())
 
 
 def padded(psf: Host, shape: Sequence[int]) -> Host:
@@ -58,13 +67,21 @@ def padded(psf: Host, shape: Sequence[int]) -> Host:
 
 
 def cleaned(psf: Host) -> Host:
-    """Drop the haze and the specks that are not joined to a part that matters."""
+    """Drop the haze, and the faintest specks."""
+    kept = joined(psf, FAINT)
+    return np.asarray(kept / kept.sum())
+
+
+def joined(psf: Host, least: float) -> Host:
+    """Return the connected parts that hold at least this share of the brightest one's light."""
     from scipy import ndimage
 
-    labels, count = ndimage.label(psf > FAINT * psf.max(), NEIGHBOURS)
+    neighbours = np.ones((3,) * psf.ndim)
+    labels, count = ndimage.label(psf > FAINT * psf.max(), neighbours)
     light = ndimage.sum_labels(psf * (labels > 0), labels, np.arange(count + 1))
-    kept = psf * ndimage.binary_dilation((light >= FAINT * light.max())[labels], NEIGHBOURS)
-    return np.asarray(kept / kept.sum())
+    return np.asarray(
+        psf * ndimage.binary_dilation((light >= least * light.max())[labels], neighbours)
+    )
 
 
 def enlarged(psf: Host, factor: float) -> Host:
@@ -79,20 +96,28 @@ def enlarged(psf: Host, factor: float) -> Host:
 
 
 def newton_step(psf: Host, gradient: Host, hessian: Host) -> Host:
-    """Minimise a quadratic over non-negative PSFs, by accelerated projected gradients.
+    """Minimise a quadratic over non-negative PSFs.
 
     Its Hessian is a convolution with `hessian`, which is twice as wide as the PSF.
     """
     grid = tuple(map(fast_length, hessian.shape))
-    curvature = spectrum(hessian, grid).real
-    gradient, curvature = (
-        (gradient / curvature.max()).astype(np.float32),
-        curvature / curvature.max(),
-    )
-    start = found = ahead = psf.astype(np.float32)
-    for step in range(PROJECTIONS):
-        change = real_images(half_spectra(ahead - start, grid) * curvature, grid, psf.shape)
-        previous, found = found, np.maximum(ahead - gradient - change, 0)
+    weights = spectrum(hessian, grid).real
+
+    def curvature(change: Host) -> Host:
+        return real_images(half_spectra(change, grid) * weights, grid, psf.shape)
+
+    return projected(psf, gradient, curvature, float(weights.max()), PROJECTIONS)
+
+
+def projected(
+    start: Host, gradient: Host, curvature: Callable[[Host], Host], largest: float, steps: int
+) -> Host:
+    """Take accelerated projected gradient steps. `largest` bounds the curvature's norm."""
+    start = found = ahead = start.astype(np.float32)
+    gradient = gradient.astype(np.float32)
+    for step in range(steps):
+        slope = gradient + curvature(ahead - start)
+        previous, found = found, np.maximum(ahead - slope / largest, 0)
         ahead = found + step / (step + 3) * (found - previous)
     return found
 

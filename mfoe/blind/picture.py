@@ -1,5 +1,7 @@
 """The grey picture that a PSF is read from: its clipped pixels, its pyramid, and its best parts."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,6 +11,7 @@ from mfoe.noise.blocks import estimate_noise
 
 WINDOW, WINDOWS = 256, 4  # the least side of a part of a large picture, and how many are read
 PSFS_A_WINDOW = 4  # along its side
+BLOCKING = 0.5  # of the steps' deviation; so it was 0.007 to 0.012, with noise of 0.008 before JPEG
 MOST_CLIPPED = 0.25  # of a picture; more than that is white paper, and not lights
 
 
@@ -27,14 +30,17 @@ class Picture:
 
         grey = channels.mean(axis=0, dtype=np.float64)
         low, high = np.quantile(grey[:: 1 + grey.size // 10**6], [0.001, 0.999])
-        values = ((grey - low) / (high - low or np.ptp(grey) or 1)).astype(np.float32)
+        span = float(high - low or np.ptp(grey) or 1)
+        values = ((grey - low) / span).astype(np.float32)
         brightest, clipped = channels.max(axis=0), np.zeros(grey.shape, bool)
         top = float(brightest.max())
         if np.count_nonzero(brightest == top) > 1e-4 * grey.size + 4:
             # JPEG leaves ripples of a few levels on a blown light.
             clipped = ndimage.maximum_filter(brightest >= top - 0.01 * (high - low), 3)
         trust = ~clipped | (clipped.mean() > MOST_CLIPPED)
-        return cls(values, trust.astype(np.float32), float(estimate_noise(values)))
+        return cls(
+            values, trust.astype(np.float32), math.hypot(estimate_noise(values), blocking(values))
+        )
 
     def shrunk(self, scale: float) -> "Picture":
         """Return the picture at a scale of 1 or less."""
@@ -45,8 +51,9 @@ class Picture:
             _shrunk(self.values, scale), np.float32(1) * trust, 0.85 * scale * self.noise
         )
 
-    def part(self, box: tuple[slice, ...]) -> "Picture":
-        """Return a part of it."""
+    def around(self, place: Host, half: Host) -> "Picture":
+        """Return the part that reaches `half` to either side of a place."""
+        box = tuple(map(slice, *np.rint([place - half, place + half]).astype(int).clip(0)))
         return Picture(self.values[box], self.trust[box], self.noise)
 
     def windows(self, psf_side: int) -> tuple[Host, Host]:
@@ -71,6 +78,26 @@ class Picture:
         field = field.reshape(len(field), 2, -1)
         best = np.argsort(-np.linalg.eigvalsh(field @ field.mT)[:, 0], kind="stable")[:WINDOWS]
         return values[best], trust[best]
+
+
+def middles(cells: Sequence[int], frame: Sequence[int]) -> Host:
+    """Return those of the cells of a grid, row by row."""
+    return np.asarray((np.array([*np.ndindex(*cells)]) + 0.5) * frame / cells)
+
+
+def blocking(values: Host) -> float:
+    """Return the deviation of JPEG's rounding, from the steps between its blocks of 8 pixels.
+
+    It lies at low frequencies, where an estimate of white noise does not look.
+    """
+    excess = []
+    for image in values, values.T:
+        image = image[:: 1 + image.size // 10**6]
+        steps = (np.diff(image, 3) / 2) ** 2
+        steps = np.minimum(steps, np.quantile(steps, 0.99))
+        by_phase = [float(steps[:, phase::8].mean()) for phase in range(8)]
+        excess.append(max(by_phase) - float(np.median(by_phase)))
+    return BLOCKING * math.sqrt(min(excess))
 
 
 def contrast(windows: Host, noise: float) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe._util.linalg import conjugate_gradients
 from mfoe.blind import kernels, prior
-from mfoe.blind.prior import divergence, gradients, laplacian, softness
+from mfoe.blind.prior import divergence, gradients, laplacian
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 #: The values of w for which the means over frequencies are taken.
@@ -36,15 +36,18 @@ class Posterior:
     `trust` is 0 where they were not measured. `reach` is the shape of the widest PSF.
     """
 
-    def __init__(self, windows: Host, trust: Host, reach: tuple[int, ...]) -> None:
+    def __init__(
+        self, windows: Host, trust: Host, reach: tuple[int, ...], scene: prior.Scene
+    ) -> None:
         sides = windows.shape[1:]
         self.grid = tuple(fast_length(n + r + 1) for n, r in zip(sides, reach, strict=True))
         self.coarse = tuple(fast_length(max(3 * r // 2 + 2, 20)) for r in reach)
+        self.soft, self.soft_coarse = scene.softness(self.grid), scene.softness(self.coarse)
         spare = [g - n for g, n in zip(self.grid, sides, strict=True)]
         margins = [(0, 0), *((n // 2, n - n // 2) for n in spare)]
         self.inside = (..., *(slice(n // 2, n // 2 + m) for n, m in zip(spare, sides, strict=True)))
         self.y = np.pad(windows - windows.mean((1, 2), keepdims=True), margins, "edge")
-        self.trust, self.count = np.pad(trust, margins), float(trust.sum())
+        self.trust, self.count = np.pad(trust, margins), max(float(trust.sum()), 1)
         self.x = self.y.copy()
         typical = np.mean((gradients(self.y) ** 2).sum(axis=0)[self.inside])
         self.variance = np.full_like(self.y, 2 * typical + 1e-4)
@@ -54,7 +57,7 @@ class Posterior:
     def update(self, psf: Host, noise: float) -> None:
         """Move the mean towards that for this PSF, and fit the variances to it."""
         self.psf, self.noise = psf, noise
-        self.transfer = transfer = kernels.spectrum(psf, self.grid) * softness(self.grid)
+        self.transfer = transfer = kernels.spectrum(psf, self.grid) * self.soft
         self.weight = noise**2 / self.variance
         self.logs = np.log(self.weight)
         self.bins = (self._places() + 0.5).astype(np.intp) + self.kinds * len(WEIGHTS)
@@ -72,7 +75,7 @@ class Posterior:
         self.x = self.x + conjugate_gradients(
             normal, right, STEPS, dot=np.vdot, inverse=lambda r: self._filter(r, self.inverse)
         )
-        gain = np.abs(kernels.spectrum(psf, self.coarse) * softness(self.coarse)).ravel() ** 2
+        gain = np.abs(kernels.spectrum(psf, self.coarse) * self.soft_coarse).ravel() ** 2
         gain = gain / prior.stiffness(self.coarse)
         gain[:, 0] = gain[:, 1]
         #: The posterior variance of g^T A g over s^2, by metric, by w and by frequency.
@@ -95,19 +98,17 @@ class Posterior:
         cost += self.trust * np.interp(places, np.arange(determinants.size), determinants)
         return np.asarray(cost[self.inside])
 
-    def better_psf(self, sparsity: float) -> Host:
-        """Take a Gauss-Newton step on the bound, and on a prior of sparse, smooth PSFs."""
-        from scipy import ndimage
-
+    def quadratic(self) -> tuple[Host, Host]:
+        """Return the gradient of s^2 / 2 times the bound in the PSF, and its Hessian's taps."""
         psf, variance, grid, coarse = self.psf, self.noise**2, self.grid, self.coarse
         shares = np.bincount(self.bins.ravel(), self.trust.ravel(), self.table[..., 0].size)
         shares = shares.reshape(-1, 1, len(WEIGHTS)).astype(np.float32)
         covariance = ((shares @ self.table)[:, 0] / prior.stiffness(coarse)).sum(axis=0)
-        covariance = variance * covariance.reshape(coarse[0], -1) * softness(coarse) ** 2
+        covariance = variance * covariance.reshape(coarse[0], -1) * self.soft_coarse**2
         covariance[0, 0] = covariance[0, 1]
         residual = self._residual()
         residual -= residual.sum() / self.count * self.trust
-        image = half_spectra(self.x, grid) * softness(grid)
+        image = half_spectra(self.x, grid) * self.soft
         fit = (half_spectra(residual, grid) * image.conj()).sum(axis=0)
         gradient = kernels.taps(covariance * kernels.spectrum(psf, coarse), coarse, psf.shape)
         gradient = gradient - kernels.taps(fit, grid, psf.shape)
@@ -116,14 +117,18 @@ class Posterior:
         # The image follows the PSF where the data are good, which leaves only this curvature.
         stiff = float(np.exp(np.vdot(self.logs, self.trust) / self.count)) * laplacian(grid)
         power = (np.abs(image) ** 2).sum(axis=0)
-        power += variance * self.count * self.inverse * softness(grid) ** 2
+        power += variance * self.count * self.inverse * self.soft**2
         left = stiff / (np.abs(self.transfer) ** 2 + stiff + 0.01)
         hessian = DAMPING * kernels.taps(power * left, grid, [2 * n - 1 for n in psf.shape])
+        return gradient, hessian
 
-        near = ndimage.gaussian_filter(psf, 0.7, mode="constant")
-        error = np.sqrt(hessian.max() * variance * max(self.count / INDEPENDENT, 1))
-        gradient += sparsity * error / (1 + 20 * near / near.max())
-        rough = ROUGHNESS * variance / np.sum(psf**2) ** 2
+    def better_psf(self, sparsity: float) -> Host:
+        """Take a Gauss-Newton step on the bound, and on a prior of sparse, smooth PSFs."""
+        from scipy import ndimage
+
+        psf, (gradient, hessian) = self.psf, self.quadratic()
+        gradient += sparsity * sparseness(psf, hessian, self.noise, self.count)
+        rough = ROUGHNESS * self.noise**2 / np.sum(psf**2) ** 2
         gradient += ndimage.convolve(psf, rough, mode="constant")
         hessian = hessian + kernels.padded(rough, hessian.shape)
         step = kernels.newton_step(psf, gradient, hessian) - psf
@@ -143,3 +148,12 @@ class Posterior:
         spectra = half_spectra(images, self.grid)
         spectra *= transfer
         return real_images(spectra, self.grid, self.grid)
+
+
+def sparseness(psf: Host, hessian: Host, noise: float, count: float) -> Host:
+    """Return the slope of a penalty on taps: a standard error at zero, and less near the light."""
+    from scipy import ndimage
+
+    near = ndimage.gaussian_filter(psf, 0.7, mode="constant")
+    error = noise * np.sqrt(hessian.max() * max(count / INDEPENDENT, 1))
+    return np.asarray(error / (1 + 20 * near / near.max()))

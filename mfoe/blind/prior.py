@@ -5,6 +5,7 @@ a horizon by a long streak in the PSF. So each pixel has one of a few metrics A,
 gradient g counts as g^T A g.
 """
 
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -13,11 +14,21 @@ from mfoe._util.arrays import Host
 
 TURNS, RATIOS = 8, (4, 16, 64)  # the directions of the metrics, and their eigenvalues' ratios
 NEIGHBOURHOOD = 9  # the side of the square that shows an edge's direction
-# Sharp photographs have more shading, and softer edges, than independent gradients give. Left out
-# of the prior, the first comes out as a halo around the PSF, and the second widens it.
-SLOPE, EDGE = 0.03, 0.1
 POWER = 3.0  # of the structure tensor's ratio; 2 lost 0.7 dB on seven hard simulated shakes
 UNSEEN = 0.02  # the weight of the posterior variance in it; at 1, hardly a pixel has a direction
+
+
+@dataclass(frozen=True)
+class Scene:
+    """How a sharp picture's spectrum differs from that of independent gradients."""
+
+    shading: float  #: how much steeper it falls. Too little gives the PSF a halo, too much a spike
+    edges: float  #: half the variance of their own blur, which would otherwise widen the PSF
+
+    def softness(self, grid: tuple[int, ...]) -> Host:
+        """Return the filter that makes that difference."""
+        squares = laplacian(grid)
+        return np.asarray((1 + squares / 0.01) ** -self.shading * np.exp(-self.edges * squares))
 
 
 def _metrics() -> Host:
@@ -87,13 +98,6 @@ def stiffness(grid: tuple[int, ...]) -> Host:
     down, across = (one.ravel() for one in np.broadcast_arrays(*_differences(grid)))
     products = np.stack([np.abs(down) ** 2, np.abs(across) ** 2, 2 * (down * across.conj()).real])
     return np.maximum(METRICS.T @ products, 1e-9, dtype=np.float32)
-
-
-@lru_cache(maxsize=4)
-def softness(grid: tuple[int, ...]) -> Host:
-    """Return the filter that gives a field of independent gradients a photograph's spectrum."""
-    differences = laplacian(grid)
-    return np.asarray((1 + differences / 0.01) ** -SLOPE * np.exp(-EDGE * differences))
 
 
 def _differences(grid: tuple[int, ...]) -> list[Host]:

@@ -1,7 +1,10 @@
-"""From a coarse picture to the full one, with several starts, of which the evidence keeps one."""
+"""From a coarse picture to the full one, with several starts, of which the evidence keeps one.
+
+The figures beside the constants are in dB, from Levin's first scene and from simulated shakes.
+"""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,12 +13,17 @@ from mfoe._util.arrays import Host
 from mfoe.blind import kernels
 from mfoe.blind.picture import Picture, contrast
 from mfoe.blind.posterior import Posterior
+from mfoe.blind.prior import Scene
 from mfoe.operators.psf import resampled
 
 STEP = 2**0.5  # between the levels of the pyramid
 COARSEST = 44  # pixels on the shorter side
 WARM_UP, MARGIN = 3, 3  # rounds before the PSF moves, and pixels that it can grow by in one fit
-SPOT = np.outer([1, 2, 1], [1, 2, 1]) / 16
+SPOT, DISC = np.outer([1, 2, 1], [1, 2, 1]) / 16, kernels.disc(3)
+# A PSF of RESOLVED pixels needs no new start beside it, and one of WIDEST no finer level.
+RESOLVED, WIDEST = 17, 75
+# What a tap must gain, in a picture of so many pixels. Haze gained 4, and true trails 14 to 39.
+TAP, TAP_PIXELS = 7.0, 212**2
 
 
 @dataclass(frozen=True)
@@ -25,43 +33,58 @@ class Fit:
     sparsity: float  #: a new tap must be this many standard errors above zero
     #: All that is weaker than this share of the contrast counts as noise, in the first round and in
     #: the last. So strong edges lead.
-    shares: tuple[float, float] = 0.8, 0.4
+    shares: tuple[float, float]
+    scene: Scene
     rounds: int = 15
 
+    def noises(self, edges: float, noise: float) -> Iterator[tuple[int, float]]:
+        """Yield each round's number, negative while the PSF rests, and what counts as noise."""
+        first, last = (math.hypot(share * edges, noise) for share in self.shares)
+        for done in range(-WARM_UP, self.rounds):
+            yield done, first * (last / first) ** min(max(done / (0.7 * self.rounds), 0), 1)
 
-SPARSE, LOOSE, LAST = Fit(4), Fit(0.5), Fit(1.5, (0.4, 0.15))
-DISCS = {0: 3, 1: 5, 2: 5}
-BEAM = 2
+
+# The first loses up to 7 on long shakes, and the second 4 by haze where the scene has a horizon.
+SPARSE, LOOSE = Fit(4, (0.8, 0.4), Scene(0.03, 0.2)), Fit(0.5, (0.8, 0.4), Scene(-0.04, 0.1))
+# In the last, edges of 0.1 lose 0.3, and a share that ends at 0.03 loses 0.4.
+FINISH = Fit(1.5, (0.5, 0.25), Scene(-0.02, 0.1), 9), Fit(3, (0.25, 0.1), Scene(0.03, 0.22), 18)
+JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7)
 
 
-def search(picture: Picture, size: int | None = None, start: Host | None = None) -> Host:
+def search(picture: Picture, size: int, start: Host | None = None) -> Host:
     """Return the PSF with the best evidence, of no more than `size` pixels a side."""
     top = max(int(math.log(min(picture.values.shape) / COARSEST, STEP)), 1)
-    if widest := size or (start is not None and max(start.shape)):
-        top = min(top, max(math.ceil(math.log(widest / 7, STEP)), 1))
+    widest = size if start is None else min(size, max(start.shape))
+    top = min(top, max(math.ceil(math.log(widest / 7, STEP)), 1))
     sparse = SPOT if start is None else resampled(start, [STEP**top] * 2)
     loose = [sparse]
     for level in range(top, 0, -1):
-        scale = STEP**-level
-        small, limit = picture.shrunk(scale), _limit(picture, size, scale)
-        if start is None and top - level in DISCS:
-            loose.append(kernels.disc(DISCS[top - level]))
-        loose = ranked(small, [refined(small, psf, LOOSE, limit) for psf in loose])
-        loose = [kernels.enlarged(psf, STEP) for psf in loose[: BEAM if top - level < 3 else 1]]
-        sparse = kernels.enlarged(refined(small, sparse, SPARSE, limit), STEP)
-    size = _limit(picture, size, 1)
-    found = [refined(picture, psf, LAST, size) for psf in (sparse, loose[0])]
-    return kernels.centred(ranked(picture, found)[0], 0, size)
+        small, limit = picture.shrunk(STEP**-level), max(math.ceil(size / STEP**level), 3)
+        early = level > top - 3
+        if start is None and (early or (max(loose[0].shape) < RESOLVED and level > 1)):
+            loose.append(DISC)
+        sparse = refined(small, sparse, SPARSE, limit)
+        order = ranked(small, [sparse, *(refined(small, psf, LOOSE, limit) for psf in loose)])
+        if max(order[0].shape) > WIDEST:
+            break
+        others = [psf for psf in order if psf is not sparse or (psf is order[0] and not early)]
+        loose = [kernels.enlarged(psf, STEP) for psf in others[: 1 + (level > top - 2)]]
+        # Haze around a point is the scene's own structure, and would grow from level to level.
+        sparse = SPOT if kernels.is_point(sparse) else kernels.enlarged(sparse, STEP)
+    rest, psf = STEP ** (level - 1), kernels.enlarged(order[0], STEP)
+    picture = picture.shrunk(1 / rest)
+    for fit in FINISH:
+        psf = refined(picture, psf, fit, math.ceil(size / rest))
+    return kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size)
 
 
-def refined(picture: Picture, psf: Host, fit: Fit, size: int | None) -> Host:
+def refined(picture: Picture, psf: Host, fit: Fit, size: int) -> Host:
     """Alternate between the sharp image's posterior and the PSF."""
     psf = kernels.centred(psf, MARGIN, size)
     windows, trust = picture.windows(max(psf.shape))
-    posterior, edges = Posterior(windows, trust, psf.shape), contrast(windows, picture.noise)
-    first, last = (math.hypot(share * edges, picture.noise) for share in fit.shares)
-    for done in range(-WARM_UP, fit.rounds):
-        posterior.update(psf, first * (last / first) ** min(max(done / (0.7 * fit.rounds), 0), 1))
+    posterior = Posterior(windows, trust, psf.shape, fit.scene)
+    for done, noise in fit.noises(contrast(windows, picture.noise), picture.noise):
+        posterior.update(psf, noise)
         psf = psf if done < 0 else posterior.better_psf(fit.sparsity)
         if done % 3 == 1:
             posterior.orient()
@@ -69,26 +92,26 @@ def refined(picture: Picture, psf: Host, fit: Fit, size: int | None) -> Host:
 
 
 def ranked(picture: Picture, psfs: Sequence[Host]) -> list[Host]:
-    """Return the PSFs in the order of their evidence."""
-    if len(psfs) == 1:
-        return list(psfs)
-    return [psfs[i] for i in np.argsort([one.sum() for one in costs(picture, psfs)])]
+    """Return the PSFs in the order of their evidence, less the price of their taps."""
+    pairs = zip(costs(picture, psfs), psfs, strict=True)
+    return [psfs[i] for i in np.argsort([c.sum() + price(psf, c.size) for c, psf in pairs])]
+
+
+def price(psf: Host, pixels: int) -> float:
+    """Return what its taps must gain in -2 log evidence, in a picture of so many pixels."""
+    return TAP * min(pixels / TAP_PIXELS, 1) * kernels.count(psf)
 
 
 def costs(picture: Picture, psfs: Sequence[Host]) -> list[Host]:
     """Return each pixel's part of -2 log evidence, for each PSF."""
     reach, found = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist()), []
     windows, trust = picture.windows(max(reach))
-    noise = math.hypot(LOOSE.shares[1] * contrast(windows, picture.noise), picture.noise)
+    noise = math.hypot(JUDGE.shares[1] * contrast(windows, picture.noise), picture.noise)
     for psf in psfs:
-        posterior = Posterior(windows, trust, reach)
-        for done in range(7):
+        posterior = Posterior(windows, trust, reach, JUDGE.scene)
+        for done in range(JUDGE.rounds):
             posterior.update(psf, noise)
             if done in (1, 3):
                 posterior.orient()
         found.append(posterior.cost())
     return found
-
-
-def _limit(picture: Picture, size: int | None, scale: float) -> int:
-    return max(math.ceil(scale * (size or min(picture.values.shape) // 3)), 3)

@@ -32,14 +32,15 @@ def obstacle(image: files.Image, args: Namespace) -> str | None:
 
 def estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
     """Return the task of undoing the blur that each of its pictures shows."""
-    find = partial(_with_blur, start, args.psf_size, plain.channel_axis, args.boundary)
+    options = {"size": args.psf_size, "grid": args.psf_grid, "channel_axis": plain.channel_axis}
+    find = partial(_with_blur, options | {"start": start}, args.boundary)
     if plain.stack:
         return replace(plain, op=find)
     y, op = find(np.asarray(plain.y))
-    if op.psf.size == 1:
-        console.complain("note", "the PSF is a point, so the picture is only denoised")
+    if (sides := op.psf.shape[-2:]) == (1, 1):
+        console.complain("note", "no blur was found in all of the picture, so it is only denoised")
         return replace(plain, psf=op.psf)
-    console.complain("note", f"the PSF was estimated, and has {describe(op.psf.shape)} pixels")
+    console.complain("note", f"the PSF was estimated, and has {describe(sides)} pixels")
     return replace(plain, y=y, op=op, psf=op.psf)
 
 
@@ -50,13 +51,14 @@ def check_saving(path: Path, task: Task) -> None:
             "the input's pictures or channels each have a PSF of their own, and --save-psf writes "
             "one; give a single picture or channel"
         )
-    check_fits(path, files.Image(task.psf))
+    check_fits(path, files.Image(task.psf[0, 0] if task.psf.ndim == 4 else task.psf))
 
 
 def save(path: Path, task: Task, force: bool) -> None:
     """Write the PSF as floats, or with its peak at white in a format that has none."""
     assert task.psf is not None
     psf = task.psf.astype(np.float32)
+    psf = np.block([list(row) for row in psf]) if psf.ndim == 4 else psf
     if (kind := formats.by_name(path)) in (formats.PNG, formats.JPEG):
         white = np.iinfo(np.uint16 if kind is formats.PNG else np.uint8)
         psf = np.rint(psf.clip(0) * (white.max / psf.max())).astype(white.dtype)
@@ -64,8 +66,5 @@ def save(path: Path, task: Task, force: bool) -> None:
         console.complain("note", f"{path.name}: {note}")
 
 
-def _with_blur(
-    start: Host | None, size: int | None, channel_axis: int | None, boundary: Any, y: Host
-) -> tuple[Host, Blur]:
-    psf = estimate_psf(y, size=size, start=start, channel_axis=channel_axis)
-    return y, Blur(psf, y.shape[:2], boundary)
+def _with_blur(options: dict[str, Any], boundary: Any, y: Host) -> tuple[Host, Blur]:
+    return y, Blur(estimate_psf(y, **options), y.shape[:2], boundary)

@@ -24,6 +24,7 @@ KEYWORD = re.compile(r"(?<![\w/.-])(max_iter|data_range|channel_axis|per_slice)(
 PHRASES = {
     "outliers=True": "--outliers remove",
     "outliers=False": "--outliers keep",
+    "pass grid=5": "give --psf-grid 5",
     "pass noise=": "pass --noise ",
 }
 

@@ -37,6 +37,8 @@ def denoise(args: Namespace) -> Reader:
 
 def deblur(args: Namespace) -> Reader:
     """Undo a blur: one that is given, a microscope's, or the one that the picture shows."""
+    if args.gamma and args.background is not None:
+        raise ValueError("--gamma takes 0 for black; leave out --background")
     if args.psf is None:
         if args.refine_psf:
             raise ValueError("--refine-psf improves a PSF that is nearly right; give it as --psf")
@@ -48,6 +50,7 @@ def deblur(args: Namespace) -> Reader:
     def task(source: str) -> Task:
         plain = _plain(_read(source, args), source, args.volume or ndim == 3)
         spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
+        plain = _in_linear_light(plain, args.gamma)
         if not args.refine_psf:
             return _blurred(plain, psf_for(spacing), args)
         if obstacle := blind.obstacle(plain.model, args):
@@ -104,13 +107,18 @@ def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]
 def _without_psf(args: Namespace, source: str) -> Task:
     image = _read(source, args)
     if image.metadata.optics or any(getattr(args, name) for name in psfs.OPTICS):
+        if args.psf_size or args.psf_grid or args.gamma:
+            raise ValueError(
+                "--psf-size, --psf-grid and --gamma do not go with a microscope's optics"
+            )
         return _by_optics(args, source, image)
     if obstacle := blind.obstacle(image, args):
         raise ValueError(
             f"{source} does not state its optics, and {obstacle}; give --psf, or a microscope's "
             "--na, --wavelength and --index"
         )
-    return _less_background(blind.estimated(_plain(image, source, False), None, args), args)
+    plain = _in_linear_light(_plain(image, source, False), args.gamma)
+    return _less_background(blind.estimated(plain, None, args), args)
 
 
 def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
@@ -155,10 +163,22 @@ def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
     op = Blur(psf, _sides(plain), args.boundary)
     task = _less_background(replace(plain, op=op, psf=psf), args)
     bounded = args.background is not None or args.min is not None
-    if psf.ndim == 2 or bounded or plain.y.dtype.kind == "c":
+    if psf.ndim != 3 or bounded or plain.y.dtype.kind == "c":
         return task
     least = few_digits(_background(plain, op))
     return replace(task, least=least, chosen={"min": least})
+
+
+def _in_linear_light(task: Task, gamma: float | None) -> Task:
+    if gamma is None:
+        return task
+    white = task.model.full_scale or float(task.y.max()) or 1.0
+    y = _powered(white, gamma, task.y.astype(np.float32))
+    return replace(task, y=y, finish=partial(_powered, white, 1 / gamma))
+
+
+def _powered(white: float, exponent: float, x: Array, op: object = None) -> Array:
+    return white * (np.maximum(x, 0) / white) ** exponent
 
 
 def _less_background(task: Task, args: Namespace) -> Task:

@@ -33,6 +33,12 @@ def add_options(parser: ArgumentParser) -> None:
     )
     add("--refine-psf", action="store_true", help="fit --psf to the picture")
     add("--psf-size", type=options.count, metavar="PIXELS", help="an estimate's longest side")
+    add("--psf-grid", type=options.count, metavar="N", help="N x N PSFs, for a blur that varies")
+    add(
+        "--gamma",
+        type=options.positive,
+        help="undo the blur in the light that the values encode; 2.2 for a camera's JPEG",
+    )
     add("--save-psf", type=Path, metavar="FILE", help="write the PSF into this file or folder")
     add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
     add(
@@ -67,6 +73,9 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     """Return the number of axes of ``--psf``, and the function that gives it for voxels."""
     if any(getattr(args, name) for name in OPTICS):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
+    if args.psf_grid and not args.refine_psf:
+        grid = _grid(args)
+        return 2, lambda spacing: grid
     psf, own = read_grey(args.psf, "a PSF", volume=True)
     if args.psf_spacing and len(args.psf_spacing) != psf.ndim:
         raise ValueError(
@@ -141,6 +150,19 @@ def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
             "Z,Y,X in nm"
         )
     return spacing
+
+
+def _grid(args: Namespace) -> Host:
+    """Read PSFs that lie side by side in one picture, as ``--save-psf`` writes them."""
+    sheet, count = read_grey(args.psf, "a grid of PSFs", volume=False)[0], args.psf_grid
+    if not any(side % count for side in sheet.shape):
+        psfs = sheet.reshape(count, -1, count, sheet.shape[1] // count).swapaxes(1, 2)
+        if (sums := psfs.sum(axis=(2, 3), keepdims=True)).min() > 0:
+            return np.asarray(psfs / sums)
+    raise ValueError(
+        f"{args.psf} is not {count} x {count} PSFs of one size, side by side; to start a grid "
+        "from one PSF, give --refine-psf"
+    )
 
 
 def _sides(text: str) -> tuple[float, ...]:

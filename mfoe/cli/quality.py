@@ -79,7 +79,7 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> 
     if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
         images = {"direct reconstruction": task.finish(op.start(np.asarray(y)), op)}
     else:
-        images = {"input": y - task.background if task.background else y}
+        images = {"input": task.finish(y, op)}
 
     def shown(image: Array) -> Host:
         return _real(np.asarray(image[*map(_middle, image.shape[:2])]))

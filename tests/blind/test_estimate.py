@@ -1,9 +1,16 @@
+import io
+
 import numpy as np
+import PIL.Image
 import pytest
 import skimage.data
 from scipy import ndimage, signal
 
 import mfoe
+from benchmarks.real import at_best_shift
+from mfoe.blind import rotation
+from mfoe.blind.picture import Picture, blocking, middles
+from mfoe.blind.verdict import confirmed, varies
 from mfoe.operators import Blur
 
 HOOK = np.zeros((9, 9))
@@ -57,6 +64,56 @@ def test_sharp_and_blank_pictures_get_a_point(sharp):
         assert mfoe.estimate_psf(y).tolist() == [[1.0]]
 
 
+def test_a_picture_that_no_psf_explains_gets_a_warning_and_a_point(sharp):
+    drowned = blurred(sharp[:96, :96], np.eye(9) / 9, 0.1)
+    with pytest.warns(mfoe.FitWarning, match="no PSF explains"):
+        assert mfoe.estimate_psf(drowned).tolist() == [[1.0]]
+
+
+def test_a_blur_is_not_confirmed_where_a_part_is_sharp_and_is_seen_to_vary(sharp):
+    def picture(right):
+        y = np.hstack([blurred(sharp, HOOK), blurred(sharp, right)])
+        return Picture.of(y[None])
+
+    assert confirmed(picture(HOOK), HOOK) is not None and not varies(picture(HOOK), HOOK)
+    assert confirmed(picture(np.ones((1, 1))), HOOK) is None
+    assert varies(picture(HOOK[::-1]), (HOOK + HOOK[::-1]) / 2)
+
+
+def test_the_rounding_of_jpeg_counts_as_noise(sharp):
+    y, file = (255 * blurred(sharp, HOOK, 0)).round().astype(np.uint8), io.BytesIO()
+    PIL.Image.fromarray(y).save(file, "JPEG", quality=50)
+    saved = np.asarray(PIL.Image.open(file), float)[3:, 5:]
+    error = np.std(saved - y[3:, 5:])
+    assert blocking(y / 1) < 0.3 * error and 0.6 * error < blocking(saved) < 1.6 * error
+
+
+def test_poses_follow_a_shake_that_turns():
+    sharp, times = skimage.data.camera()[80:320, 160:400] / 255, np.linspace(-1, 1, 13)
+    frames = [
+        ndimage.shift(
+            ndimage.rotate(sharp, 1.5 * t, reshape=False, mode="mirror"), (4 * t, 0), mode="mirror"
+        )
+        for t in times
+    ]
+    y = blurred(np.mean(frames, axis=0), np.ones((1, 1)))
+    poses = rotation.poses(Picture.of(y[None]), 21)
+    psfs = rotation.psfs_at(poses, middles((5, 5), y.shape), y.shape)
+    # The turn adds to the fall on the left, by 5 pixels, and takes as much from it on the right.
+    assert (
+        likeness(psfs[10], np.ones((13, 1))) > 0.85 and likeness(psfs[14], np.ones((3, 1))) > 0.85
+    )
+    x = mfoe.solve(y, Blur(psfs.reshape(5, 5, *psfs.shape[1:]), y.shape))
+    assert at_best_shift(x, sharp) > at_best_shift(y, sharp) + 1
+
+
+def test_a_grid_has_each_side_s_own_blur(sharp):
+    y = np.hstack([blurred(sharp[:96], psf) for psf in (HOOK, HOOK[::-1])])
+    psfs = mfoe.estimate_psf(y, grid=(1, 2), size=13)
+    assert psfs.shape[:2] == (1, 2) and np.allclose(psfs.sum(axis=(2, 3)), 1)
+    assert likeness(psfs[0, 0], HOOK) > 0.85 and likeness(psfs[0, 1], HOOK[::-1]) > 0.85
+
+
 @pytest.mark.parametrize(
     ("y", "options", "message"),
     [
@@ -66,6 +123,8 @@ def test_sharp_and_blank_pictures_get_a_point(sharp):
         (np.full((64, 64), np.nan), {}, "NaN"),
         (np.ones((64, 64)), {"size": 0}, "positive integer"),
         (np.ones((64, 64)), {"start": np.zeros((3, 3))}, "bright point"),
+        (np.ones((128, 128)), {"grid": 9}, "too fine"),
+        (np.ones((128, 128)), {"grid": (2, 2.5)}, "positive integer"),
     ],
 )
 def test_bad_input_is_refused_with_a_remedy(y, options, message):

@@ -7,6 +7,8 @@ import skimage.data
 import tifffile
 from scipy import ndimage
 
+from mfoe.operators import Blur
+
 
 def read(name):
     return np.asarray(PIL.Image.open(name), float)
@@ -50,3 +52,23 @@ def test_what_cannot_be_estimated_or_saved_is_refused(run, sharp):
     assert "--refine-psf" in run("deblur shaken.png a.png --psf short.txt --psf-size 9", 1)
     assert "rename one" in run("deblur shaken.png a.png --save-psf a.png", 1)
     assert "never replaced" in run("deblur shaken.png a.png --save-psf shaken.png --force", 1)
+
+
+def test_a_grid_is_read_saved_and_drawn_side_by_side(run, sharp):
+    psfs = np.array([[np.eye(7), np.eye(7)[::-1]], [np.eye(7), np.eye(7)]]) / 7
+    sheet, y = np.vstack([np.hstack(row) for row in psfs]), Blur(psfs, sharp.shape) @ sharp
+    PIL.Image.fromarray(y.round().astype(np.uint8)).save("shaken.png")
+    np.savetxt("grid.txt", sheet)
+    run("deblur shaken.png a.png --psf grid.txt --psf-grid 2 --save-psf b.npy --plot plot.png")
+    np.testing.assert_allclose(np.load("b.npy"), sheet, atol=1e-7)
+    assert np.std(read("a.png") - sharp) < 0.6 * np.std(y - sharp)
+    assert "not 3 x 3 PSFs" in run("deblur shaken.png c.png --psf grid.txt --psf-grid 3", 1)
+
+
+def test_gamma_undoes_a_blur_of_the_light_itself(run, sharp):
+    encoded = 255 * ndimage.convolve((sharp / 255) ** 2.2, np.eye(7) / 7) ** (1 / 2.2)
+    PIL.Image.fromarray(encoded.round().astype(np.uint8)).save("camera.png")
+    np.savetxt("psf.txt", np.eye(7) / 7)
+    run("deblur camera.png a.png --psf psf.txt")
+    run("deblur camera.png b.png --psf psf.txt --gamma 2.2")
+    assert np.std(read("b.png") - sharp) < 0.6 * np.std(read("a.png") - sharp)

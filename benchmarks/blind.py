@@ -1,0 +1,185 @@
+"""Deblur with no PSF and no option, beside the result with the true PSF.
+
+Scores are PSNR less a frame, at the best shift. Choose on Levin's first scene and on `--images
+bsd400`; the rest is test data.
+"""
+
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+from functools import partial
+from statistics import fmean, median
+from typing import Any
+
+import numpy as np
+from scipy import ndimage
+
+import mfoe
+from benchmarks.common import add_noise, clocked, parser, read_images, saved_results, write_results
+from benchmarks.real import at_best_shift
+from mfoe._util.arrays import Host
+from mfoe.operators import Blur
+
+NOISES = 0.005, 0.02
+Row = dict[str, Any]
+
+
+def shake(side: int, seed: int) -> Host:
+    """Return the trail of a point whose velocity is a random walk, `side` pixels across."""
+    rng = np.random.default_rng(seed)
+    velocity = np.cumsum(rng.normal(size=(2, 400)), axis=1)
+    velocity -= velocity.mean(axis=1, keepdims=True) * rng.uniform(0.5, 1)
+    path = np.cumsum(ndimage.gaussian_filter1d(velocity, 10), axis=1)
+    path = (path - path.mean(axis=1, keepdims=True)) * (side - 2) / np.ptp(path, axis=1).max()
+    reach = int(np.abs(path).max()) + 1
+    down, across = (1 - np.abs(np.arange(-reach, reach + 1)[:, None] - path[:, None])).clip(0)
+    return np.asarray(down @ across.T / path.shape[1])
+
+
+def disc(radius: float) -> Host:
+    """Return a disc, with the share that it covers of each pixel."""
+    side = 2 * int(radius + 0.5) + 1
+    places = (np.arange(8 * side) + 0.5) / 8 - side / 2
+    light = (np.hypot.outer(places, places) <= radius).reshape(side, 8, side, 8).mean(axis=(1, 3))
+    return np.asarray(light / light.sum())
+
+
+def solved(y: Host, psf: Host | Callable[[Host], Host]) -> tuple[Host, Row]:
+    """Return the result under a PSF or its estimate, the CPU seconds, and whether it warned."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        estimating, found = clocked(lambda: psf(y) if callable(psf) else psf)
+        solving, x = clocked(lambda: mfoe.solve(y, Blur(found, y.shape)))
+    warned = any(issubclass(one.category, mfoe.FitWarning) for one in caught)
+    return x, {"warned": warned, "point": found.size == 1, "seconds": (estimating, solving)}
+
+
+def compared(name: str, y: Host, sharp: Host, true: Host | Callable[[Host], Host]) -> Row:
+    """Return the scores of the input, of the blind result, and of that with the `true` PSF."""
+    x, row = solved(y, mfoe.estimate_psf)
+    images = {"input": y, "blind": x, "true": solved(y, true)[0]}
+    scores = {key: at_best_shift(image, sharp) for key, image in images.items()}
+    print(
+        f"  {name}:", *(f"{v:.2f}" for v in scores.values()), "warned" * row["warned"], flush=True
+    )
+    return row | scores
+
+
+def means(rows: list[Row]) -> Row:
+    """Return the mean scores."""
+    return {key: fmean(row[key] for row in rows) for key in ("input", "blind", "true")}
+
+
+def levin(options: Namespace) -> Row:
+    """Real shake, with measured PSFs."""
+    rows = []
+    with np.load(options.data / "shake/levin.npz") as file:
+        for i, k in ((i, k) for i in options.scenes for k in range(1, 9)):
+            y, sharp = (file[f"{n}_{i}_{k}"] / np.float32(4095) for n in ("blurred", "sharp"))
+            rows.append(compared(f"scene {i}, shake {k}", y, sharp, file[f"psf_{k}"]))
+    losses = [row["true"] - row["blind"] for row in rows]
+    return means(rows) | {
+        "cases": len(rows),
+        "within 4.8 dB": sum(loss <= 4.8 for loss in losses),
+        "worst loss": max(losses),
+        "warned": sum(row["warned"] for row in rows),
+        "median seconds, to estimate and to solve": [
+            median(row["seconds"][i] for row in rows) for i in (0, 1)
+        ],
+        "largest ratio of those": max(row["seconds"][0] / row["seconds"][1] for row in rows),
+    }
+
+
+def photographs(options: Namespace) -> list[Host]:
+    """Return twelve, spread over their set."""
+    images = read_images(options.data / "natural" / options.images)
+    return images[:: len(images) // 12][:12]
+
+
+def simulated(kind: str, options: Namespace) -> Row:
+    """Shakes of 11 to 31 pixels, or discs of radius 2 to 7. The frame is cut after blurring."""
+    found = {}
+    for noise in NOISES:
+        rows = []
+        for i, sharp in enumerate(photographs(options)):
+            psf = shake(11 + 4 * (i % 6), 100 + i) if kind == "shakes" else disc(2 + i % 6)
+            y = add_noise(ndimage.convolve(sharp, psf)[16:-16, 16:-16], noise, i)
+            rows.append(compared(f"{kind}, {noise}, {i}", y, sharp[16:-16, 16:-16], psf))
+        gains = {key: [row[key] - row["input"] for row in rows] for key in ("blind", "true")}
+        silent = [gain for gain, row in zip(gains["blind"], rows, strict=True) if not row["warned"]]
+        found[f"noise {noise}"] = {
+            **{key: {"mean gain": fmean(v), "worst gain": min(v)} for key, v in gains.items()},
+            "worst gain without a warning": min(silent),
+            "warned": len(rows) - len(silent),
+            "taken for sharp": sum(row["point"] and not row["warned"] for row in rows),
+        }
+    return found
+
+
+def sharp(options: Namespace) -> Row:
+    """No blur at all, under the two noises in turn."""
+    rows = []
+    for i, image in enumerate(photographs(options)):
+        y = add_noise(image, NOISES[i % 2], i)
+        x, row = solved(y, mfoe.estimate_psf)
+        rows.append(row | {"change": float(np.std(x - y)) / NOISES[i % 2]})
+        print(f"  sharp, {i}: {rows[-1]}", flush=True)
+    totals = {key: sum(row[key] for row in rows) for key in ("point", "warned")}
+    return totals | {"largest change over the noise": max(row["change"] for row in rows)}
+
+
+def turning(options: Namespace) -> Row:
+    """A small shake that also turns the camera by 2 degrees, with one PSF and with 7x7."""
+    rows, times = [], np.linspace(-1, 1, 25)
+    for i, image in enumerate(photographs(options)[::4]):
+        middle, frames = (np.array(image.shape) - 1) / 2, []
+        for t in times:
+            cos, sin = math.cos(math.radians(t)), math.sin(math.radians(t))
+            turn, move = np.array([[cos, -sin], [sin, cos]]), np.roll([3 * t**2 - 1, 2 * t], i)
+            offset = middle - turn @ middle + move
+            frames.append(ndimage.affine_transform(image, turn, offset, mode="mirror"))
+        y = add_noise(np.mean(frames, axis=0), NOISES[0], i)
+        rows.append(compared(f"turning, {i}", y, image, partial(mfoe.estimate_psf, grid=7)))
+    found = dict(zip(("input", "one PSF", "grid"), means(rows).values(), strict=True))
+    return found | {"least gain of the grid": min(row["true"] - row["blind"] for row in rows)}
+
+
+def large(options: Namespace) -> Row:
+    """The time for 12 megapixels, which are a mosaic of photographs, and to solve a twelfth."""
+    images = [x if len(x) < 400 else x.T for x in read_images(options.data / "natural/bsd68")]
+    mosaic = np.block([[images[(9 * i + j) % 68] for j in range(9)] for i in range(10)])
+    image = mosaic[:3000, :4000]
+    y = add_noise(Blur(shake(31, 0), image.shape).forward(image), NOISES[0], 0)
+    estimating, psf = clocked(lambda: mfoe.estimate_psf(y))
+    x, row = solved(y[:1000, :1000], psf)
+    gain = at_best_shift(x, image[:1000, :1000]) - at_best_shift(
+        y[:1000, :1000], image[:1000, :1000]
+    )
+    return {"to estimate": estimating, "to solve 1 megapixel": row["seconds"][1], "gain": gain}
+
+
+PARTS: dict[str, Callable[[Namespace], Row]] = {
+    "levin": levin,
+    "shakes": partial(simulated, "shakes"),
+    "discs": partial(simulated, "discs"),
+    "sharp": sharp,
+    "turning": turning,
+    "large": large,
+}
+
+
+def main() -> None:
+    """Run the benchmark."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other results")
+    arguments.add_argument("--scenes", nargs="*", type=int, default=[1, 2, 3, 4])
+    arguments.add_argument("--images", default="bsd68")
+    options = arguments.parse_args()
+    results = saved_results("blind", options)
+    for name in options.only or PARTS:
+        results[name] = PARTS[name](options)
+        write_results("blind", results, options)
+
+
+if __name__ == "__main__":
+    main()

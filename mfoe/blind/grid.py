@@ -1,0 +1,66 @@
+"""A PSF for each cell of a grid, where the blur varies across the frame.
+
+The evidence chooses among one PSF for all, a shake that turns the camera, and PSFs that each come
+from their own part of the picture, as soft corners need.
+"""
+
+import numpy as np
+
+from mfoe._util.arrays import Host
+from mfoe.blind import kernels, rotation
+from mfoe.blind.picture import WINDOW, Picture, middles
+from mfoe.blind.search import costs, price, ranked, search
+from mfoe.blind.verdict import confirmed
+from mfoe.operators.blend import tents
+
+MOST_OWN = 3  # along a side. A finer grid is interpolated, as small parts tell too little
+OVERLAP, LEAST_PART = 1.25, 96  # the side of such a part, in cells and at least in pixels
+
+
+def local_psfs(
+    picture: Picture, common: Host | None, cells: tuple[int, int], size: int
+) -> Host | None:
+    """Return (rows, columns, height, width), or the `common` PSF if that explains no less."""
+    frame, fallback = picture.values.shape, kernels.point() if common is None else common
+    coarse = tuple(min(count, MOST_OWN) for count in cells)
+    own = _own(picture, fallback, coarse, size)
+    down, across = (tents(*pair) for pair in zip(coarse, cells, strict=True))
+    blended = np.einsum("ia,jb,ijyx->abyx", down, across, _stacked(own, coarse))
+    poses, places = rotation.poses(picture, size), middles(cells, frame)
+    turned = rotation.psfs_at(poses, places, frame)
+    turned = turned.reshape(*cells, *turned.shape[1:])
+
+    totals, pixels = np.zeros(3), 0
+    half = np.minimum(np.divide(frame, cells), 2 * WINDOW) / 2
+    for index, place in zip(np.ndindex(cells), places, strict=True):
+        part = picture.around(place, half)
+        found = costs(part, [fallback, turned[index], blended[index]])
+        totals, pixels = totals + [cost.sum() for cost in found], pixels + found[0].size
+    distinct = {id(psf): psf for psf in own}.values()
+    totals += [sum(price(psf, pixels) for psf in psfs) for psfs in ([fallback], [poses], distinct)]
+    return (common, turned, blended)[int(totals.argmin())]
+
+
+def _own(picture: Picture, common: Host, cells: tuple[int, ...], size: int) -> list[Host]:
+    """Return each cell's own PSF, or the common one where that has better evidence."""
+    frame, found = picture.values.shape, []
+    half = np.clip(OVERLAP * np.divide(frame, cells), LEAST_PART, None) / 2
+    for place in middles(cells, frame):
+        part = picture.around(place, half)
+        largest = min(size, min(part.values.shape) // 3)
+        own = confirmed(part, search(part, largest, common if common.size > 1 else None))
+        found.append(common if own is None else ranked(part, [common, own])[0])
+    return found
+
+
+def _stacked(psfs: list[Host], cells: tuple[int, ...]) -> Host:
+    """Put each centre of mass exactly in the middle, or a blend would show two images."""
+    from scipy import ndimage
+
+    moved = [
+        ndimage.shift(np.pad(psf, 1), -kernels.centre_of_mass(psf), mode="grid-constant").clip(0)
+        for psf in psfs
+    ]
+    moved = [kernels.centred(kernels.cleaned(psf), 0) for psf in moved]
+    shape = np.max([psf.shape for psf in moved], axis=0)
+    return np.reshape([kernels.padded(psf, shape) for psf in moved], (*cells, *shape))

@@ -1,0 +1,123 @@
+"""A shake that also turns the camera about its axis, and so blurs each place in its own way.
+
+The unknown is the time spent in each pose: (turns, down, across). The PSF of a place is the sum of
+its planes, each moved as far as that turn moves the place. So all places tell of one unknown.
+
+References
+----------
+Whyte, Sivic, Zisserman and Ponce, Non-uniform deblurring for shaken images, IJCV 98, 2012.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from mfoe._util.arrays import Host
+from mfoe.blind import kernels, search
+from mfoe.blind.picture import Picture, contrast, middles
+from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparseness
+from mfoe.blind.verdict import SPECK
+from mfoe.operators.fourier import fast_length, half_spectra, real_images
+
+TURN = 1.5  # pixels, by which a corner moves from one turn to the next
+WINDOWS, WINDOW = 24, 160  # how many places are read, and their longest side
+COARSEST = 100  # pixels on the shorter side
+CLIMB = search.Fit(1.5, (0.8, 0.4), search.JUDGE.scene)  # a sparsity of 0.5 left a haze
+PROJECTIONS = 80
+
+
+def poses(picture: Picture, size: int) -> Host:
+    """Return the share of the time in each pose."""
+    top = max(int(math.log(min(picture.values.shape) / COARSEST, search.STEP)), 1)
+    found = np.stack([search.SPOT / 5] * 5)  # from one turn alone, it stays a spike
+    for level in range(top, 0, -1):
+        scale = search.STEP**-level
+        found = _refined(picture.shrunk(scale), found, CLIMB, max(math.ceil(size * scale), 3))
+        if max(found.shape) > search.WIDEST / 2:
+            return kernels.enlarged(found, 1 / scale)
+        found = kernels.enlarged(found, search.STEP)
+    found = kernels.joined(_refined(picture, found, search.FINISH[-1], size), SPECK)
+    return kernels.centred(found, 0)
+
+
+def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
+    """Return the PSFs of some places, (count, 2), for the picture in the mean pose."""
+    turns = np.arange(len(found)) - len(found) // 2 - kernels.centre_of_mass(found)[0]
+    return _Projection(found.shape, turns, places, frame).psfs(found)
+
+
+class _Projection:
+    """The linear map from poses to the PSFs of some places, on their half spectra."""
+
+    def __init__(
+        self, shape: Sequence[int], turns: Host, places: Host, frame: Sequence[int]
+    ) -> None:
+        arms = (places - np.divide(frame, 2)) * (2 * TURN / math.hypot(*frame))
+        moves = turns[:, None, None] * arms[:, ::-1] * [1, -1]
+        room = np.ceil(np.abs(moves).max(axis=(0, 1))).astype(int)
+        self.shape = tuple((shape[1:] + 2 * room).tolist())
+        self.grid = tuple(fast_length(2 * side - 1) for side in self.shape)
+        whole, part = np.divmod(moves[..., None] + room[:, None], 1)
+        frequencies = np.fft.fftfreq(self.grid[0]), np.fft.rfftfreq(self.grid[1])
+        down, across = (
+            np.exp(-2j * np.pi * f * whole[:, :, axis])
+            * (1 + part[:, :, axis] * (np.exp(-2j * np.pi * f) - 1))
+            for axis, f in enumerate(frequencies)
+        )
+        #: The spectra of the moves, by linear interpolation: (turns, places, *half spectrum).
+        self.moves = (down[..., None] * across[:, :, None]).astype(np.complex64)
+
+    def psfs(self, found: Host) -> Host:
+        spectra = (self._spectra(found)[:, None] * self.moves).sum(axis=0)
+        return np.asarray(real_images(spectra, self.grid, self.shape).clip(0))
+
+    def newton_step(self, found: Host, gradients: Host, hessians: Host, extra: Host) -> Host:
+        """Minimise the sum of the places' quadratics, and a linear term, over poses."""
+        sides, back = found.shape[1:], self.moves.conj()
+        gradient = real_images((back * self._spectra(gradients)).sum(axis=1), self.grid, sides)
+        weights = np.stack([kernels.spectrum(one, self.grid).real for one in hessians])
+        left, right = (np.moveaxis(a, (0, 1), (2, 3)) for a in (back * weights, self.moves))
+        coupling = np.ascontiguousarray(left) @ np.ascontiguousarray(right.mT)
+
+        def curvature(change: Host) -> Host:
+            spectra = coupling @ np.moveaxis(self._spectra(change), 0, -1)[..., None]
+            return real_images(np.moveaxis(spectra[..., 0], -1, 0).copy(), self.grid, sides)
+
+        largest = float(np.abs(coupling).sum(axis=-1).max())
+        return kernels.projected(found, gradient + extra, curvature, largest, PROJECTIONS)
+
+    def _spectra(self, planes: Host) -> Host:
+        return half_spectra(planes.astype(np.float32), self.grid)
+
+
+def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
+    found, frame = kernels.centred(found, search.MARGIN - 1, size), picture.values.shape
+    side = max(math.sqrt(picture.values.size / WINDOWS), 48)
+    cells = [max(round(n / side), 2) for n in frame]
+    places, half = middles(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
+    turns = np.arange(len(found)) - len(found) // 2
+    projection = _Projection(found.shape, turns, places, frame)
+    parts = [picture.around(place, half) for place in places]
+    posteriors = [
+        Posterior(part.values[None], part.trust[None], projection.shape, fit.scene)
+        for part in parts
+    ]
+    for done, noise in fit.noises(contrast(picture.values, picture.noise), picture.noise):
+        for posterior, psf in zip(posteriors, projection.psfs(found), strict=True):
+            posterior.update(psf, noise)
+        if done >= 0:
+            gradients, hessians = map(
+                np.stack, zip(*(p.quadratic() for p in posteriors), strict=True)
+            )
+            count = sum(posterior.count for posterior in posteriors)
+            extra = fit.sparsity * sparseness(found, hessians.sum(axis=0), noise, count)
+            step = projection.newton_step(found, gradients, hessians, extra) - found
+            found = found + step * LONGEST_STEP / max(np.abs(step).sum(), LONGEST_STEP)
+            for posterior in posteriors:
+                posterior.x *= float(found.sum())
+            found /= found.sum()
+        if done % 3 == 1:
+            for posterior in posteriors:
+                posterior.orient()
+    return kernels.cleaned(found)
