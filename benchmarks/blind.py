@@ -13,15 +13,33 @@ from statistics import fmean, median
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, signal
 
 import mfoe
-from benchmarks.common import add_noise, clocked, parser, read_images, saved_results, write_results
+from benchmarks.common import (
+    add_noise,
+    clocked,
+    parser,
+    psnr,
+    read_images,
+    saved_results,
+    write_results,
+)
 from benchmarks.real import at_best_shift
+from benchmarks.volumes import cells
 from mfoe._util.arrays import Host
-from mfoe.operators import Blur
+from mfoe.blind import optics
+from mfoe.operators import Blur, microscope_psf
 
 NOISES = 0.005, 0.02
+FRAME, PHOTONS, BACKGROUND = (32, 64, 64), 1000, 20
+NOMINAL: dict[str, Any] = {"spacing": (300, 130, 130), "na": 1.3, "wavelength": 520, "index": 1.515}
+NOMINAL["slices"] = FRAME[0]
+TRUE_OPTICS = (
+    {"aberration": 0.15},
+    {"aberration": -0.25},
+    {"aberration": 0.2, "na": 1.15, "index": 1.4},
+)
 Row = dict[str, Any]
 
 
@@ -158,12 +176,34 @@ def large(options: Namespace) -> Row:
     return {"to estimate": estimating, "to solve 1 megapixel": row["seconds"][1], "gain": gain}
 
 
+def aberrated(options: Namespace) -> Row:
+    """Cells under a widefield PSF with spherical aberration, given only the nominal optics."""
+    found = {}
+    for seed, true in enumerate(TRUE_OPTICS, 11):
+        psf = microscope_psf(**NOMINAL | true)
+        scene = cells(tuple(np.add(FRAME, (16, 32, 32))), seed)
+        inside = np.s_[8:-8, 16:-16, 16:-16]
+        light = PHOTONS * signal.fftconvolve(scene, psf, "same")[inside] + BACKGROUND
+        y = np.random.default_rng(seed).poisson(light).astype(np.float32)
+        seconds, changes = clocked(partial(optics.fitted, y, NOMINAL))
+        row: Row = {"optics": changes, "seconds": seconds}
+        for name, other in ("nominal", {}), ("fitted", changes), ("true", true):
+            op = Blur(microscope_psf(**NOMINAL | other), FRAME)
+            with warnings.catch_warnings(action="ignore"):
+                x = mfoe.solve(y, op, bounds=(BACKGROUND, None))
+            row[name] = psnr((x - BACKGROUND) / PHOTONS, scene[inside])
+        print(f"  {true}: {row}", flush=True)
+        found[str(true)] = row
+    return found
+
+
 PARTS: dict[str, Callable[[Namespace], Row]] = {
     "levin": levin,
     "shakes": partial(simulated, "shakes"),
     "discs": partial(simulated, "discs"),
     "sharp": sharp,
     "turning": turning,
+    "aberrated": aberrated,
     "large": large,
 }
 

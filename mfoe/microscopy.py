@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host
+from mfoe.blind import optics as blind_optics
 from mfoe.files.image import Optics
 from mfoe.operators import microscope_psf
 
@@ -43,13 +44,25 @@ def arguments(
     return {"spacing": spacing, **stated, "slices": counts.get("Z", 1)}
 
 
+def fitted(optics: Optics, axes: str, sides: Sequence[float], stack: Array) -> dict[str, float]:
+    """Return the ``aberration``, ``na`` and ``index`` that a stack shows, where they differ."""
+    given = arguments(optics, axes, sides, stack.shape)
+    return blind_optics.fitted(stack.transpose([axes.index(axis) for axis in "ZYX"]), given)
+
+
 @lru_cache(maxsize=8)  # the files of a folder often share theirs
-def psf(optics: Optics, axes: str, sides: tuple[float, ...], shape: tuple[int, ...]) -> Host:
+def psf(
+    optics: Optics,
+    axes: str,
+    sides: tuple[float, ...],
+    shape: tuple[int, ...],
+    aberration: float = 0.0,
+) -> Host:
     """Return the PSF along `axes`.
 
     Along two, it is the section through the focus, as for a sample that is thin across them.
     """
-    whole = microscope_psf(**arguments(optics, axes, sides, shape))
+    whole = microscope_psf(**arguments(optics, axes, sides, shape), aberration=aberration)
     middles = zip("ZYX", whole.shape, strict=True)
     section = whole[tuple(slice(None) if axis in axes else side // 2 for axis, side in middles)]
     section = section.transpose([sorted(axes, reverse=True).index(axis) for axis in axes])

@@ -4,6 +4,7 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
 from mfoe.stacks import tiles
+from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
 from mfoe.tasks.task import Task, check_finite, read_grey, read_input
 
@@ -106,7 +108,7 @@ def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]
 
 def _without_psf(args: Namespace, source: str) -> Task:
     image = _read(source, args)
-    if image.metadata.optics or any(getattr(args, name) for name in psfs.OPTICS):
+    if image.metadata.optics or any(getattr(args, name) for name in (*psfs.OPTICS, "aberration")):
         if args.psf_size or args.psf_grid or args.gamma:
             raise ValueError(
                 "--psf-size, --psf-grid and --gamma do not go with a microscope's optics"
@@ -142,11 +144,15 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
         if own is None:
             return task
         shape = _sides(task)[-len(order) :]
-        task = _blurred(task, microscopy.psf(own, order, sides, shape), args)
         named = {name: few_digits(v) for name in psfs.OPTICS if (v := getattr(own, name))}
         stated = any(getattr(args, name) is None for name in named)
-        guess = "the optics that the file states are not those of this image"
-        return replace(task, chosen=named | task.chosen, guesses=(guess,)) if stated else task
+        found = _fitted(task, own, order, sides) if args.aberration is None else {}
+        named = (named if stated else {}) | found
+        aberration = found.pop("aberration", args.aberration or 0.0)
+        psf = microscopy.psf(replace(own, **found), order, sides, shape, aberration)
+        task = _blurred(task, psf, args)
+        guesses = ("the optics that the file states are not those of this image",) * stated
+        return replace(task, chosen=named | task.chosen, guesses=guesses)
 
     if len(set(optics)) == 1:
         return blurred(plain, optics[0])
@@ -157,6 +163,21 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
             "--image-axes, or give --na, --wavelength and --index for all"
         )
     return plain.in_channels(axis, [partial(blurred, own=own) for own in optics])
+
+
+def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) -> dict[str, Any]:
+    """Return the options that the middle volume's own spectrum changes, and say so."""
+    if len(order) < 3 or task.y.dtype.kind == "c":
+        return {}
+    volume = task.y[evenly_spaced(task.stack, 1)[0]]
+    volume = volume if task.channel_axis is None else volume.mean(axis=-1)
+    if not (found := microscopy.fitted(optics, order, sides, volume)):
+        return {}
+    found = {"aberration": 0.0} | found
+    console.complain(
+        "note", f"fitted to the stack: {console.as_options(found)}; --aberration 0 prevents that"
+    )
+    return found
 
 
 def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:

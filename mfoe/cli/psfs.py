@@ -66,12 +66,18 @@ def add_options(parser: ArgumentParser) -> None:
     add("--wavelength", type=options.positive, metavar="NM", help="of the emitted light")
     add("--index", type=options.positive, help="refractive index of the immersion medium")
     add("--pinhole", type=options.positive, metavar="AIRY", help="confocal (default: widefield)")
+    add(
+        "--aberration",
+        type=options.finite,
+        metavar="WAVES",
+        help="spherical, root mean square (default: fitted to a stack, with --na and --index)",
+    )
     add("--excitation", type=options.positive, metavar="NM", help="a confocal laser's wavelength")
 
 
 def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     """Return the number of axes of ``--psf``, and the function that gives it for voxels."""
-    if any(getattr(args, name) for name in OPTICS):
+    if any(getattr(args, name) for name in (*OPTICS, "aberration")):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
     if args.psf_grid and not args.refine_psf:
         grid = _grid(args)

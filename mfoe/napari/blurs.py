@@ -1,5 +1,6 @@
-"""The panel's three sources of a PSF. Each also spells itself as Python."""
+"""The panel's sources of a PSF. Each also spells itself as Python."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -8,6 +9,7 @@ import numpy as np
 
 from mfoe import microscopy
 from mfoe._util.arrays import Array, Host
+from mfoe.blind import estimate_psf
 from mfoe.files.image import Optics
 from mfoe.operators import prepare_psf
 from mfoe.operators.psf import flaws
@@ -70,6 +72,30 @@ class FromOptics:
         ):
             lines.append(f"psf = psf.transpose({order})")
         return microscopy.psf(optics, self.axes, self.sides, shape), lines
+
+
+@dataclass(frozen=True)
+class FromImage:
+    """The shake or missed focus that the layer's middle plane shows."""
+
+    values: Array  #: (*stack, height, width), and then any colours
+    code: str
+    colour: bool = False
+
+    def psf(self, shape: tuple[int, ...]) -> tuple[Host, list[str]]:
+        """Estimate it from the whole plane, also for a preview of a part."""
+        if len(shape) != 2:
+            raise ValueError("a PSF is estimated from a plane; solve in 2-D, or use the optics")
+        index = [side // 2 for side in self.values.shape[: -2 - self.colour]]
+        psf = estimate_psf(
+            np.asarray(self.values[*index]), channel_axis=-1 if self.colour else None
+        )
+        if psf.size == 1:
+            warnings.warn(
+                "no blur was found, so the image is only denoised", RuntimeWarning, stacklevel=1
+            )
+        plane = f"np.asarray({self.code}{index or ''})"
+        return psf, [f"psf = mfoe.estimate_psf({plane}{', channel_axis=-1' * self.colour})"]
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,12 @@ from mfoe.files.image import Optics
 from mfoe.napari import blurs, layers
 from mfoe.napari.job import Job, Outcome, Run
 
-TASKS = NO_BLUR, BY_LAYER, BY_OPTICS, BY_BEADS = (
+TASKS = NO_BLUR, BY_LAYER, BY_OPTICS, BY_BEADS, BY_IMAGE = (
     "denoise",
     "deconvolve by a PSF layer",
     "deconvolve by the optics",
     "deconvolve by marked beads",
+    "deconvolve by the image alone",
 )
 #: The label, the largest value and the decimals of each. Zero stands for none.
 OPTICS = {
@@ -194,6 +195,8 @@ class Panel(QtWidgets.QWidget):
         task, source = self.task.currentText(), self.source.currentData()
         if task == NO_BLUR:
             return None
+        if task == BY_IMAGE:
+            return blurs.FromImage(whole.values, whole.code, whole.layer.rgb)
         if task == BY_OPTICS:
             numbers = {name: box.value() or None for name, box in self.optics.items()}
             mode = getattr(whole.layer.metadata.get("optics"), "mode", None)

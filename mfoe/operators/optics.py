@@ -17,6 +17,7 @@ ACROSS, ALONG = 56, 30
 # gives rings above and below where the true aperture is a tenth smaller.
 FADING = 0.3
 ACROSS_IF_CONFOCAL, ALONG_IF_CONFOCAL = 4, 3
+MOST_ABERRATION = 2
 STEPS = 8  # of the radial table, in an Airy radius
 
 
@@ -29,6 +30,7 @@ def microscope_psf(
     pinhole: float | None = None,
     excitation: float | None = None,
     slices: int | None = None,
+    aberration: float = 0.0,
 ) -> Host:
     """Compute the 3-D point spread function of a widefield or a confocal microscope, for `Blur`.
 
@@ -48,6 +50,9 @@ def microscope_psf(
         The wavelength of a confocal microscope's laser. By default, 0.9 of `wavelength`.
     slices : int, optional
         How many the stack has. The PSF then reaches no further than across it, which saves time.
+    aberration : float, optional
+        Spherical aberration: the root mean square error of the wavefront at the best focus, in
+        wavelengths. Its sign says to which side of the focus the rings lie.
 
     Returns
     -------
@@ -56,7 +61,7 @@ def microscope_psf(
 
     Notes
     -----
-    The focus is that of Richards and Wolf [1]_ for unpolarised light, without aberrations. A
+    The focus is that of Richards and Wolf [1]_ for unpolarised light. A
     camera's pixel gathers the light over its area. A scan's pixel is a point.
 
     References
@@ -86,6 +91,10 @@ def microscope_psf(
             f"spacing is {(dz, dy, dx)}, but the focus has a radius of {airy:.3g} and a depth of "
             f"{depth:.3g}; give the spacing and the wavelength in one unit"
         )
+    if not abs(aberration) <= MOST_ABERRATION:
+        raise ValueError(
+            f"aberration is {aberration}; give it in wavelengths, within {MOST_ABERRATION} of zero"
+        )
     if pinhole is None and excitation is not None:
         raise ValueError("excitation shapes only a confocal PSF; give the pinhole too, or omit it")
     across: float
@@ -95,14 +104,16 @@ def microscope_psf(
     across, along = across + opening / airy, along + opening / airy
     planes = math.inf if slices is None else max(count(slices, "slices"), 2 * depth / dz)
     z = dz * np.arange(int(min(along * depth / dz + 1, planes)))
+    z = np.r_[-z[:0:-1], z] if aberration else z
     rows, columns = (int(across * airy / side) for side in (dy, dx))
     furthest = math.hypot((rows + 1) * dy, (columns + 1) * dx) + opening
     radii = np.arange(0, furthest + airy, airy / STEPS)
-    table = intensity(z, radii, na, wavelength, index)
+    table = intensity(z, radii, na, wavelength, index, aberration)
     fine = [math.ceil(4 * side / airy) for side in (dy, dx)]
     if pinhole is not None:
         laser = 0.9 * wavelength if excitation is None else length(excitation, "excitation")
-        table = intensity(z, radii, na, laser, index) * _through(table, radii, opening)
+        exciting = intensity(z, radii, na, laser, index, aberration * wavelength / laser)
+        table = exciting * _through(table, radii, opening)
         fine = [1, 1]
     else:
         table *= np.cos(np.pi / 2 * np.interp(radii / (across * airy), (FADING, 1), (0, 1))) ** 2
@@ -112,23 +123,31 @@ def microscope_psf(
     )
     light = _at(table, radii, np.hypot.outer(y, x))
     octant = light.reshape(len(z), rows + 1, fine[0], columns + 1, fine[1]).mean(axis=(2, 4))
-    psf = np.pad(octant.clip(0), [(side - 1, 0) for side in octant.shape], "reflect")
+    mirrored = [(0 if aberration else len(z) - 1, 0), (rows, 0), (columns, 0)]
+    psf = np.pad(octant.clip(0), mirrored, "reflect")
     return np.asarray(psf / psf.sum())
 
 
-def intensity(z: Host, radii: Host, na: float, wavelength: float, index: float) -> Host:
+def intensity(
+    z: Host, radii: Host, na: float, wavelength: float, index: float, aberration: float = 0.0
+) -> Host:
     """Return the light at each distance `z` from the focal plane, and each radius."""
-    from scipy.special import j0, j1, jv, roots_legendre
+    from scipy.special import j0, j1, roots_legendre
 
     k, half_angle = 2 * np.pi * index / wavelength, math.asin(na / index)
     # Far from the focus, the integrand turns through hundreds of radians.
     phase = k * math.hypot(z.max(), radii.max()) * half_angle
-    nodes, weights = roots_legendre(int(phase / 2) + 20)
+    nodes, weights = roots_legendre(int(phase / 2 + 60 * abs(aberration)) + 20)
     angles = half_angle * (nodes + 1) / 2
     sin, cos = np.sin(angles), np.cos(angles)
-    waves = np.exp(1j * k * np.outer(z, cos)) * (weights * np.sqrt(cos) * sin)
+    area = weights * sin * cos
+    error = sin**4 - np.polyval(np.polyfit(cos, sin**4, 1, w=np.sqrt(area)), cos)
+    error *= 2 * np.pi * aberration / math.sqrt(np.average(error**2, weights=area))
+    waves = np.exp(1j * (k * np.outer(z, cos) + error)) * (weights * np.sqrt(cos) * sin)
     v = k * np.outer(sin, radii)
-    terms = (1 + cos, j0(v)), (math.sqrt(2) * sin, j1(v)), (1 - cos, jv(2, v))
+    zeroth, first = j0(v), j1(v)
+    second = np.divide(2 * first, v, out=np.ones_like(v), where=v > 0) - zeroth
+    terms = (1 + cos, zeroth), (math.sqrt(2) * sin, first), (1 - cos, second)
     return np.asarray(sum(np.abs((waves * factor) @ bessel) ** 2 for factor, bessel in terms))
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import scipy.ndimage
+import skimage.data
 
 from mfoe.files.image import Optics
 from mfoe.napari import blurs, reader
@@ -43,6 +44,16 @@ def test_a_stacks_python_repeats_its_run_at_any_strength(photo, rng):
     assert np.abs(np.diff(smooth.x)).mean() < np.abs(np.diff(usual.x)).mean()
     exec(smooth.code, names := {"y": y})
     np.testing.assert_allclose(names["x"], smooth.x, atol=1e-3)
+
+
+def test_a_psf_from_the_image_sharpens_it_and_its_python_gives_that_psf():
+    sharp = skimage.data.camera()[100:164, 210:274] / 255
+    y = scipy.ndimage.convolve(sharp, np.eye(5) / 5)[None]
+    outcome = finished(Run(Job(y, "y", blur=blurs.FromImage(y, "y")))).outcome
+    assert np.std(outcome.x - sharp) < 0.8 * np.std(y - sharp)
+    exec(outcome.code.rpartition("\n")[0], names := {"y": y})
+    np.testing.assert_array_equal(names["psf"], outcome.psf)
+    assert "in 2-D" in str(finished(Run(Job(y, "y", ndim=3, blur=blurs.FromImage(y, "y")))).error)
 
 
 def test_a_run_can_be_cancelled_and_keeps_its_error(rng):
