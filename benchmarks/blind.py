@@ -35,7 +35,7 @@ NOISES = 0.005, 0.02
 FRAME, PHOTONS, BACKGROUND = (32, 64, 64), 1000, 20
 NOMINAL: dict[str, Any] = {"spacing": (300, 130, 130), "na": 1.3, "wavelength": 520, "index": 1.515}
 NOMINAL["slices"] = FRAME[0]
-TRUE_OPTICS = (
+TRUE_OPTICS: tuple[dict[str, Any], ...] = (
     {"aberration": 0.15},
     {"aberration": -0.25},
     {"aberration": 0.2, "na": 1.15, "index": 1.4},

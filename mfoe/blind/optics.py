@@ -37,7 +37,7 @@ def fitted(stack: Array, given: dict[str, Any]) -> dict[str, float]:
     names, stated = ("aberration", "na", "index"), (0.0, given["na"], given["index"])
 
     def psf(*values: float) -> Host:
-        found = dict(zip(names, values, strict=True))
+        found: dict[str, Any] = dict(zip(names, values, strict=True))
         return microscope_psf(**given | found | {"slices": spectrum.shape[0]})
 
     size, na, index = _likeliest(cache(lambda *v: spectrum.misfit(psf(*v))), *stated[1:])
@@ -63,7 +63,8 @@ def _likeliest(misfit: Callable[..., float], na: float, index: float) -> tuple[f
     bounds = max(near - step, 0), near + step
     size = round(float(minimize_scalar(alone, bounds=bounds, options={"xatol": 0.01}).x), 3)
     plain = size if alone(size) < alone(0) - ABERRATED else 0.0, na, index
-    simplex = np.add((size, na, index), [[0, 0, 0], [0.04, 0, 0], [0, -0.1, 0], [0, -0.1, -0.1]])
+    steps = np.array([[0, 0, 0], [0.04, 0, 0], [0, -0.1, 0], [0, -0.1, -0.1]])
+    simplex = np.add((size, na, index), steps)
     options = {"initial_simplex": simplex, "maxfev": TRIALS}
     best = minimize(
         lambda v: misfit(*allowed(v)), simplex[0], method="Nelder-Mead", options=options
@@ -77,7 +78,7 @@ class _Spectrum:
     def __init__(self, stack: Host, spacing: tuple[float, ...]) -> None:
         self.shape, self.grid = stack.shape, tuple(fast_length(2 * n) for n in stack.shape)
         tapers = [np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in self.shape]
-        self.window = math.prod(np.ix_(*tapers)).astype(np.float32)
+        self.window = np.asarray(math.prod(np.ix_(*tapers)), np.float32)
         values = (stack - np.average(stack, weights=self.window)) / (np.ptp(stack) or 1)
         self.values = half_spectra(values.astype(np.float32) * self.window, self.grid)
         self.lags = self._real(np.abs(half_spectra(self.window, self.grid)) ** 2)

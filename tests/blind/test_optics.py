@@ -16,7 +16,7 @@ def stack(**true):
 
 
 def test_an_aberration_dims_the_peak_by_marechal_s_rule_and_its_sign_flips_the_psf():
-    fine = GIVEN | {"spacing": (100, 60, 60), "na": 0.7, "slices": 8}
+    fine = GIVEN | {"spacing": (500, 110, 110), "na": 0.7, "slices": 8}
     plain, above, below = (microscope_psf(**fine, aberration=a) for a in (0, 0.07, -0.07))
     assert above.max() / plain.max() == pytest.approx(np.exp(-((2 * np.pi * 0.07) ** 2)), abs=0.01)
     np.testing.assert_allclose(above, below[::-1], atol=1e-12)
