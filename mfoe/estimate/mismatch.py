@@ -22,6 +22,7 @@ from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.noise.uneven import Deviations
+from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 
@@ -53,9 +54,20 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     # From zero, the edges of an object that fills the grid take hundreds of steps to explain.
     left = (problem.y - problem.op.forward(problem.start)) * measured
     seen = inconsistency(op, left, measured, CONSISTENT * least)
-    if seen <= CONSISTENT * least and not real:
+    if not real and max(seen, _grain(problem)) <= CONSISTENT * least:
         return Mismatch()
     return _best_predicting(problem, noise, options, least, max(seen, least))
+
+
+def _grain(problem: Problem) -> float:
+    """Return the white detail behind an object, where few views leave nothing redundant.
+
+    It may be the noise of a few photons, and only held-out views can tell.
+    """
+    assert problem.op is not None
+    if problem.op.measurement_kind() != "projections" or is_complex(y := problem.y):
+        return 0.0
+    return sinogram_noise(namespace(y).reshape(y, (-1, y.shape[-1])), math.inf) or 0.0
 
 
 def _sample(problem: Problem) -> Problem:

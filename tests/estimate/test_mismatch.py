@@ -72,6 +72,17 @@ def test_counting_the_error_of_an_operator_beats_counting_the_noise_alone(case, 
     assert psnr(result.x, x) > psnr(alone.x, x) + 1
 
 
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("photons", [1e3, 1e4])
+def test_the_noise_behind_a_dense_object_is_counted_without_its_counts(rng, psnr, photons):
+    x = 0.07 * np.pad(
+        ndimage.gaussian_filter(1.0 * (np.hypot(*np.mgrid[-40:40, -40:40]) < 36), 1), 8
+    )
+    op = ParallelBeam(x.shape, np.arange(70) * np.pi / 70, 136)
+    y = -np.log(np.maximum(rng.poisson(photons * np.exp(-op.forward(x))), 0.5) / photons)
+    assert psnr(mfoe.solve(y.astype(np.float32), op), x) > psnr(op.fbp(y, "hann"), x) + 3
+
+
 @pytest.mark.parametrize("radial", [False, True])
 def test_a_phase_that_changes_between_readouts_is_an_error(rng, radial):
     maps = coil_maps(4, *X.shape)

@@ -9,9 +9,11 @@ from mfoe.noise.floor import noise_floor, sample_blocks
 
 # A run is expanded in orthonormal polynomials, whose degree stands for the frequency.
 _RUN, _FIRST_FINE = 16, 6
+# Over the noise in air: a transmission of one in nine. Jagged phantoms alias into white detail too.
+_MOST = 3.0
 
 
-def sinogram_noise(y: Array) -> float | None:
+def sinogram_noise(y: Array, most: float = _MOST) -> float | None:
     """Return the noise behind the object where that can be told, or else in the quietest runs."""
     xp, (views, detectors) = namespace(y), y.shape
     if detectors < _RUN:
@@ -29,7 +31,8 @@ def sinogram_noise(y: Array) -> float | None:
     basis = np.linalg.qr(np.vander(np.linspace(-1, 1, _RUN), _RUN, increasing=True))[0]
     energy = xp.sum(runs * like(basis, y), axis=1) ** 2
     floor = noise_floor(to_host(xp.mean(energy[:, _FIRST_FINE:], axis=1)), _RUN - _FIRST_FINE)
-    return _behind_the_object(energy, floor) or floor
+    behind = _behind_the_object(energy, floor)
+    return min(behind, most * floor) if behind and floor else floor
 
 
 def _behind_the_object(energy: Array, floor: float) -> float | None:
@@ -48,8 +51,7 @@ def _behind_the_object(energy: Array, floor: float) -> float | None:
     # 2, it can add at most 0.7 times the variance of white noise to the top one.
     if middle >= 2 * top or top <= 2 * floor**2:
         return None
-    # Jagged phantoms alias into white detail too. The cap is a transmission of one in nine.
-    return min(math.sqrt(spectrum.mean()), 3 * floor)
+    return math.sqrt(spectrum.mean())
 
 
 def _shadow_is_clean(y: Array, live: Host) -> bool:
