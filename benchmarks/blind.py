@@ -120,6 +120,8 @@ def simulated(kind: str, options: Namespace) -> Row:
     for noise in NOISES:
         rows = []
         for i, sharp in enumerate(photographs(options)):
+            if noise != NOISES[(i + i // 6) % 2]:  # each size of blur meets each noise once
+                continue
             psf = shake(11 + 4 * (i % 6), 100 + i) if kind == "shakes" else disc(2 + i % 6)
             y = add_noise(ndimage.convolve(sharp, psf)[16:-16, 16:-16], noise, i)
             rows.append(compared(f"{kind}, {noise}, {i}", y, sharp[16:-16, 16:-16], psf))
@@ -149,7 +151,7 @@ def sharp(options: Namespace) -> Row:
 def turning(options: Namespace) -> Row:
     """A small shake that also turns the camera by 2 degrees, with one PSF and with 7x7."""
     rows, times = [], np.linspace(-1, 1, 25)
-    for i, image in enumerate(photographs(options)[::4]):
+    for i, image in enumerate(photographs(options)[::6]):
         middle, frames = (np.array(image.shape) - 1) / 2, []
         for t in times:
             cos, sin = math.cos(math.radians(t)), math.sin(math.radians(t))

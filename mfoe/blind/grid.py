@@ -9,12 +9,12 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe.blind import kernels, rotation
 from mfoe.blind.picture import WINDOW, Picture, middles
-from mfoe.blind.search import costs, price, ranked, search
+from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, search
 from mfoe.blind.verdict import confirmed
 from mfoe.operators.blend import tents
 
 MOST_OWN = 3  # along a side. A finer grid is interpolated, as small parts tell too little
-OVERLAP, LEAST_PART = 1.25, 96  # the side of such a part, in cells and at least in pixels
+LEAST_PART = 96  # pixels a side. Larger cells do not overlap, since a neighbour's blur misleads
 
 
 def local_psfs(
@@ -26,29 +26,31 @@ def local_psfs(
     own = _own(picture, fallback, coarse, size)
     down, across = (tents(*pair) for pair in zip(coarse, cells, strict=True))
     blended = np.einsum("ia,jb,ijyx->abyx", down, across, _stacked(own, coarse))
-    poses, places = rotation.poses(picture, size), middles(cells, frame)
-    turned = rotation.psfs_at(poses, places, frame)
-    turned = turned.reshape(*cells, *turned.shape[1:])
+    places, distinct = middles(cells, frame), list({id(psf): psf for psf in own}.values())
+    # Each rival's PSFs, and what it had to fit for them.
+    rivals = [(np.tile(fallback, (*cells, 1, 1)), [fallback]), (blended, distinct)]
+    for fits in rotation.TEXTURED, rotation.SMOOTH:
+        poses = rotation.poses(picture, size, fits)
+        turned = rotation.psfs_at(poses, places, frame)
+        rivals.append((turned.reshape(*cells, *turned.shape[1:]), [poses]))
 
-    totals, pixels = np.zeros(3), 0
+    totals, pixels = np.zeros(len(rivals)), 0
     half = np.minimum(np.divide(frame, cells), 2 * WINDOW) / 2
     for index, place in zip(np.ndindex(cells), places, strict=True):
-        part = picture.around(place, half)
-        found = costs(part, [fallback, turned[index], blended[index]])
+        found = costs(picture.around(place, half), [psfs[index] for psfs, _ in rivals], LAST_JUDGE)
         totals, pixels = totals + [cost.sum() for cost in found], pixels + found[0].size
-    distinct = {id(psf): psf for psf in own}.values()
-    totals += [sum(price(psf, pixels) for psf in psfs) for psfs in ([fallback], [poses], distinct)]
-    return (common, turned, blended)[int(totals.argmin())]
+    totals += [sum(price(one, pixels) for one in fitted) / 2 for _, fitted in rivals]
+    return rivals[best][0] if (best := int(totals.argmin())) else common
 
 
 def _own(picture: Picture, common: Host, cells: tuple[int, ...], size: int) -> list[Host]:
     """Return each cell's own PSF, or the common one where that has better evidence."""
     frame, found = picture.values.shape, []
-    half = np.clip(OVERLAP * np.divide(frame, cells), LEAST_PART, None) / 2
+    half = np.clip(np.divide(frame, cells), LEAST_PART, None) / 2
     for place in middles(cells, frame):
         part = picture.around(place, half)
         largest = min(size, min(part.values.shape) // 3)
-        own = confirmed(part, search(part, largest, common if common.size > 1 else None))
+        own = confirmed(part, search(part, largest))
         found.append(common if own is None else ranked(part, [common, own])[0])
     return found
 

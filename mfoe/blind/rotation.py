@@ -10,6 +10,7 @@ Whyte, Sivic, Zisserman and Ponce, Non-uniform deblurring for shaken images, IJC
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,21 +24,24 @@ from mfoe.operators.fourier import fast_length, half_spectra, real_images
 TURN = 1.5  # pixels, by which a corner moves from one turn to the next
 WINDOWS, WINDOW = 24, 160  # how many places are read, and their longest side
 COARSEST = 100  # pixels on the shorter side
-CLIMB = search.Fit(1.5, (0.8, 0.4), search.JUDGE.scene)  # a sparsity of 0.5 left a haze
+#: The fits of the coarse levels and of the last. The first pair leaves a haze where the scene is
+#: smooth, and the second can shrink to a point where it is textured.
+TEXTURED = replace(search.SMOOTH, scene=search.JUDGE.scene), search.FINISH[-1]
+SMOOTH = replace(search.SMOOTH, sparsity=4), replace(search.FINISH[-1], sparsity=7)
 PROJECTIONS = 80
 
 
-def poses(picture: Picture, size: int) -> Host:
+def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) -> Host:
     """Return the share of the time in each pose."""
     top = max(int(math.log(min(picture.values.shape) / COARSEST, search.STEP)), 1)
     found = np.stack([search.SPOT / 5] * 5)  # from one turn alone, it stays a spike
     for level in range(top, 0, -1):
         scale = search.STEP**-level
-        found = _refined(picture.shrunk(scale), found, CLIMB, max(math.ceil(size * scale), 3))
+        found = _refined(picture.shrunk(scale), found, fits[0], max(math.ceil(size * scale), 3))
         if max(found.shape) > search.WIDEST / 2:
             return kernels.enlarged(found, 1 / scale)
         found = kernels.enlarged(found, search.STEP)
-    found = kernels.joined(_refined(picture, found, search.FINISH[-1], size), SPECK)
+    found = kernels.joined(_refined(picture, found, fits[1], size), SPECK)
     return kernels.centred(found, 0)
 
 

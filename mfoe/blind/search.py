@@ -44,15 +44,26 @@ class Fit:
             yield done, first * (last / first) ** min(max(done / (0.7 * self.rounds), 0), 1)
 
 
-# The first loses up to 7 on long shakes, and the second 4 by haze where the scene has a horizon.
-SPARSE, LOOSE = Fit(4, (0.8, 0.4), Scene(0.03, 0.2)), Fit(0.5, (0.8, 0.4), Scene(-0.04, 0.1))
+# SPARSE loses up to 7 on long shakes, SMOOTH 4 on textures, and TEXTURED 4 on smooth scenes or
+# under a horizon, by haze. So each has a track of its own.
+SPARSE = Fit(4, (0.8, 0.4), Scene(0.03, 0.2))
+SMOOTH = Fit(1.5, (0.8, 0.4), Scene(0.05, 0.2))
+TEXTURED = Fit(0.5, (0.8, 0.4), Scene(-0.04, 0.1))
 # In the last, edges of 0.1 lose 0.3, and a share that ends at 0.03 loses 0.4.
-FINISH = Fit(1.5, (0.5, 0.25), Scene(-0.02, 0.1), 9), Fit(3, (0.25, 0.1), Scene(0.03, 0.22), 18)
-JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7)
+FINISH = Fit(2, (0.4, 0.2), Scene(0, 0.2), 10), Fit(3, (0.2, 0.1), Scene(0.04, 0.28), 16)
+# The second sees faint detail too. It chose the better of 7 pairs of results, and the first of 5.
+JUDGE, LAST_JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7), Fit(0, (0.15, 0.15), FINISH[1].scene, 9)
 
 
 def search(picture: Picture, size: int, start: Host | None = None) -> Host:
     """Return the PSF with the best evidence, of no more than `size` pixels a side."""
+    found = [climbed(picture, fit, size, start) for fit in (SMOOTH, TEXTURED)]
+    pairs = zip(costs(picture, found, LAST_JUDGE), found, strict=True)
+    return found[int(np.argmin([cost.sum() + price(psf, cost.size) / 2 for cost, psf in pairs]))]
+
+
+def climbed(picture: Picture, fit: Fit, size: int, start: Host | None) -> Host:
+    """Go through the pyramid with the best of several starts, and beside them a sparse one."""
     top = max(int(math.log(min(picture.values.shape) / COARSEST, STEP)), 1)
     widest = size if start is None else min(size, max(start.shape))
     top = min(top, max(math.ceil(math.log(widest / 7, STEP)), 1))
@@ -64,7 +75,7 @@ def search(picture: Picture, size: int, start: Host | None = None) -> Host:
         if start is None and (early or (max(loose[0].shape) < RESOLVED and level > 1)):
             loose.append(DISC)
         sparse = refined(small, sparse, SPARSE, limit)
-        order = ranked(small, [sparse, *(refined(small, psf, LOOSE, limit) for psf in loose)])
+        order = ranked(small, [sparse, *(refined(small, psf, fit, limit) for psf in loose)])
         if max(order[0].shape) > WIDEST:
             break
         others = [psf for psf in order if psf is not sparse or (psf is order[0] and not early)]
@@ -73,8 +84,8 @@ def search(picture: Picture, size: int, start: Host | None = None) -> Host:
         sparse = SPOT if kernels.is_point(sparse) else kernels.enlarged(sparse, STEP)
     rest, psf = STEP ** (level - 1), kernels.enlarged(order[0], STEP)
     picture = picture.shrunk(1 / rest)
-    for fit in FINISH:
-        psf = refined(picture, psf, fit, math.ceil(size / rest))
+    for last in FINISH:
+        psf = refined(picture, psf, last, math.ceil(size / rest))
     return kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size)
 
 
@@ -102,14 +113,14 @@ def price(psf: Host, pixels: int) -> float:
     return TAP * min(pixels / TAP_PIXELS, 1) * kernels.count(psf)
 
 
-def costs(picture: Picture, psfs: Sequence[Host]) -> list[Host]:
+def costs(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Host]:
     """Return each pixel's part of -2 log evidence, for each PSF."""
     reach, found = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist()), []
     windows, trust = picture.windows(max(reach))
-    noise = math.hypot(JUDGE.shares[1] * contrast(windows, picture.noise), picture.noise)
+    noise = math.hypot(judge.shares[1] * contrast(windows, picture.noise), picture.noise)
     for psf in psfs:
-        posterior = Posterior(windows, trust, reach, JUDGE.scene)
-        for done in range(JUDGE.rounds):
+        posterior = Posterior(windows, trust, reach, judge.scene)
+        for done in range(judge.rounds):
             posterior.update(psf, noise)
             if done in (1, 3):
                 posterior.orient()
