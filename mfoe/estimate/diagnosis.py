@@ -28,6 +28,7 @@ LEAST_KINSHIP = 0.27
 # With fewer, Anscombe's transform leaves less than its usual noise, and more strength loses up to
 # 2 dB on simulated counts.
 FEW_PHOTONS = 10
+MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to that.
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
 
@@ -74,8 +75,12 @@ def speckle(reading: Reading) -> Speckle:
     """Fit multiplicative noise."""
     contrast, intercept = reading.line(0.5)
     origin = -intercept / contrast if contrast else -math.inf
+    if origin > reading.least:  # the line has to start below all values, at the same mean level
+        xp, (brightness, _, weights) = namespace(reading.cells), reading.over_cells()
+        power = float(xp.sum(weights * (brightness - reading.least) ** 2) / xp.sum(weights))
+        origin, contrast = reading.least, reading.deviation / (math.sqrt(power) or math.inf)
     strength, correlated = reading.strength, reading.has("correlated")
-    return Speckle(reading.deviation, contrast, min(origin, reading.least), strength, correlated)
+    return Speckle(reading.deviation, min(contrast, MOST_CONTRAST), origin, strength, correlated)
 
 
 def magnitude(reading: Reading, floor: bool) -> Rician:

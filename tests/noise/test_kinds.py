@@ -216,3 +216,12 @@ def test_each_kind_is_found_in_a_volume_and_on_another_device(kind, portrait, rn
     there = mfoe.minimize(strict.asarray(y, device=strict.Device("device1")), **options)
     assert kind in here.noise_model and there.noise_model == here.noise_model
     np.testing.assert_allclose(there.x.to_device(strict.Device("CPU_DEVICE")), here.x, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+@pytest.mark.parametrize("noise", [None, "speckle"])
+def test_a_line_through_a_few_cells_gives_no_wild_speckle(photo, rng, noise):
+    x = np.stack([photo[i : i + 16, j : j + 20] for i in range(0, 48, 4) for j in (0, 30)])
+    y = x + rng.normal(0, 0.03, x.shape)
+    found = mfoe.solve(y, noise=noise)
+    assert np.abs(found.mean(axis=(1, 2)) - y.mean(axis=(1, 2))).max() < 0.1
