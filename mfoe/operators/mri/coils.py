@@ -70,6 +70,7 @@ class Coils:
         op._set(_view=view)
         if self.whitening is None and (more := op._whitening(y)) is not None:
             y, op = mix(more, y), op._mixed(more)
+        op._set(_whitened=self.whitening is None)
         return balanced(y, op)
 
     def _maps(self, kspace: Host, points: Host | None, shape: tuple[int, ...]) -> Host:

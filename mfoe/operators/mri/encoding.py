@@ -32,6 +32,7 @@ class Encoding(Operator):
     _grid: tuple[int, ...]
     #: (sets, *grid): how one fixed mix of the coils sees x, where the maps hold some of its phase.
     _view: Host | None = None
+    _whitened = False  #: whether the coils were already mixed as their data ask
 
     @abstractmethod
     def _scan(self, y: Array) -> Scan:
@@ -72,7 +73,7 @@ class Encoding(Operator):
         return self.maps.reshape(-1, *self.maps.shape[-len(self._grid) - 1 :])
 
     def _whitening(self, y: Array) -> Host | None:
-        if self.maps is None or self.measurement_shape[0] == 1:
+        if self.maps is None or self.measurement_shape[0] == 1 or self._whitened:
             return None
         scan = self._scan(self._measurements(y))
         return whitening(self, scan, math.sqrt(self._coil_power().max()))

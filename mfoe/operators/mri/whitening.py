@@ -39,7 +39,7 @@ def whitening(op: Operator, scan: Scan, gain: float) -> Host | None:
     # The factor by which so few samples can misjudge the power of a mix of the coils.
     near_chance, chance = (math.exp(2 * math.sqrt(count / n)) for n in samples)
     white = LEAST_CONDITION * chance**2
-    y = scan.coils / xp.max(xp.abs(scan.coils))
+    y = xp.astype(scan.coils / xp.max(xp.abs(scan.coils)), xp.complex64)
     if _condition(_covariance(y, outer)) < white:
         return None
 

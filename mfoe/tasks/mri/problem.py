@@ -204,7 +204,8 @@ def _bart_layout(dimensions: tuple[int, ...], image_axes: Any) -> files.Image:
 
 
 def _task(scan: Acquired, args: Namespace) -> Task:
-    kspace, axis = scan.kspace, len(scan.stack)
+    # MATLAB stores doubles, which take twice as long and hold only more digits of the noise.
+    kspace, axis = scan.kspace.astype(np.complex64, copy=False), len(scan.stack)
     count = kspace.shape[axis]
     noise = arrays.read_noise(args.noise_scan, count) if args.noise_scan else scan.noise
     coils = Coils(None if noise is None else scan_whitening(noise, count), args.coils, args.sets)
@@ -227,7 +228,7 @@ def _task(scan: Acquired, args: Namespace) -> Task:
     if more is not None:
         kspace = np.concatenate([kspace, more.astype(kspace.dtype)], axis=axis)
 
-    dtype = kspace.dtype if args.complex else np.finfo(kspace.dtype).dtype
+    dtype = scan.kspace.dtype if args.complex else np.finfo(scan.kspace.dtype).dtype
     model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
     problem: Callable[[Host], tuple[Host, Any]] = partial(
         _problem, coils, count, rider, maps, scan.grid
