@@ -5,10 +5,9 @@ import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
 from mfoe._util.arrays import Host
 from mfoe.estimate.options import Options
+from mfoe.solvers.tiled import summed
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -47,12 +46,11 @@ class Outcome:
     @classmethod
     def of_tiles(cls, tiles: Sequence["Outcome"]) -> "Outcome":
         """Return the outcome of an image, from those of its tiles. Overlaps count twice."""
-        longest = max(len(tile.history) for tile in tiles)
         return cls(
             tiles[0].options,
             all(tile.converged for tile in tiles),
             sum(tile.evaluations for tile in tiles),
-            np.sum([np.pad(t.history, (0, longest - len(t.history)), "edge") for t in tiles], 0),
+            summed([tile.history for tile in tiles]),
             sum(tile.outliers for tile in tiles),
             sum(tile.suspects for tile in tiles),
             next((tile.complaint for tile in tiles if tile.complaint), None),

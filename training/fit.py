@@ -21,6 +21,7 @@ from training.implicit import ImplicitDenoiser
 from training.outer import Outer
 from training.recipe import Recipe, preset_names
 from training.run import Run, checkpoint_path
+from training.starter import StarterTrainer
 from training.trainer import Trainer
 from training.validation import IMAGES
 
@@ -117,10 +118,11 @@ def _prepare(options: argparse.Namespace) -> Run:
 
 def _trainer(start: mfoe.Weights | None, recipe: Recipe) -> tuple[Recipe, Callable[..., Outer]]:
     """Return the recipe as the weights amend it, and a function of the images and the device."""
-    if recipe.estimator_width:
+    if recipe.estimator_width or recipe.starter_widths:
         if start is not None:
-            raise ValueError("the noise estimator is trained from scratch; leave out --init")
-        return recipe, partial(EstimatorTrainer, recipe)
+            raise ValueError("the network of this recipe is trained from scratch; leave out --init")
+        trainer = EstimatorTrainer if recipe.estimator_width else StarterTrainer
+        return recipe, partial(trainer, recipe)
     if recipe.guide == "none":
         if start is not None and start.guide:
             print("the guide fits only its own filters, so the new weights will have none")

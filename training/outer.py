@@ -10,6 +10,7 @@ from torch import Tensor, distributed, nn
 
 from mfoe._util.arrays import Host
 from mfoe.model.estimator.network import Estimator
+from mfoe.model.starter import Starter
 from mfoe.model.weights import Weights
 from training.recipe import Recipe
 
@@ -35,7 +36,7 @@ class Outer(ABC):
         """Leave the gradient of this step's batch in the parameters, and return its loss."""
 
     @abstractmethod
-    def export(self, training: Mapping[str, Any] | None = None) -> Weights | Estimator:
+    def export(self, training: Mapping[str, Any] | None = None) -> Weights | Estimator | Starter:
         """Return the current weights."""
 
     @abstractmethod

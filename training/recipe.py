@@ -86,6 +86,8 @@ class Recipe:
     # The noise estimator, which is likewise trained in place of all else
     estimator_width: int = 0
     solved_shots: int = 3200
+    # And so is the starter
+    starter_widths: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -109,6 +111,8 @@ class Recipe:
                 "the noise estimator reads grey images, at a width that is a multiple of 4; change "
                 "estimator_width, or leave out channels, ndim and guide"
             )
+        if self.starter_widths and (len(self.starter_widths), self.ndim) != (4, 2):
+            raise ValueError("the starter is for images, and starter_widths are four numbers")
         if len(self.guide_widths) != 4:
             raise ValueError(f"guide_widths is {self.guide_widths}; give four numbers")
         if self.potential.startswith("wcrr") and (self.members, self.normalization) != (1, "peak"):

@@ -14,6 +14,12 @@ class Soap(torch.optim.Optimizer):
     def __init__(self, groups: list[dict[str, Any]]) -> None:
         super().__init__(groups, {"rotate": False, "refresh": REFRESH})
 
+    @classmethod
+    def for_layers(cls, network: torch.nn.Module, refresh: int) -> "Soap":
+        """Return one that rotates a network's weights, and not its biases."""
+        weights, biases = ([p for p in network.parameters() if (p.ndim > 1) == w] for w in (1, 0))
+        return cls([{"params": weights, "rotate": True, "refresh": refresh}, {"params": biases}])
+
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
         for group in self.param_groups:

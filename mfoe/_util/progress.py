@@ -22,3 +22,8 @@ def share_done(excess: float) -> float:
     """Guess how far a solve has come from its steps' size, as a multiple of the tolerance."""
     # Steps shrink about geometrically, from about a hundred times the tolerance.
     return 1 - math.log(min(max(excess, 1), 100), 100)
+
+
+def excess_at(share: float) -> float:
+    """Undo `share_done`."""
+    return float(100 ** (1 - share))

@@ -13,10 +13,11 @@ from typing import Protocol
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, like, mirror, namespace
 
 LARGEST_SCALE, LARGEST_FACTOR = 1.5, 6.0  # of m, and of a
 MULTIPLE = 8  # of the sides that the network takes
+SIGMAS = 0.005, 0.3  # the range that the networks are trained on, and are told of
 IMAGE_TASKS = "denoising", "inverse"
 TASKS = *IMAGE_TASKS, "volume"  # each may have a network of its own; the last is denoising too
 ACTIVATED = "a1", "b1", "c1", "d1", "e1", "head"
@@ -82,7 +83,7 @@ def through(
     if name.startswith("down"):
         return convolve(unshuffled(x))
     if name.startswith("up"):
-        return _shuffled(convolve(x))
+        return shuffled(convolve(x))
     return silu(convolve(x)) if name in ACTIVATED else convolve(x)
 
 
@@ -97,6 +98,18 @@ def ceilings(members: int) -> Host:
     return np.array([LARGEST_SCALE] * members + [LARGEST_FACTOR])[:, None, None]
 
 
+def padded(images: Array) -> Array:
+    """Mirror images out to sides that the network takes."""
+    for axis in 2, 3:
+        images = mirror(images, axis, 0, -images.shape[axis] % MULTIPLE)
+    return images
+
+
+def level(sigma: Host) -> Host:
+    """Return what a network is told of sigma."""
+    return np.asarray(np.log(np.clip(sigma, *SIGMAS) / 0.07))
+
+
 def unshuffled(x: Array) -> Array:
     """Turn each 2x2 block into four planes."""
     xp, (images, _, height, width) = namespace(x), x.shape
@@ -106,7 +119,8 @@ def unshuffled(x: Array) -> Array:
     )
 
 
-def _shuffled(x: Array) -> Array:
+def shuffled(x: Array) -> Array:
+    """Undo `unshuffled`."""
     xp, (images, _, height, width) = namespace(x), x.shape
     blocks = xp.permute_dims(xp.reshape(x, (images, -1, 2, 2, height, width)), (0, 1, 4, 2, 5, 3))
     return xp.reshape(blocks, (images, -1, 2 * height, 2 * width))

@@ -6,13 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, like, mirror, namespace, smooth
+from mfoe._util.arrays import Array, Host, like, namespace, smooth
 from mfoe.model import guide
 from mfoe.model.weights import Weights
 from mfoe.solvers import pairs
 from mfoe.solvers.prior import Prior
 
-SIGMAS = 0.005, 0.3  # the range that the networks are trained on, and are told of
 # Added to the energies, in units of the noise's: where they stop mattering, in pilot and in data.
 FLOORS = 1e-3, 0.1
 # Of the noise's variance: where the finest detail has less, the data count as free of noise.
@@ -125,7 +124,7 @@ def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int]) -> 
 
 
 def _in_units(batches: Sequence[Array], sigma: Host) -> list[Array]:
-    return [_padded(images / like(sigma[:, None, None, None], images)) for images in batches]
+    return [guide.padded(images / like(sigma[:, None, None, None], images)) for images in batches]
 
 
 def _picture(pilot: Array, data_gradient: Array, sigma: Host) -> Array:
@@ -133,15 +132,9 @@ def _picture(pilot: Array, data_gradient: Array, sigma: Host) -> Array:
     detail = guide.unshuffled(
         xp.asinh(xp.concat([pilot - smooth(smooth(pilot)), data_gradient], axis=1))
     )
-    level = like(np.log(np.clip(sigma, *SIGMAS) / 0.07)[:, None, None, None], pilot)
+    level = like(guide.level(sigma)[:, None, None, None], pilot)
     level = xp.broadcast_to(level, (detail.shape[0], 1, *detail.shape[2:]))
     return xp.concat([detail, level], axis=1)
-
-
-def _padded(images: Array) -> Array:
-    for axis in 2, 3:
-        images = mirror(images, axis, 0, -images.shape[axis] % guide.MULTIPLE)
-    return images
 
 
 def _log_energies(weights: Weights, batches: Sequence[Array], floor: float) -> Array:

@@ -10,7 +10,9 @@ from functools import partial
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
-from mfoe.solvers import LBFGS, SOLVERS
+from mfoe._util.progress import excess_at
+from mfoe.model import starter
+from mfoe.solvers import LBFGS, SOLVERS, tiled
 from mfoe.solvers.guidance import guided
 from mfoe.solvers.loop import Descent, descend
 from mfoe.solvers.objective import Energy
@@ -38,6 +40,7 @@ FILLED, LEAST_FILLING = 0.1, 0.25
 # Of the default tolerances, for the pilot and for the guided pass. In denoising, each loses about
 # 0.01 dB on validation images, and twice as much would lose 0.03.
 LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2.5)}
+STARTED_LOOSENING = 20.0, 3.3  # the same from the starter, at which validation images lose nothing
 GUIDED_MEMORY = 3  # pairs of L-BFGS: that pass is short, and its fields take 38 images
 
 Start = Callable[[], Array]
@@ -135,6 +138,12 @@ def _is_smoothed(problem: Problem) -> bool:
     return plain and problem.solver == "lbfgs" and problem.ndim == 2
 
 
+def _has_starter(job: Job) -> bool:
+    """Tell whether the search for a pilot starts from the starter's guess."""
+    fits = job.problem.weights.channels in starter.FILES
+    return fits and job.x0 is None and _is_smoothed(job.problem)
+
+
 def _go_together(first: Job, other: Job) -> bool:
     """Tell whether one energy can hold both. An observer expects one image after the other."""
     a, b = first.problem, other.problem
@@ -150,6 +159,31 @@ def _go_together(first: Job, other: Job) -> bool:
 
 
 def _solve(jobs: Sequence[Job]) -> list[Solution]:
+    large = tiled.applies(jobs[0].problem)
+    solutions = list(map(_in_tiles, jobs)) if large else _whole(jobs)
+    if (counts := _tally.get()) is not None:
+        counts.extend(solution.evaluations for solution in solutions)
+    return solutions
+
+
+def _in_tiles(job: Job) -> Solution:
+    """Count evaluations as those of the whole image. An observer sees it after each tile."""
+    y = job.problem.y
+    x, tiles, pixels = y.copy(), [], 0
+    parts = list(tiled.windows(y.shape[1:], tiled.SIDE, (tiled.OVERLAP,) * 2))
+    for done, (own, read, inner) in enumerate(parts, start=1):
+        problem, x0 = replace(job.problem, y=y[:, *read]), job.x0
+        x0 = None if x0 is None else x0[:, *read]
+        (tile,) = _whole([replace(job, problem=problem, x0=x0, on_step=None)])
+        x[:, *own], pixels = tile.x[:, *inner], pixels + tile.evaluations * tile.x.size
+        tiles.append(replace(tile, x=None))
+        if job.on_step is not None:
+            job.on_step(x.copy, excess_at(done / len(parts)))
+    history = tiled.summed([tile.history for tile in tiles])
+    return Solution(x, all(tile.converged for tile in tiles), math.ceil(pixels / x.size), history)
+
+
+def _whole(jobs: Sequence[Job]) -> list[Solution]:
     job, problem = jobs[0], jobs[0].problem
     scaled = [Scaled(job.problem, job.parameters) for job in jobs]
     energy = Energy.joined([one.energy() for one in scaled])
@@ -162,8 +196,6 @@ def _solve(jobs: Sequence[Job]) -> list[Solution]:
         descent = passes.run(energy, start, job.x0 is None, limit)
     else:
         descent = passes.both(energy, start, limit)
-    if (counts := _tally.get()) is not None:
-        counts.extend(descent.evaluations.tolist())
     return [
         Solution(
             one.to_user(descent.x[row : row + 1, :]),
@@ -223,6 +255,8 @@ class _Passes:
         task = self.job.problem.guided
         assert task is not None
         loosening = LOOSENING[task] if self.job.problem.solver == "lbfgs" else (1, 1)
+        if _has_starter(self.job):
+            loosening, start = STARTED_LOOSENING, partial(self._guess, energy)
         first = self.run(energy, start, self.job.x0 is None, (limit + 1) // 2, loosening[0])
         # Once the solver has the pilot, nothing else holds on to it.
         pilot, first = [first.x], replace(first, x=None)
@@ -234,3 +268,9 @@ class _Passes:
         return self.run(energy, pilot.pop, False, left, loosening[1]).after(
             first.steps, first.evaluations
         )
+
+    def _guess(self, energy: Energy) -> Array:
+        images = energy.prior.arrays(energy.y)
+        sigma = np.repeat(self.sigma, images.shape[0] // len(self.sigma))
+        guess = starter.shipped(images.shape[1])(images, sigma)
+        return namespace(guess).reshape(guess, energy.y.shape)

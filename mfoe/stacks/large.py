@@ -1,6 +1,5 @@
 """An image that is too large for the memory at hand: solved in tiles, or refused at once."""
 
-import itertools
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,6 +10,7 @@ from mfoe._util import memory
 from mfoe._util.arrays import Array, mirror
 from mfoe.operators.tiling import Margins
 from mfoe.outcome import Outcome
+from mfoe.solvers import tiled
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import tiles
 
@@ -64,12 +64,11 @@ def in_tiles(
 ) -> tuple[Array, Outcome]:
     """Restore each tile. `on_tile` gets the image so far, and the share that is done."""
     depths, x, outcomes = tiles.overlap(problem.whole, problem.ndim), np.array(problem.y), []
-    edges = [np.linspace(0, n, math.ceil(n / side) + 1).astype(int).tolist() for n in x.shape[1:]]
-    boxes = list(itertools.product(*map(itertools.pairwise, edges)))
-    for done, box in enumerate(boxes, start=1):
-        spans = zip(box, x.shape[1:], depths, strict=True)
-        margins = tuple((min(d, start), min(d, n - stop)) for (start, stop), n, d in spans)
-        window = tuple(slice(a - m[0], b + m[1]) for (a, b), m in zip(box, margins, strict=True))
+    boxes = list(tiled.windows(x.shape[1:], side, depths))
+    for done, (own, window, _) in enumerate(boxes, start=1):
+        margins = tuple(
+            (a.start - b.start, b.stop - a.stop) for a, b in zip(own, window, strict=True)
+        )
         tile, start = _part(problem, window, margins), None
         if x0 is not None:
             start = x0[(..., *problem.crop)][(..., *window)]
@@ -77,7 +76,7 @@ def in_tiles(
                 inside = range(tile.start.shape[axis])[kept]
                 start = mirror(start, axis, inside.start, tile.start.shape[axis] - inside.stop)
         restored, outcome = restore(tile, start)
-        x[:, *(slice(*span) for span in box)] = tiles.trim(restored, margins)
+        x[:, *own] = tiles.trim(restored, margins)
         outcomes.append(outcome)
         on_tile(x, done / len(boxes))
     return x, Outcome.of_tiles(outcomes)

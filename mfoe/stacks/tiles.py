@@ -6,10 +6,10 @@ import math
 from mfoe._util.arrays import Array, Host
 from mfoe.operators import Operator
 from mfoe.operators.tiling import Margins, Tiling
+from mfoe.solvers.tiled import OVERLAP
 from mfoe.stacks.shared import evenly_spaced
 
-# These leave no more difference at a cut than the solver's tolerance leaves anywhere.
-OVERLAP, VOLUME_OVERLAP = 32, 16
+VOLUME_OVERLAP = 16  # does for a volume what `OVERLAP` does for an image
 # A solve holds about 25 images, so 0.5 GB for a grey tile of these sides.
 LARGEST_TILE, LARGEST_BRICK = 2048, 160
 WINDOW, VOLUME_WINDOW = 512, 64  # the side of a sample, of what is too large to be one

@@ -94,12 +94,7 @@ class EstimatorTrainer(Outer):
             layers[name] = gain * torch.randn(shape, generator=generator) / math.sqrt(shape[0])
             layers[f"{name}_bias"] = torch.zeros(shape[1])
         self.layers = layers.to(device)
-        matrices, biases = ([p for p in layers.values() if p.ndim == n] for n in (2, 1))
-        groups: list[dict[str, Any]] = [
-            {"params": matrices, "rotate": True, "refresh": REFRESH},
-            {"params": biases},
-        ]
-        super().__init__(recipe, layers, Soap(groups), (recipe.rate, recipe.rate))
+        super().__init__(recipe, layers, Soap.for_layers(layers, REFRESH), (recipe.rate,) * 2)
 
     def accumulate_gradient(self) -> float:
         self.optimizer.zero_grad()

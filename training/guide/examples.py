@@ -10,11 +10,10 @@ from scipy.ndimage import gaussian_filter, zoom
 
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, rule
-from mfoe.model.guide import TASKS
+from mfoe.model.guide import SIGMAS, TASKS
 from mfoe.model.weights import Weights
 from mfoe.noise.blocks import across_slices, estimate_noise
 from mfoe.solvers import passes
-from mfoe.solvers.guidance import SIGMAS
 from mfoe.solvers.problem import Parameters, Problem
 from training.guide.operators import Simulated
 from training.photographs import BORDER, band_level, photograph

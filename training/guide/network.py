@@ -1,7 +1,7 @@
 """One of the guide's networks as a torch module. `mfoe.model.guide` defines what it computes."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -15,20 +15,43 @@ from mfoe.model.weights import Weights
 from mfoe.solvers.guidance import Inputs, inputs, pair_inputs
 
 
-class Network(nn.Module):
-    """Starts at random, but with fields of 1."""
+class Convolutions(nn.Module):
+    """The layers that `guide.logits` runs. They start at random, but with an output of 0."""
 
-    def __init__(self, weights: Weights, task: str, widths: tuple[int, ...], seed: int) -> None:
+    def __init__(self, shapes: Mapping[str, tuple[int, ...]], seed: int) -> None:
         super().__init__()
-        self.weights, self.task, self.layers = weights, task, nn.ParameterDict()
-        generator = torch.Generator().manual_seed(seed)
-        groups, members, channels = weights.filters.shape[:3]
-        for name, shape in guide.layer_shapes(task, groups, members, channels, widths).items():
+        self.layers, generator = nn.ParameterDict(), torch.Generator().manual_seed(seed)
+        for name, shape in shapes.items():
             # What is added to something else starts small.
             gain = 0 if name == "fields" else 0.3 if name[1:] == "2" or "up" in name else 1
             gain /= math.sqrt(math.prod(shape[1:]) * (3 if "energies" in name else 1))
             self.layers[name] = gain * torch.randn(shape, generator=generator)
             self.layers[f"{name}_bias"] = torch.zeros(shape[0])
+
+    def export(self) -> guide.Network:
+        """Return the layers for the core, in half precision, which costs nothing measurable."""
+        return {
+            name: t.detach().cpu().numpy().astype(np.float16) for name, t in self.layers.items()
+        }
+
+    def through(self, x: Tensor, *names: str, onto: Tensor | None = None) -> Tensor:
+        """Serve as `guide.Layers`."""
+        for name in names:
+            x = guide.through(name, x, partial(self._convolve, name), functional.silu)
+        return x if onto is None else onto + x
+
+    def _convolve(self, name: str, x: Tensor) -> Tensor:
+        weight, x = self.layers[name], x.contiguous(memory_format=torch.channels_last)
+        return functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)
+
+
+class Network(Convolutions):
+    """Starts with fields of 1."""
+
+    def __init__(self, weights: Weights, task: str, widths: tuple[int, ...], seed: int) -> None:
+        groups, members, channels = weights.filters.shape[:3]
+        super().__init__(guide.layer_shapes(task, groups, members, channels, widths), seed)
+        self.weights, self.task = weights, task
 
     def take_over(self, network: guide.Network) -> None:
         """Copy those layers of `network` that have the same shapes. Those it lacks start at 0."""
@@ -38,12 +61,6 @@ class Network(nn.Module):
                 tensor.data.zero_()
             elif network[layer].shape == self.layers[layer].shape:
                 tensor.data.copy_(torch.tensor(network[name]))
-
-    def export(self) -> guide.Network:
-        """Return the layers for the core, in half precision, which costs nothing measurable."""
-        return {
-            name: t.detach().cpu().numpy().astype(np.float16) for name, t in self.layers.items()
-        }
 
     def forward(self, pilot: Array, data_gradient: Array, sigma: Host) -> list[Tensor]:
         """Return the fields of each family of planes, for the core's images or volumes."""
@@ -66,15 +83,6 @@ class Network(nn.Module):
         groups, members = self.weights.filters.shape[:2]
         blocks = tuple((side + 1) // 2 for side in sides)
         named = ((name, torch.from_dlpack(planes)) for name, planes in read)
-        logits = guide.logits(self._layers, named, blocks).contiguous()
+        logits = guide.logits(self.through, named, blocks).contiguous()
         largest = torch.tensor(guide.ceilings(members)).to(logits)
         return guide.bounded(logits.unflatten(1, (groups, members + 1)), largest)
-
-    def _layers(self, x: Tensor, *names: str, onto: Tensor | None = None) -> Tensor:
-        for name in names:
-            x = guide.through(name, x, partial(self._convolve, name), functional.silu)
-        return x if onto is None else onto + x
-
-    def _convolve(self, name: str, x: Tensor) -> Tensor:
-        weight, x = self.layers[name], x.contiguous(memory_format=torch.channels_last)
-        return functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)

@@ -43,13 +43,7 @@ class GuideTrainer(Outer):
         self.networks = {task: self._network(task, recipe) for task in TASKS if task in held}
         module = nn.ModuleDict(self.networks).to(device)
         self.pools = {task: Pool(weights._unguided, images, recipe, task) for task in self.tasks}
-        matrices = [p for p in module.parameters() if p.ndim > 1]
-        biases = [p for p in module.parameters() if p.ndim == 1]
-        groups: list[dict[str, Any]] = [
-            {"params": matrices, "rotate": True, "refresh": REFRESH},
-            {"params": biases},
-        ]
-        super().__init__(recipe, module, Soap(groups), (recipe.rate, recipe.rate))
+        super().__init__(recipe, module, Soap.for_layers(module, REFRESH), (recipe.rate,) * 2)
 
     def accumulate_gradient(self) -> float:
         """The loss is the error over the pilot's, with much noise counting little more."""

@@ -1,0 +1,127 @@
+"""CPU time beside FFDNet, a small deep network, and whole commands beside a build of a release.
+
+All of it runs on one thread.
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+import torch
+from PIL import Image
+from torch.nn import functional
+
+import mfoe
+from benchmarks.common import (
+    add_noise,
+    clocked,
+    parser,
+    psnr,
+    read_images,
+    saved_results,
+    write_results,
+)
+from mfoe._util.arrays import Host
+
+NOISE, EVERY = 25 / 255, 9
+
+
+def ffdnet(path: Path) -> Callable[[Host], Host]:
+    """Return the published network (Zhang, Zuo and Zhang 2018), told the noise. Sides are even."""
+    with np.load(path) as file:
+        count = len(file) // 2
+        layers = [[torch.tensor(file[f"{n}{i}"]).float() for n in "wb"] for i in range(count)]
+
+    @torch.no_grad()
+    def run(y: Host) -> Host:
+        x = functional.pixel_unshuffle(torch.tensor(np.atleast_3d(y)).permute(2, 0, 1)[None], 2)
+        x = torch.cat([x, torch.full_like(x[:, :1], NOISE)], dim=1)
+        for weight, bias in layers[:-1]:
+            x = functional.conv2d(x, weight, bias, padding=1).relu_()
+        x = functional.pixel_shuffle(functional.conv2d(x, *layers[-1], padding=1), 2)
+        return x[0].permute(1, 2, 0).numpy().reshape(y.shape)
+
+    return run
+
+
+def denoising(options: Any) -> dict[str, Any]:
+    """Every ninth image of BSD68 and of CBSD68, at noise 25. mfoe is given no parameter."""
+    table = {}
+    kinds = ("grey", "bsd68", "L", "bsd", None), ("colour", "cbsd68", "RGB", "bsd-color", -1)
+    for kind, folder, mode, stem, axis in kinds:
+        methods = {"FFDNet": ffdnet(options.data / f"published/ffdnet_{kind}.npz")}
+        for name in f"{stem}.npz", f"{stem}-guided.npz":
+            methods[name] = partial(mfoe.solve, weights=mfoe.Weights.load(name), channel_axis=axis)
+        runs: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
+        for seed, x in enumerate(read_images(options.data / "natural" / folder, mode)[::EVERY]):
+            y = add_noise(x := x[:-1, :-1], NOISE, seed)
+            for name, method in methods.items():
+                seconds, found = clocked(partial(method, y), 1 if seed else 2)
+                runs[name].append((seconds, psnr(found, x)))
+        means = {name: list(map(fmean, zip(*rows, strict=True))) for name, rows in runs.items()}
+        table[kind] = {
+            name: {"seconds": seconds, "over FFDNet's": seconds / means["FFDNet"][0], "psnr": score}
+            for name, (seconds, score) in means.items()
+        }
+    return table
+
+
+def commands(options: Any) -> dict[str, Any]:
+    """From file to file: a JPEG of 4096x3072 that is tiled with real shots, and two MRI scans."""
+    shots = [np.asarray(Image.open(p)) for p in sorted(options.data.glob("photos/test/*_real.JPG"))]
+    rows = [np.hstack([shots[(8 * i + j) % len(shots)] for j in range(8)]) for i in range(6)]
+    spiral = options.data / "mri/raw/spiral.mat"
+    lines = {
+        "photograph": "denoise photo.jpg clean.png",
+        "spiral": f"mri {spiral}:data a.npy --trajectory {spiral}:k --shape 260 360",
+        "8 coils": f"mri {options.data / 'mri/kspace/sigpy_cartesian_ksp.npy'} b.npy",
+    }
+    builds = {"mfoe": Path(mfoe.__file__).parents[1]}
+    builds |= {"release": options.release} if options.release else {}
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray(np.vstack(rows)).save(Path(folder, "photo.jpg"), quality=95)
+        return {
+            name: {label: _run(line, build, folder) for label, build in builds.items()}
+            for name, line in lines.items()
+        }
+
+
+def _run(line: str, build: Path, folder: str) -> dict[str, float]:
+    # Without site, no editable install can take the place of this build.
+    path = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
+    command = [sys.executable, "-S", "-P", "-m", "mfoe", *line.split(), "--force"]
+    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
+    _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, env=environment).pid, 0)
+    if status:
+        raise SystemExit(f"`mfoe {line}` failed in {build}")
+    return {"seconds": usage.ru_utime + usage.ru_stime, "GB": usage.ru_maxrss * 1024 / 1e9}
+
+
+PARTS = {part.__name__: part for part in (denoising, commands)}
+
+
+def main() -> None:
+    """Run the benchmark."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
+    arguments.add_argument("--release", type=Path, help="a folder with another build of mfoe")
+    options = arguments.parse_args()
+    mfoe.set_num_threads(1)
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore", RuntimeWarning)
+    results = saved_results("networks", options)
+    for name in options.only or PARTS:
+        results[name] = PARTS[name](options)
+        write_results("networks", results, options)
+
+
+if __name__ == "__main__":
+    main()
