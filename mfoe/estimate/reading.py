@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import MOST_CELLS, SIDE, Cells, corners
-from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, Estimator
+from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, UNEVEN, Estimator
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
 CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
@@ -29,6 +29,7 @@ class Reading:
     #: For each cell: its brightness and its variance, on the scale of the span, and its weight.
     cells: Array
     sides: tuple[int, ...]
+    volume: bool = False  #: whether the planes are slices
 
     @classmethod
     def of(
@@ -48,7 +49,8 @@ class Reading:
         columns += found.strength, found.laws, found.traits, found.shape
         weights = network.sigmoid(found.intact) * cells.varied
         each = cells.brightness, xp.exp(found.variances + cells.log_unit), weights
-        return cls(to_host(xp.concat(columns, axis=1)), xp.stack(each, axis=1), sides)
+        table = to_host(xp.concat(columns, axis=1))
+        return cls(table, xp.stack(each, axis=1), sides, image.ndim > 3)
 
     def channels(self, count: int) -> list["Reading"]:
         """Return the reading of each channel by itself."""
@@ -67,7 +69,8 @@ class Reading:
     @property
     def law(self) -> str:
         """The likeliest of the `LAWS`. A field can also follow texture, and so needs `EVIDENCE`."""
-        return max(LAWS, key=lambda law: self.mean(law) - EVIDENCE * (law == "field"))
+        law = max(LAWS, key=lambda law: self.mean(law) - EVIDENCE * (law == "field"))
+        return "photon" if law == "even" and self.volume and self._growth() > UNEVEN else law
 
     @property
     def deviation(self) -> float:
@@ -123,6 +126,14 @@ class Reading:
             for a in (weights * relative, weights)
         )
         return xp.sqrt(sums / totals)
+
+    def _growth(self) -> float:
+        """Return how unevenly the `line` spreads the level over planes, which each look even."""
+        means = to_host(namespace(self.cells).mean(self.cells[:, 0, ...], axis=(1, 2)))
+        slope, intercept = self.line(1)
+        variances = slope * (means * self._column("span") + self._column("least")) + intercept
+        variances = variances[(self._shares > 0) & (variances > 0)]
+        return float(np.log(variances).std() / 2) if variances.size else 0.0
 
     def _column(self, name: str) -> Host:
         return self.table[:, _COLUMNS.index(name)]

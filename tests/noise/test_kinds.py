@@ -225,3 +225,10 @@ def test_a_line_through_a_few_cells_gives_no_wild_speckle(photo, rng, noise):
     y = x + rng.normal(0, 0.03, x.shape)
     found = mfoe.solve(y, noise=noise)
     assert np.abs(found.mean(axis=(1, 2)) - y.mean(axis=(1, 2))).max() < 0.1
+
+
+@pytest.mark.parametrize("counted", [False, True])
+def test_photons_are_told_by_the_steps_in_brightness_between_even_slices(rng, counted):
+    x = np.multiply.outer([5, 20, 60, 60, 20, 5], np.ones((32, 40)))
+    y = rng.poisson(x) if counted else x + rng.normal(0, 5, x.shape)
+    assert str(mfoe.estimate_noise(y, ndim=3).model).startswith("growing" if counted else "white")

@@ -10,13 +10,11 @@ from PIL import Image
 from scipy import ndimage
 
 from mfoe._util.arrays import Host
+from mfoe.model.estimator.network import UNEVEN
 from mfoe.noise.camera import Camera
 from mfoe.operators import ParallelBeam
 from training.simulation import scenes
 from training.simulation.scenes import Shape, filtered, frequencies, log_uniform, smooth_field
-
-# The deviation of the logarithm of the noise's level, below which one level does as well.
-UNEVEN = 0.13
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,8 @@ HEADS = 4  # weightings of the cells in the means over a plane
 
 #: How the variance changes across the image. Their logits are the first outputs.
 LAWS = "even", "photon", "speckle", "field"
+# The deviation of the logarithm of the noise's level, below which one level does as well.
+UNEVEN = 0.13
 #: What else may hold, each with a logit.
 TRAITS = "correlated", "row offsets", "column offsets", "rician", "noiseless"
 #: The edges of the bands, in cycles a pixel, in which the noise's power is estimated.
