@@ -25,6 +25,7 @@ from mfoe.operators import Blur, FanBeam
 
 SOFT_TISSUE = -160, 240  # in HU
 FRAME, MOST_SHIFT = 15, 5  # in pixels, of the protocol for shaken photographs
+INSIDE = (slice(FRAME, -FRAME),) * 2
 
 
 @dataclass(frozen=True)
@@ -105,17 +106,26 @@ def shake(data: Path, half: str) -> Iterator[Case]:
 
 
 def at_best_shift(x: Host, sharp: Host) -> float:
-    """Return the PSNR less a frame, at the best shift, to a quarter of a pixel."""
-    inside = (slice(FRAME, -FRAME),) * 2
+    """Return the PSNR less a frame, at the best shift."""
+    return over(1, sharp, INSIDE)(shifted(x, best_shift(x, sharp)))
+
+
+def shifted(x: Host, shift: Any) -> Host:
+    """Move an image by linear interpolation."""
+    return np.asarray(ndimage.shift(x, shift, order=1, mode="nearest"))
+
+
+def best_shift(x: Host, sharp: Host) -> Any:
+    """Return the shift that brings x nearest to the sharp image, to a quarter of a pixel."""
 
     def score(shift: Any) -> float:
-        return over(1, sharp, inside)(ndimage.shift(x, shift, order=1, mode="nearest"))
+        return over(1, sharp, INSIDE)(shifted(x, shift))
 
     def rolled(shift: Any) -> float:
-        return over(1, sharp, inside)(np.roll(x, shift, (0, 1)))
+        return over(1, sharp, INSIDE)(np.roll(x, shift, (0, 1)))
 
     whole = max(np.array([*np.ndindex((2 * MOST_SHIFT + 1,) * 2)]) - MOST_SHIFT, key=rolled)
-    return max(map(score, whole + (np.array([*np.ndindex(7, 7)]) - 3) / 4))
+    return max(whole + (np.array([*np.ndindex(7, 7)]) - 3) / 4, key=score)
 
 
 def scans(data: Path, half: str) -> Iterator[Case]:

@@ -9,8 +9,9 @@ from mfoe.backends.threads import get_num_threads, set_num_threads
 from mfoe.blind import estimate_psf
 from mfoe.model.weights import Weights
 from mfoe.outcome import ConvergenceWarning, FitWarning
-from mfoe.reconstruct import Result, estimate_noise, minimize, solve
+from mfoe.reconstruct import estimate_noise, minimize, solve, uncertainty
 from mfoe.regularizer import Regularizer
+from mfoe.result import Result
 from mfoe.tuning import tune
 
 __version__ = "0.1.0"
@@ -30,4 +31,5 @@ __all__ = [
     "set_num_threads",
     "solve",
     "tune",
+    "uncertainty",
 ]

@@ -4,7 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from mfoe._util.arrays import Array
+from mfoe import flux
+from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
 from mfoe.check import Check, DenoisingCheck
 from mfoe.estimate import outliers
@@ -12,6 +13,7 @@ from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
 from mfoe.estimate.reading import Reading
 from mfoe.estimate.settings import estimate, surveyed
+from mfoe.estimate.uncertainty import deviations, local_powers
 from mfoe.outcome import Outcome
 from mfoe.solvers import passes
 from mfoe.solvers.measurements import Measurements
@@ -65,8 +67,21 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
             settings.measurements.suspects,
             attempt.check.complaint() if checked else None,
             checked,
+            request.options.keep_flux is None and flux.dimmed(settings, solution.x),
         )
-        yield settings.to_user(solution.x)[(..., *settings.problem.crop)], outcome
+        yield _delivered(settings, solution.x, request.options), outcome
+
+
+def _delivered(settings: Settings, x: Array, options: Options) -> Array:
+    crop = (..., *settings.problem.crop)
+    image = (flux.returned(settings, x) if options.keep_flux else settings.to_user(x))[crop]
+    if options.with_uncertainty is None:
+        return image
+    deviation = deviations(settings, x)
+    if options.keep_flux:  # what is put back is mostly noise
+        added, xp = local_powers(image - settings.to_user(x)[crop], 3)[3], namespace(x)
+        deviation = xp.where(deviation > 0, xp.hypot(deviation, xp.sqrt(added)), deviation)
+    return options.with_uncertainty(image, deviation)
 
 
 @dataclass(frozen=True)

@@ -16,8 +16,8 @@ from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
 from mfoe.model.weights import Weights
 from mfoe.operators.psf import profile
-from mfoe.reconstruct import Result
 from mfoe.regularizer import Regularizer
+from mfoe.result import Result
 
 __all__ = ["compare", "convergence", "cuts", "fields", "filters", "potential", "response"]
 
@@ -28,6 +28,7 @@ def compare(
     zoom: tuple[slice, slice] | None = None,
     *,
     psf: Any = None,
+    uncertainty: Any = None,
 ) -> Any:
     """Show images side by side, on one scale.
 
@@ -41,6 +42,8 @@ def compare(
         Rows and columns to enlarge in a second row, such as ``np.s_[40:104, 80:144]``.
     psf : array, optional
         A 2-D point spread function or a grid of them, to show beside them on a scale of its own.
+    uncertainty : array, optional
+        What `mfoe.uncertainty` gave, to show with a colour bar. Colours are averaged.
 
     Examples
     --------
@@ -60,7 +63,11 @@ def compare(
     last = list(panels.values())[-1]
     low, high = np.quantile(last, [0.001, 0.999])
     rows, aspect = 1 + (zoom is not None), min(max(last.shape[0] / last.shape[1], 0.3), 2)
-    figure, axes = _figure(rows, len(panels) + (psf is not None), 3.4, 3.4 * aspect + 0.4 / rows)
+    columns = len(panels) + (uncertainty is not None) + (psf is not None)
+    figure, axes = _figure(rows, columns, 3.4, 3.4 * aspect + 0.4 / rows)
+    if uncertainty is not None:
+        planes = [_real(uncertainty)] + ([] if zoom is None else [_real(uncertainty)[zoom]])
+        _draw_uncertainty(axes[:, len(panels)], planes, [1.0] * rows)
     if psf is not None:
         _draw_psf(axes[:, -1], np.asarray(psf, np.float64))
     for column, (title, image) in zip(axes.T, panels.items(), strict=False):
@@ -108,13 +115,20 @@ def centre_of_contrast(volume: Host) -> list[int]:
     return [round(np.average(at, weights=profile(weights, axis))) for axis, at in enumerate(places)]
 
 
-def draw_cuts(planes: Mapping[str, Sequence[Host]], spacing: Sequence[float] | None) -> Any:
+def draw_cuts(
+    planes: Mapping[str, Sequence[Host]],
+    spacing: Sequence[float] | None,
+    uncertainty: Sequence[Host] | None = None,
+) -> Any:
     """Draw a column of the cuts that are normal to z, y and x, for each title."""
     last, (z, y, x) = list(planes.values())[-1], spacing or (1, 1, 1)
     aspects = y / x, z / x, z / y
     heights = np.clip([a * len(p) / p.shape[1] for a, p in zip(aspects, last, strict=True)], 0.2, 2)
-    figure, axes = _figure(3, len(planes), 3.4, 3.4 * heights.mean() + 0.2, height_ratios=heights)
-    for column, (title, three) in zip(axes.T, planes.items(), strict=True):
+    columns = len(planes) + (uncertainty is not None)
+    figure, axes = _figure(3, columns, 3.4, 3.4 * heights.mean() + 0.2, height_ratios=heights)
+    if uncertainty is not None:
+        _draw_uncertainty(axes[:, -1], uncertainty, aspects)
+    for column, (title, three) in zip(axes.T, planes.items(), strict=False):
         low, high = np.quantile(np.concatenate([plane.ravel() for plane in three]), [0.001, 0.999])
         for row, (plane, aspect) in enumerate(zip(three, aspects, strict=True)):
             shown = np.clip((plane - low) / (high - low or 1), 0, 1)
@@ -234,6 +248,16 @@ def _figure(rows: int, columns: int, width: float, height: float, **grid: Any) -
 def _show(axes: Any, image: Host, title: str, **options: Any) -> Any:
     axes.set(title=title, xticks=[], yticks=[])
     return axes.imshow(image, cmap="gray", **options)
+
+
+def _draw_uncertainty(column: Any, planes: Sequence[Host], aspects: Sequence[float]) -> None:
+    planes = [plane.mean(axis=2) if plane.ndim == 3 else plane for plane in planes]
+    top = np.quantile(np.concatenate([plane.ravel() for plane in planes]), 0.995) or 1
+    for row, (plane, aspect) in enumerate(zip(planes, aspects, strict=True)):
+        title = "" if row else "uncertainty"
+        shown = _show(column[row], plane, title, vmin=0, vmax=top, aspect=aspect)
+        shown.set_cmap("magma")
+    column[0].figure.colorbar(shown, cax=column[0].inset_axes((1.03, 0, 0.04, 1)))
 
 
 def _draw_psf(column: Any, psf: Host) -> None:

@@ -1,10 +1,10 @@
-"""The entry points: `solve` and `minimize`."""
+"""The entry points: `solve`, `minimize` and `uncertainty`."""
 
+import inspect
 import math
-import numbers
 import os
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import islice
 from typing import Any
 
@@ -17,70 +17,14 @@ from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import found_noise, surveyed
 from mfoe.model.weights import Weights
-from mfoe.noise.inexact import Inexact
-from mfoe.noise.level import Level, Levels
-from mfoe.outcome import Outcome, warn
+from mfoe.noise.level import Level
+from mfoe.outcome import warn
+from mfoe.result import Result, report, shaped
 from mfoe.solvers.passes import GROUP_PIXELS
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import restore_each
-
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """What `minimize` found, and how.
-
-    For a batch, everything but `x` is a NumPy array of the batch's shape.
-
-    Attributes
-    ----------
-    x : array
-        The image.
-    converged : bool
-        Whether the steps fell below `tol`.
-    iterations : int
-        The number of accepted steps on the energy that x minimises. Warm-up steps on easier
-        energies, and a guide's first pass, belong to the start and are not among them.
-    evaluations : int
-        Of the regularizer, in all the work on this image: the start, short solves that estimate
-        the noise, solves that were repeated without outliers, and each tile.
-    history : ndarray
-        That energy at the start and after each iteration.
-    noise, lam, sigma, data_range : float
-        The parameters that were used. Passing them back repeats the solve. Where the noise was
-        found not to be white, `noise` is a typical deviation that carries the whole model with it.
-    noise_model : str
-        What kind of noise it is, and how strong, in words.
-    stopped : {"converged", "max_iter", "overflow"}
-        Why the solve ended.
-    outliers : int
-        How many measurements were left out.
-    fits : bool or None
-        True if the result was checked and explains y, False if it got a `FitWarning`, and None if
-        it was not checked.
-    spacing : (float, float, float) or None
-        That of a volume's voxels: as given, or as it appears in the data.
-    operator_error : float
-        How far the operator was found to be from the one that made y, as the deviation of the white
-        noise that would do as much harm. `noise` includes it. It is 0 if `noise` was given.
-    """
-
-    x: Array
-    converged: Any
-    iterations: Any
-    evaluations: Any
-    history: Any
-    noise: Any
-    lam: Any
-    sigma: Any
-    data_range: Any
-    noise_model: Any = None
-    stopped: Any = None
-    outliers: Any = 0
-    fits: Any = True
-    spacing: Any = None
-    operator_error: Any = 0.0
 
 
 def solve(
@@ -105,6 +49,7 @@ def solve(
     outliers: bool | None = None,
     ndim: int | None = None,
     spacing: Sequence[float] | None = None,
+    keep_flux: bool | None = None,
 ) -> Array:
     r"""Recover an image from the measurements ``y = op(x) + noise``.
 
@@ -168,6 +113,10 @@ def solve(
     spacing : (float, float, float), optional
         The distances between a volume's slices, rows and columns, in any one unit. By default,
         it is judged from how much neighbours differ along each axis.
+    keep_flux : bool, optional
+        True adds the smoothed residual to x, so that sums over a few pixels keep the light that
+        was measured, and its noise. By default faint points lose light, with a warning if a
+        denoised image is mostly such points.
 
     Returns
     -------
@@ -195,7 +144,7 @@ def solve(
     References
     ----------
     .. [1] Ducotterd and Unser, "Multivariate Fields of Experts for Convergent Image
-       Reconstruction", 2025. arXiv:2508.06490
+       Reconstruction", 2026. arXiv:2508.06490v2
     .. [2] Liu and Nocedal, Mathematical Programming 45, 1989. doi:10.1007/BF01589116
     .. [3] Makitalo and Foi, "A closed-form approximation of the exact unbiased inverse of the
        Anscombe variance-stabilizing transformation", IEEE Transactions on Image Processing 20,
@@ -227,14 +176,9 @@ def solve(
         outliers=outliers,
         ndim=ndim,
         spacing=spacing,
+        keep_flux=keep_flux,
     )
-    y, label = strip(y, op, channel_axis, ndim)
-    if is_dask_array(y):
-        _refuse_what_is_not_lazy(x0, callback, progress)
-        return label(LazyStack(y, op, weights, options, shape, channel_axis).solution())
-    with on_device_of(y):
-        stack = Stack.check(y, op, weights, options, shape, channel_axis)
-        return label(_minimize(stack, x0, callback, progress).x)
+    return _solve(y, op, weights, options, shape, channel_axis, x0, callback, progress)
 
 
 def minimize(
@@ -259,6 +203,7 @@ def minimize(
     outliers: bool | None = None,
     ndim: int | None = None,
     spacing: Sequence[float] | None = None,
+    keep_flux: bool | None = None,
 ) -> Result:
     """Do what `solve` does, with the same arguments, and return a `Result`.
 
@@ -286,11 +231,57 @@ def minimize(
         outliers=outliers,
         ndim=ndim,
         spacing=spacing,
+        keep_flux=keep_flux,
     )
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
         result = _minimize(stack, x0, callback, progress)
     return replace(result, x=label(result.x))
+
+
+def uncertainty(
+    y: Array,
+    op: Any = None,
+    weights: str | os.PathLike[str] | Weights | None = None,
+    **options: Any,
+) -> Array:
+    """Estimate the error of each pixel that `solve` returns, bias included.
+
+    Parameters
+    ----------
+    y, op, weights, **options
+        As for `solve`.
+
+    Returns
+    -------
+    array
+        A real deviation for each pixel of x, in its units; for a complex x, that of each part.
+        About 90% of the true values lie within 1.645 deviations of x.
+
+    Notes
+    -----
+    Two images like x are measured in simulation and solved for, so this takes three solves. Their
+    errors are calibrated against the true ones of training problems. It cannot know of an object
+    that left no trace in x, nor of a wrong operator. Neighbours share their errors, so those of a
+    sum do not follow from these.
+
+    Examples
+    --------
+    >>> from skimage.data import camera
+    >>> clean = camera()[100:196, 200:296]
+    >>> y = clean + np.random.default_rng(0).normal(0, 20, clean.shape)
+    >>> x, deviation = mfoe.solve(y), mfoe.uncertainty(y)
+    >>> print(0.85 < np.mean(abs(x - clean) < 1.645 * deviation) < 0.95)
+    True
+    """
+    if unknown := sorted(options.keys() - inspect.signature(solve).parameters.keys()):
+        raise TypeError(f"{unknown[0]} is no option of mfoe.solve; see its help for those")
+    names = "shape", "channel_axis", "x0", "callback", "progress"
+    others = [options.pop(name, None) for name in names]
+    checked = replace(Options.check(**options), with_uncertainty=_deviation_alone)
+    found = _solve(y, op, weights, checked, *others)
+    # Tiles are gathered in an array of the image's type.
+    return abs(found) if "complex" in str(found.dtype) else found
 
 
 def estimate_noise(
@@ -333,10 +324,36 @@ def estimate_noise(
         while group := list(islice(problems, together)):
             for found, reading in surveyed(group, options):
                 levels.append(Level(found_noise(found, options, reading)))
-    return _shaped(levels, stack.layout.stack)
+    return shaped(levels, stack.layout.stack)
 
 
-def _minimize(stack: Stack, x0: Array | None, callback: Any, progress: bool) -> Result:
+def _deviation_alone(x: Array, deviation: Array) -> Array:
+    return deviation
+
+
+def _solve(
+    y: Array,
+    op: Any,
+    weights: Any,
+    options: Options,
+    shape: Any,
+    channel_axis: Any,
+    x0: Array | None,
+    callback: Any,
+    progress: bool,
+) -> Array:
+    y, label = strip(y, op, channel_axis, options.ndim)
+    if is_dask_array(y):
+        _refuse_what_is_not_lazy(x0, callback, progress)
+        return label(LazyStack(y, op, weights, options, shape, channel_axis).solution())
+    with on_device_of(y):
+        stack = Stack.check(y, op, weights, options, shape, channel_axis)
+        return label(_minimize(stack, x0, callback, progress, stacklevel=4).x)
+
+
+def _minimize(
+    stack: Stack, x0: Array | None, callback: Any, progress: bool, stacklevel: int = 3
+) -> Result:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; pass a function of the current image")
     shape, starts = stack.layout.stack, None if x0 is None else stack.split(x0, "x0")
@@ -350,9 +367,9 @@ def _minimize(stack: Stack, x0: Array | None, callback: Any, progress: bool) -> 
         watcher = watch if progress or callback is not None else None
         solved = restore_each(stack.problem, shape, stack.options, starts, watcher)
         images, outcomes = zip(*solved, strict=True)
-    warn(outcomes, stacklevel=3)
-    reports = [_report(outcome) for outcome in outcomes]
-    columns = {name: _shaped([report[name] for report in reports], shape) for name in reports[0]}
+    warn(outcomes, stacklevel)
+    reports = [report(outcome) for outcome in outcomes]
+    columns = {name: shaped([one[name] for one in reports], shape) for name in reports[0]}
     return Result(stack.join(images), **columns)
 
 
@@ -364,29 +381,3 @@ def _refuse_what_is_not_lazy(x0: Array | None, callback: Any, progress: bool) ->
     ):
         if given:
             raise ValueError(f"{name} does not work with a Dask array; {remedy}")
-
-
-def _report(outcome: Outcome) -> dict[str, Any]:
-    noise = outcome.options.noise
-    return {
-        "converged": outcome.converged,
-        "iterations": len(outcome.history) - 1,
-        "evaluations": outcome.evaluations,
-        "history": outcome.history,
-        **outcome.options.keywords(),
-        "noise_model": str(noise),
-        "operator_error": noise.error.level if isinstance(noise, Inexact) else 0.0,
-        "stopped": outcome.stopped,
-        "outliers": outcome.outliers,
-        "fits": outcome.fits,
-        "spacing": outcome.options.spacing,
-    }
-
-
-def _shaped(values: list[Any], batch: tuple[int, ...]) -> Any:
-    if not batch:
-        return values[0]
-    if any(isinstance(value, Level) for value in values):
-        return Levels.of(values, batch)
-    plain = all(isinstance(value, numbers.Number) for value in values)
-    return np.fromiter(values, type(values[0]) if plain else object).reshape(batch)

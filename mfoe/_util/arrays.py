@@ -83,6 +83,15 @@ def smooth(x: Array, ndim: int = 2) -> Array:
     return x / 16**ndim
 
 
+def widen(x: Array, step: int, ndim: int = 2) -> Array:
+    """Blur the last `ndim` axes with the taps (1, 2, 1) / 4, which lie `step` pixels apart."""
+    for axis in range(ndim):
+        x, rest = mirror(x, -1 - axis, step, step), (slice(None),) * axis
+        for _ in range(2):
+            x = x[..., step:, *rest] + x[..., :-step, *rest]
+    return x / 4**ndim
+
+
 def to_real(x: Array) -> Array:
     """Return `x` as one real row: the real parts, and then any imaginary ones."""
     xp = namespace(x)

@@ -15,7 +15,8 @@ from mfoe.cli import console
 from mfoe.cli.parameters import few_digits
 from mfoe.tasks.task import Task, blank
 
-UNUSED = "volume", "spacing", "min", "max", "scheduler", "image_axes", "channel_axis"
+UNUSED = ["volume", "spacing", "min", "max", "scheduler", "image_axes", "channel_axis"]
+UNUSED += ["uncertainty", "keep_flux"]
 
 
 def task(image: files.Image, args: Namespace) -> Task:

@@ -1,7 +1,7 @@
 """The options that several commands share, and the types of their values."""
 
 import math
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from pathlib import Path
 
 from mfoe.estimate.options import KINDS, Options
@@ -110,6 +110,19 @@ def add_restoring(parser: ArgumentParser) -> None:
     parser.add_argument("output", type=Path, help="a file, a Zarr store or a folder")
     add_model(parser)
 
+    add = parser.add_argument_group("measuring").add_argument
+    add(
+        "--uncertainty",
+        type=Path,
+        metavar="FILE",
+        help="write each pixel's expected error into this file or folder",
+    )
+    add(
+        "--keep-flux",
+        action=BooleanOptionalAction,
+        help="keep local sums, and their noise, so that faint points lose no light",
+    )
+
     add = parser.add_argument_group("writing").add_argument
     types = ["uint8", "uint16", "int16", "float32", "float64"]
     add(
@@ -145,4 +158,5 @@ def solve_options(args: Namespace) -> Options:
         max_iter=args.max_iter,
         outliers=args.outliers and args.outliers == "remove",
         spacing=args.spacing,
+        keep_flux=getattr(args, "keep_flux", None),
     )

@@ -72,7 +72,9 @@ def check_plot(path: Path, force: bool) -> None:
     check_free(path, force)
 
 
-def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> None:
+def plot(
+    path: Path, x: Array, truth: Host | None, task: Task, spacing: Any, errors: Array | None = None
+) -> None:
     """Draw the middle slice before and after, or three cuts through a volume."""
     (index,) = evenly_spaced(task.stack, 1)
     y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
@@ -92,12 +94,14 @@ def plot(path: Path, x: Array, truth: Host | None, task: Task, spacing: Any) -> 
         centre = [side // 2 for side in images["mfoe"].shape[:3]]
         centre = centre_of_contrast(x[index]) if isinstance(x, np.ndarray) else centre
         images |= {} if truth is None else {"reference": truth[index]}
-        figure = draw_cuts({name: through(volume) for name, volume in images.items()}, spacing)
+        cuts = {name: through(volume) for name, volume in images.items()}
+        figure = draw_cuts(cuts, spacing, None if errors is None else through(errors[index]))
     else:
         figure = compare(
             {name: shown(image) for name, image in images.items()},
             reference=None if truth is None else shown(truth[index]),
             psf=task.psf,
+            uncertainty=None if errors is None else shown(errors[index]),
         )
     try:
         with atomic_path(path) as temporary:

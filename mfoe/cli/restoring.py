@@ -5,14 +5,16 @@ import time
 from argparse import Namespace
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import blind, console, dtypes, quality, solving, volumes
+from mfoe.cli import blind, console, dtypes, quality, solving, uncertainty, volumes
 from mfoe.cli.images import Reader
 from mfoe.files import formats, nifti
 from mfoe.files.reading import scene_names, split_variable
@@ -29,6 +31,7 @@ class Job:
     reference: str | None
     plot: Path | None
     psf: Path | None
+    uncertainty: Path | None
 
 
 def run(args: Namespace) -> int:
@@ -57,7 +60,8 @@ def run(args: Namespace) -> int:
             )
         elif args.format:
             raise ValueError("--format is for folders; a file's format is that of its ending")
-        job = Job(args.input, output, args.reference, args.plot, getattr(args, "save_psf", None))
+        psf = getattr(args, "save_psf", None)
+        job = Job(args.input, output, args.reference, args.plot, psf, args.uncertainty)
         _restore(job, reader, weights, args)
     return 0
 
@@ -92,10 +96,14 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         quality.check_plot(job.plot, args.force)
     if job.psf:
         check_destination(job.psf, args.force)
+    if job.uncertainty:
+        uncertainty.check(job.uncertainty, args.force)
     if kind is formats.DICOM and args.dtype:
         raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
     task = reader(job.source)
     check_fits(job.output, replace(task.model, slice_axis=None))
+    if job.uncertainty:
+        check_fits(job.uncertainty, replace(task.model, slice_axis=None))
     if job.psf:
         blind.check_saving(job.psf, task)
     truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
@@ -134,23 +142,33 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         blind.save(job.psf, task, args.force)
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
 
+    solved = x  # a store may have rounded it
     if not isinstance(x, np.ndarray) and (truth is not None or job.plot):
         x = _read_back(job.output, result)
+    errors = None
+    if job.uncertainty:
+        again = partial(_solve, task, weights, args)
+        errors = uncertainty.save(job.uncertainty, solved, again, task, args.force)
+        console.say(f"  uncertainty: {job.uncertainty}")
+        if job.plot and not isinstance(errors, np.ndarray):
+            errors = _read_back(job.uncertainty, task.model.with_planes(errors))
     if truth is not None:
         console.say(f"  {quality.scores(x, truth, peak, task)}")
     if job.plot:
-        quality.plot(job.plot, x, truth, task, args.spacing or task.spacing)
+        quality.plot(job.plot, x, truth, task, args.spacing or task.spacing, errors)
 
 
-def _solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
+def _solve(
+    task: Task, weights: mfoe.Weights | None, args: Namespace, with_uncertainty: Any = None
+) -> Array:
     if task.solver is not None:
         return task.solver(weights)
     if not task.channels:
-        return solving.solve(task, weights, args)
+        return solving.solve(task, weights, args, with_uncertainty)
     results, names = [], task.model.metadata.channels or ()
     for number, channel in enumerate(task.channels):
         console.say(f"  channel {names[number] if len(names) > number else number}")
-        results.append(solving.solve(channel, weights, args))
+        results.append(solving.solve(channel, weights, args, with_uncertainty))
     return np.stack(results, task.along)
 
 
@@ -178,7 +196,7 @@ def _check_names(job: Job) -> None:
     for path in read:
         if not path.exists():
             raise FileNotFoundError(f"there is no file or folder '{path}'")
-    outputs = [path for path in (job.output, job.plot, job.psf) if path]
+    outputs = [path for path in (job.output, job.plot, job.uncertainty, job.psf) if path]
     for output in outputs:
         if any(output.exists() and output.samefile(path) for path in read):
             raise ValueError(f"{output} is also an input, which is never replaced; rename it")
@@ -189,6 +207,8 @@ def _check_names(job: Job) -> None:
             raise ValueError(f"{output} is in a folder that is read as one stack; write elsewhere")
     if job.plot and job.plot.resolve() == job.output.resolve():
         raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
+    if (own := job.uncertainty) and [path.resolve() for path in outputs].count(own.resolve()) > 1:
+        raise ValueError(f"{own} is named for both the uncertainty and another output; rename one")
     if job.psf and job.psf.resolve() in [path.resolve() for path in outputs[:-1]]:
         raise ValueError(f"{job.psf} is named for both the PSF and another output; rename one")
 
@@ -201,7 +221,7 @@ def _restore_each(
     sources = [Path(f"{path}:{scene}") if scene else path for path, scene in scenes]
     outputs = [args.output / _output_name(path, args, scene) for path, scene in scenes]
     psfs = getattr(args, "save_psf", None)
-    for destination in filter(None, (args.output, args.plot, psfs)):
+    for destination in filter(None, (args.output, args.plot, psfs, args.uncertainty)):
         if destination.resolve() == folder.resolve():
             raise ValueError(f"{destination} is the input folder; write to another")
         if not is_folder(destination) and (destination.exists() or formats.by_name(destination)):
@@ -220,7 +240,8 @@ def _restore_each(
             reference = args.reference and find_reference(source, args.reference)
             plot = args.plot and args.plot / f"{output.name}.png"
             psf = psfs and psfs / f"{output.name}.psf.tif"
-            _restore(Job(str(source), output, reference, plot, psf), reader, weights, args)
+            errors = args.uncertainty and args.uncertainty / f"{output.name}.uncertainty.tif"
+            _restore(Job(str(source), output, reference, plot, psf, errors), reader, weights, args)
             tally["written"] += 1
         except Exception as error:  # whatever is wrong with one file, the rest are wanted
             message = console.explain(error)

@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -27,11 +27,19 @@ TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a v
 MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
 
 
-def solve(task: Task, weights: mfoe.Weights | None, args: Namespace) -> Array:
+def solve(
+    task: Task,
+    weights: mfoe.Weights | None,
+    args: Namespace,
+    with_uncertainty: Callable[[Array, Array], Array] | None = None,
+) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
     padding = task.model.metadata.padding
     options = replace(
-        task.completed(solve_options(args)), per_slice=not args.shared, padding=padding
+        task.completed(solve_options(args)),
+        per_slice=not args.shared,
+        padding=padding,
+        with_uncertainty=with_uncertainty,
     )
     approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):

@@ -4,6 +4,7 @@ import math
 import numbers
 import reprlib
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -47,6 +48,9 @@ class Options:
     error: Mismatch | None = None
     #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
     deviations: Array | None = field(default=None, compare=False)
+    keep_flux: bool | None = None
+    #: Gets each image and its uncertainty, and returns what is handed back in the image's place.
+    with_uncertainty: Callable[[Array, Array], Array] | None = None
 
     @classmethod
     def check(
@@ -64,6 +68,7 @@ class Options:
         outliers: Any = None,
         ndim: Any = None,
         spacing: Any = None,
+        keep_flux: Any = None,
     ) -> "Options":
         """Return the options for what a user passed, or raise an error that names the remedy."""
         if solver not in SOLVERS:
@@ -83,6 +88,7 @@ class Options:
             checks.image_axes(ndim),
             checks.spacing(spacing),
             deviations=noise if each else None,
+            keep_flux=checks.switch(keep_flux, "keep_flux"),
         )
         options._warn_of_sigma()
         return options

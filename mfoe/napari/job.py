@@ -33,6 +33,8 @@ class Job:
     spacing: tuple[float, ...] | None = None  #: of a volume
     blur: Source | None = None
     strength: float = 1.0  #: multiplies the lam that mfoe would choose
+    keep_flux: bool = False
+    uncertainty: bool = False
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Outcome:
     warnings: list[str]
     code: str  #: repeats the run, and calls its result x
     psf: Host | None
+    uncertainty: Host | None = None
 
 
 class Cancelled(Exception):
@@ -84,6 +87,8 @@ class Run:
             )
         options: dict[str, Any] = {"channel_axis": -1} if job.colour else {}
         options |= {"ndim": 3, "spacing": job.spacing} if job.ndim == 3 else {}
+        options |= {"keep_flux": True} if job.keep_flux else {}
+        errors = np.empty(job.y.shape, np.float32) if job.uncertainty else None
         with _collected() as said:
             psf, lines = job.blur.psf(shape) if job.blur else (None, [])
             op = None if psf is None else Blur(psf, shape)
@@ -97,16 +102,20 @@ class Run:
             x, reports = None, []
             for number, index in enumerate(np.ndindex(stack)):
                 watch = self._watcher(number, math.prod(stack))
-                result = mfoe.minimize(np.asarray(job.y[index]), op, callback=watch, **options)
+                y = np.asarray(job.y[index])
+                result = mfoe.minimize(y, op, callback=watch, **options)
                 x = np.empty(job.y.shape, result.x.dtype) if x is None else x
                 x[index] = result.x
                 reports.append(_report(result))
+                if errors is not None:
+                    errors[index] = mfoe.uncertainty(y, op, callback=watch, **options)
         assert x is not None
         found = reports[len(reports) // 2]
         found = (
             f"In the middle one of {len(reports)} images: {found}" if len(reports) > 1 else found
         )
-        return Outcome(x, found, list(dict.fromkeys(said)), _code(job, lines, shape, options), psf)
+        code = _code(job, lines, shape, options)
+        return Outcome(x, found, list(dict.fromkeys(said)), code, psf, errors)
 
     def _watcher(self, number: int, count: int) -> Any:
         left = 1.0
@@ -133,7 +142,8 @@ def _report(result: mfoe.Result) -> str:
 def _code(job: Job, lines: list[str], shape: tuple[int, ...], options: dict[str, Any]) -> str:
     given = [job.code, *[f"Blur(psf, {shape})"] * bool(job.blur)]
     given += [f"{name}={value!r}" for name, value in options.items() if value is not None]
-    text = "\n".join([*lines, f"x = mfoe.solve({', '.join(given)})"])
+    calls = ["x = mfoe.solve", *["uncertainty = mfoe.uncertainty"] * job.uncertainty]
+    text = "\n".join([*lines, *(f"{call}({', '.join(given)})" for call in calls)])
     imports = [line for mark, line in IMPORTS.items() if mark in text]
     if used := [name for name in OPERATORS if f"{name}(" in text]:
         imports.append(f"from mfoe.operators import {', '.join(used)}")

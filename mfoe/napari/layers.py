@@ -78,6 +78,13 @@ class Part:
         translate = layer.translate + np.linalg.solve(affine[:-1, :-1], moved)
         return x, options | {"affine": affine, "translate": translate}
 
+    def shown_as_map(self, values: Host) -> tuple[Host, dict[str, Any]]:
+        """Do as `shown` does, for sizes from 0 up that have a colour scale of their own."""
+        values, options = self.shown(values.mean(axis=-1) if self.layer.rgb else values)
+        limits = 0, float(np.quantile(values, 0.995)) or 1
+        look = {"colormap": "magma", "gamma": 1, "blending": "translucent", "rgb": False}
+        return values, options | look | {"contrast_limits": limits}
+
     @property
     def _move(self) -> tuple[int, ...]:
         place = self.layer.ndim - 3

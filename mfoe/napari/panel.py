@@ -75,6 +75,8 @@ class Panel(QtWidgets.QWidget):
         self.preview, self.start, self.cancel, self.copy = (
             QtWidgets.QPushButton(text) for text in ("Preview", "Run", "Cancel", "Copy the Python")
         )
+        self.keep_flux = QtWidgets.QCheckBox("keep the flux of faint points")
+        self.uncertainty = QtWidgets.QCheckBox("add a layer of uncertainty to a run")
         self.progress = QtWidgets.QProgressBar()
         self.found, self.warning = labels = [QtWidgets.QLabel(wordWrap=True) for _ in range(2)]
         for label in labels:
@@ -98,6 +100,8 @@ class Panel(QtWidgets.QWidget):
             form.addRow(label, self.optics[name])
         column = QtWidgets.QVBoxLayout(self)
         column.addLayout(form)
+        column.addWidget(self.keep_flux)
+        column.addWidget(self.uncertainty)
         ends = QtWidgets.QLabel("sharper"), QtWidgets.QLabel("smoother")
         for widgets in (ends[0], self.strength, ends[1]), (self.preview, self.start, self.cancel):
             column.addLayout(row := QtWidgets.QHBoxLayout())
@@ -180,6 +184,8 @@ class Panel(QtWidgets.QWidget):
                 None if slices is None else part.micrometres,
                 self._blur(layers.Part(layer, slices)),
                 STRONGEST ** (self.strength.value() / NOTCHES),
+                self.keep_flux.isChecked(),
+                self.uncertainty.isChecked() and not preview,
             )
         except ValueError as error:
             self._fail(error)
@@ -252,6 +258,10 @@ class Panel(QtWidgets.QWidget):
             earlier.visible = bool(part.region)
         if earlier is None or not part.region:
             self.viewer.add_image(x, name=f"{part.layer.name} {verb}", **options)
+            if outcome.uncertainty is not None:
+                errors, look = part.shown_as_map(outcome.uncertainty)
+                name, metadata = f"{part.layer.name} uncertainty", {"code": outcome.code}
+                self.viewer.add_image(errors, name=name, metadata=metadata, **look)
             return
         earlier.data = x
         for name in "scale", "rotate", "shear", "affine", "translate", "metadata":

@@ -73,3 +73,11 @@ def test_each_scene_and_channel_is_a_layer_with_its_scale(tmp_path, rng):
     assert (options["name"], options["metadata"]["optics"].wavelength) == ("a cell TRITC", 650)
     assert options["scale"] == pytest.approx((0.5, 0.2, 0.1))
     assert (len(layers), of_cut["axis_labels"]) == (6, ("z", "x"))
+
+
+def test_a_runs_uncertainty_is_that_of_its_python(photo, rng):
+    y = photo[:32, :32] + rng.normal(0, 0.05, (2, 32, 32))
+    outcome = finished(Run(Job(y, "y", keep_flux=True, uncertainty=True))).outcome
+    exec(outcome.code, names := {"y": y})
+    np.testing.assert_allclose(names["uncertainty"], outcome.uncertainty, rtol=0.05)
+    assert outcome.x.sum() == pytest.approx(y.sum())

@@ -220,3 +220,12 @@ def test_the_manuals_screenshot(viewer, panel, rng):
     pump(lambda: True)
     assert not panel.warning.text()
     viewer.screenshot(os.environ["MFOE_SCREENSHOT"], canvas_only=False, flash=False)
+
+
+def test_uncertainty_is_a_layer_whose_intervals_hold_the_truth(viewer, panel, rng):
+    viewer.add_image(CLEAN + rng.normal(0, 15, CLEAN.shape), name="a", scale=(2, 3))
+    panel.uncertainty.setChecked(True)
+    press(panel, panel.start)
+    x, errors = viewer.layers["a denoised"], viewer.layers["a uncertainty"]
+    assert 0.8 < np.mean(np.abs(x.data - CLEAN) < 1.645 * errors.data) < 0.98
+    assert tuple(errors.scale) == (2, 3) and errors.contrast_limits[1] < 30

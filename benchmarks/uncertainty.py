@@ -1,0 +1,153 @@
+"""Score the 90% intervals of `mfoe.uncertainty` on test data, and the flux of faint stars."""
+
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, signal
+
+import mfoe
+from benchmarks import real
+from benchmarks.common import (
+    add_noise,
+    clocked,
+    parser,
+    psnr,
+    read_images,
+    saved_results,
+    write_results,
+)
+from benchmarks.inverse import cases
+from benchmarks.settings import middle
+from mfoe import files
+from mfoe._util.arrays import Host
+from mfoe.estimate.uncertainty import QUANTILE
+from mfoe.operators import Blur
+
+SIDE, NOISE = 160, 25 / 255
+COUNTS = {cases.GAUSSIAN: 17, cases.MOTION: 8, cases.HOLES: 8, cases.ONE_COIL: 5, cases.CT_60: 8}
+FLUXES = 150, 300, 600, 1e3, 3e3, 1e4, 1e5, 300, 150
+Problem = tuple[str, Host, Host, dict[str, Any]]  # the kind, the truth, y, and the other arguments
+
+
+def photographs(data: Path) -> list[Host]:
+    """Return the middles of some of BSD68."""
+    return [middle(image, SIDE) for image in cases.images(data, "photographs", 8)]
+
+
+def problems(data: Path) -> Iterator[Problem]:
+    """Yield a fixed subset of the test data."""
+    for seed, clean in enumerate(photographs(data)):
+        yield "denoising", clean, add_noise(clean, NOISE, seed), {}
+        yield "denoising, keep_flux", clean, add_noise(clean, NOISE, seed), {"keep_flux": True}
+    for name, count in COUNTS.items():
+        scan = name in (cases.ONE_COIL, cases.CT_60)
+        for seed, image in enumerate(cases.images(data, name, count)):
+            case = cases.measure(data, name, image if scan else middle(image, SIDE), seed)
+            assert case.operator is not None
+            op = getattr(mfoe.operators, case.operator[0])(**case.operator[1])
+            yield name, case.clean, case.y, {"op": op}
+    for seed, image in enumerate(read_images(data / "natural/mcmaster", "RGB")[::5]):
+        clean = middle(np.moveaxis(image, -1, 0), 128)
+        yield "colour denoising", clean, add_noise(clean, NOISE, seed), {"channel_axis": 0}
+    head = np.asarray(files.read(data / "volumes/test/t1_head.nii.gz").pixels, np.float32)
+    clean = middle(head[len(head) // 2 :][:24], 64) / head.max()
+    yield "3-D denoising", clean, add_noise(clean, 0.05, 0), {"ndim": 3}
+    folder = data / "microscopy/fmd48"
+    means = read_images(folder / "averaged")
+    for number, y in enumerate(read_images(folder / "raw")):
+        yield "fmd48", middle(means[number // 4], 256), middle(y, 256), {}
+    with np.load(data / "shake/levin.npz") as file:
+        for shake in range(1, 9):
+            names = (f"{name}_{2 + shake % 3}_{shake}" for name in ("sharp", "blurred"))
+            sharp, y = (file[name] / np.float32(4095) for name in names)
+            yield "Levin", sharp, y, {"op": Blur(file[f"psf_{shake}"], y.shape)}
+
+
+def scores(kind: str, clean: Host, y: Host, options: dict[str, Any]) -> dict[str, float]:
+    """Return the coverage, the widths over those of two rivals that cover as much, and the cost."""
+    once, x = clocked(lambda: mfoe.solve(y, **options))
+    seconds, deviation = clocked(lambda: mfoe.uncertainty(y, **options))
+    if kind == "Levin":
+        shift = real.best_shift(x, clean)
+        x, deviation = (real.shifted(image, shift)[real.INSIDE] for image in (x, deviation))
+        clean = clean[real.INSIDE]
+    error = np.abs(x - clean)
+    covered = float(np.mean(error <= QUANTILE * deviation))
+
+    def width(shape: Any) -> float:
+        return float(np.quantile(error / shape, covered) * np.mean(shape))
+
+    # The rival's smoothing and its constant part are chosen with the truth, for each image.
+    axes = range(int("channel_axis" in options), x.ndim)
+    size = np.sqrt(sum(np.gradient(x, axis=axis) ** 2 for axis in axes))
+    sizes = [ndimage.gaussian_filter(size, reach, axes=axes) for reach in (0, 1, 2, 4)]
+    tuned = min(width(s + share * s.mean()) for s in sizes for share in (0.03, 0.3, 1, 3, 10))
+    gain = clean.mean() / x.mean()  # a real reference may be brighter or dimmer than the shot
+    own = QUANTILE * float(deviation.mean())
+    found = {}
+    if kind == "fmd48":  # its reference is the mean of 50 shots, rounded to 8 bits
+        variance = ndimage.gaussian_filter((y - x) ** 2, 4) / 50 + 1 / (12 * 255**2)
+        both = np.sqrt(deviation**2 + variance)
+        found["with the reference noise"] = float(np.mean(error <= QUANTILE * both))
+    return found | {
+        "coverage": covered,
+        "at equal brightness": float(np.mean(abs(gain * x - clean) <= QUANTILE * gain * deviation)),
+        "within 1": float(np.mean(error <= deviation)),
+        "within 3": float(np.mean(error <= 3 * deviation)),
+        "over even": own / width(1.0),
+        "over gradient": own / width(sizes[1] + 0.03 * sizes[1].mean()),
+        "over tuned gradient": own / tuned,
+        "solves": seconds / once,
+    }
+
+
+def stars(blur: float) -> dict[str, Any]:
+    """Return the share of each class's flux within 4 pixels, and the noise of the sky."""
+    rng, grid, flux = np.random.default_rng(0), np.indices((192, 192)), np.tile(FLUXES, 9)
+    places = 16 + 20 * np.mgrid[:9, :9].reshape(2, -1).T + rng.uniform(-2, 2, (81, 2))
+    radii = np.array([np.hypot(grid[0] - i, grid[1] - j) for i, j in places])
+    truth, op = 50 + np.tensordot(flux, np.exp(-(radii**2) / 3.38), 1) / (3.38 * np.pi), None
+    if blur:
+        psf = ndimage.gaussian_filter(np.pad([[1.0]], 4), blur)
+        op, truth = Blur(psf, truth.shape), 50 + signal.fftconvolve(truth - 50, psf, "same")
+    y = rng.poisson(truth.clip(0)) + rng.normal(0, 2, truth.shape)
+    images = {"input": y, "default": mfoe.solve(y, op), "kept": mfoe.solve(y, op, keep_flux=True)}
+    found = {}
+    for name, x in images.items():
+        shares = np.array([(x[r < 4] - 50).sum() for r in radii]) / flux
+        found[name] = {f"{f:g}": shares[flux == f].mean() for f in sorted(set(FLUXES))}
+        found[name]["sky"] = np.sqrt(np.mean((x[radii.min(axis=0) > 8] - 50) ** 2))
+    return found
+
+
+def main() -> None:
+    """Run the benchmark."""
+    arguments = parser(__doc__)
+    arguments.add_argument("--only", nargs="*", help="kinds of problem; keep the others' results")
+    options, rows = arguments.parse_args(), dict[str, list[dict[str, float]]]()
+    warnings.simplefilter("ignore")
+    for problem in problems(options.data):
+        if options.only and problem[0] not in options.only:
+            continue
+        rows.setdefault(problem[0], []).append(row := scores(*problem))
+        print(problem[0], *(f"{value:.3f}" for value in row.values()), flush=True)
+    results = saved_results("uncertainty", options)
+    for kind, each in rows.items():
+        results[kind] = {key: fmean(row[key] for row in each) for key in each[0]}
+        covered = [row["coverage"] for row in each]
+        results[kind] |= {"images": len(each), "least": min(covered), "most": max(covered)}
+    pairs = [(add_noise(x, NOISE, seed), x) for seed, x in enumerate(photographs(options.data))]
+    results["stars"], results["blurred stars"] = stars(0), stars(1)
+    results["photographs' PSNR"] = {
+        name: fmean(psnr(mfoe.solve(y, keep_flux=keep), clean) for y, clean in pairs)
+        for name, keep in (("default", False), ("kept", True))
+    }
+    write_results("uncertainty", results, options)
+
+
+if __name__ == "__main__":
+    main()

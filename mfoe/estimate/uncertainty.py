@@ -1,0 +1,125 @@
+"""Each pixel's error: that of a bootstrap nearby, times a factor that local features set."""
+
+import json
+import math
+from collections.abc import Iterable, Iterator
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+from mfoe._util.arrays import Array, like, namespace, smooth, widen
+from mfoe.estimate.bootstrap import Bootstrap, power
+from mfoe.solvers.settings import Settings
+
+#: For each feature: its weight, and its least and greatest value in training, which bound it.
+#: On validation images, a hidden layer of 4 or 8 units did worse than this linear rule.
+Calibration = dict[str, list[float]]
+CALIBRATION = Path(__file__).with_name("uncertainty.json")
+COVERAGE, QUANTILE = 0.9, 1.645  # so many errors lie within so many deviations
+# The exponent of the deviations within an image. On validation images, this narrows the intervals
+# by 5%, and the widest fifth of them then cover 87% of their pixels, where they would cover 90%.
+CONTRAST = 0.8
+FLOOR = 0.02  # is added to each ratio of powers, so that its logarithm is bounded
+ROUNDING = 1e-14  # the least power, over the range's square
+
+
+@cache
+def shipped() -> Calibration:
+    """Return what ``python -m training.uncertainty`` fitted, with the default weights."""
+    return dict(json.loads(CALIBRATION.read_text(encoding="utf-8")))
+
+
+def deviations(settings: Settings, x: Array) -> Array:
+    """Return the deviation of each pixel that the user gets, from the solver's `x`."""
+    xp, found = namespace(x), Bootstrap.of(settings, x)
+    unit = local_error(found)
+    deviation = xp.exp(predicted(shipped(), features(found, unit), xp.log(unit) / 2))
+    if settings.measurements.alpha is not None:
+        deviation = xp.concat([deviation, xp.zeros_like(deviation[:1, ...])])
+    return deviation * slope(settings, x, found)
+
+
+def predicted(calibration: Calibration, named: Iterable[tuple[str, Array]], start: Array) -> Array:
+    """Return the logarithms of one image's deviations, from those of the bootstrap's errors."""
+    xp, total = namespace(start), start
+    for name, feature in named:
+        weight, low, high = calibration[name]
+        total = total + weight * xp.clip(feature, low, high)
+    return CONTRAST * total + (1 - CONTRAST) * xp.mean(total)
+
+
+def slope(settings: Settings, x: Array, found: Bootstrap) -> Array:
+    """Return what one unit of the bootstrap's errors is in the user's units, at each pixel."""
+    xp, span = namespace(x), settings.parameters.data_range
+    # A step below the rounding of x would be lost.
+    least = 256 * float(xp.finfo(x.dtype).eps) * float(xp.max(abs(x))) / span
+    step = max(math.sqrt(float(xp.mean(power(found.errors[0]))) + ROUNDING), least)
+    change = settings.to_user(x + span * step) - settings.to_user(x - span * step)
+    return abs(change[(..., *settings.problem.crop)]) / (2 * step)
+
+
+def local_error(found: Bootstrap) -> Array:
+    """Return the mean square of the bootstrap's errors, within a few pixels."""
+    sharp, textured = (local_powers(error, 2, 3, 5) for error in found.errors)
+    return (sharp[2] + textured[2] + sharp[3] + textured[3]) / 4 + FLOOR * sharp[5] + ROUNDING
+
+
+def features(found: Bootstrap, unit: Array) -> Iterator[tuple[str, Array]]:
+    """Yield named images, most of them the logarithm of a local size over the `local_error`."""
+    xp, x, ndim = namespace(found.x), found.x, found.x.ndim - 1
+
+    def size(values: Array, over: Array) -> Array:
+        return xp.log((values + ROUNDING) / (over + ROUNDING) + FLOOR) / 2
+
+    def wide(values: Array) -> Array:
+        return local_powers(values, 5)[5]
+
+    blurred, (sharp, textured) = smooth(x, ndim), found.errors
+    steps = xp.sqrt(sum(power(_central_difference(x, axis)) for axis in range(1, ndim + 1)))
+    for name, image, levels in (
+        ("error when sharpened", sharp, (1, 3, 5)),
+        ("error when textured", textured, (0, 1, 3, 5)),
+        ("detail", x - blurred, (0, 3, 5)),
+        ("gradient", steps, (0, 4)),
+    ):
+        for level, values in local_powers(image, *levels).items():
+            yield f"{name}, level {level}", size(values, unit)
+    coarse, whole = smooth(textured, ndim), wide(textured)
+    yield "coarse share of the error", size(wide(coarse), whole)
+    yield "fine share of the error", size(wide(textured - coarse), whole)
+    # Where the real residual is stronger than a simulated one, the scene holds more than x.
+    real, simulated = found.gradient, found.simulated_gradient
+    noise, residual = like(found.noise**2, unit), wide(real)
+    yield "residual over the noise", size(residual, noise)
+    yield "residual over the simulated", size(residual, wide(simulated))
+    yield "coarse residual likewise", size(wide(smooth(real, ndim)), wide(smooth(simulated, ndim)))
+    yield "mean error", xp.log(xp.mean(unit) / unit) / 2
+    yield "mean error, where it is the larger", xp.log1p(0.3 * xp.mean(unit) / unit) / 2
+    yield "error over the range", xp.log(unit) / 2
+    yield "noise", size(noise, unit)
+    # A pixel that was measured errs by about the noise, however wrong the holes around it are.
+    among = (1 - found.unmeasured) * xp.clip(4 * local_powers(found.unmeasured, 2)[2], max=1.0)
+    yield "unmeasured", found.unmeasured
+    yield "measured among holes", among
+    yield "noise among holes", among * size(noise, unit)
+    flags = {"denoising": found.denoising, "independent": found.independent, "volume": ndim == 3}
+    for name, flag in (flags | {"constant": True}).items():
+        yield name, like(float(flag), unit)
+
+
+def local_powers(image: Array, *levels: int) -> dict[int, Array]:
+    """Return local mean squares. Level 0 is the pixel, and level n reaches 2^n - 1 pixels."""
+    values, found = power(image), {}
+    for level in range(max(levels) + 1):
+        values = widen(values, 2 ** (level - 1), image.ndim - 1) if level else values
+        if level in levels:
+            found[level] = values
+    return found
+
+
+def _central_difference(x: Array, axis: int) -> Array:
+    xp, places = namespace(x), np.arange(x.shape[axis])
+    ends = np.minimum(places + 1, places[-1]), np.maximum(places - 1, 0)
+    after, before = (xp.take(x, like(end, x, xp.int64), axis=axis) for end in ends)
+    return (after - before) / 2

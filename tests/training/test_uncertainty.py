@@ -1,0 +1,23 @@
+import numpy as np
+import pytest
+import skimage.data
+
+from mfoe.estimate.uncertainty import shipped
+from training.uncertainty.calibration import Samples, coverage, fit, samples
+from training.uncertainty.problems import Sources, draw
+
+
+def test_the_fit_finds_a_known_quantile(rng):
+    size = rng.normal(2, 1, 20_000)
+    targets = 0.7 * size + rng.normal(0, 1, size.shape)
+    drawn = Samples({"size": size, "constant": np.ones_like(size)}, 0 * size, targets)
+    found = fit([drawn])
+    assert (found["size"][0], found["constant"][0]) == pytest.approx((0.7, 1.282), abs=0.06)
+    assert coverage(found, drawn) == pytest.approx(0.9, abs=0.005)
+
+
+def test_the_shipped_calibration_suits_a_training_problem():
+    image = skimage.data.camera()[None, 100:260, 180:340] / np.float32(255)
+    drawn = samples(draw(Sources([image], [], []), 0))
+    assert drawn.features.keys() == shipped().keys()
+    assert 0.8 < coverage(shipped(), drawn) < 0.98
