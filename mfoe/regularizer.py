@@ -53,7 +53,7 @@ class Regularizer:
     References
     ----------
     .. [1] Ducotterd and Unser, "Multivariate Fields of Experts for Convergent Image
-       Reconstruction", 2025. arXiv:2508.06490
+       Reconstruction", 2026. arXiv:2508.06490v2
 
     Examples
     --------
