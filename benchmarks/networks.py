@@ -4,6 +4,7 @@ All of it runs on one thread.
 """
 
 import os
+import resource
 import subprocess
 import sys
 import tempfile
@@ -94,7 +95,7 @@ def commands(options: Any) -> dict[str, Any]:
         }
 
 
-def _run(line: str, build: Path, folder: str) -> dict[str, float]:
+def _run(line: str, build: Path, folder: str) -> dict[str, float | None]:
     # Without site, no editable install can take the place of this build.
     path = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
     command = [sys.executable, "-S", "-P", "-m", "mfoe", *line.split(), "--force"]
@@ -102,7 +103,10 @@ def _run(line: str, build: Path, folder: str) -> dict[str, float]:
     _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, env=environment).pid, 0)
     if status:
         raise SystemExit(f"`mfoe {line}` failed in {build}")
-    return {"seconds": usage.ru_utime + usage.ru_stime, "GB": usage.ru_maxrss * 1024 / 1e9}
+    # On Linux, a child's peak is at least what this process holds.
+    own = usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak = usage.ru_maxrss * 1024 / 1e9 if own else None
+    return {"seconds": usage.ru_utime + usage.ru_stime, "GB": peak}
 
 
 PARTS = {part.__name__: part for part in (denoising, commands)}
