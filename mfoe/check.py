@@ -7,7 +7,7 @@ from functools import cached_property
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.estimate import outliers
 from mfoe.estimate.diagnosis import excess
-from mfoe.estimate.parameters import least_noise
+from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
@@ -87,7 +87,7 @@ class Check:
         assert problem.op is not None
         xp, expected = namespace(self.x), problem.op.forward(self.x)
         pixels, entries = math.prod(self.x.shape), max(count(self.measured), 1)
-        least = least_noise(problem) * problem.gain * settings.parameters.data_range
+        least = LEAST_NOISE * problem.gain * settings.parameters.data_range
         least *= (pixels / entries) ** 0.5
         residual = (expected - problem.y) / math.hypot(settings.parameters.noise, least)
         if settings.treatment.deviations is not None:

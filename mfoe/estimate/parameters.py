@@ -45,12 +45,6 @@ def rule(problem: Problem, noise: float, sigma: float | None, data_range: float)
     """Weigh the prior by the noise's variance, as a posterior does, with a slow correction."""
     usual, share = (DEEP_SIGMA, DEEP_STRENGTH) if problem.blurs_slices else (SIGMA, 1)
     sigma = sigma or usual
-    relative = math.hypot(noise / (problem.gain * data_range), least_noise(problem))
+    relative = math.hypot(noise / (problem.gain * data_range), LEAST_NOISE)
     strength = share * STRENGTH * (sigma / SIGMA) ** SIGMA_POWER * (relative / 0.04) ** NOISE_POWER
     return Parameters(noise, strength * (relative * problem.gain) ** 2 / sigma, sigma, data_range)
-
-
-def least_noise(problem: Problem) -> float:
-    """Return the noise that even clean data are taken to have, over the gain and the range."""
-    # No 3-D PSF is known exactly, and its error grows with all the light, not with the sharp part.
-    return LEAST_NOISE * (problem.norm / problem.gain if problem.blurs_slices else 1)
