@@ -149,7 +149,7 @@ def test_hot_pixels_are_told_of_in_the_commands_own_words(run, noisy):
     np.save("y.npy", y)
     assert "--outliers remove replaces them" in run("denoise y.npy a.npy")
     assert "outliers left out: 1" in run("denoise y.npy b.npy --outliers remove")
-    assert np.load("a.npy").max() > 3000 > 300 > np.load("b.npy").max()
+    assert np.load("a.npy").max() > 4000 > 300 > np.load("b.npy").max()
 
 
 def test_a_cameras_noise_is_named_and_the_printed_options_repeat_the_run(run, rng):

@@ -168,7 +168,8 @@ def test_the_shipped_guide_gains_in_denoising_and_in_mri(photo, psnr, rng):
     for op, noise in (None, 0.1), (MRI(column_mask(photo.shape, 3, 0.15), real=True), 0.01):
         y = (op.forward(photo) if op else photo) + rng.normal(0, noise, photo.shape).astype("f")
         plain, guided = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
-        assert psnr(guided, photo) > psnr(plain, photo) + 0.04
+        # Over three seeds, this small photograph gains 0.30 to 0.32 dB, and in MRI 0.07 to 0.09.
+        assert psnr(guided, photo) > psnr(plain, photo) + (0.04 if op else 0.2)
 
 
 def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(
