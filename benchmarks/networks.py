@@ -45,10 +45,9 @@ def ffdnet(path: Path) -> Callable[[Host], Host]:
     def run(y: Host) -> Host:
         x = functional.pixel_unshuffle(torch.tensor(np.atleast_3d(y)).permute(2, 0, 1)[None], 2)
         x = torch.cat([x, torch.full_like(x[:, :1], NOISE)], dim=1)
-        for weight, bias in layers[:-1]:
-            x = functional.conv2d(x, weight, bias, padding=1).relu_()
-        x = functional.pixel_shuffle(functional.conv2d(x, *layers[-1], padding=1), 2)
-        return x[0].permute(1, 2, 0).numpy().reshape(y.shape)
+        for number, (weight, bias) in enumerate(layers):
+            x = functional.conv2d(x.relu_() if number else x, weight, bias, padding=1)
+        return functional.pixel_shuffle(x, 2)[0].permute(1, 2, 0).numpy().reshape(y.shape)
 
     return run
 
