@@ -16,15 +16,7 @@ import numpy as np
 from scipy import ndimage, signal
 
 import mfoe
-from benchmarks.common import (
-    add_noise,
-    clocked,
-    parser,
-    psnr,
-    read_images,
-    saved_results,
-    write_results,
-)
+from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from benchmarks.real import at_best_shift
 from benchmarks.volumes import cells
 from mfoe._util.arrays import Host
@@ -217,10 +209,7 @@ def main() -> None:
     arguments.add_argument("--scenes", nargs="*", type=int, default=[1, 2, 3, 4])
     arguments.add_argument("--images", default="bsd68")
     options = arguments.parse_args()
-    results = saved_results("blind", options)
-    for name in options.only or PARTS:
-        results[name] = PARTS[name](options)
-        write_results("blind", results, options)
+    run_parts("blind", PARTS, options, options)
 
 
 if __name__ == "__main__":

@@ -114,6 +114,14 @@ def saved_results(name: str, options: argparse.Namespace) -> dict[str, Any]:
     return json.loads(path.read_text()) if options.only and path.exists() else {}
 
 
+def run_parts(name: str, parts: dict[str, Any], options: argparse.Namespace, given: Any) -> None:
+    """Call the parts that ``--only`` names, or all, with `given`. Write the results after each."""
+    results = saved_results(name, options)
+    for part in options.only or parts:
+        results[part] = parts[part](given)
+        write_results(name, results, options)
+
+
 def write_json(name: str, results: dict[str, Any], path: Path | None) -> None:
     """Print the results, and write them to `path`, or by `name` among the committed ones."""
     text = json.dumps(rounded(results), indent=1)

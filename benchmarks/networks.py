@@ -21,15 +21,7 @@ from PIL import Image
 from torch.nn import functional
 
 import mfoe
-from benchmarks.common import (
-    add_noise,
-    clocked,
-    parser,
-    psnr,
-    read_images,
-    saved_results,
-    write_results,
-)
+from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from mfoe._util.arrays import Host
 
 NOISE, EVERY = 25 / 255, 9
@@ -120,10 +112,7 @@ def main() -> None:
     mfoe.set_num_threads(1)
     torch.set_num_threads(1)
     warnings.simplefilter("ignore", RuntimeWarning)
-    results = saved_results("networks", options)
-    for name in options.only or PARTS:
-        results[name] = PARTS[name](options)
-        write_results("networks", results, options)
+    run_parts("networks", PARTS, options, options)
 
 
 if __name__ == "__main__":

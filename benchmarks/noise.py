@@ -12,15 +12,7 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import real, settings
-from benchmarks.common import (
-    add_noise,
-    clocked,
-    parser,
-    psnr,
-    read_images,
-    saved_results,
-    write_results,
-)
+from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from mfoe._util.arrays import Host
 from mfoe.noise.models import White
 from mfoe.operators import Blur
@@ -129,10 +121,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
     options = arguments.parse_args()
-    results = saved_results("noise", options)
-    for name in options.only or PARTS:
-        results[name] = PARTS[name](options.data)
-        write_results("noise", results, options)
+    run_parts("noise", PARTS, options, options.data)
 
 
 if __name__ == "__main__":

@@ -297,10 +297,7 @@ def main() -> None:
     arguments.add_argument("--pictures", type=Path, default=".", help="a folder for `measured`")
     arguments.add_argument("--side", type=int, default=256, help="of the large volume in `cost`")
     options = arguments.parse_args()
-    results = common.saved_results("volumes", options)
-    for name in options.only or PARTS:
-        results[name] = PARTS[name](options)
-        common.write_results("volumes", results, options)
+    common.run_parts("volumes", PARTS, options, options)
 
 
 if __name__ == "__main__":
