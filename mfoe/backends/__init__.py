@@ -13,6 +13,7 @@ from array_api_compat import is_cupy_array
 from mfoe._util.arrays import Array, Host
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
+from mfoe.model.guide import Layers, Network
 from mfoe.model.weights import Weights
 
 
@@ -54,6 +55,9 @@ class Backend(Protocol):
         self, weights: Weights, mu: Host, fields: Array, x: Array, v: Array
     ) -> Array:
         """Differentiate <v, the gradient of R at x> with respect to the fields, for training."""
+
+    def layers(self, network: Network) -> Layers:
+        """Return what applies a network's layers."""
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         """Return all <left[i], right[j]> as a float64 array of shape (batch, i, j)."""

@@ -8,6 +8,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.model.filters import FilterBank
+from mfoe.model.guide import Layers, Network, banded
 from mfoe.model.potentials import Potential
 from mfoe.model.weights import Weights
 
@@ -70,6 +71,9 @@ class Portable:
         derivatives = xp.concat(sums, axis=1)
         derivatives[:, :, -1, ...] /= fields[:, :, -1, ...]
         return derivatives
+
+    def layers(self, network: Network) -> Layers:
+        return banded(network)
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         xp = namespace(*left)

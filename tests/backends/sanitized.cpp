@@ -5,6 +5,7 @@
 
 #include "dispatch.hpp"
 #include "fourier.hpp"
+#include "network.hpp"
 #include "regularizer.hpp"
 #include "vectors.hpp"
 
@@ -69,6 +70,25 @@ bool inverts(const Kernels<Real>& kernels, Index rows, Index columns, Index heig
     return std::abs(back.back() - x.back()) < 1e-5;
 }
 
+template <class Real>
+bool applies(const Kernels<Real>& kernels, int side, Index height, Index width, Index inputs, Index outputs) {
+    const int taps = side == 1 ? 1 : 36;
+    const Index pixels = height * width;
+    const auto x = numbers<Real>(2 * pixels * inputs), bias = numbers<Real>(room_for(outputs));
+    const auto weights = numbers<Real>(taps * inputs * room_for(outputs));
+    auto out = numbers<Real>(2 * pixels * outputs);
+    for (const bool planes_last : {false, true}) {
+        const auto grid = [&](auto* start, Index planes) {
+            const Index step = planes_last ? planes : 1;
+            return Grid<std::remove_pointer_t<decltype(start)>>{start, pixels * planes, planes_last ? 1 : pixels, width * step, step};
+        };
+        apply_layer(kernels, {2, height, width, inputs, outputs, side, taps, (height + side - 1) / side,
+                              (width + side - 1) / side, grid(x.data(), inputs), grid(out.data(), outputs),
+                              weights.data(), bias.data(), true, true}, 3);
+    }
+    return std::isfinite(out.back());
+}
+
 int main() {
     const Case cases[] = {{Kind::linf, 2, 4, 1, 11, 1, 1},  {Kind::linf, 2, 4, 1, 11, 67, 89},
                           {Kind::linf, 3, 3, 3, 25, 3, 17}, {Kind::linf, 1, 64, 1, 3, 30, 2},
@@ -82,6 +102,9 @@ int main() {
         if (!inverts(set->for_float, 1, 1, 1, 1) || !inverts(set->for_float, 33, 41, 36, 45) ||
             !inverts(set->for_double, 7, 400, 9, 400))
             good = false;
+        for (const int side : {1, 4})
+            if (!applies(set->for_float, side, 61, 53, 9, 21) || !applies(set->for_double, side, 1, 3, 16, 5))
+                good = false;
         std::printf("%s %s\n", set->name, good ? "clean" : "wrong");
     }
 }

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, which MFOE_INSTRUCTION_SET names.
 #include "blocks.hpp"
+#include "layers.hpp"
 #include "lines.hpp"
 #include "pullback.hpp"
 #include "tiles.hpp"
@@ -33,7 +34,7 @@ constexpr Kernels<Real> kernels{lanes<Real>, Tiles<Real>::scratch_bytes, Tiles<R
                                 Lines<Real>::transform_rows,
                                 Lines<Real>::template transform_columns<forward>,
                                 Lines<Real>::template transform_columns<inverse>,
-                                Lines<Real>::invert_rows};
+                                Lines<Real>::invert_rows, Layers<Real>::apply};
 
 }  // namespace
 

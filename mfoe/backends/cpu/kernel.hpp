@@ -72,6 +72,30 @@ struct Axis {
     const Index* places;  // where the transform leaves each bin
 };
 
+// An array of (images, planes, rows, columns), with any strides.
+template <class Real>
+struct Grid {
+    Real* start;
+    Index image, plane, row, column;
+};
+
+// One layer of a network: see layers.hpp.
+template <class Real>
+struct Layer {
+    Index images, height, width, inputs, outputs;
+    int side, taps;      // of an item: 1 and 1, or 4 and 36
+    Index down, across;  // items in each image
+    Grid<const Real> x;
+    Grid<Real> out;
+    const Real *weights, *bias;  // (taps, inputs, room_for(outputs)), and (room_for(outputs))
+    bool activates, adds;
+};
+
+constexpr int run_length = 24;  // the items that share a pass over the weights
+static constexpr Index room_for(Index planes) { return (planes + 15) / 16 * 16; }
+// The 16 keeps the taps out of each other's cache sets.
+static constexpr Index tap_stride(Index planes) { return run_length * room_for(planes) + 16; }
+
 template <class Real>
 struct Kernels {
     int lanes;
@@ -88,6 +112,7 @@ struct Kernels {
     // Each takes up to 2 lanes real rows, or `lanes` complex columns, and that much scratch.
     using Pass = void (*)(const Axis<Real>&, Patch<const Real> in, Patch<Real> out, void* scratch);
     Pass transform_rows, transform_columns, invert_columns, invert_rows;
+    void (*apply_layer)(const Layer<Real>&, Index first, void* scratch);
 };
 
 struct InstructionSet {

@@ -11,6 +11,7 @@
 #include "bindings.hpp"
 #include "dispatch.hpp"
 #include "fourier.hpp"
+#include "network.hpp"
 #include "regularizer.hpp"
 #include "vectors.hpp"
 
@@ -167,6 +168,33 @@ void pullback(const std::string& instruction_set, Kind kind, int members, int fi
 }
 
 template <class Real>
+using Strided = nb::ndarray<Real, nb::ndim<4>, nb::device::cpu>;
+
+template <class Real>
+Grid<Real> grid_of(Strided<Real> a) {
+    return {a.data(), Index(a.stride(0)), Index(a.stride(1)), Index(a.stride(2)), Index(a.stride(3))};
+}
+
+template <class Real>
+void layer(const std::string& instruction_set, int threads, Strided<const Real> x,
+           Array<const Real, 3> weights, Array<const Real, 1> bias, bool activates, bool adds,
+           Strided<Real> out) {
+    const std::size_t taps = weights.shape(0), room = room_for(out.shape(1));
+    require((taps == 1 || taps == 36) && has_shape(weights, {taps, x.shape(1), room}) && bias.size() == room,
+            "the weights do not fit");
+    require(threads > 0 && has_shape(out, {x.shape(0), out.shape(1), x.shape(2), x.shape(3)}),
+            "the output does not fit, or there is no thread");
+    const Index height = x.shape(2), width = x.shape(3);
+    const int side = taps == 1 ? 1 : 4;
+    const Layer<Real> task{Index(x.shape(0)), height, width, Index(x.shape(1)), Index(out.shape(1)),
+                           side, int(taps), (height + side - 1) / side, (width + side - 1) / side,
+                           grid_of(x), grid_of(out), weights.data(), bias.data(), activates, adds};
+    const Kernels<Real>& kernels = find_kernels<Real>(instruction_set);
+    const nb::gil_scoped_release unlocked;
+    apply_layer(kernels, task, threads);
+}
+
+template <class Real>
 using Vectors = std::vector<Array<const Real, 2>>;
 
 template <class Real>
@@ -189,6 +217,7 @@ void bind(nb::module_& module) {
                optional, optional, exact, any, any, exact, exact, nb::arg().none());
     module.def("blocks", blocks<Real>, any, any, any, any, any, exact, exact, exact, exact, optional,
                optional, exact);
+    module.def("layer", layer<Real>, any, any, exact, exact, exact, any, any, exact);
     module.def("transform", fourier<Real, false>, nb::arg(), nb::arg(), nb::arg(),
                nb::arg().noconvert(), nb::arg().noconvert());
     module.def("invert", fourier<Real, true>, nb::arg(), nb::arg(), nb::arg(), nb::arg().noconvert(),

@@ -3,14 +3,16 @@
 import importlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.backends.cpu.network import NativeLayers
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.threads import get_num_threads
+from mfoe.model.guide import Layers, Network
 from mfoe.model.weights import Weights
 
 _native = importlib.import_module("mfoe.backends.cpu._native")
@@ -48,6 +50,9 @@ class Native:
 
     def field_derivatives(self, weights: Weights, mu: Host, fields: Host, x: Host, v: Host) -> Host:
         return self._blocks(weights, mu, x, v, fields)
+
+    def layers(self, network: Network) -> Layers:
+        return _layers(self.name, _ByIdentity(network))
 
     def inner_products(self, left: Sequence[Host], right: Sequence[Host]) -> Host:
         out = np.empty((len(left[0]), len(left), len(right)))
@@ -124,6 +129,22 @@ class Native:
         model, inputs = _prepare(weights, x.dtype), _inputs(mu, x, v, fields)
         _native.blocks(self.name, get_num_threads(), *model, *inputs, out)
         return out
+
+
+@dataclass(frozen=True, eq=False)
+class _ByIdentity:
+    network: Network
+
+    def __hash__(self) -> int:
+        return id(self.network)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByIdentity) and other.network is self.network
+
+
+@lru_cache(maxsize=8)
+def _layers(name: str, key: _ByIdentity) -> Layers:
+    return NativeLayers(partial(_native.layer, name), key.network)
 
 
 def _inputs(mu: Host, x: Host, v: Host | None, fields: Host | None) -> list[Host | None]:

@@ -305,11 +305,21 @@ class Tiles {
         adjoint_columns(spectra);
     }
 
+    // Grey and colour have code of their own.
+    template <int n>
+    auto column_steps() const {
+        struct {
+            decltype(&filter_column<n, 0, Real>) filter;
+            decltype(&adjoint_column<n, 0, Real>) adjoint;
+        } steps{filter_column<n, 0, Real>, adjoint_column<n, 0, Real>};
+        if (task.channels == 1) steps = {filter_column<n, 1, Real>, adjoint_column<n, 1, Real>};
+        if (task.channels == 3) steps = {filter_column<n, 3, Real>, adjoint_column<n, 3, Real>};
+        return steps;
+    }
+
     void filter_columns(const Complex<Real>* spectrum, const Real* spectra,
                         Complex<Real>* responses) const {
-        const auto filter = task.channels == 1
-                                ? (rows == tile ? filter_column<tile, 1, Real> : filter_column<tile / 2, 1, Real>)
-                                : (rows == tile ? filter_column<tile, 0, Real> : filter_column<tile / 2, 0, Real>);
+        const auto filter = rows == tile ? column_steps<tile>().filter : column_steps<tile / 2>().filter;
         for (int column = 0; column < columns; ++column)
             for (int pair = 0; pair < pairs; ++pair)
                 filter(spectrum + column * pitch, column_of(spectra, pair, column), task.channels,
@@ -317,9 +327,7 @@ class Tiles {
     }
 
     void adjoint_columns(const Real* spectra) const {
-        const auto adjoint = task.channels == 1
-                                 ? (rows == tile ? adjoint_column<tile, 1, Real> : adjoint_column<tile / 2, 1, Real>)
-                                 : (rows == tile ? adjoint_column<tile, 0, Real> : adjoint_column<tile / 2, 0, Real>);
+        const auto adjoint = rows == tile ? column_steps<tile>().adjoint : column_steps<tile / 2>().adjoint;
         for (int column = 0; column < columns; ++column)
             for (int pair = 0; pair < pairs; ++pair)
                 adjoint(of_v + pair * plane + column, column_of(spectra, pair, column), task.channels,

@@ -13,6 +13,7 @@ from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, uploa
 from mfoe.backends.cuda.tiling import Tiling, plan
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
+from mfoe.model.guide import Layers, Network, banded
 from mfoe.model.weights import Weights
 
 MAX_VECTORS = 32  # in one launch; L-BFGS has 13
@@ -63,6 +64,9 @@ class Fused:
     ) -> Array:
         with x.device:
             return Portable().field_derivatives(weights, mu, fields, x, v)
+
+    def layers(self, network: Network) -> Layers:
+        return banded(network)
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         first = left[0]
