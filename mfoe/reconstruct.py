@@ -62,11 +62,12 @@ def solve(
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
     weights : str, path or Weights, optional
-        A shipped name, a file, or loaded weights. The default is ``"bsd.npz"``. Where
-        `channel_axis` marks three channels, taken as red, green and blue, it is
-        ``"bsd-color.npz"``, or ``"bsd-camera.npz"`` if a camera's noise is found in them.
-        Three channels that show unrelated things, as stains do, get ``"bsd.npz"``.
-        A grey volume gets ``"bsd-volume.npz"``, unless its slices are far apart.
+        A shipped name, a file, or loaded weights. The default is ``"general.npz"``, which is
+        guided; ``"bsd.npz"`` is faster and a little worse. Where `channel_axis` marks three
+        channels, taken as red, green and blue, it is ``"general-color.npz"``, or
+        ``"bsd-camera.npz"`` if a camera's noise is found in them. Three channels that show
+        unrelated things, as stains do, get the grey weights. A grey volume gets
+        ``"bsd-volume.npz"``, unless it is thin or its slices are far apart.
     noise : float, array, str or (float, float), optional
         By default, mfoe finds out what kind it is and how strong, and adds the error that it finds
         in the operator. To noise that is given, nothing is added. A number is the standard

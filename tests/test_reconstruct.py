@@ -20,7 +20,7 @@ def noisy(photo, rng):
 
 
 def test_both_solvers_denoise_to_the_same_good_image(photo, noisy, psnr):
-    fast, slow = (mfoe.minimize(noisy, solver=name) for name in ("lbfgs", "heavy-ball"))
+    fast, slow = (mfoe.minimize(noisy, None, "bsd.npz", solver=s) for s in ("lbfgs", "heavy-ball"))
     assert fast.converged and fast.evaluations < slow.evaluations
     assert fast.noise == pytest.approx(0.1, rel=0.1)
     assert psnr(fast.x, photo) > psnr(noisy, photo) + 6
@@ -41,7 +41,7 @@ def test_deblurring_sharpens(photo, rng, psnr):
 @pytest.mark.filterwarnings("ignore::mfoe.FitWarning")  # this y was never blurred
 def test_history_is_the_documented_objective_in_the_users_units(noisy):
     y, op = 50 * noisy[:20, :24].astype(float) + 7, Blur(3 * PSF, (20, 24), boundary="periodic")
-    result = mfoe.minimize(y, op, lam=2, sigma=0.05, data_range=20)
+    result = mfoe.minimize(y, op, "bsd.npz", lam=2, sigma=0.05, data_range=20)
     prior = mfoe.Regularizer(sigma=0.05).value_and_grad(result.x / 20)[0]
     expected = np.sum((op.forward(result.x) - y) ** 2) / 2 + 2 * 20**2 * prior
     assert result.history[-1] == pytest.approx(expected)
@@ -226,8 +226,9 @@ def test_importing_mfoe_loads_nothing_heavy():
     assert not loaded & {"torch", "training", "scipy", "matplotlib", "cupy", "dask", "PIL", "tqdm"}
 
 
-@pytest.mark.parametrize(("count", "name"), [(2, "bsd.npz"), (3, "bsd-color.npz"), (4, "bsd.npz")])
-def test_three_channels_alone_get_the_colour_weights_by_default(count, name, rng):
+@pytest.mark.parametrize("count", [2, 3, 4])
+def test_three_channels_alone_get_the_colour_weights_by_default(count, rng):
+    name = "general-color.npz" if count == 3 else "general.npz"
     y, options = rng.random((count, 12, 12), np.float32), {"channel_axis": 0, "noise": 0.1}
     np.testing.assert_array_equal(mfoe.solve(y, **options), mfoe.solve(y, None, name, **options))
 

@@ -38,7 +38,7 @@ def test_scipy_finds_the_same_denoised_image(photo, rng, psnr):
         return value + np.sum((x - y.ravel()) ** 2) / 2, gradient.ravel() + x - y.ravel()
 
     found = optimize.minimize(energy, y.ravel(), jac=True, method="L-BFGS-B")
-    ours = mfoe.minimize(y, noise=0.05, data_range=1, tol=1e-7)
+    ours = mfoe.minimize(y, None, "bsd.npz", noise=0.05, data_range=1, tol=1e-7)
     assert ours.history[-1] == pytest.approx(found.fun, rel=1e-4)
     assert psnr(ours.x, found.x.reshape(y.shape)) > 50
 

@@ -85,7 +85,7 @@ def test_a_few_slices_of_a_pan_lose_nothing(count, step, weights, rng, psnr):
     truth = np.stack(frames)[:, 18:, 18:]
     y, given = rng.normal(truth, 0.08).astype("f4"), {"noise": 0.08, "data_range": 1}
     volume = mfoe.solve(y, None, weights, ndim=3, **given)
-    assert psnr(volume, truth) > psnr(mfoe.solve(y, **given), truth)
+    assert psnr(volume, truth) > psnr(mfoe.solve(y, None, weights, **given), truth)
 
 
 @pytest.mark.parametrize(("count", "step"), [(5, 1), (6, 3.5)])
@@ -103,8 +103,7 @@ def test_unrelated_slices_lose_nothing(rng, psnr):
 
 
 def test_one_slice_is_an_image(noisy):
-    # With bounds, an image takes the same steps as a volume, and so finds the same minimum.
-    given = {"noise": 0.08, "data_range": 1, "bounds": (-9, 9)}
+    given = {"noise": 0.08, "data_range": 1}
     found = mfoe.solve(noisy[:1], ndim=3, **given)
     np.testing.assert_allclose(found[0], mfoe.solve(noisy[0], **given), atol=5e-3)
 

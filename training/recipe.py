@@ -15,7 +15,7 @@ _CHOICES = {
     "potential": ("linf", "l2", "wcrr", "wcrr-free"),
     "normalization": ("mean", "peak"),
     "noise_model": ("polynomial", "network"),
-    "noise": ("white", "camera"),
+    "noise": ("white", "camera", "any"),
     "loss": ("l2", "l1"),
     "solver": tuple(SOLVERS),
     "backward": ("cg", "broyden"),
@@ -104,6 +104,8 @@ class Recipe:
             raise ValueError("volumes train on white noise alone; leave out blurred and noise")
         if self.guide != "none" and (self.guide == "volume") != (self.ndim == 3):
             raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
+        if self.noise == "any" and self.guide == "none":
+            raise ValueError("noise = 'any' is for a guide; set guide, or leave out noise")
         if self.estimator_width and (
             self.estimator_width % 4 or (self.channels, self.ndim, self.guide) != (1, 2, "none")
         ):

@@ -40,8 +40,9 @@ def noise_model(problem: Problem, options: Options, reading: Reading | None = No
             raise ValueError("noise is infinite all over an image, so nothing is measured")
         if isinstance(options.noise, NoiseModel):
             return Deviations(values, options.noise.typical)
-        one = math.prod(values.shape) == 1
-        return White(float(values[(0,) * values.ndim])) if one else Deviations(values)
+        first = values[(0,) * values.ndim]
+        even = bool(namespace(values).all(values == first))
+        return White(float(first)) if even else Deviations(values)
     if isinstance(options.noise, NoiseModel):
         return _measured(options.noise, problem)
     if options.noise is not None:

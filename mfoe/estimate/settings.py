@@ -36,7 +36,8 @@ def estimate(
         spacing = voxels.apparent(found.problem)
     noise = found_noise(found, replace(options, spacing=spacing), reading)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
-    problem = with_weights(found.censored(treated(found.problem, treatment)), treatment, spacing)
+    problem = found.censored(treated(found.problem, treatment))
+    problem = with_weights(problem, treatment, spacing, options.max_iter)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
     limits = options.tol, options.max_iter

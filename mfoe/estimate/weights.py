@@ -1,5 +1,6 @@
 """Which weights a problem gets, and whether their guide is used."""
 
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,15 +8,17 @@ from dataclasses import replace
 from mfoe.estimate.voxels import family_shares, guided_shares
 from mfoe.model.weights import Weights, shipped
 from mfoe.noise.models import Treatment
+from mfoe.solvers import started, tiled
 from mfoe.solvers.problem import Problem
 
-GREY_WEIGHTS, COLOUR_WEIGHTS, VOLUME_WEIGHTS = "bsd.npz", "bsd-color.npz", "bsd-volume.npz"
+GREY_WEIGHTS, COLOUR_WEIGHTS, VOLUME_WEIGHTS = "general.npz", "general-color.npz", "bsd-volume.npz"
 # Of the smallest share over the largest. `VOLUME_WEIGHTS` gain 0.1 to 0.9 dB on every second slice,
 # and nothing on every third. This lies halfway.
 LEAST_EVENNESS = 0.125
 # The guide for volumes can lose to slice by slice: 0.4 dB where the step between slices is larger
 # than this, and several with fewer slices.
 GUIDED_STEP, GUIDED_SIDE = 3, 6
+TWO_PASSES = 200  # iterations, of which the pilot gets half. In CT from few views it needs that.
 
 
 def weights_for(source: str | os.PathLike[str] | Weights | None, channels: int) -> Weights:
@@ -26,15 +29,16 @@ def weights_for(source: str | os.PathLike[str] | Weights | None, channels: int) 
 
 
 def with_weights(
-    problem: Problem, treatment: Treatment, spacing: Sequence[float] | None
+    problem: Problem,
+    treatment: Treatment,
+    spacing: Sequence[float] | None,
+    max_iter: int | None = None,
 ) -> Problem:
     """Return the problem with the prior that suits its noise, and a volume's `spacing`."""
     weights = problem.weights
     if treatment.weights is not None and problem.default_weights:
         weights = shipped(treatment.weights)
-    # The guide takes correlated noise for detail, and lost up to 0.9 dB by it. Only the one for
-    # colour denoising, which was trained on cameras, does not.
-    if not treatment.independent and (problem.op is not None or weights.channels == 1):
+    if not _suits_guide(replace(problem, weights=weights), treatment, max_iter):
         weights = weights._unguided
     problem = replace(problem, weights=weights) if weights is not problem.weights else problem
     if problem.ndim == 2:
@@ -43,11 +47,28 @@ def with_weights(
     return _for_volume(problem, spacing, treatment.independent)
 
 
+def _suits_guide(problem: Problem, treatment: Treatment, max_iter: int | None) -> bool:
+    guide = problem.weights.guide
+    if guide is None or not guide.any_noise:
+        # Such a guide takes correlated noise for detail, and loses up to 0.9 dB by it. Only the
+        # one for colour denoising, which was trained on cameras, does not.
+        return treatment.independent or (problem.op is None and problem.weights.channels > 1)
+    if not problem.default_weights:
+        return True
+    # Unasked, it is left out of Algorithm 1, of a short solve, and of a large one that cannot go in
+    # tiles, whose memory it would triple.
+    if (max_iter or math.inf) < TWO_PASSES and not started.applies(problem):
+        return False
+    sides = problem.y.shape[1:] if problem.op is None else problem.op.shape
+    fits = math.prod(sides) <= tiled.LARGEST_WHOLE or tiled.applies(problem)
+    return fits and (problem.ndim == 2 or problem.op is None) and problem.solver == "lbfgs"
+
+
 def _for_volume(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:
     if problem.op is not None and problem.op._isotropic:  # on a phantom, the rest did worse
         return replace(problem, shares=family_shares(spacing))
     shape = problem.y.shape[1:] if problem.op is None else problem.op.shape
-    grey = problem.default_weights and problem.weights is shipped(GREY_WEIGHTS)
+    grey = problem.default_weights and problem.weights.channels == 1
     best = replace(problem, weights=shipped(VOLUME_WEIGHTS)) if grey else problem
     if best.guided == "volume":
         close = max(spacing) <= GUIDED_STEP * min(spacing)
@@ -56,4 +77,6 @@ def _for_volume(problem: Problem, spacing: Sequence[float], independent: bool) -
         best = replace(best, weights=best.weights._unguided)
     shares = family_shares(spacing, shape)
     uneven = min(shares) < LEAST_EVENNESS * max(shares)
-    return replace(problem if grey and uneven else best, shares=shares)
+    # On stacks of two to four slices, the guide for images gains up to 0.3 dB over no guide.
+    as_images = grey and (uneven or (independent and problem.guided is not None))
+    return replace(problem if as_images else best, shares=shares)

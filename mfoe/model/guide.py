@@ -20,6 +20,7 @@ MULTIPLE = 8  # of the sides that the network takes
 SIGMAS = 0.005, 0.3  # the range that the networks are trained on, and are told of
 IMAGE_TASKS = "denoising", "inverse"
 TASKS = *IMAGE_TASKS, "volume"  # each may have a network of its own; the last is denoising too
+ANY_NOISE = "guide.any_noise"  # the entry that marks it in a file
 ACTIVATED = "a1", "b1", "c1", "d1", "e1", "head"
 # About how many numbers a layer reads at once: what stays in a cache, and what fills a GPU.
 BAND, DEVICE_BAND = 1 << 16, 1 << 23
@@ -131,6 +132,8 @@ class Guide:
     """The parameters of a network for each of some of the `TASKS`."""
 
     networks: Mapping[str, Network]
+    #: Whether they were trained on every kind of noise, and in denoising on the starter's pilots.
+    any_noise: bool = False
 
     @classmethod
     def from_entries(cls, entries: Mapping[str, Host]) -> "Guide":
@@ -142,14 +145,15 @@ class Guide:
                 if values.dtype.kind != "f":
                     raise ValueError(f"'{key}' cannot be {values.dtype}")
                 networks[task][name] = values
-        return cls({task: network for task, network in networks.items() if network})
+        return cls({task: n for task, n in networks.items() if n}, ANY_NOISE in entries)
 
     def entries(self) -> dict[str, Host]:
         """Return the arrays, by their names in a weights file."""
         pairs = (
             (task, item) for task, network in self.networks.items() for item in network.items()
         )
-        return {f"guide.{task}.{name}": values for task, (name, values) in pairs}
+        marks = {ANY_NOISE: np.ones((), bool)} if self.any_noise else {}
+        return marks | {f"guide.{task}.{name}": values for task, (name, values) in pairs}
 
     def task(self, denoising: bool, ndim: int) -> str | None:
         """Return the task whose network suits a problem, if there is one."""

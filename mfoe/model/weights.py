@@ -21,8 +21,9 @@ from mfoe.model.filters import squared_norm
 from mfoe.model.guide import IMAGE_TASKS, Guide
 from mfoe.model.potentials import BALLS, MoreauDifference, Potential, Spline
 
-# 1 has no guide, and 2 has just the two networks for images. The oldest that fits is written.
-FORMAT_VERSION = 3
+# 1 has no guide, 2 has just the two networks for images, 3 has any of them, and 4 has a guide that
+# takes any noise. The oldest that fits is written.
+FORMAT_VERSION = 4
 SHIPPED = Path(__file__).parents[1] / "data"
 # What the fused kernels can hold.
 MAX_MEMBERS, MAX_FILTER_SIZE = 64, 25
@@ -124,8 +125,9 @@ class Weights:
 
     def _write(self, file: IO[bytes]) -> None:
         tasks = set(self.guide.networks if self.guide else ())
+        version = 1 if not tasks else 2 if tasks == set(IMAGE_TASKS) else 3
         entries: dict[str, Any] = {
-            "format_version": 1 if not tasks else 2 if tasks == set(IMAGE_TASKS) else 3,
+            "format_version": 4 if self.guide and self.guide.any_noise else version,
             "potential": self.potential.kind,
             "training": json.dumps(dict(self.training)),
             **self._numbers(),

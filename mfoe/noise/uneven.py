@@ -142,7 +142,7 @@ class Stains(NoiseModel):
         return self.pixels.typical
 
     def treat(self, y: Array, denoising: bool) -> Treatment:
-        return replace(self.pixels.treat(y, denoising), weights="bsd.npz")
+        return replace(self.pixels.treat(y, denoising), weights="general.npz")
 
     def __str__(self) -> str:
         return f"in unrelated channels, {self.pixels}"

@@ -27,7 +27,8 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
     `data_gradient` is minus that of the data term at the `pilot`, over lam. At a minimum, this is
     the gradient of the trained regularizer. Both are flat vectors.
     """
-    if task != "inverse" and prior.weights.channels == 1:  # a camera's noise lacks fine detail
+    assert prior.weights.guide is not None
+    if task != "inverse" and prior.weights.channels == 1 and not prior.weights.guide.any_noise:
         data_gradient = _noisy_all_over(prior, pilot, data_gradient, sigma)
     fields = []
     for planes in prior.families:
@@ -46,7 +47,8 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
 
 def predict(weights: Weights, task: str, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
     """Return the fields of (images, channels, height, width), as `Planes` takes them."""
-    return _fields(weights, task, inputs(weights, pilot, data_gradient, sigma), pilot.shape[2:])
+    read = inputs(weights, pilot, data_gradient, sigma)
+    return _fields(weights, task, read, pilot.shape[2:], pilot)
 
 
 def inputs(
@@ -83,8 +85,8 @@ def pair_inputs(
 def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
     """Return `data_gradient` with a fixed pattern of noise wherever the data have none.
 
-    A network judges the noise by its surroundings too. Beside a mask or a black background it
-    would take all of the noise for texture, and keep it.
+    A network judges the noise by its surroundings too. Beside a mask or a black background, one
+    that has only seen white noise would take all of it for texture, and keep it.
     """
     xp, ndim, unit = (
         namespace(data_gradient),
@@ -107,15 +109,15 @@ def _for_pairs(
     codes = []
     for run in pairs.runs(pilot, axis):
         read = pair_inputs(weights, axis, run, pilot, data_gradient, sigma)
-        part = pairs.encoded(_fields(weights, "volume", read, sides))
+        part = pairs.encoded(_fields(weights, "volume", read, sides, pilot))
         codes.append(xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:])))
     return pairs.Paired(xp.concat(codes, axis=1))
 
 
-def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int]) -> Array:
+def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int], model: Array) -> Array:
     assert weights.guide is not None
     (groups, members), blocks = weights.filters.shape[:2], tuple((n + 1) // 2 for n in sides)
-    fields = guide.logits(guide.banded(weights.guide.networks[task]), read, blocks)
+    fields = guide.logits(backends.select(model).layers(weights.guide.networks[task]), read, blocks)
     fields = namespace(fields).reshape(fields, (-1, groups, members + 1, *blocks))
     largest = like(guide.ceilings(members), fields)
     for k in range(groups):
@@ -145,8 +147,9 @@ def _log_energies(weights: Weights, batches: Sequence[Array], floor: float) -> A
     for other in others:
         energies += backend.energies(weights, other)
     powers = 4 * len(batches) * np.sum(weights.filters**2, axis=(2, 3, 4))
-    noise = like(powers[..., None, None] + 1e-12, images)
-    for k in range(noise.shape[0]):
-        relative = energies[:, k, ...] / noise[k, ...]
-        energies[:, k, ...] = xp.log(relative + floor) / 2 - float(np.log(floor)) / 4
+    scale = like(floor**-0.5 / (powers[..., None, None] + 1e-12), images)
+    for k in range(scale.shape[0]):
+        relative = energies[:, k, ...] * scale[k, ...]
+        relative += floor**0.5
+        energies[:, k, ...] = xp.log(relative) * 0.5
     return xp.reshape(energies, (images.shape[0], -1, *energies.shape[3:]))

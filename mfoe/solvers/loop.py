@@ -59,8 +59,9 @@ def descend(
     on_step: Watcher | None = None,
     visible: Callable[[Array], Array] | None = None,
     weight: Callable[[int], float] = lambda steps: 1,
+    window: int = WINDOW,
 ) -> Descent:
-    """Step until the last few steps change the entries by less than `tol`, root mean square.
+    """Step until the last `window` steps change the entries by less than `tol`, root mean square.
 
     With `visible`, only the entries that it picks from each row count. The change after some number
     of steps is multiplied by that number's `weight`.
@@ -72,7 +73,7 @@ def descend(
     history = [[float(value)] for value in solver.value]
     converged, evaluations = np.zeros(batch, bool), np.ones(batch, int)
     left = np.array(np.broadcast_to(max_iter, batch))
-    recent = np.full((batch, WINDOW), np.inf)
+    recent = np.full((batch, window), np.inf)
     active, results = np.arange(batch), {}
     while active.size:
         before = None if visible is None else visible(solver.x)

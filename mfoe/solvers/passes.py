@@ -11,10 +11,9 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
 from mfoe._util.progress import excess_at
-from mfoe.model import starter
-from mfoe.solvers import LBFGS, SOLVERS, tiled
+from mfoe.solvers import LBFGS, SOLVERS, started, tiled
 from mfoe.solvers.guidance import guided
-from mfoe.solvers.loop import Descent, descend
+from mfoe.solvers.loop import Descent, Solver, descend
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature
 from mfoe.solvers.probe import curvature
@@ -40,7 +39,6 @@ FILLED, LEAST_FILLING = 0.1, 0.25
 # Of the default tolerances, for the pilot and for the guided pass. In denoising, each loses about
 # 0.01 dB on validation images, and twice as much would lose 0.03.
 LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2.5)}
-STARTED_LOOSENING = 20.0, 3.3  # the same from the starter, at which validation images lose nothing
 GUIDED_MEMORY = 3  # pairs of L-BFGS: that pass is short, and its fields take 38 images
 
 Start = Callable[[], Array]
@@ -110,6 +108,8 @@ def solve(job: Job) -> Solution:
 
 def default_tol(problem: Problem, parameters: Parameters) -> float:
     """Return a tolerance below which little is gained: in denoising, 0.02 dB at most."""
+    if _is_started(problem):
+        return parameters.sigma * (started.GUIDED_TOL if problem.guided else started.TOL)
     if _is_smoothed(problem):
         return parameters.sigma * SMOOTHED_TOL
     if not _is_staged(problem):
@@ -138,10 +138,9 @@ def _is_smoothed(problem: Problem) -> bool:
     return plain and problem.solver == "lbfgs" and problem.ndim == 2
 
 
-def _has_starter(job: Job) -> bool:
-    """Tell whether the search for a pilot starts from the starter's guess."""
-    fits = job.problem.weights.channels in starter.FILES
-    return fits and job.x0 is None and _is_smoothed(job.problem)
+def _is_started(problem: Problem) -> bool:
+    """Tell whether the descent begins at the starter's guess, unless the user gives a start."""
+    return _is_smoothed(problem) and started.applies(problem)
 
 
 def _go_together(first: Job, other: Job) -> bool:
@@ -159,43 +158,48 @@ def _go_together(first: Job, other: Job) -> bool:
 
 
 def _solve(jobs: Sequence[Job]) -> list[Solution]:
-    large = tiled.applies(jobs[0].problem)
-    solutions = list(map(_in_tiles, jobs)) if large else _whole(jobs)
+    cut = tiled.applies(jobs[0].problem) or tiled.by_slices(jobs[0].problem)
+    solutions = list(map(_in_tiles, jobs)) if cut else _whole(jobs)
     if (counts := _tally.get()) is not None:
         counts.extend(solution.evaluations for solution in solutions)
     return solutions
 
 
 def _in_tiles(job: Job) -> Solution:
-    """Count evaluations as those of the whole image. An observer sees it after each tile."""
-    y = job.problem.y
-    x, tiles, pixels = y.copy(), [], 0
-    parts = list(tiled.windows(y.shape[1:], tiled.SIDE, (tiled.OVERLAP,) * 2))
+    """Count evaluations as those of the whole. An observer sees it after each tile or slice."""
+    y, xp = job.problem.y, namespace(job.problem.y)
+    x, tiles, pixels = xp.asarray(y, copy=True), [], 0
+    parts = tiled.parts(job.problem)
     for done, (own, read, inner) in enumerate(parts, start=1):
-        problem, x0 = replace(job.problem, y=y[:, *read]), job.x0
-        x0 = None if x0 is None else x0[:, *read]
+        problem = replace(job.problem, y=y[:, *read], crop=job.problem.crop[-2:])
+        x0 = None if job.x0 is None else job.x0[:, *read]
         (tile,) = _whole([replace(job, problem=problem, x0=x0, on_step=None)])
-        x[:, *own], pixels = tile.x[:, *inner], pixels + tile.evaluations * tile.x.size
+        x[:, *own] = tile.x[:, *inner]
+        pixels += tile.evaluations * math.prod(tile.x.shape)
         tiles.append(replace(tile, x=None))
         if job.on_step is not None:
-            job.on_step(x.copy, excess_at(done / len(parts)))
+            job.on_step(partial(xp.asarray, x, copy=True), excess_at(done / len(parts)))
     history = tiled.summed([tile.history for tile in tiles])
-    return Solution(x, all(tile.converged for tile in tiles), math.ceil(pixels / x.size), history)
+    evaluations = math.ceil(pixels / math.prod(x.shape))
+    return Solution(x, all(tile.converged for tile in tiles), evaluations, history)
 
 
 def _whole(jobs: Sequence[Job]) -> list[Solution]:
     job, problem = jobs[0], jobs[0].problem
     scaled = [Scaled(job.problem, job.parameters) for job in jobs]
     energy = Energy.joined([one.energy() for one in scaled])
-    if _is_smoothed(problem):
-        energy = replace(energy, precondition=smoothing(energy.prior, energy.y))
     passes = _Passes.of(jobs, scaled, energy)
-    start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
+    start: Start = partial(Scaled.start, scaled, [job.x0 for job in jobs])
+    if job.x0 is None and _is_started(problem):
+        start = partial(started.guess, energy, passes.sigma)
     limit = np.full(len(jobs), job.max_iter or 1000)
-    if problem.guided is None or job.max_iter == 1:
-        descent = passes.run(energy, start, job.x0 is None, limit)
-    else:
+    guide = problem.weights.guide if problem.guided else None
+    if guide is not None and guide.any_noise and started.applies(problem):
+        descent = passes.on_guess(energy, start, limit)
+    elif guide is not None and job.max_iter != 1:
         descent = passes.both(energy, start, limit)
+    else:
+        descent = passes.run(energy, start, job.x0 is None, limit)
     return [
         Solution(
             one.to_user(descent.x[row : row + 1, :]),
@@ -233,7 +237,7 @@ class _Passes:
     ) -> Descent:
         """Descend on one energy. `loosening` multiplies the tolerance, unless the user gave it."""
         job, problem = self.job, self.job.problem
-        tol = self.tol * (loosening if job.tol is None else 1)
+        tol = self.tol * (loosening if job.tol is None and not _is_started(problem) else 1)
 
         def report(current: Callable[[], Array], change: Host) -> None:
             if job.on_step is not None:
@@ -245,18 +249,19 @@ class _Passes:
             staged = StagedSolve(energy, self.sigma, self.data, seen)
             staged = replace(staged, memory=GUIDED_MEMORY) if energy.prior.fields else staged
             return staged.descend(start, cold, tol, limit, report)
-        solver = SOLVERS[problem.solver](energy, start())
+        solver = self._solver(energy, start)
         if energy.prior.fields and isinstance(solver, LBFGS):
             solver.memory = GUIDED_MEMORY
-        return descend(solver, tol, limit, report)
+        if job.tol is not None or not _is_started(problem):
+            return descend(solver, tol, limit, report)
+        weight = partial(started.tightening, bool(energy.prior.fields), job.x0 is None)
+        return descend(solver, tol, limit, report, weight=weight, window=started.WINDOW)
 
     def both(self, energy: Energy, start: Start, limit: Host) -> Descent:
         """Find the pilot, and go on from it with the guide's fields."""
         task = self.job.problem.guided
         assert task is not None
         loosening = LOOSENING[task] if self.job.problem.solver == "lbfgs" else (1, 1)
-        if _has_starter(self.job):
-            loosening, start = STARTED_LOOSENING, partial(self._guess, energy)
         first = self.run(energy, start, self.job.x0 is None, (limit + 1) // 2, loosening[0])
         # Once the solver has the pilot, nothing else holds on to it.
         pilot, first = [first.x], replace(first, x=None)
@@ -269,8 +274,18 @@ class _Passes:
             first.steps, first.evaluations
         )
 
-    def _guess(self, energy: Energy) -> Array:
-        images = energy.prior.arrays(energy.y)
-        sigma = np.repeat(self.sigma, images.shape[0] // len(self.sigma))
-        guess = starter.shipped(images.shape[1])(images, sigma)
-        return namespace(guess).reshape(guess, energy.y.shape)
+    def on_guess(self, energy: Energy, start: Start, limit: Host) -> Descent:
+        """Denoise in one descent, with the starter's guess as the pilot."""
+        pilot = [started.guess(energy, self.sigma)]
+        prior = guided(energy.prior, "denoising", pilot[0], energy.y - pilot[0], self.sigma)
+        start = pilot.pop if self.job.x0 is None and _is_started(self.job.problem) else start
+        return self.run(
+            replace(energy, prior=prior), start, False, limit, LOOSENING["denoising"][1]
+        )
+
+    def _solver(self, energy: Energy, start: Start) -> Solver:
+        if _is_started(self.job.problem):
+            return started.solver(energy, start(), self.sigma)
+        if _is_smoothed(self.job.problem):
+            energy = replace(energy, precondition=smoothing(energy.prior, energy.y))
+        return SOLVERS[self.job.problem.solver](energy, start())

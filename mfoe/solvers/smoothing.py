@@ -13,7 +13,14 @@ from mfoe.solvers.prior import Prior
 
 def smoothing(prior: Prior, model: Array) -> Callable[[Array], Array]:
     """Return it for flat vectors like `model`. It is the same for every row, whatever its lam."""
-    sides, one = prior.shape[1:], np.ones(1)
-    data = Curvature(sides, tuple(map(fast_length, sides)), like(1, model), like(1, model))
-    plain = Preconditioner.of(data, Prior.at(prior.weights, prior.shape, one), one)
+    one = np.ones(1)
+    plain = Preconditioner.of(
+        identity(prior, model), Prior.at(prior.weights, prior.shape, one), one
+    )
     return replace(plain, gains=plain.gains / namespace(model).mean(plain.gains))
+
+
+def identity(prior: Prior, model: Array) -> Curvature:
+    """Return the curvature of a denoising's data term."""
+    sides = prior.shape[1:]
+    return Curvature(sides, tuple(map(fast_length, sides)), like(1, model), like(1, model))

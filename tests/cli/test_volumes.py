@@ -120,7 +120,7 @@ def test_the_rows_of_a_scan_are_a_volume(run, rng):
     y = ParallelBeam(truth.shape, np.deg2rad(np.arange(0, 180, 15)), 24).forward(truth)
     np.save("in.npy", rng.normal(y, 0.3))
     line = f"--angle-step 15 --center 11.5 --width 24 --noise 0.3 {QUICK}"
-    run(f"ct in.npy slices.npy {line}")
+    run(f"ct in.npy slices.npy --weights bsd.npz {line}")  # a volume has no guide either
     run(f"ct in.npy volume.npy --volume --plot cuts.png {line}")
     assert error(np.load("volume.npy"), truth) < error(np.load("slices.npy"), truth)
 

@@ -103,7 +103,9 @@ def test_rgba_is_restored_as_colour_and_keeps_its_alpha(weights, opaque, rng):
     rgb = skimage.data.astronaut()[60:100, 180:220] + rng.normal(0, 15, (40, 40, 3))
     alpha = 255.0 * (opaque | (np.hypot(*np.mgrid[-20:20, -20:20]) < 15))
     x = mfoe.solve(np.dstack([rgb, alpha]), None, weights, channel_axis=-1)
-    np.testing.assert_allclose(x[..., :3], mfoe.solve(rgb, channel_axis=-1), atol=1e-6)
+    np.testing.assert_allclose(
+        x[..., :3], mfoe.solve(rgb, None, weights, channel_axis=-1), atol=1e-6
+    )
     np.testing.assert_array_equal(x[..., 3], alpha)
 
 

@@ -9,6 +9,8 @@ import mfoe
 from mfoe.model.guide import IMAGE_TASKS, TASKS
 from mfoe.model.weights import shipped_names
 
+TRAINING_FOLDERS = {"bsd400", "cbsd400", "urban", "train", "train_clean"}
+
 
 @pytest.fixture
 def entries(random_weights, tmp_path):
@@ -52,6 +54,18 @@ def test_a_file_of_format_3_still_gives_its_numbers():
         np.testing.assert_allclose(gradient, expected["gradient"])
 
 
+def test_a_file_of_format_4_still_gives_its_numbers_and_is_saved_as_one(tmp_path):
+    folder = Path(__file__).parents[1] / "formats"
+    mfoe.Weights.load(folder / "weights-4.npz").save(tmp_path / "w.npz")
+    with np.load(folder / "weights-4-expected.npz") as expected, np.load(tmp_path / "w.npz") as new:
+        assert new["format_version"] == 4
+        assert mfoe.Weights.load(tmp_path / "w.npz").guide.any_noise
+        options = {"pilot": expected["pilot"], "denoising": True}
+        regularizer = mfoe.Regularizer(tmp_path / "w.npz", 0.1, **options)
+        gradient = regularizer.value_and_grad(expected["x"])[1]
+        np.testing.assert_allclose(gradient, expected["gradient"])
+
+
 @pytest.mark.parametrize(
     ("version", "tasks"), [(1, ()), (2, IMAGE_TASKS), (3, ["volume"]), (3, ["inverse"]), (3, TASKS)]
 )
@@ -91,7 +105,7 @@ def test_shipped_weights_say_how_they_were_trained_and_have_a_tame_mu(name):
     weights = mfoe.Weights.load(name)
     stage = weights.training
     while stage != "scratch":
-        assert set(stage["data"].split(", ")) <= {"bsd400", "cbsd400", "train"}
+        assert set(stage["data"].split(", ")) <= TRAINING_FOLDERS
         assert "seed" in stage["recipe"]
         stage = stage["start"]
     sigma = np.geomspace(1e-5, 5, 200)
@@ -109,7 +123,7 @@ def test_an_existing_path_wins_over_a_shipped_name(random_weights, tmp_path, mon
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda v: v + 3, "format version 4.*upgrade"),
+        ("format_version", lambda v: v + 4, "format version 5.*upgrade"),
         ("Q", lambda Q: 1.01 * Q, "Theorem 1 needs the linf norm"),
         ("tau", lambda tau: tau / 10, "Theorem 1 needs tau"),
         ("tau", lambda tau: tau[1:], "groups of 4"),

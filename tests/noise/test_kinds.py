@@ -68,7 +68,7 @@ def test_offsets_of_lines_are_taken_off(axes, cells, rng, psnr):
         y = y + np.expand_dims(rng.normal(0, 8, len(truth)), 1 - axis).astype("f4")
     found = mfoe.minimize(y)
     assert ("rows" in found.noise_model, "columns" in found.noise_model) == (0 in axes, 1 in axes)
-    assert psnr(found.x, truth) > psnr(mfoe.solve(y, noise=10), truth) + 4
+    assert psnr(found.x, truth) > psnr(mfoe.solve(y, None, "bsd.npz", noise=10), truth) + 4
     assert "offsets" not in str(mfoe.estimate_noise(plain).model)
 
 
@@ -173,8 +173,9 @@ def test_three_stains_are_each_cleaned_as_they_are_alone(cells, rng, psnr):
     found = mfoe.minimize(y, channel_axis=-1)
     assert found.noise_model.startswith("in unrelated channels")
     for c in range(3):
-        alone, clean = mfoe.solve(y[..., c], noise=(2, -196)), 2 * truth[..., c] + 100
-        assert psnr(found.x[..., c], clean) > psnr(alone, clean) - 1
+        clean = 2 * truth[..., c] + 100
+        for alone in mfoe.solve(y[..., c]), mfoe.solve(y[..., c], None, "bsd.npz", noise=(2, -196)):
+            assert psnr(found.x[..., c], clean) > psnr(alone, clean) - 1
 
 
 @pytest.mark.parametrize("noise", [2, 50])

@@ -27,8 +27,8 @@ def measure(op, x, rng):
 def test_deviations_weigh_each_measurement_and_the_energy_descends(name, photo, rng, psnr):
     op, clean = OPERATORS[name], photo[:32, 20:56].astype(float)
     y, deviations = measure(op, clean, rng)
-    result = mfoe.minimize(y, op, noise=deviations)
-    one_level = mfoe.solve(y, op, noise=np.sqrt(np.mean(deviations**2)), outliers=False)
+    result = mfoe.minimize(y, op, "bsd.npz", noise=deviations)
+    one_level = mfoe.solve(y, op, "bsd.npz", noise=np.mean(deviations**2) ** 0.5, outliers=False)
     assert psnr(result.x, clean) > psnr(one_level, clean) + 1
     assert np.all(np.diff(result.history) <= 0)
     residual = (result.x if op is None else op.forward(result.x)) - y

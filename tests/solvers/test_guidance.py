@@ -150,6 +150,7 @@ def test_each_image_of_a_stack_ends_as_it_would_alone(random_weights, with_guide
 def test_bands_do_not_change_the_fields(random_weights, with_guide, rng, monkeypatch):
     weights = with_guide(random_weights(channels=3))
     arguments = weights, "inverse", *rng.random((2, 3, 3, 19, 27)), np.array([0.02, 0.1, 0.2])
+    monkeypatch.setenv("MFOE_BACKEND", "portable")
     whole = predict(*arguments)
     monkeypatch.setattr(guide, "BAND", 1)
     assert whole.shape == (3, 3, 5, 10, 14)

@@ -108,7 +108,7 @@ def test_the_coarse_grid_interpolates_linearly_and_has_its_adjoint(shape, rng):
 
 def test_a_blank_image_costs_few_evaluations_and_one_with_only_rounding_converges():
     op = Blur(np.ones((5, 4)), (30, 33))
-    assert mfoe.minimize(np.zeros(op.shape, np.float32), op, noise=0.01).evaluations < 10
+    assert mfoe.minimize(np.zeros(op.shape, "f4"), op, "bsd.npz", noise=0.01).evaluations < 10
     nearly_flat = 20 + np.float32(2e-6) * (np.indices(op.shape, np.float32).sum(axis=0) // 9 % 2)
     result = mfoe.minimize(nearly_flat, op, noise=0.01, max_iter=300)
     assert result.converged

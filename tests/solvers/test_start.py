@@ -27,10 +27,10 @@ def test_the_starter_takes_any_size_and_ignores_an_offset(rng, shape):
     np.testing.assert_allclose(starter.shipped(1)(y[1:], sigma[1:]), guess[1:], atol=1e-9)
 
 
-def test_a_pilot_from_the_starter_saves_steps_and_loses_nothing(photo, rng, psnr):
+def test_the_starter_saves_steps_and_loses_nothing(photo, rng, psnr):
     y = photo + 0.1 * rng.standard_normal(photo.shape, np.float32)
     start = first_guess(y, np.array([0.1]))
-    learned, plain = (mfoe.minimize(y, weights="bsd-guided.npz", x0=x0) for x0 in (None, start))
+    learned, plain = (mfoe.minimize(y, weights="bsd.npz", x0=x0) for x0 in (None, start))
     assert learned.evaluations < 0.8 * plain.evaluations
     assert psnr(learned.x, photo) > psnr(plain.x, photo) - 0.05
 
@@ -45,6 +45,7 @@ def test_tiles_of_a_large_denoising_leave_no_seam(rng, monkeypatch, psnr, weight
     y, seen = x + 0.08 * rng.standard_normal(x.shape, np.float32), []
     whole = mfoe.minimize(y, weights=weights, channel_axis=-1)
     monkeypatch.setattr(tiled, "SIDE", 86)
+    monkeypatch.setattr(tiled, "LARGEST_WHOLE", 0)
     cut = mfoe.minimize(y, weights=weights, channel_axis=-1, callback=seen.append)
     difference = cut.x - whole.x
     assert len(seen) == 4

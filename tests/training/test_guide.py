@@ -17,6 +17,7 @@ from training import Recipe, checkpoint
 from training.fit import main
 from training.guide.examples import Example, Pool
 from training.guide.operators import Simulated, filtered
+from training.guide.shots import diagnosed
 from training.guide.trainer import GuideTrainer
 
 TINY = {"patch": 16, "batch": 2, "guide_widths": [4, 4, 4, 4], "guide": "both"}
@@ -100,8 +101,8 @@ def test_a_guide_for_volumes_starts_from_one_for_images_and_learns(folder, with_
 
 
 def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):
-    for _ in range(30):
-        op, x = Simulated.at_random(12, False, rng), rng.standard_normal((12, 12))
+    for turn in range(60):
+        op, x = Simulated.at_random(12, False, rng, turn % 2), rng.standard_normal((12, 12))
         dot_test(op)
         assert np.linalg.norm(op.forward(x)) <= np.linalg.norm(x)
         assert np.isfinite(op.start(op.forward(x))).all()
@@ -131,6 +132,21 @@ def test_a_guide_learns_and_can_be_fine_tuned(folder):
     for network in tuned.guide.networks.values():
         change = network["fields"] - trained.guide.networks["denoising"]["fields"]
         assert 0 < abs(change).max() < 0.01
+
+
+def test_a_guide_for_any_noise_says_so_and_stays_one_when_fine_tuned(folder):
+    options = "--init", "plain.npz", "--recipe", "general"
+    assert fit("a.npz", *options, **TINY, steps=4).guide.any_noise
+    assert fit("b.npz", "--init", "a.npz", steps=2, patch=16, batch=1).guide.any_noise
+
+
+@pytest.mark.parametrize("name", ["bsd.npz", "bsd-color.npz"])
+def test_diagnosed_shots_have_unbiased_truths_and_noise_near_or_below_sigma(name, rng):
+    weights, image = mfoe.Weights.load(name), np.moveaxis(skimage.data.astronaut(), -1, 0) / 255
+    drawn = [diagnosed(weights, [image[: weights.channels]], 96, rng) for _ in range(12)]
+    errors = [(problem.y - clean) / found.sigma for clean, problem, found in drawn]
+    assert np.median([abs(error.mean()) for error in errors]) < 0.03
+    assert 0.3 < np.median([error.std() for error in errors]) < 1.1
 
 
 def test_a_checkpoint_of_format_2_resumes_to_where_an_unbroken_run_ends(folder):

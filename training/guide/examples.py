@@ -6,21 +6,26 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import gaussian_filter, zoom
+from scipy.ndimage import convolve, gaussian_filter, zoom
 
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, rule
+from mfoe.model import starter
 from mfoe.model.guide import SIGMAS, TASKS
 from mfoe.model.weights import Weights
 from mfoe.noise.blocks import across_slices, estimate_noise
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 from training.guide.operators import Simulated
+from training.guide.shots import diagnosed, recoloured
 from training.photographs import BORDER, band_level, photograph
 from training.recipe import Recipe
 from training.volumes import draw_cube
 
 CORRELATED, ANY_LEVEL = 0.12, 0.1  # the shares of denoising examples; the rest lie around 0.1
+# For a guide that takes any noise, the shares of examples: that are diagnosed shots, whose pilot is
+# a solve's and not the starter's, that are recoloured, and whose operator or noise is inexact.
+SHOTS, SOLVED, RECOLOURED, INEXACT = 0.35, 0.08, 0.25, 0.3
 FIRST_PATCHES, MOST_PATCHES = 64, 1600  # in the pool
 PILOT_ITERATIONS = 80
 OVER_OWN = 2.5  # the least noise that is added to a volume, over what it seems to have
@@ -58,6 +63,7 @@ class Pool:
     images: Sequence[Host]
     recipe: Recipe
     task: str
+    any_noise: bool = False
     examples: dict[int, Example] = field(default_factory=dict)
 
     def batch(self, step: int, share: slice) -> Example:
@@ -83,9 +89,7 @@ class Pool:
         else:
             drawn = self._image(rng)
         clean, problem, parameters = drawn
-        tol = passes.default_tol(problem, parameters) * passes.LOOSENING[self.task][0]
-        job = passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)
-        pilot = passes.solve(replace(job, tol=tol) if self.task == "volume" else job).x
+        pilot = self._pilot(problem, parameters, rng)
         op, y, ones = problem.op, problem.y, np.broadcast_to(np.float32(1), clean[:1].shape)
         numbers = np.array(parameters.sigma), np.array(parameters.lam)
         if not isinstance(op, Simulated):
@@ -93,39 +97,63 @@ class Pool:
         data_gradient = op.adjoint(y - op.forward(pilot)) / parameters.lam
         return Example(clean, y, pilot, data_gradient, op.mask[None], op.gains[None], *numbers)
 
+    def _pilot(self, problem: Problem, parameters: Parameters, rng: Generator) -> Host:
+        started = self.any_noise and self.task == "denoising" and len(problem.y) in starter.FILES
+        if started and rng.random() > SOLVED:
+            return starter.shipped(len(problem.y))(problem.y[None], np.array([parameters.sigma]))[0]
+        tol = passes.default_tol(problem, parameters) * passes.LOOSENING[self.task][0]
+        job = passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)
+        return passes.solve(replace(job, tol=tol) if self.task == "volume" else job).x
+
     def _image(self, rng: Generator) -> tuple[Host, Problem, Parameters]:
-        areas = np.array([image[0].size for image in self.images])
+        areas, side = np.array([image[0].size for image in self.images]), self.recipe.patch
+        if self.any_noise and self.task == "denoising" and rng.random() < SHOTS:
+            return diagnosed(self.weights, self.images, 2 * side, rng)
         for _ in range(8):
             image = self.images[rng.choice(len(areas), p=areas / areas.sum())]
+            if self.any_noise and len(image) == 3 and rng.random() < RECOLOURED:
+                image = recoloured(image, rng)
             if self.task == "denoising":
-                clean, problem, parameters = _noisy(self.weights, image, 2 * self.recipe.patch, rng)
-                break
-            clean, problem, parameters = degraded(self.weights, image, self.recipe.patch, rng)
+                return _noisy(self.weights, image, 2 * side, rng, not self.any_noise)
+            clean, problem, parameters = degraded(self.weights, image, side, rng, self.any_noise)
             if clean.std() > 0.03:  # scans have blank corners
                 break
         return clean, problem, parameters
 
 
 def degraded(
-    weights: Weights, image: Host, side: int, rng: Generator
+    weights: Weights, image: Host, side: int, rng: Generator, any_noise: bool = False
 ) -> tuple[Host, Problem, Parameters]:
     """Return a patch, its measurement by a random operator, and parameters near the automatic."""
+    inexact = any_noise and rng.random() < INEXACT
     # Scans are smoother than the usual training images.
     seen = round(side / rng.uniform(1, 2)) if rng.random() < 0.2 else side
     clean = _crop(image, seen, rng)
     if seen < side:
         clean = np.stack([zoom(plane, side / seen, order=3, mode="mirror") for plane in clean])
-    op = Simulated.at_random(side, len(image) > 1, rng)
-    y = op.forward(clean) + op.noise * op.mask * rng.standard_normal(clean.shape, np.float32)
-    problem = Problem(y, op, weights)
+    op = Simulated.at_random(side, len(image) > 1, rng, any_noise)
+    noise = _errors(clean, rng) if inexact else rng.standard_normal(clean.shape, np.float32)
+    problem = Problem(op.forward(clean) + op.noise * op.mask * noise, op, weights)
     parameters = rule(problem, op.noise, SIGMA * rng.lognormal(0, 0.2), 1.0)
     return clean, problem, replace(parameters, lam=float(parameters.lam * rng.lognormal(0, 0.12)))
 
 
+def _errors(clean: Host, rng: Generator) -> Host:
+    """Return what a wrong PSF leaves, or correlated noise. Its level is near 1 by `band_level`."""
+    white = rng.standard_normal(clean.shape)
+    if rng.random() < 0.6:
+        kernel = rng.standard_normal(rng.integers(3, 20, 2))
+        part = convolve(clean, (kernel - kernel.mean())[None], mode="wrap")
+    else:
+        part = gaussian_filter(rng.standard_normal(clean.shape), (0, *rng.uniform(0.4, 1.3, 2)))
+    total = part / (band_level(part[0]) + 1e-9) + rng.uniform(0.1, 1) * white
+    return np.asarray(total * rng.lognormal(0, 0.2) / band_level(total[0]), np.float32)
+
+
 def _noisy(
-    weights: Weights, image: Host, side: int, rng: Generator
+    weights: Weights, image: Host, side: int, rng: Generator, correlate: bool
 ) -> tuple[Host, Problem, Parameters]:
-    side, correlated = min(side, *image.shape[1:]), rng.random() < CORRELATED
+    side, correlated = min(side, *image.shape[1:]), rng.random() < CORRELATED and correlate
     if correlated and len(image) == 3:
         scene = _crop(image, min(side + BORDER, *image.shape[1:]), rng)
         clean, y, sigma = photograph(scene, side, rng)

@@ -13,6 +13,7 @@ from numpy.random import Generator
 from mfoe._util.arrays import Array, Host, like
 from mfoe.operators import Mask, Operator
 from mfoe.operators.fourier import half_spectra, radii, real_images
+from training.simulation.scenes import log_uniform
 
 SCENE = 1.3e-4  # a photograph's power spectrum is about this over the squared frequency
 
@@ -35,12 +36,12 @@ class Simulated(Operator):
         self._set(shape=self.gains.shape, measurement_shape=self.gains.shape)
 
     @classmethod
-    def at_random(cls, side: int, colour: bool, rng: Generator) -> "Simulated":
-        """Draw a kind of operator, and then one of that kind."""
-        kinds = {**PICTURES, **({} if colour else SCANS)}
+    def at_random(cls, side: int, colour: bool, rng: Generator, more: bool = False) -> "Simulated":
+        """Draw a kind of operator, and then one of that kind. `more` widens the choice."""
+        kinds = {**(MORE_PICTURES if more else PICTURES), **({} if colour else SCANS)}
         shares = np.array(list(kinds.values()))
         gains, mask = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())](side, rng)
-        noise = float(np.exp(rng.uniform(np.log(0.006), np.log(0.045))) / gains.max())
+        noise = log_uniform(rng, 0.004 if more else 0.006, 0.045) / float(gains.max())
         mask = np.ones((side, side)) if mask is None else mask
         return cls((gains / gains.max()).astype(np.float32), mask.astype(np.float32), noise)
 
@@ -96,6 +97,24 @@ def _shake(side: int, rng: Generator) -> Parts:
     return lens * _even(np.abs(down @ across.T / steps) ** 2), None
 
 
+def _streak(side: int, rng: Generator) -> Parts:
+    """A camera that moves in a straight line, which leaves exact zeros in the spectrum."""
+    angle = rng.uniform(0, np.pi) if rng.random() < 0.6 else rng.integers(2) * np.pi / 2
+    lens = _gaussian(side, rng, rng.uniform(0.1, 0.6))[0]
+    return lens * _even(
+        np.sinc(rng.uniform(4, 22) * _turned_frequencies(side, angle)[0]) ** 2
+    ), None
+
+
+def _scratches(side: int, rng: Generator) -> Parts:
+    mask, places = np.ones((side, side), bool), np.indices((side, side)) - side / 2
+    for angle in rng.uniform(0, np.pi, rng.integers(3, 12)):
+        across = np.cos(angle) * places[0] + np.sin(angle) * places[1]
+        mask &= np.abs(across - side * rng.uniform(-0.5, 0.5)) > rng.uniform(0.5, 2.5)
+    mask[0, 0] = True
+    return np.ones((side, side)), mask
+
+
 def _holes(side: int, rng: Generator) -> Parts:
     mask = rng.random((side, side)) < rng.uniform(0.15, 0.95)
     mask[0, 0] = True
@@ -132,4 +151,6 @@ def _views(side: int, rng: Generator) -> Parts:
 
 Kinds = dict[Callable[[int, Generator], Parts], float]  # and how often each is drawn
 PICTURES: Kinds = {_gaussian: 0.23, _shake: 0.27, _holes: 0.06, _coarse: 0.05}
+MORE_PICTURES: Kinds = {_gaussian: 0.2, _shake: 0.24, _streak: 0.1}
+MORE_PICTURES |= {_holes: 0.05, _scratches: 0.05, _coarse: 0.05}
 SCANS: Kinds = {_columns: 0.18, _points: 0.04, _views: 0.17}

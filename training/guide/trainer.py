@@ -42,7 +42,11 @@ class GuideTrainer(Outer):
         held |= {"volume"} if recipe.guide == "volume" else {*IMAGE_TASKS}
         self.networks = {task: self._network(task, recipe) for task in TASKS if task in held}
         module = nn.ModuleDict(self.networks).to(device)
-        self.pools = {task: Pool(weights._unguided, images, recipe, task) for task in self.tasks}
+        self.any_noise = recipe.noise == "any" or bool(weights.guide and weights.guide.any_noise)
+        self.pools = {
+            task: Pool(weights._unguided, images, recipe, task, self.any_noise)
+            for task in self.tasks
+        }
         super().__init__(recipe, module, Soap.for_layers(module, REFRESH), (recipe.rate,) * 2)
 
     def accumulate_gradient(self) -> float:
@@ -82,8 +86,8 @@ class GuideTrainer(Outer):
         return loss.detach()
 
     def export(self, training: Mapping[str, Any] | None = None) -> Weights:
-        guide = Guide({task: network.export() for task, network in self.networks.items()})
-        return replace(self.start, guide=guide, training=training or {})
+        networks = {task: network.export() for task, network in self.networks.items()}
+        return replace(self.start, guide=Guide(networks, self.any_noise), training=training or {})
 
     def validate(self, images: Sequence[Host]) -> float:
         weights, scores = self.export(), []

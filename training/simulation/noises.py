@@ -110,7 +110,7 @@ def _tomogram(x: Host, rng: Generator) -> Shot:
     if rng.random() < 0.5:  # scanners store nothing far below air
         noisy = noisy.clip(-rng.uniform(0, 0.03))
     law = _law("photon", gains * np.sqrt(op.adjoint(variances)))
-    return Shot(_mean_given(x, noisy), noisy, law, frozenset({"correlated"}))
+    return Shot(mean_given(x, noisy), noisy, law, frozenset({"correlated"}))
 
 
 def _white(x: Host, rng: Generator) -> Shot:
@@ -179,7 +179,7 @@ def _rician(x: Host, rng: Generator) -> Shot:
         traits |= {"correlated"}
     level = log_uniform(rng, 0.02, 0.6)
     noisy = np.hypot(x + level * parts[0], level * parts[1])
-    return Shot(_mean_given(np.hypot(x, level), noisy), noisy, "even", frozenset(traits))
+    return Shot(mean_given(np.hypot(x, level), noisy), noisy, "even", frozenset(traits))
 
 
 def _camera(x: Host, rng: Generator) -> Shot:
@@ -213,7 +213,7 @@ def _stored(found: Shot, rng: Generator) -> Shot:
             if found.law in ("even", "field"):  # but few photons belong at the bottom
                 spoiled |= clean < low + level
             spoiled &= spoiled.mean() < 0.9
-            clean = _mean_given(clean, noisy)
+            clean = mean_given(clean, noisy)
     low, step = noisy.min(), np.ptp(noisy) / rng.uniform(60, 255)
     if rng.random() < 0.5 and 0 < step < 2 * level:
         noisy = np.rint((noisy - low) / step)
@@ -248,7 +248,7 @@ def _padded(found: Shot, rng: Generator) -> Shot:
     return replace(found, clean=clean, noisy=noisy, offsets=offsets, spoiled=spoiled)
 
 
-def _mean_given(clean: Host, noisy: Host) -> Host:
+def mean_given(clean: Host, noisy: Host) -> Host:
     """Return the mean of `noisy` as a smooth function of `clean`, which it depends on alone."""
     groups = np.array_split(np.argsort(clean, axis=None), max(min(clean.size // 500, 16), 2))
     knots, means = ([x.ravel()[group].mean() for group in groups] for x in (clean, noisy))

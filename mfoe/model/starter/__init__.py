@@ -6,7 +6,7 @@ weights with as many channels. Arrays have the axes (images, channels, height, w
 
 import json
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
@@ -20,6 +20,8 @@ from mfoe.model import guide
 
 FILES = {1: "grey.npz", 3: "colour.npz"}
 LINEAR = 4.0  # times sigma: detail beyond this is compressed
+
+Runner = Callable[[guide.Network], guide.Layers]  #: as a back end's `layers` is
 
 
 def layer_shapes(channels: int, widths: tuple[int, ...]) -> dict[str, tuple[int, int, int, int]]:
@@ -54,10 +56,10 @@ class Starter:
     layers: guide.Network
     training: Mapping[str, Any] = field(default_factory=dict)
 
-    def __call__(self, y: Array, sigma: Host) -> Array:
+    def __call__(self, y: Array, sigma: Host, run: Runner = guide.banded) -> Array:
         """Return the guess for images on the unit scale, each with its own `sigma`."""
         xp, planes = namespace(y), picture(y, sigma)
-        found = noise(guide.banded(self.layers), planes, y.shape[2:])
+        found = noise(run(self.layers), planes, y.shape[2:])
         # Its biases would leave a pattern on a blank image.
         varied = xp.max(y, axis=(1, 2, 3), keepdims=True) > xp.min(y, axis=(1, 2, 3), keepdims=True)
         return xp.where(varied, y - found * like(sigma[:, None, None, None], y), y)
