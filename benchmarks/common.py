@@ -111,7 +111,8 @@ def write_results(name: str, results: dict[str, Any], options: argparse.Namespac
 def saved_results(name: str, options: argparse.Namespace) -> dict[str, Any]:
     """Return what an earlier run wrote, if this one is to do ``--only`` some parts."""
     path = options.out or RESULTS / f"{name}.json"
-    return json.loads(path.read_text()) if options.only and path.exists() else {}
+    saved = json.loads(path.read_text()) if options.only and path.exists() else {}
+    return {key: saved[key] for key in saved if key not in ("machine", "backend", "weights")}
 
 
 def run_parts(name: str, parts: dict[str, Any], options: argparse.Namespace, given: Any) -> None:

@@ -18,43 +18,31 @@ from typing import Any
 import numpy as np
 import torch
 from PIL import Image
-from torch.nn import functional
 
 import mfoe
 from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
+from benchmarks.rivals import ffdnet
 from mfoe._util.arrays import Host
 
 NOISE, EVERY = 25 / 255, 9
 
 
-def ffdnet(path: Path) -> Callable[[Host], Host]:
-    """Return the published network (Zhang, Zuo and Zhang 2018), told the noise. Sides are even."""
-    with np.load(path) as file:
-        count = len(file) // 2
-        layers = [[torch.tensor(file[f"{n}{i}"]).float() for n in "wb"] for i in range(count)]
-
-    @torch.no_grad()
-    def run(y: Host) -> Host:
-        x = functional.pixel_unshuffle(torch.tensor(np.atleast_3d(y)).permute(2, 0, 1)[None], 2)
-        x = torch.cat([x, torch.full_like(x[:, :1], NOISE)], dim=1)
-        for number, (weight, bias) in enumerate(layers):
-            x = functional.conv2d(x.relu_() if number else x, weight, bias, padding=1)
-        return functional.pixel_shuffle(x, 2)[0].permute(1, 2, 0).numpy().reshape(y.shape)
-
-    return run
-
-
 def denoising(options: Any) -> dict[str, Any]:
     """Every ninth image of BSD68 and of CBSD68, at noise 25. mfoe is given no parameter."""
     table = {}
-    kinds = ("grey", "bsd68", "L", "bsd", None), ("colour", "cbsd68", "RGB", "bsd-color", -1)
-    for kind, folder, mode, stem, axis in kinds:
-        methods = {"FFDNet": ffdnet(options.data / f"published/ffdnet_{kind}.npz")}
-        for name in f"{stem}.npz", f"{stem}-guided.npz":
-            methods[name] = partial(mfoe.solve, weights=mfoe.Weights.load(name), channel_axis=axis)
+    for kind, folder, mode, suffix in (
+        ("grey", "bsd68", "L", ""),
+        ("colour", "cbsd68", "RGB", "-color"),
+    ):
+        solve = partial(mfoe.solve, channel_axis=-1 if suffix else None)
+        methods: dict[str, Callable[[Host], Host]] = {
+            "FFDNet": partial(ffdnet(options.data, bool(suffix)), level=NOISE),
+            "unguided": partial(solve, weights=f"bsd{suffix}.npz"),
+            "default": solve,
+        }
         runs: dict[str, list[tuple[float, float]]] = {name: [] for name in methods}
         for seed, x in enumerate(read_images(options.data / "natural" / folder, mode)[::EVERY]):
-            y = add_noise(x := x[:-1, :-1], NOISE, seed)
+            y = add_noise(x, NOISE, seed)
             for name, method in methods.items():
                 seconds, found = clocked(partial(method, y), 1 if seed else 2)
                 runs[name].append((seconds, psnr(found, x)))

@@ -11,9 +11,10 @@ import skimage.data
 from scipy import ndimage
 
 import mfoe
-from benchmarks import real, settings
+from benchmarks import settings
 from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from mfoe._util.arrays import Host
+from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.noise.models import White
 from mfoe.operators import Blur
 
@@ -23,37 +24,15 @@ def means(rows: list[dict[str, float]]) -> dict[str, float]:
     return {"images": len(rows)} | {key: fmean(row[key] for row in rows) for key in rows[0]}
 
 
-def few_photographs(data: Path) -> list[real.Case]:
-    """Return every ninth test photograph."""
-    return list(real.photos(data, "test"))[::3]
-
-
-def photos(data: Path) -> dict[str, Any]:
-    """The photographs that BM3D is run on."""
-    cases = few_photographs(data)
-    return means([{"input": c.score(c.y), "default": c.score(c.solve(None).x)} for c in cases])
-
-
-def bm3d(data: Path) -> dict[str, Any]:
-    """The same, with one level for all."""
-    from bm3d import bm3d_rgb  # not a dependency: its licence is non-commercial
-
-    def score(level: float) -> float:
-        return fmean(case.score(bm3d_rgb(case.y, level)) for case in cases)
-
-    cases = few_photographs(data)
-    return {"images": len(cases), "at the best single level": real.best_level(score, 0.055)}
-
-
 def white(data: Path) -> dict[str, Any]:
-    """BSD68: what is diagnosed in all, and in every fourth the gain over `noise="white"`."""
+    """BSD68: what is diagnosed in all, and in every eighth the gain over `noise="white"`."""
     images, rows = read_images(data / "natural/bsd68"), {}
     for level in 15, 25, 50:
         noisy = [add_noise(x, level / 255, seed) for seed, x in enumerate(images)]
         others = sum(not isinstance(mfoe.estimate_noise(y).model, White) for y in noisy)
         gains = [
             psnr(mfoe.solve(y), x) - psnr(mfoe.solve(y, noise="white"), x)
-            for x, y in zip(images[::4], noisy[::4], strict=True)
+            for x, y in zip(images[::8], noisy[::8], strict=True)
         ]
         rows[f"at {level}"] = {"not white": others, "gain": fmean(gains), "worst": min(gains)}
     return rows
@@ -113,13 +92,14 @@ def photons(data: Path) -> dict[str, Any]:
     return {f"peak {peak}": means([row(x, peak) for x in images]) for peak in (30, 300)}
 
 
-PARTS = {part.__name__: part for part in (photos, white, harm, cost, photons, bm3d)}
+PARTS = {part.__name__: part for part in (white, harm, cost, photons)}
 
 
 def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
+    arguments.set_defaults(weights=GREY_WEIGHTS)
     options = arguments.parse_args()
     run_parts("noise", PARTS, options, options.data)
 

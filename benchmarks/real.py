@@ -3,12 +3,13 @@
 Choose on the `val` half, and report the `test` half.
 """
 
+import json
 import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cache, partial
+from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
@@ -18,9 +19,10 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import measured
-from benchmarks.common import parser, psnr, read_images, saved_results, write_results
+from benchmarks.common import RESULTS, parser, psnr, read_images, saved_results, write_results
 from mfoe import files
 from mfoe._util.arrays import Host
+from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.operators import Blur, FanBeam
 
 SOFT_TISSUE = -160, 240  # in HU
@@ -164,40 +166,56 @@ def laboratory_slice(data: Path) -> Case:
 KINDS = {kind.__name__: kind for kind in (pairs, photos, low_dose, fmd48, shake, scans)}
 
 
-def best_level(score: Callable[[float], float], start: float) -> float:
-    """Return the top of the parabola through the best three of some levels, 1.4 apart."""
-    at, step = cache(lambda step: score(start * 1.4**step)), 0
-    while (best := max(step, step + 1, step - 1, key=at)) != step:
-        step = best
-    low, middle, high = (at(step + i) for i in (-1, 0, 1))
-    return middle + (high - low) ** 2 / (8 * (2 * middle - low - high) or math.inf)
-
-
-def scores(case: Case, weights: str | None, search: bool) -> dict[str, Any]:
-    """Return the PSNR of the input or the direct reconstruction, and of the result."""
-    result = case.solve(weights)
-    row = {"direct": case.score(case.y if case.op is None else case.op.start(case.y))}
-    row |= {"mfoe": case.score(result.x), "warned": result.fits is False}
-    if search and case.op is None:
-        start = 1.4 * float(np.std(case.y - result.x))
-        row["best white"] = best_level(lambda n: case.score(case.solve(weights, n).x), start)
-    figures = ", ".join(f"{key} {value:.2f}" for key, value in row.items() if key != "warned")
-    print(
-        f"  {case.name}: {figures}{', warned' if row['warned'] else ''}; {result.noise_model}",
-        flush=True,
+def direct(case: Case, data: Path) -> float:
+    """The input, or the direct reconstruction of a scan."""
+    return case.score(
+        case.y if case.op is None or isinstance(case.op, Blur) else case.op.start(case.y)
     )
+
+
+def rival(case: Case, data: Path) -> float:
+    """FFDNet, Richardson-Lucy, or the best of those that `benchmarks.measured` has tuned."""
+    from benchmarks import rivals  # which needs torch
+
+    if case.op is None:
+        return rivals.best_ffdnet(data, case.y, case.score)
+    if isinstance(case.op, Blur):
+        return rivals.best_richardson_lucy(case.y, case.op, case.score)
+    tuned = json.loads((RESULTS / "measured.json").read_text()).get(case.name, {})
+    return max((row["psnr"] for row in tuned.values() if "weight" in row), default=math.nan)
+
+
+def unguided(case: Case, data: Path) -> float:
+    """The unguided weights that suit it best."""
+    return case.score(case.solve("bsd-camera.npz" if case.channel_axis else "bsd.npz").x)
+
+
+#: What mfoe's score is set beside.
+YARDSTICKS = {yardstick.__name__: yardstick for yardstick in (direct, rival, unguided)}
+
+
+def scores(case: Case, options: Any, saved: dict[str, Any]) -> dict[str, Any]:
+    """Return the `saved` scores of a case, with new ones in the columns that are asked for."""
+    row = dict(saved)
+    for column in options.columns:
+        if column in YARDSTICKS:
+            row[column] = YARDSTICKS[column](case, options.data)
+        else:
+            result = case.solve(options.given)
+            row |= {"mfoe": case.score(result.x), "warned": result.fits is False}
+    figures = ", ".join(f"{key} {value:.2f}" for key, value in row.items() if key != "warned")
+    print(f"  {case.name}: {figures}{', warned' if row.get('warned') else ''}", flush=True)
     return row
 
 
 def summary(rows: dict[str, dict[str, Any]]) -> dict[str, Any]:
     """Return the means, and the case that gains least over each yardstick."""
-    found: dict[str, Any] = {"cases": len(rows), "warned": sum(r["warned"] for r in rows.values())}
-    for key in [key for key in next(iter(rows.values())) if key != "warned"]:
-        found[key] = fmean(row[key] for row in rows.values())
-        if key != "mfoe":
-            gain, name = min((row["mfoe"] - row[key], name) for name, row in rows.items())
-            found[f"worst over {key}"] = {name: gain}
-    return found
+    columns = next(iter(rows.values())).keys()
+    found: dict[str, Any] = {key: fmean(row[key] for row in rows.values()) for key in columns}
+    for key in [key for key in YARDSTICKS if columns >= {key, "mfoe"}]:
+        gain, name = min((row["mfoe"] - row[key], name) for name, row in rows.items())
+        found[f"worst over {key}"] = {name: gain}
+    return found | {"cases": rows}
 
 
 def main() -> None:
@@ -205,16 +223,22 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("half", choices=("val", "test"))
     arguments.add_argument("--only", nargs="*", choices=KINDS, help="keep the other kinds' results")
+    columns = *YARDSTICKS, "mfoe"
     arguments.add_argument(
-        "--best-white", nargs="*", choices=KINDS, default=[], help="find each image's best level"
+        "--columns", nargs="+", choices=columns, default=columns, help="likewise"
     )
-    options = arguments.parse_args()
-    weights = None if options.weights == arguments.get_default("weights") else options.weights
-    results, started = saved_results(f"real-{options.half}", options), time.process_time()
-    for kind in options.only or KINDS:
+    arguments.set_defaults(weights=GREY_WEIGHTS)
+    options, started = arguments.parse_args(), time.process_time()
+    options.given = None if options.weights == GREY_WEIGHTS else options.weights
+    options.only = options.only or list(KINDS)
+    results = saved_results(f"real-{options.half}", options)
+    for kind in options.only:
         print(kind)
-        cases = KINDS[kind](options.data, options.half)
-        if rows := {c.name: scores(c, weights, kind in options.best_white) for c in cases}:
+        cases, saved = (
+            KINDS[kind](options.data, options.half),
+            results.get(kind, {}).get("cases", {}),
+        )
+        if rows := {case.name: scores(case, options, saved.get(case.name, {})) for case in cases}:
             results[kind] = summary(rows)
     write_results(f"real-{options.half}", results, options)
     print(f"{time.process_time() - started:.0f} CPU seconds")

@@ -1,150 +1,131 @@
-"""Time default solves beside a build of the first release, and beside other libraries."""
+"""Time solves with no parameter given, by themselves and beside other libraries. One thread."""
 
 import math
-import statistics
-import tempfile
-from collections.abc import Sequence
-from dataclasses import dataclass
-from pathlib import Path
+import time
+import warnings
+from contextlib import suppress
+from functools import partial
+from statistics import fmean
 from typing import Any
 
 import numpy as np
 
 import mfoe
 from benchmarks import settings
-from benchmarks.common import base_parser, write_results
-from benchmarks.inverse import cases, peers
-from benchmarks.inverse.builds import RELEASE, Build
+from benchmarks.common import clocked, parser, run_parts, timed
+from benchmarks.inverse import cases
 from benchmarks.inverse.cases import Case
+from benchmarks.inverse.peers import PEERS, summary
 from mfoe._util.arrays import Host
+from mfoe.estimate.weights import GREY_WEIGHTS
 
-PARTS = "release", "peers", "small", "threads", "sizes"
+WEIGHTS = {"unguided": "bsd.npz", "default": None}
 
 
-@dataclass(frozen=True)
-class Benchmark:
-    """Each of `PARTS` is a method that returns a table."""
+def solves(options: Any) -> dict[str, Any]:
+    """Every problem, as the mean over some images."""
 
-    data: Path
-    ours: Build
-    released: Build
-    count: int  #: of images for each problem
-    side: int | None  #: to which images are cut
-    split: str
-    names: Sequence[str]  #: of the problems
-
-    def release(self) -> dict[str, Any]:
-        """Every problem, by both builds."""
-        rows: dict[str, Any] = {name: self._compare(self._cases(name)) for name in self.names}
-        speedups = [row["times as fast"] for row in rows.values()]
-        return {**rows, "geometric mean": statistics.geometric_mean(speedups)}
-
-    def peers(self) -> dict[str, Any]:
-        """On each problem's first image, how soon mfoe passes each peer's best PSNR."""
-        table = {}
-        for name in filter(peers.PEERS.get, self.names):
-            case, methods = self._cases(name)[0], peers.PEERS[name]
-            rows = {label: peers.summary(method(case)) for label, method in methods.items()}
-            goal = max(row["psnr"] for row in rows.values())
-            traces = [self.ours.solve(case, goal=goal)["trace"] for _ in range(2)]
-            for label, row in rows.items():
-                passed = [time for trace in traces for time, score in trace if score > row["psnr"]]
-                table[f"{name}: {label}"] = {**row, "mfoe passes it": min(passed, default=None)}
-        return table
-
-    def small(self) -> dict[str, Any]:
-        """Denoising, the demo, and a stack of the 48x48 pieces of an image against that image."""
-        photos = cases.images(self.data, cases.HOLES, 6, self.split)
-        crops = [np.pad(photo, (0, 64), "symmetric")[:240, :320] for photo in photos]
-        whole = np.block([crops[:3], crops[3:]])[: self.side, : self.side]
-        pieces = whole.reshape(len(whole) // 48, 48, -1, 48).swapaxes(1, 2).reshape(-1, 48, 48)
-        stack, image = (self.ours.solve(cases.denoising(x), repeats=3) for x in (pieces, whole))
+    def row(problems: list[Case], weights: str | None) -> dict[str, float]:
+        runs = [(case, *clocked(partial(case.solve, weights))) for case in problems]
         return {
-            "denoising": self._compare([cases.denoising(self._cut(photos[0]))], 5),
-            "demo": self._compare([cases.demo_deblurring()], 2),
-            "stack": {
-                "images": len(pieces),
-                "seconds": stack["seconds"],
-                "one image": image["seconds"],
-                "ratio": stack["seconds"] / image["seconds"],
-            },
+            "seconds": fmean(seconds for _, seconds, _ in runs),
+            "evaluations": fmean(result.evaluations for *_, result in runs),
+            "psnr": fmean(case.psnr(result.x) for case, _, result in runs),
         }
 
-    def threads(self) -> dict[str, Any]:
-        """Two threads over one, on each problem's first image. The two take turns."""
-        problems = {name: self._cases(name)[0] for name in self.names}
-        photo = cases.images(self.data, cases.HOLES, 1, self.split)[0]
-        problems["denoising"], rows = cases.denoising(self._cut(photo)), {}
-        for name, case in problems.items():
-            seconds = [self.ours.solve(case, count)["seconds"] for count in (1, 2, 1, 2)]
-            rows[name] = min(seconds[::2]) / min(seconds[1::2])
-        return {**rows, "geometric mean": statistics.geometric_mean(rows.values())}
+    drawn = {name: _cases(options, name) for name in options.problems}
+    return {name: {k: row(drawn[name], w) for k, w in WEIGHTS.items()} for name in drawn}
 
-    def sizes(self) -> dict[str, Any]:
-        """An image, and its mirror images that fill ten times the pixels."""
-        rows = {}
-        for name in cases.MOTION, cases.ONE_COIL:
-            image = settings.middle(self._images(name)[0], self.side or 256)
-            larger = np.pad(image, (0, round((math.sqrt(10) - 1) * len(image))), "symmetric")
-            small = self.ours.solve(cases.measure(self.data, name, image), repeats=2)
-            large = self.ours.solve(cases.measure(self.data, name, larger))
-            rows[name] = {
-                "pixels": larger.size / image.size,
-                "time": large["seconds"] / small["seconds"],
-                "seconds": [small["seconds"], large["seconds"]],
-                "evaluations": [small["evaluations"], large["evaluations"]],
-                "copies of image and data": large["copies"] + 1,
-            }
-        return rows
 
-    def _compare(self, problems: list[Case], repeats: int = 1) -> dict[str, Any]:
-        builds = {"release": self.released, "now": self.ours}
-        runs = [[b.solve(case, repeats=repeats) for b in builds.values()] for case in problems]
-        row: dict[str, Any] = {
-            label: {
-                key: statistics.mean(run[key] for run in answers)
-                for key in ("seconds", "evaluations", "psnr")
-            }
-            for label, answers in zip(builds, zip(*runs, strict=True), strict=True)
-        }
-        row["times as fast"] = row["release"]["seconds"] / row["now"]["seconds"]
-        row["gain in dB, each image"] = [now["psnr"] - then["psnr"] for then, now in runs]
-        return row
+def peers(options: Any) -> dict[str, Any]:
+    """On each problem's first image, how soon the default passes each peer's best PSNR."""
+    table = {}
+    for name in filter(PEERS.get, options.problems):
+        case = _cases(options, name)[0]
+        rows = {label: summary(method(case)) for label, method in PEERS[name].items()}
+        trace = _trace(case, max(row["psnr"] for row in rows.values()))
+        for label, row in rows.items():
+            passed = (seconds for seconds, score in trace if score > row["psnr"])
+            table[f"{name}: {label}"] = {**row, "mfoe passes it": min(passed, default=None)}
+    return table
 
-    def _cases(self, name: str) -> list[Case]:
-        numbered = enumerate(self._images(name))
-        return [cases.measure(self.data, name, image, seed) for seed, image in numbered]
 
-    def _images(self, name: str) -> list[Host]:
-        return [self._cut(x) for x in cases.images(self.data, name, self.count, self.split)]
+def stack(options: Any) -> dict[str, Any]:
+    """Denoising the 48x48 pieces of an image, against that image."""
+    whole = _enlarged(options, cases.HOLES, 480)
+    pieces = whole.reshape(10, 48, 10, 48).swapaxes(1, 2).reshape(-1, 48, 48)
+    many, one = (clocked(cases.denoising(x).solve)[0] for x in (pieces, whole))
+    return {"images": len(pieces), "seconds": many, "one image": one, "ratio": many / one}
 
-    def _cut(self, image: Host) -> Host:
-        return settings.middle(image, self.side) if self.side else image
+
+def threads(options: Any) -> dict[str, Any]:
+    """How many times as fast two threads are as one, by the clock, on a million pixels."""
+    photograph = _enlarged(options, cases.HOLES, 1048)
+    problems = {
+        "denoising": cases.denoising(photograph),
+        cases.GAUSSIAN: cases.measure(options.data, cases.GAUSSIAN, photograph),
+    }
+    rows = {}
+    for name, case in problems.items():
+        seconds = []
+        for count in 2, 1:
+            mfoe.set_num_threads(count)
+            seconds.append(timed(case.solve, 1 if case.operator else 2)[0])
+        rows[name] = {"one": seconds[1], "two": seconds[0], "ratio": seconds[1] / seconds[0]}
+    return rows
+
+
+def _cases(options: Any, name: str) -> list[Case]:
+    images = cases.images(options.data, name, options.images, options.split)
+    cut = (settings.middle(image, options.side) if options.side else image for image in images)
+    return [cases.measure(options.data, name, image, seed) for seed, image in enumerate(cut)]
+
+
+def _enlarged(options: Any, name: str, side: int) -> Host:
+    image = cases.images(options.data, name, 1, options.split)[0]
+    return np.pad(image, (0, side), "symmetric")[:side, :side].copy()
+
+
+def _trace(case: Case, goal: float) -> list[tuple[float, float]]:
+    """Return the time and the PSNR of each iteration, until the `goal` is passed."""
+    trace, started = [(0.0, -math.inf)], time.process_time()
+
+    def watch(x: Host) -> None:
+        nonlocal started
+        trace.append((trace[-1][0] + time.process_time() - started, case.psnr(x)))
+        started = time.process_time()
+        if trace[-1][1] > goal:
+            raise InterruptedError
+
+    with suppress(InterruptedError):
+        case.solve(callback=watch)
+    return trace
+
+
+PARTS = {part.__name__: part for part in (solves, peers, stack, threads)}
 
 
 def main() -> None:
     """Run the benchmark."""
-    arguments = base_parser(__doc__)
-    arguments.add_argument("--release", type=Path, help=f"a build of {RELEASE}; default: make one")
+    arguments = parser(__doc__)
     arguments.add_argument("--images", type=int, default=2, help="for each problem")
-    arguments.add_argument("--side", type=int, help="cut images to this multiple of 48, to try it")
+    arguments.add_argument("--side", type=int, help="cut the images to this, to try it")
     arguments.add_argument("--split", choices=("test", "val"), default="test")
-    arguments.add_argument("--only", nargs="+", choices=PARTS, default=PARTS)
+    arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
     arguments.add_argument("--problems", nargs="+", choices=cases.NAMES, default=cases.NAMES)
-    arguments.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
-    arguments.set_defaults(weights="bsd.npz")
+    arguments.set_defaults(weights=GREY_WEIGHTS)
     options = arguments.parse_args()
-    whole = not options.side and options.split == "test" and set(options.only) == set(PARTS)
-    whole = whole and set(options.problems) == set(cases.NAMES)
+    whole = (
+        not options.side and options.split == "test" and len(options.problems) == len(cases.NAMES)
+    )
     if not (whole or options.out):
         arguments.error("a partial run would replace the committed results; pass --out")
-    with tempfile.TemporaryDirectory() as scratch:
-        released = Build(options.release) if options.release else Build.of_release(Path(scratch))
-        ours = Build(Path(mfoe.__file__).parents[1])
-        chosen = options.images, options.side, options.split, options.problems
-        run = Benchmark(options.data, ours, released, *chosen)
-        results = {part: getattr(run, part)() for part in options.only}
-    write_results("inverse", results, options)
+    WEIGHTS["default"] = None if options.weights == GREY_WEIGHTS else options.weights
+    warnings.simplefilter("ignore", mfoe.ConvergenceWarning)
+    mfoe.set_num_threads(1)
+    # Imports and the filters' spectra are paid for once in a process, so they are left out.
+    cases.measure(options.data, cases.GAUSSIAN, _enlarged(options, cases.HOLES, 96)).solve()
+    run_parts("inverse", PARTS, options, options)
 
 
 if __name__ == "__main__":

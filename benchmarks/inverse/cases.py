@@ -1,18 +1,16 @@
-"""The problems that are timed, in a form that any build can take."""
+"""The problems that are timed. A time includes making the operator."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal
-from skimage.data import camera
+from scipy import signal
 
 import mfoe
 from benchmarks import settings
-from benchmarks.common import add_noise, read_images
+from benchmarks.common import add_noise, psnr, read_images
 from mfoe._util.arrays import Host
-from mfoe.cli import demo
 
 GAUSSIAN, MOTION, HOLES, DOWNSAMPLING = "Gaussian blur", "motion blur", "holes", "downsampling"
 ONE_COIL, EIGHT_COILS, CT_60, CT_20 = "MRI, 1 coil", "MRI, 8 coils", "CT, 60 views", "CT, 20 views"
@@ -26,6 +24,15 @@ class Case:
     y: Host
     operator: tuple[str, dict[str, Any]] | None
     clean: Host
+
+    def solve(self, weights: str | None = None, **options: Any) -> mfoe.Result:
+        """Make the operator, and solve."""
+        op = self.operator and getattr(mfoe.operators, self.operator[0])(**self.operator[1])
+        return mfoe.minimize(self.y, op, weights, **options)
+
+    def psnr(self, x: Host) -> float:
+        """Score an image, or a complex one's magnitude."""
+        return psnr(np.abs(x) if np.iscomplexobj(x) else x, self.clean)
 
 
 def images(data: Path, name: str, count: int, split: str = "test") -> list[Host]:
@@ -50,13 +57,6 @@ def measure(data: Path, name: str, image: Host, seed: int = 0) -> Case:
 def denoising(clean: Host) -> Case:
     """Return an image, or a stack, with noise of 25/255."""
     return Case(add_noise(clean, 25 / 255, 0), None, clean)
-
-
-def demo_deblurring() -> Case:
-    """Return the second problem of ``mfoe demo``."""
-    photograph, psf = camera() / np.float32(255), demo._camera_shake()
-    y = add_noise(ndimage.convolve(photograph, psf)[demo.FRAME], 0.01, 0)
-    return Case(y, ("Blur", {"psf": psf, "shape": y.shape}), photograph[demo.FRAME])
 
 
 def _operator(name: str, shape: Any) -> tuple[str, dict[str, Any]]:

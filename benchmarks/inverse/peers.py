@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from skimage import restoration
 
-from benchmarks.common import psnr, timed
+from benchmarks.common import clocked, psnr
 from benchmarks.inverse import cases
 from benchmarks.inverse.cases import Case
 from mfoe._util.arrays import Host
@@ -93,16 +93,16 @@ def _deconvolved(case: Case, method: Any, setting: float) -> tuple[float, float]
         padded = np.pad(case.y.clip(1e-4), PAD, "linear_ramp", end_values=mean)
         return np.asarray(method(padded, psf, setting)[PAD:-PAD, PAD:-PAD])
 
-    seconds, x = timed(run, 2)
+    seconds, x = clocked(run, 2)
     return seconds, psnr(x, case.clean)
 
 
 def _watched(iterates: Iterator[Host], clean: Host) -> Trace:
-    trace, spent, started = [], 0.0, time.perf_counter()
+    trace, spent, started = [], 0.0, time.process_time()
     for x in iterates:
-        spent += time.perf_counter() - started
+        spent += time.process_time() - started
         trace.append((spent, psnr(x, clean)))
-        started = time.perf_counter()
+        started = time.process_time()
     return trace
 
 

@@ -60,16 +60,16 @@ def _parse(arguments: Sequence[str] | None) -> Namespace:
 
 
 def _rows(table: str, options: Namespace) -> dict[str, methods.Method]:
-    shipped = weights_for(None, 3 if table == "color" else 1)
-    guided = "bsd-color-guided.npz" if table == "color" else "bsd-guided.npz"
+    shipped = mfoe.Weights.load("bsd-color.npz" if table == "color" else "bsd.npz")
+    guided = weights_for(None, 3 if table == "color" else 1)
     standard: tuple[Callable[[], methods.Method], ...] = (
         methods.Direct,
         methods.TotalVariation,
         lambda: methods.Tuned(mfoe.Weights.load("wcrr.npz")),
         lambda: methods.Tuned(shipped),
         lambda: methods.Automatic(shipped),
-        lambda: methods.Automatic(mfoe.Weights.load(guided)),
-        lambda: methods.Tuned(mfoe.Weights.load(guided)),
+        lambda: methods.Automatic(guided),
+        lambda: methods.Tuned(guided),
     )
     rows = {
         name: make()
