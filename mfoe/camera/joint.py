@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
 import mfoe
 from mfoe._util.arrays import Host
@@ -100,6 +99,7 @@ def restore(
 
 def interpolated(values: Host, known: Host) -> Host:
     """Fill in green, and then the others' differences from it, for any pattern of colours."""
+    from scipy import ndimage
 
     def filled(plane: Host, colour: int, width: float) -> Host:
         there = known[..., colour].astype(np.float32)
@@ -114,6 +114,8 @@ def interpolated(values: Host, known: Host) -> Host:
 
 def _hot(roots: Host, known: Host, deviations: Host) -> Host:
     """Mark the samples far above all around them. A lens spreads any real point over several."""
+    from scipy import ndimage
+
     around = np.ones((5, 5), bool)
     around[2, 2] = False
     mosaic = np.sum(roots * known, axis=-1)

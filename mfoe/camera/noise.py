@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.optimize
 
 from mfoe._util.arrays import Host
 
@@ -36,10 +35,12 @@ def estimate(signal: Host, period: int, top: float) -> tuple[float, float]:
         rows.append([values[flattest].mean() for values in (means, details, variances)])
     mean, detail, variance = np.maximum(rows, np.array([0, ROUNDING, ROUNDING])).T
     design, fitted = np.column_stack([mean, np.ones_like(mean)]), variance
+    from scipy.optimize import nnls
+
     for _ in range(ROUNDS):
         # Detail only adds to a variance, so a level whose flattest patches have some counts less.
         weights = 1 / np.maximum(fitted, detail)
-        line = scipy.optimize.nnls(design * weights[:, None], variance * weights)[0]
+        line = nnls(design * weights[:, None], variance * weights)[0]
         fitted = np.maximum(design @ line, ROUNDING)
     return float(line[0]), max(float(line[1]), ROUNDING)
 

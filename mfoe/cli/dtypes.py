@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.ndimage
 
 from mfoe import files
 from mfoe._util.arrays import Host
@@ -33,7 +32,9 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
         top = task.model.full_scale or np.iinfo(dtype).max
         if (windows.max() - np.median(windows)) / min(psf.max() for psf in psfs) > top:
             return f"a deconvolved point may be clipped at {top:.0f}"
-    smooth = scipy.ndimage.gaussian_filter(windows, SMOOTHING, axes=(1, 2))
+    from scipy.ndimage import gaussian_filter
+
+    smooth = gaussian_filter(windows, SMOOTHING, axes=(1, 2))
     return depth.loss(replace(result, pixels=smooth), dtype, kind, clipping=False)
 
 

@@ -110,10 +110,10 @@ def _mirror_point(views: Host, opposites: Host) -> tuple[float, float]:
 
     Only detectors that both cover are compared, so the object may overhang the row.
     """
-    from scipy.signal import fftconvolve
+    length = 2 * views.shape[1] - 1
 
     def overlapped(a: Host, b: Host) -> Host:
-        return fftconvolve(a, b, axes=1).sum(axis=0)
+        return np.fft.irfft(np.sum(np.fft.rfft(a, length) * np.fft.rfft(b, length), 0), length)
 
     ones = np.ones_like(views)
     count = overlapped(ones, ones)

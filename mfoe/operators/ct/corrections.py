@@ -82,8 +82,6 @@ def lies_on_its_side(views: Host) -> bool:
 
 
 def _tilt(trial: Trial, sample: Host, heights: Host) -> float:
-    from scipy.stats import siegelslopes
-
     plane = trial.plane
     if np.ptp(heights) < LEAST_ROWS / 2:
         return 0.0
@@ -92,7 +90,9 @@ def _tilt(trial: Trial, sample: Host, heights: Host) -> float:
         axes = np.array(
             [find_axis(row, plane.angles, bool(plane._perspective()[1])) for row in rows]
         )
-    tilt = float(siegelslopes(axes, heights).slope)
+    # Siegel's repeated median of the slopes, which a few wrong rows do not sway.
+    rises, runs = (np.subtract.outer(a, a)[~np.eye(len(a), dtype=bool)] for a in (axes, heights))
+    tilt = float(np.median(np.median((rises / runs).reshape(len(axes), -1), axis=1)))
     # Each row finds its own axis, and the line has to predict them.
     off_line, off_centre = (
         np.median(np.abs(a - np.median(a))) for a in (axes - tilt * heights, axes)
