@@ -29,27 +29,37 @@ def transform(name: str, x: Array, **options: Any) -> Array:
     return getattr(scipy.fft, name)(x, workers=workers, **options)
 
 
+def in_place(name: str, x: Array, axes: tuple[int, ...], **options: Any) -> Array:
+    """Transform an array that nothing else needs. Along no axes, return it."""
+    if isinstance(x, np.ndarray):
+        options["overwrite_x"] = True
+    return transform(name, x, axes=axes, **options) if axes else x
+
+
 def half_spectra(images: Array, grid: tuple[int, ...]) -> Array:
     """Return the real transform of the last axes, which are padded with zeros to `grid`."""
-    if (native := _native(images, grid)) is not None:
-        return native.rfft2(images, grid)
-    return transform("rfftn", images, s=grid, axes=tuple(range(-len(grid), 0)))
+    if (native := _native(images, grid)) is None:
+        return transform("rfftn", images, s=grid, axes=tuple(range(-len(grid), 0)))
+    planes = native.rfft2(images, grid[-2:])
+    return planes if len(grid) == 2 else in_place("fftn", planes, (-3,), s=grid[:1])
 
 
 def real_images(spectra: Array, grid: tuple[int, ...], shape: tuple[int, ...]) -> Array:
     """Undo `half_spectra` for images of `shape`. This may overwrite `spectra`."""
     if (native := _native(spectra, grid)) is not None:
-        return native.irfft2(spectra, grid, shape)
+        if len(grid) == 3:
+            spectra = in_place("ifftn", spectra, (-3,))[..., : shape[0], :, :]
+        return native.irfft2(spectra, grid[-2:], shape[-2:])
     padded = transform("irfftn", spectra, s=grid, axes=tuple(range(-len(grid), 0)))
     return padded[..., *map(slice, shape)]
 
 
 def _native(x: Array, grid: tuple[int, ...]) -> Any:
     """Return the back end, if it has a transform of its own for this grid."""
-    if not isinstance(x, np.ndarray) or len(grid) != 2 or x.size == 0:
+    if not isinstance(x, np.ndarray) or len(grid) not in (2, 3) or x.size == 0:
         return None
     backend = backends.select(x)
-    fast = all(fast_length(side) == side for side in grid)
+    fast = all(fast_length(side) == side for side in grid[-2:])
     return backend if fast and hasattr(backend, "rfft2") else None
 
 

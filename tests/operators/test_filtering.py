@@ -4,6 +4,7 @@ from scipy import ndimage
 
 import mfoe
 from mfoe.operators import Blur, as_operator
+from mfoe.operators.fourier import half_spectra, real_images
 
 SHAPE = 40, 47
 GAUSSIAN = ndimage.gaussian_filter(np.pad([[1.0]], 5), 1.5)
@@ -50,3 +51,11 @@ def test_a_blur_of_another_array_library_is_probed_there():
     strict, blur = pytest.importorskip("array_api_strict"), Blur(GAUSSIAN, SHAPE)
     op = as_operator((blur.forward, blur.adjoint), strict.zeros(SHAPE))
     np.testing.assert_allclose(op.impulse_response(), GAUSSIAN, atol=1e-7)
+
+
+@pytest.mark.parametrize("grid", [(7, 12, 10), (8, 11, 10)])
+def test_a_padded_volume_has_numpys_half_spectrum_and_comes_back(grid, rng):
+    volumes = rng.random((2, 5, 9, 8), np.float32)
+    spectra = half_spectra(volumes, grid)
+    np.testing.assert_allclose(spectra, np.fft.rfftn(volumes, grid, (1, 2, 3)), atol=1e-4)
+    np.testing.assert_allclose(real_images(spectra, grid, (5, 9, 8)), volumes, atol=1e-5)

@@ -5,6 +5,7 @@ import mfoe
 from mfoe.mri import estimate_maps, whiten
 from mfoe.operators import MRI, NonCartesianMRI
 from mfoe.operators.mri.coils import Coils, combined
+from mfoe.operators.mri.maps import LEAST_EIGENVALUE, _eigenvectors
 from tests.operators.cases.mri import centred_fft, coil_maps, complex_noise, error, head, spokes
 
 SIDE = 48
@@ -136,3 +137,13 @@ def test_bad_arguments_are_named():
         whiten(kspace, np.ones((100, 6), complex))
     with pytest.raises(ValueError, match="6 coils need 24"):
         whiten(kspace, np.ones((6, 10), complex))
+
+
+def test_power_iteration_from_any_neighbour_agrees_with_the_decomposition(rng):
+    modes = np.linalg.qr(rng.normal(size=(40, 4, 4, 2)) @ [1, 1j])[0]
+    values = np.sort(rng.random((40, 4)) ** 2)[:, ::-1]
+    matrices = ((modes * values[:, None]) @ modes.conj().mT).astype(np.complex64)
+    for neighbour in 0 * modes[..., :1], modes[..., :1] + 1e-3, modes[..., 1:2]:
+        found = _eigenvectors(matrices, neighbour.astype(np.complex64), 2)
+        overlap = np.abs(np.sum(found.conj() * modes[..., :2], axis=1))
+        np.testing.assert_allclose(overlap, values[:, :2] > LEAST_EIGENVALUE, atol=1e-3)

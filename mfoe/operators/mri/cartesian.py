@@ -10,9 +10,9 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.operators.base import Kind
 from mfoe.operators.folds import some_of
-from mfoe.operators.fourier import radii, transform
+from mfoe.operators.fourier import in_place, radii, transform
 from mfoe.operators.inputs import binary_mask, floating, image_shape
-from mfoe.operators.mri.encoding import Encoding, in_place
+from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.lines import Lines
 from mfoe.operators.mri.noise import Scan, noise_level
 from mfoe.operators.mri.shifts import misplaced

@@ -4,6 +4,8 @@ With a symmetric matrix D of delays, in samples, a readout passes through k - D 
 Derbyshire and McVeigh 2003).
 """
 
+from functools import reduce
+
 import numpy as np
 
 from mfoe._util.arrays import Host
@@ -21,14 +23,16 @@ CLEARLY = 0.7
 
 def fitted(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
     """Return D for (coils, *samples), if it predicts held-out readouts clearly better than none."""
-    from scipy.linalg import solve
+    from scipy.linalg import cho_factor, cho_solve
     from scipy.optimize import least_squares
 
     if (centre := _centre(kspace, points, shape)) is None:
         return None
     y, places, speeds, held = centre
     ndim, side = len(shape), SIDE[len(shape)]
-    pixels, upper = np.indices((side,) * ndim).reshape(ndim, -1) - side / 2, np.triu_indices(ndim)
+    pixels, upper = np.indices((side,) * ndim).reshape(ndim, -1), np.triu_indices(ndim)
+    # The normal matrix is Toeplitz: each entry depends only on the lag between two pixels.
+    lags = tuple(pixels[:, None] - pixels[..., None] + side - 1)
 
     def matrix(entries: Host) -> Host:
         delays = np.zeros((ndim, ndim))
@@ -37,10 +41,12 @@ def fitted(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
 
     def misses(entries: Host, where: Host) -> Host:
         moved = (places - speeds @ matrix(entries)) * np.divide(shape, side)
-        waves = np.exp(-2j * np.pi * moved @ pixels)
-        back = waves[~held].conj().T
-        normal = back @ waves[~held] + RIDGE * back.shape[1] * np.eye(len(back))
-        images = solve(normal, back @ y[~held], assume_a="pos")
+        factors = np.exp(-2j * np.pi * moved.T[..., None] * np.arange(1 - side, side))
+        waves = reduce(_outer, factors[..., side // 2 - 1 :][..., :side])
+        sums = reduce(_outer, factors[:-1, ~held]).T @ factors[-1, ~held]
+        normal = sums.reshape((2 * side - 1,) * ndim)[lags]
+        np.fill_diagonal(normal, (1 + RIDGE) * normal[0, 0])
+        images = cho_solve(cho_factor(normal), (y.conj().T * ~held @ waves).conj().T)
         return np.asarray(waves[where] @ images - y[where]).ravel().view(float)
 
     equal = np.eye(ndim)[upper] / np.linalg.norm(speeds * shape, axis=1).mean()
@@ -54,6 +60,11 @@ def applied(points: Host, delays: Host, samples: int) -> Host:
     """Return the trajectory that was run. The last `samples` axes but one are a single image's."""
     axis = _along(points[(0,) * (points.ndim - 1 - samples)]) - samples - 1
     return np.asarray(points - np.gradient(points, axis=axis) @ delays, points.dtype)
+
+
+def _outer(a: Host, b: Host) -> Host:
+    """Return the flat outer product of each pair of rows."""
+    return np.asarray(a[:, :, None] * b[:, None, :]).reshape(len(a), -1)
 
 
 def _along(points: Host) -> int:

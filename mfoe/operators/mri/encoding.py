@@ -4,14 +4,14 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.linalg import Linear
 from mfoe.backends.threads import get_num_threads
 from mfoe.operators.base import Operator
-from mfoe.operators.fourier import transform
 from mfoe.operators.inputs import floating, host_copy
 from mfoe.operators.mri.noise import Scan
 from mfoe.operators.mri.whitening import whitening
@@ -37,6 +37,10 @@ class Encoding(Operator):
     @abstractmethod
     def _scan(self, y: Array) -> Scan:
         """Return one measurement in the form that its noise is estimated from."""
+
+    def _normal_of(self, kept: Array) -> Linear:
+        """Return H^H H for the samples of each coil at which `kept` is 1, and not 0."""
+        return lambda x: self.adjoint(self.forward(x) * kept)
 
     def _take_maps(self, grid: tuple[int, ...], samples: tuple[int, ...], source: str) -> None:
         """Check `maps`, and set the shapes. `source` says where `grid` came from."""
@@ -98,6 +102,9 @@ class Encoding(Operator):
             lambda: np.sum(np.abs(self._sets).astype(np.float64) ** 2, axis=1).reshape(self.shape),
         )
 
+    def _has_coils(self) -> bool:
+        return self._sets.shape[1] > 1
+
     def _without_shading(self, x: Array) -> Array:
         """Divide by the coils' power, where they have some."""
         power = self._coil_power()
@@ -144,10 +151,3 @@ class Encoding(Operator):
             part = self._gather(convolve(self._coil_images(x, maps[some])), conjugates[some])
             total = part if total is None else total + part
         return floating(total, self.complex_image)
-
-
-def in_place(name: str, x: Array, axes: tuple[int, ...], **options: Any) -> Array:
-    """Transform an array that nothing else needs. Along no axes, return it."""
-    if isinstance(x, np.ndarray):
-        options["overwrite_x"] = True
-    return transform(name, x, axes=axes, **options) if axes else x

@@ -56,9 +56,7 @@ def _fit(op: NonCartesianMRI, y: Host) -> tuple[Host, Host]:
     smooth = ((1 + squares / WIDTH**2) ** -2).astype(np.float32)
     data = op.adjoint(y * areas)
     data /= np.linalg.norm(data) / math.sqrt(pixels)
-
-    def normal(images: Host) -> Host:
-        return op.adjoint(op.forward(images) * areas)
+    normal = op._weighted(np.sqrt(areas))._normal
 
     def unpack(v: Host) -> tuple[Host, Host]:
         weights = v[pixels:].reshape(-1, *orders) * (smooth / math.sqrt(pixels))

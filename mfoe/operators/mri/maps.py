@@ -17,6 +17,7 @@ LEAST_EIGENVALUE = 0.8
 # The share of the centre's energy that a second set must hold. Simulated heads give up to 5e-4
 # if they touch the rim, and from 3e-4 if they fold. A needless set costs little but time.
 LEAST_FOLDED = 3e-4
+POWER_STEPS, POWER_TOL = 4, 1e-3  # the latter is of the residual; the maps themselves err by 1e-2
 
 
 def estimate_maps(kspace: Host, sets: int | None = 1) -> Host:
@@ -44,17 +45,48 @@ def espirit(centre: Host, grid: tuple[int, ...], sets: int, noise: float) -> Hos
         np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(m) - m // 2) / n)
         for n, m in zip(grid, taps.shape, strict=False)
     ]
+    taps, *waves = (values.astype(np.complex64) for values in (taps, *waves))
+    leading = np.zeros((*grid[1:], coils, 1), np.complex64)
     maps = np.zeros((*grid, coils, sets), np.complex64)
     for first in range(grid[0]):
         matrices = np.tensordot(waves[0][first], taps, 1)
         for axis, wave in enumerate(waves[1:]):
             matrices = np.moveaxis(np.tensordot(wave, matrices, (1, axis)), 0, axis)
-        lit = np.linalg.norm(matrices, axis=(-2, -1)) > LEAST_EIGENVALUE  # bounds the eigenvalues
-        values, vectors = np.linalg.eigh(matrices[lit])
-        found = vectors * (values[:, None] > LEAST_EIGENVALUE)
-        maps[first][lit] = found[..., : -sets - 1 : -1]
+        maps[first] = _eigenvectors(matrices, leading, sets)
     maps = np.moveaxis(maps, (-1, -2), (0, 1))
     return _in_phase(np.ascontiguousarray(maps), strongest_mix(centre))
+
+
+def _eigenvectors(matrices: Host, leading: Host, sets: int) -> Host:
+    """Return each matrix's first eigenvectors, zeroed unless their values show signal.
+
+    `leading` has the first ones of a neighbouring row, and is updated. Power iteration from there
+    settles most pixels. The others, and those that may have a second set, are decomposed.
+    """
+    found = np.zeros((*matrices.shape[:-1], sets), np.complex64)
+    squares = _squared(matrices)  # the sum of the squared eigenvalues
+    lit = squares > LEAST_EIGENVALUE**2
+    matrices, vectors = matrices[lit], leading[lit]
+    for _ in range(POWER_STEPS):
+        vectors = matrices @ vectors
+    vectors /= np.sqrt(_squared(vectors) + 1e-30)[:, None, None]
+    images = matrices @ vectors
+    values = np.sqrt(_squared(images))[:, None, None]
+    settled = _squared(images - values * vectors) < POWER_TOL**2
+    others = squares[lit] - values.ravel() ** 2
+    hard = ~settled | (others > np.minimum(values.ravel(), LEAST_EIGENVALUE) ** 2)
+    chosen = found[lit]
+    chosen[..., :1] = vectors * (values > LEAST_EIGENVALUE)
+    values, modes = np.linalg.eigh(matrices[hard])
+    chosen[hard] = (modes * (values[:, None] > LEAST_EIGENVALUE))[..., : -sets - 1 : -1]
+    vectors[hard] = modes[..., -1:]
+    found[lit], leading[lit] = chosen, vectors
+    return found
+
+
+def _squared(matrices: Host) -> Host:
+    flat = matrices.reshape(*matrices.shape[:-2], math.prod(matrices.shape[-2:]))
+    return np.asarray(np.vecdot(flat, flat).real)
 
 
 def strongest_mix(kspace: Host) -> Host:
@@ -72,6 +104,8 @@ def _in_phase(sets: Host, mix: Host) -> Host:
 
 def folded_share(centre: Host, second: Host) -> float:
     """Return the share of the centre's energy that lies along the second set of maps."""
+    if not second.any():
+        return 0.0
     images = _blurred(centre, second.shape[1:])
     return float(np.linalg.norm(np.sum(second.conj() * images, 0)) / np.linalg.norm(images)) ** 2
 

@@ -10,13 +10,13 @@ from typing import ClassVar, Self
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
-from mfoe._util.linalg import largest_eigenvalue
+from mfoe._util.linalg import Linear, largest_eigenvalue
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
 from mfoe.operators.folds import HELD_OUT, some_of
-from mfoe.operators.fourier import fast_length, transform
-from mfoe.operators.inputs import image_shape, volume_shape
-from mfoe.operators.mri.encoding import Encoding, in_place
+from mfoe.operators.fourier import fast_length, in_place, transform
+from mfoe.operators.inputs import host_copy, image_shape, volume_shape
+from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.noise import Scan, noise_along_readouts, noise_level
 from mfoe.operators.mri.trajectory import checked_points
 
@@ -74,7 +74,7 @@ class NonCartesianMRI(Encoding):
     shape: tuple[int, ...]
     maps: Array = field(default=None, repr=False)
 
-    #: What each sample is multiplied by, in the operator that `_balanced` returns.
+    #: What each sample is multiplied by, in the operator that `_weighted` returns.
     _weights: ClassVar[Host | None] = None
 
     def __post_init__(self) -> None:
@@ -156,7 +156,7 @@ class NonCartesianMRI(Encoding):
             return self._normal(x).ravel().view(np.float32) / scale
 
         first = 1 + 0.3 * np.random.default_rng(0).standard_normal(size)
-        return 1.02 * scale * math.sqrt(largest_eigenvalue(normal, first, 24, 1e-3))
+        return 1.02 * scale * math.sqrt(largest_eigenvalue(normal, first, 24, 1e-2))
 
     def _balanced(self) -> tuple[Host, Self] | None:
         # The centre is sampled many times over, and its signal is so strong that delays, drift and
@@ -169,9 +169,18 @@ class NonCartesianMRI(Encoding):
         weights = np.minimum(areas / np.median(areas), 1)
         if weights.min() > 0.5:
             return None
-        balanced = copy.copy(self)
-        balanced._set(_weights=weights.astype(np.float64), _cache={"density": areas})
+        balanced = self._weighted(weights)
+        balanced._set(_cache={"density": areas})
         return weights, balanced
+
+    def _normal_of(self, kept: Array) -> Linear:
+        return self._weighted(self._factors() * host_copy(kept.real, "y"))._normal
+
+    def _weighted(self, weights: Host) -> Self:
+        """Return the operator that multiplies each sample by its weight."""
+        weighted = copy.copy(self)
+        weighted._set(_weights=weights.astype(np.float64))
+        return weighted
 
     def _held_out(self) -> Host:
         readouts = self.points.shape[:-2]

@@ -5,12 +5,12 @@ The fit takes some noise too. Known white noise that goes through the same steps
 """
 
 import math
+from typing import Protocol, Self
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe._util.linalg import conjugate_gradients, random_array
-from mfoe.operators.base import Operator
+from mfoe._util.linalg import Linear, conjugate_gradients, random_array
 from mfoe.operators.mri.noise import Scan
 
 STEPS = 12  # of conjugate gradients, in one fit
@@ -23,7 +23,18 @@ LEAST_CONDITION = 1.5
 MOST_FADING = 2.5
 
 
-def whitening(op: Operator, scan: Scan, gain: float) -> Host | None:
+class Coiled(Protocol):
+    """What is used of an `Encoding`."""
+
+    measurement_shape: tuple[int, ...]
+
+    def forward(self, x: Array) -> Array: ...
+    def adjoint(self, y: Array) -> Array: ...
+    def _mixed(self, matrix: Host) -> Self: ...
+    def _normal_of(self, kept: Array) -> Linear: ...
+
+
+def whitening(op: Coiled, scan: Scan, gain: float) -> Host | None:
     """Return the matrix that whitens the coils' noise; None if it is white, or hidden by signal.
 
     `gain` is the size of the coil maps, which keeps the numbers within single precision.
@@ -70,17 +81,18 @@ def whitener(covariance: Host) -> Host:
     return _power(covariance / _modes(covariance)[0].mean(), -0.5)
 
 
-def _unexplained(op: Operator, gain: float, pair: Array, fitted: Array) -> tuple[Array, Array]:
+def _unexplained(op: Coiled, gain: float, pair: Array, fitted: Array) -> tuple[Array, Array]:
     """Return the residuals halfway and at the end. Both of `pair` take the same steps."""
     xp, shape = namespace(pair), pair.shape
     fitted = xp.reshape(fitted, op.measurement_shape[1:])
     data, fits = xp.reshape(pair, (2, *op.measurement_shape)) * fitted, []
+    unscaled = op._normal_of(fitted)
 
     def forward(x: Array) -> Array:
         return op.forward(x) * (fitted / gain)
 
     def normal(x: Array) -> Array:
-        return op.adjoint(forward(x)) / gain
+        return unscaled(x / gain) / gain
 
     def keep(done: int, x: Array) -> None:
         if done == STEPS // 2:
