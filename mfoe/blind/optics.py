@@ -81,7 +81,7 @@ class _Spectrum:
         self.window = np.asarray(math.prod(np.ix_(*tapers)), np.float32)
         values = (stack - np.average(stack, weights=self.window)) / (np.ptp(stack) or 1)
         self.values = half_spectra(values.astype(np.float32) * self.window, self.grid)
-        self.lags = self._real(np.abs(half_spectra(self.window, self.grid)) ** 2)
+        self.leakages = list(map(_leakage, tapers, self.grid))
         # Frequencies are in cycles a pixel of the planes.
         axes = [*map(np.fft.fftfreq, self.grid[:2]), np.fft.rfftfreq(self.grid[2])]
         units = np.divide(max(spacing[1:]), spacing)
@@ -89,7 +89,8 @@ class _Spectrum:
         along, across = np.broadcast_arrays(z, np.hypot(y, x))
         ring = np.minimum(2 * RINGS * across, 1.3 * RINGS).astype(int)
         layer = np.rint(along * self.shape[0] / units[0]).astype(int)
-        self.bins = np.unique(2 * RINGS * layer + ring, return_inverse=True)[1].ravel()
+        codes = (2 * RINGS * layer + ring).ravel()
+        self.bins = (np.cumsum(np.bincount(codes) > 0) - 1)[codes]
         self.sizes = np.bincount(self.bins)
         self.along, self.across = self._mean(along), self._mean(across)
         self.radius = np.hypot(self.along, self.across)
@@ -104,7 +105,7 @@ class _Spectrum:
         used = self.used
         log, slant = np.log(self.radius[used] / 0.2), (self.along[used] / self.radius[used]) ** 2
         basis = np.column_stack([log**0, log, log**2, slant, slant * log])
-        power, gains = self.power[used], self._gains(self._transfer(psf))[used]
+        power, gains = self.power[used], self._gains(psf)[used]
         counts = self.sizes[used] * (math.prod(self.shape) / 2 / self.sizes.sum())
 
         def cost(p: Host) -> tuple[float, Host]:
@@ -121,7 +122,7 @@ class _Spectrum:
 
     def scatter(self, psf: Host) -> float:
         """Return the mean size of the nearly whitened stack, once the PSF's phase is undone."""
-        transfer = self._transfer(psf)
+        transfer = kernels.spectrum(self._within_reach(psf), self.grid)
         size = np.abs(transfer) + 1e-20
         weights = self.used * np.sqrt((self.power - 1.2 * self.noise).clip(0)) / self.power
         weights = (weights / (self.radius + 0.05))[self.bins].reshape(size.shape)
@@ -132,21 +133,43 @@ class _Spectrum:
         field = undone[inside] / self.window[inside]
         return float(np.abs(field).mean() / field.std())
 
-    def _gains(self, transfer: Host) -> Host:
-        """Return |K|^2 as the window blurs it."""
-        blurred = half_spectra(self._real(np.abs(transfer) ** 2) * self.lags, self.grid)
-        return np.asarray(self._mean(blurred.real).clip(1e-30))
+    def _gains(self, psf: Host) -> Host:
+        """Return |K|^2 as the window blurs it. It is even along each axis, so an octant will do."""
+        psf = self._within_reach(psf).astype(np.float32)
+        down, rows, columns = (
+            np.exp(-2j * np.pi * np.outer(np.fft.rfftfreq(side), np.arange(n) - n // 2))
+            for side, n in zip(self.grid, psf.shape, strict=True)
+        )
+        planes = rows.real.astype(np.float32) @ psf @ columns.real.T.astype(np.float32)
+        parts = np.tensordot(np.array([down.real, down.imag], np.float32), planes, 1)
+        down, rows, columns = self.leakages
+        blurred = np.tensordot(down, rows @ np.sum(parts**2, axis=0) @ columns.T, 1)
+        bins = self.bins.reshape(self.values.shape)[*map(slice, blurred.shape)].ravel()
+        counts = np.outer(*(np.bincount(_folded(side)) for side in self.grid[:2]))[..., None]
+        return np.asarray(np.bincount(bins, (blurred * counts).ravel()) / self.sizes).clip(1e-30)
 
-    def _transfer(self, psf: Host) -> Host:
+    def _within_reach(self, psf: Host) -> Host:
         middle = np.array(psf.shape) // 2
         reach = np.minimum(middle, np.array(self.shape) - 1)
-        return kernels.spectrum(psf[*map(slice, middle - reach, middle + reach + 1)], self.grid)
+        return psf[*map(slice, middle - reach, middle + reach + 1)]
 
     def _mean(self, values: Host) -> Host:
         return np.asarray(np.bincount(self.bins, values.ravel()) / self.sizes)
 
     def _real(self, spectra: Host) -> Host:
         return real_images(spectra.astype(np.complex64), self.grid, self.grid)
+
+
+def _leakage(taper: Host, side: int) -> Host:
+    """Return the matrix by which a taper blurs the first half of an even power spectrum."""
+    power, half = np.abs(np.fft.fft(taper, side)) ** 2 / side, np.arange(side // 2 + 1)
+    whole = power[np.subtract.outer(half, np.arange(side))]
+    return np.asarray(whole @ (_folded(side)[:, None] == half), np.float32)
+
+
+def _folded(side: int) -> Host:
+    """Return the index of each frequency's absolute value."""
+    return np.asarray(np.minimum(np.arange(side), side - np.arange(side)))
 
 
 def _richest(stack: Array) -> Host:

@@ -164,6 +164,6 @@ def _through(table: Host, radii: Host, opening: float) -> Host:
 
 
 def _at(table: Host, radii: Host, distances: Host) -> Host:
-    from scipy.interpolate import CubicSpline
+    from scipy.interpolate import make_interp_spline
 
-    return np.asarray(CubicSpline(radii, table, axis=1)(np.minimum(distances, radii[-1])))
+    return np.asarray(make_interp_spline(radii, table, axis=1)(np.minimum(distances, radii[-1])))
