@@ -36,7 +36,7 @@ class Subset(Operator):
     kept: Array
 
     def __post_init__(self) -> None:
-        names = "shape", "measurement_shape", "complex_image", "complex_measurements"
+        names = "shape", "measurement_shape", "complex_image", "complex_measurements", "_isotropic"
         self._set(**{name: getattr(self.whole, name) for name in names})
 
     def forward(self, x: Array) -> Array:

@@ -23,11 +23,13 @@ from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.noise.uneven import Deviations
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
+from mfoe.operators.folds import SLAB
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 
 CONSISTENT = 1.15  # over the noise. Exact scans reach 1.0, and a finer grid alone gives 0.9 to 1.5.
 FIRST, FURTHER = 50, 25  # iterations of the first fit, and of each that goes on from its neighbour
+CONE_FIRST, CONE_FURTHER = 28, 12  # the same under a cone, whose solves take half as many
 FIRST_DOUBLINGS, MOST_DOUBLINGS = 2, 6
 
 
@@ -103,8 +105,11 @@ def _best_predicting(
     part, _, held, counts = holdout.split(problem, op._held_out())
     if min(counts) == 0:
         return Mismatch()
+    if op._isotropic and op.shape[0] < 2 * SLAB:  # its short planes would take 4/5 of the time
+        part = replace(part, shares=(1.0, 0.0, 0.0))
     # With the ramp, the error of the views is that of the image.
     filtered, fits = ramp(y, op, 0.5), dict[int, tuple[float, Array]]()
+    first, further = (CONE_FIRST, CONE_FURTHER) if op._isotropic else (FIRST, FURTHER)
 
     def miss(x: Array) -> float:
         errors = filtered((op.forward(x) - y) * held / (problem.norm * (options.data_range or 1)))
@@ -120,7 +125,7 @@ def _best_predicting(
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
             job = passes.Job(replace(part, misfit=treatment.misfit), parameters, near and near[1])
-            x = passes.solve(replace(job, max_iter=FURTHER if near else FIRST)).x
+            x = passes.solve(replace(job, max_iter=further if near else first)).x
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 

@@ -20,6 +20,7 @@ LEAST_NOISE = 0.004  # relative; less gains nothing where data is missing, and c
 # and 0.2 loses up to 1 dB. A strength of 0.2 loses 1 to 10 dB to one of 0.5, and a bright, smooth
 # nucleus does best with about 2.
 DEEP_SIGMA, DEEP_STRENGTH = 0.1, 0.8
+CONE_SIGMA = 0.1  # on training volumes as good as 0.045, in half the steps; 0.18 loses 0.3 dB
 
 
 def choose(problem: Problem, noise: float, options: Options) -> Parameters:
@@ -44,7 +45,7 @@ def span(image: Array) -> float:
 def rule(problem: Problem, noise: float, sigma: float | None, data_range: float) -> Parameters:
     """Weigh the prior by the noise's variance, as a posterior does, with a slow correction."""
     usual, share = (DEEP_SIGMA, DEEP_STRENGTH) if problem.blurs_slices else (SIGMA, 1)
-    sigma = sigma or usual
+    sigma = sigma or (CONE_SIGMA if problem.op is not None and problem.op._isotropic else usual)
     relative = math.hypot(noise / (problem.gain * data_range), LEAST_NOISE)
     strength = share * STRENGTH * (sigma / SIGMA) ** SIGMA_POWER * (relative / 0.04) ** NOISE_POWER
     return Parameters(noise, strength * (relative * problem.gain) ** 2 / sigma, sigma, data_range)

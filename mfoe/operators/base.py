@@ -205,6 +205,14 @@ class Operator(ABC):
         """Return a small part of one measurement that can stand for it, and its operator."""
         return None
 
+    def _has_coils(self) -> bool:
+        """Tell whether several coils measure x, and so fill most gaps between the samples."""
+        return False
+
+    def _halved(self) -> "Operator | None":
+        """Return H for voxels twice as wide, and means of pairs of measurements."""
+        return None
+
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
         return (self,)

@@ -150,6 +150,23 @@ class Convolution(Operator):
     def _keeps_grid(self) -> bool:
         return True
 
+    def _halved(self) -> Operator | None:
+        if self.periodic or min(self.measurement_shape) < 2:
+            return None
+        taps, centre = self.taps, list(self.centre)
+        sides, room = list(self.measurement_shape), self.margins
+        for axis in range(taps.ndim):
+            # A tap serves both measurements of a pair, which may read different wide voxels.
+            reads = (self._offsets()[axis] + np.array([[0], [1]])) // 2
+            places = np.arange(reads.max(), reads.min() - 1, -1)
+            shares = np.mean(reads == places[:, None, None], axis=1)
+            taps = np.moveaxis(np.tensordot(shares, taps, (1, axis)), 0, axis)
+            before, sides[axis] = room[axis][0] // 2, sides[axis] // 2
+            centre[axis] = int(places[0]) - before
+            room[axis] = before, (self.shape[axis] + 1) // 2 - sides[axis] - before
+        halved = Convolution(taps, tuple(centre), tuple(sides), False, tuple(room))
+        return None if self.room and halved._direct else halved  # shifted sums do not wrap around
+
     def _circulant(self, reference: Array) -> tuple[tuple[int, ...], Array] | None:
         return None if self.periodic else (self._grid, self._transfer(reference))
 

@@ -246,7 +246,8 @@ class _Passes:
 
         if self.data is not None:
             seen = problem.crop if job.tol is None and _judged_in_frame(problem) else None
-            staged = StagedSolve(energy, self.sigma, self.data, seen)
+            assert problem.op is not None
+            staged = StagedSolve(energy, problem.op, self.sigma, self.data, seen)
             staged = replace(staged, memory=GUIDED_MEMORY) if energy.prior.fields else staged
             return staged.descend(start, cold, tol, limit, report)
         solver = self._solver(energy, start)

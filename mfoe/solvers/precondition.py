@@ -27,6 +27,7 @@ ROUNDING = 1e-6  # of lam: with less, the gain at zero frequency magnifies the r
 EDGE = 0.1
 FLAT_SHARE, EDGE_SHARE = 0.5, 0.01  # of that greatest curvature, far from edges and on them
 DATA_SHARE = 0.2  # the data's curvature beside those; 0.01 loses 0.4 dB in CT, and 100 loses 0.2
+CONE_SHARE = 0.02  # the same under a cone, where 0.06 takes up to a fifth more steps
 UNSEEN = 0.1  # what is left of it where nothing is measured
 
 
@@ -40,6 +41,7 @@ class Curvature:
     coverage: Array  #: of each pixel; 1 on average
     gaps: Gaps | None = None
     peak: float = 1  #: the Hessian is this many times what the rest describes
+    share: float = DATA_SHARE
 
     @classmethod
     def of(cls, spectrum: Array, coverage: Array) -> "Curvature":
@@ -92,12 +94,12 @@ class Preconditioner:
             for values in (
                 EDGE * self.sigma,
                 FLAT_SHARE * lam,
-                EDGE_SHARE * lam + DATA_SHARE * UNSEEN,
-                CURVED_SHARE * lam + DATA_SHARE,
+                EDGE_SHARE * lam + self.data.share * UNSEEN,
+                CURVED_SHARE * lam + self.data.share,
             )
         )
         curvature = flat * edge / (edge + xp.sqrt(detail))
-        curvature += least + DATA_SHARE * (1 - UNSEEN) * self.data.coverage
+        curvature += least + self.data.share * (1 - UNSEEN) * self.data.coverage
         return replace(self, scales=xp.sqrt(usual / curvature))
 
     def take(self, rows: Host) -> "Preconditioner":

@@ -11,7 +11,7 @@ from mfoe.operators.fourier import half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
 from mfoe.solvers.gaps import Gaps, coarse_grid, low_band
 from mfoe.solvers.objective import Energy
-from mfoe.solvers.precondition import Curvature
+from mfoe.solvers.precondition import CONE_SHARE, Curvature
 from mfoe.solvers.problem import Problem
 
 NUDGE = 1e-3  # a residual small enough for any misfit to be quadratic over it
@@ -27,8 +27,13 @@ def curvature(problem: Problem, energy: Energy) -> Curvature:
     if op is not None and energy.misfit is None and (circulant := op._circulant(energy.y)):
         return _of_valid_convolution(op, circulant[0], circulant[1] / problem.norm, energy.y)
     spectrum = _spectrum(energy) if problem.spectrum is None else like(problem.spectrum, energy.y)
-    data = Curvature.of(spectrum, _coverage(energy, spectrum))
-    return replace(data, gaps=_gaps(data))
+    data = with_gaps(Curvature.of(spectrum, _coverage(energy, spectrum)))
+    return replace(data, share=CONE_SHARE) if op is not None and op._isotropic else data
+
+
+def data_weights(energy: Energy) -> Array:
+    """Return the curvature of each measurement's misfit where it is met."""
+    return _misfit_times(energy, namespace(energy.y).ones_like(energy.y[:1, :]))
 
 
 def _of_valid_convolution(
@@ -43,26 +48,30 @@ def _of_valid_convolution(
     return Curvature(op.shape, grid, xp.abs(transfer) ** 2, like(1, model), gaps)
 
 
-def _gaps(data: Curvature) -> Gaps | None:
+def with_gaps(data: Curvature) -> Curvature:
     """Take whole regions that are hardly covered for gaps, if there are any."""
     xp, grid = namespace(data.coverage), coarse_grid(data.grid)
     lack = half_spectra(1 - data.coverage, data.grid)
     lack = low_band(lack, grid) * (math.prod(grid) / math.prod(data.grid))
     missing = 2 * smooth(real_images(lack, grid, grid), len(grid)) - 1
     if xp.max(missing) < 0.5:
-        return None
+        return data
     transfer = floating(xp.sqrt(data.spectrum), True)
-    return Gaps.of(transfer, xp.maximum(missing, xp.zeros_like(missing)))
+    return replace(data, gaps=Gaps.of(transfer, xp.maximum(missing, xp.zeros_like(missing))))
 
 
 def _hessian_times(energy: Energy, image: Array) -> Array:
     """Apply the data term's Hessian to an image in each plane. Return the mean of the planes."""
     xp, shape = namespace(image), energy.prior.shape
     measured = energy.forward(xp.reshape(xp.stack([image] * shape[0]), (1, -1)))
-    if energy.misfit is not None:
-        ends = (energy.misfit.value_and_slope(sign * NUDGE * measured)[1] for sign in (1, -1))
-        measured = (next(ends) - next(ends)) / (2 * NUDGE)
-    return xp.mean(xp.reshape(energy.adjoint(measured), shape), axis=0)
+    return xp.mean(xp.reshape(energy.adjoint(_misfit_times(energy, measured)), shape), axis=0)
+
+
+def _misfit_times(energy: Energy, measured: Array) -> Array:
+    if energy.misfit is None:
+        return measured
+    ends = (energy.misfit.value_and_slope(sign * NUDGE * measured)[1] for sign in (1, -1))
+    return (next(ends) - next(ends)) / (2 * NUDGE)
 
 
 def _coverage(energy: Energy, spectrum: Array) -> Array:

@@ -3,16 +3,18 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
+from mfoe.operators.base import Operator
 from mfoe.solvers.adaptive import Adaptive
 from mfoe.solvers.coarse import Coarse
 from mfoe.solvers.loop import Descent, Watcher, descend
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature, Preconditioner
+from mfoe.solvers.probe import with_gaps
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,17 @@ SMOOTHER = Stage(8, 8, 0.05), Stage(8, 4, 0.12), Stage(10, 2, 0.3)
 # In CT from 20 views, these and 20 more steps end 1 dB above 100 steps on the fine grid.
 COARSE = Stage(50, 4, 1), Stage(50, 2, 1)
 AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
+# With several coils, this ends as well on validation slices, and up to 30 steps sooner.
+COILS = Stage(5, 4, 0.3), Stage(5, 2, 0.5)
+# On simulated cones from 15 views, the weak prior of `SMOOTHER` is 2 to 4 dB behind after 16 steps.
+COARSE_CONE, CONE = (Stage(10, 2, 1), Stage(10, 1, 1)), (Stage(6, 4, 0.5), Stage(6, 2, 0.8))
+# Under a blur along z, most steps go to gathering the haze, which a coarse grid can do.
+COARSE_HAZE = Stage(10, 8, 0.05), Stage(15, 4, 0.12), Stage(20, 2, 0.3), Stage(15, 1, 1)
+AFTER_HAZE = Stage(6, 8, 0.04), Stage(5, 4, 0.12), Stage(6, 2, 0.3)
 # Unknowns for each measurement. At 4, as in 2x downsampling, the coarse grid gained nothing.
 SPARSE = 5
 LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
+LEAST_COARSE_DEPTH = 24  # the same for a volume's shortest side
 # The margin converges slowly, so between these steps the tolerance falls in proportion to their
 # count. At 75 evaluations on average, the worst of 12 blurs then loses 0.1 dB, and not 0.4.
 TIGHTEN_FROM, TIGHTEN_UNTIL = 40, 125
@@ -43,6 +53,7 @@ class StagedSolve:
     """The solve of a batch with one operator."""
 
     energy: Energy
+    op: Operator
     sigma: Host
     data: Curvature
     #: For the default stopping rule of an operator with a margin: the part that the user gets.
@@ -58,7 +69,11 @@ class StagedSolve:
         run = _Run(self.sigma, on_step)
         if coarse:
             grid = Coarse(self.energy.prior.shape)
-            small, small_data = grid.energy(self.energy), grid.curvature(data)
+            if self._halved is None:
+                small, small_data = grid.energy(self.energy), grid.curvature(data)
+            else:
+                small = grid.binned_energy(self.energy, self.op, self._halved)
+                small_data = with_gaps(grid.curvature(data))
             run.begin(self._inside(grid.shrink(start())), lambda z: self._inside(grid.enlarge(z)))
             for stage in coarse:
                 run.advance(small, small_data, stage)
@@ -81,15 +96,35 @@ class StagedSolve:
 
     def _stages(self, max_iter: int) -> tuple[tuple[Stage, ...], ...]:
         """Return the stages on each grid. Together they take half of `max_iter` at most."""
-        shape = self.energy.prior.shape
-        sparse = math.prod(shape) >= SPARSE * self.energy.y.shape[1]
-        fits = len(shape) == 3 and min(shape[1:]) >= LEAST_COARSE_SIDE
-        grids = (COARSE, AFTER_COARSE) if sparse and fits else ((), SMOOTHER)
+        grids = self._schedule()
         share = min(max_iter / 2 / sum(stage.steps for grid in grids for stage in grid), 1)
         return tuple(
             tuple(replace(s, steps=int(share * s.steps)) for s in grid if share * s.steps >= 3)
             for grid in grids
         )
+
+    def _schedule(self) -> tuple[tuple[Stage, ...], tuple[Stage, ...]]:
+        shape = self.energy.prior.shape
+        if self.op._isotropic:
+            return () if self._halved is None else COARSE_CONE, CONE
+        if self._halved is not None:
+            return COARSE_HAZE, AFTER_HAZE
+        sparse = math.prod(shape) >= SPARSE * self.energy.y.shape[1]
+        fits = len(shape) == 3 and min(shape[1:]) >= LEAST_COARSE_SIDE
+        if sparse and fits:
+            return COARSE, AFTER_COARSE
+        return (), COILS if self.op._has_coils() else SMOOTHER
+
+    @cached_property
+    def _halved(self) -> Operator | None:
+        """A volume's operator on the coarse grid, if it is a cone or a blur with a wide margin."""
+        prior = self.energy.prior
+        if not self.op._isotropic and prior.window is None:
+            return None
+        window = prior.window or (slice(None),) * 3
+        sides = [len(range(side)[part]) for side, part in zip(prior.shape[1:], window, strict=True)]
+        large = min(sides) >= LEAST_COARSE_DEPTH and min(sides[1:]) >= LEAST_COARSE_SIDE
+        return self.op._halved() if large else None
 
     def _inside(self, x: Array) -> Array:
         return x if self.energy.bounds is None else self.energy.bounds.clip(x)

@@ -4,7 +4,10 @@ import scipy.ndimage
 import skimage.data
 
 import mfoe
-from mfoe.operators import MRI, Blur, Mask, ParallelBeam, column_mask
+from mfoe.operators import MRI, Blur, ConeBeam, Mask, ParallelBeam, column_mask
+from mfoe.operators.blur import QuietBlur
+from mfoe.operators.ct.trial import binned
+from mfoe.solvers import stages
 from mfoe.solvers.coarse import Coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
@@ -113,3 +116,71 @@ def test_a_blank_image_costs_few_evaluations_and_one_with_only_rounding_converge
     result = mfoe.minimize(nearly_flat, op, noise=0.01, max_iter=300)
     assert result.converged
     np.testing.assert_allclose(result.x, 1, atol=1e-5)
+
+
+def cone(sides, detectors):
+    distances = {"source_to_axis": 300, "source_to_detector": 700}
+    angles, off = np.arange(9) * 0.7, {"offset": (1.5, -1), "slice_offset": 0.5}
+    return ConeBeam(sides, angles, detectors, **distances, **off)
+
+
+def hazy(sides):
+    """A blur whose faint taps reach so far that its margins wrap around."""
+    z, y, x = np.ogrid[-11:12, -12:13, -10:12]
+    psf = np.exp(-(z**2) / 18 - (y - 1) ** 2 / 4 - x**2 / 3) + 1e-3
+    return QuietBlur(psf / psf.sum(), sides)
+
+
+@pytest.mark.parametrize(
+    "op",
+    [
+        cone((24, 30, 30), (26, 40)),
+        cone((23, 30, 30), (27, 41)),
+        hazy((18, 24, 24)).with_margin()[0],
+        hazy((17, 23, 21)).with_margin()[0],
+    ],
+)
+def test_the_halved_operator_measures_a_smooth_volume_as_binning_does(op, rng):
+    halved, grid = op._halved(), Coarse((1, *op.shape))
+    assert halved.shape == grid.shape[1:]
+    x = scipy.ndimage.gaussian_filter(np.pad(rng.normal(size=np.subtract(op.shape, 14)), 7), 3)
+    expected = op.forward(x)
+    for axis, side in enumerate(halved.measurement_shape):
+        expected = binned(expected, expected.shape[axis] // side, axis)
+    found = halved.forward(grid.shrink(x.reshape(1, -1)).reshape(halved.shape))
+    # A shift by one fine voxel would leave 0.2.
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+
+
+@pytest.mark.parametrize("op", [cone((16, 24, 24), (18, 34)), hazy((12, 20, 20))])
+def test_a_volume_gains_a_head_start_on_the_coarse_grid(op, rng, monkeypatch):
+    x = scipy.ndimage.gaussian_filter(np.pad(np.ones(np.subtract(op.shape, 8), np.float32), 4), 2)
+    y = op.forward(x)
+    noise = 0.03 * float(y.max())
+    y = (y + rng.normal(0, noise, y.shape)).astype(np.float32)
+    for fine in "CONE", "AFTER_HAZE", "SMOOTHER":
+        monkeypatch.setattr(stages, fine, (stages.Stage(1, 1, 1),))  # too short to be run
+
+    def energies():
+        deviations = np.full(y.shape, noise) * np.linspace(0.8, 1.2, y.shape[-1])
+        return mfoe.minimize(y, op, "bsd.npz", noise=deviations, tol=0, max_iter=120).history
+
+    direct = energies()
+    monkeypatch.setattr(stages, "LEAST_COARSE_DEPTH", 8)
+    monkeypatch.setattr(stages, "LEAST_COARSE_SIDE", 8)
+    started = energies()
+    least = min(direct[-1], started[-1])
+    assert started[3] - least < 0.5 * (direct[3] - least)
+
+
+def test_several_coils_get_as_far_in_fewer_steps_by_stages_of_their_own(rng, monkeypatch):
+    place = np.linspace(-1, 1, 64) + 1j * np.linspace(-1, 1, 64)[:, None]
+    maps = np.array([1 / (place - 1.5 * 1j**coil) for coil in range(4)])
+    op = MRI(column_mask(place.shape, 2, 0.2), maps / np.linalg.norm(maps, axis=0))
+    x = (abs(place) < 0.6) * (0.5 + 0.5 * (abs(place - 0.2) < 0.3))
+    y = op.forward(x) + rng.normal(0, 0.02, (*op.measurement_shape, 2)) @ [1, 1j] * op.mask
+    quick = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
+    monkeypatch.setattr(stages, "COILS", stages.SMOOTHER)
+    usual = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
+    assert quick.evaluations < 0.8 * usual.evaluations
+    assert np.linalg.norm(quick.x - x) < 1.02 * np.linalg.norm(usual.x - x)

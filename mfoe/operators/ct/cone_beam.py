@@ -193,6 +193,23 @@ class ConeBeam(Operator):
             slice_offset=middle - (first + last) / 2,
         )
 
+    def _halved(self) -> Operator | None:
+        rows, columns = self.measurement_shape[1:]
+        if min(rows, columns) < 2:
+            return None
+        slices, height, width = ((side + 1) // 2 for side in self.shape)
+        down, across = _pair(self.spacing, "spacing")
+        # An odd detector loses its last line, and an odd volume gains one.
+        return replace(
+            self,
+            shape=(slices, height, width),
+            detectors=(rows // 2, columns // 2),
+            spacing=(2 * down, 2 * across),
+            pixel_size=2 * self.pixel_size,
+            offset=(self.offset[0] / 2 + rows % 2 / 4, self.offset[1] / 2 + columns % 2 / 4),
+            slice_offset=self.slice_offset / 2 - self.shape[0] % 2 / 4,
+        )
+
     @property
     def _plane(self) -> FanBeam:
         """The plane of the orbit."""
