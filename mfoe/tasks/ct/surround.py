@@ -9,6 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe.estimate.options import Options
 from mfoe.estimate.voxels import CUBIC
+from mfoe.estimate.weights import weights_for
 from mfoe.operators import Operator
 from mfoe.operators.ct.scanner import Scanner
 from mfoe.operators.ct.tomography import Tomography
@@ -77,6 +78,6 @@ def _solved(y: Host, op: Operator) -> Host:
     noise = PIXEL_ERROR * float(np.diff(y).std())
     options = Options.check(noise=noise, max_iter=STEPS, outliers=False)
     options = options if len(op.shape) == 2 else replace(options, spacing=CUBIC)
-    stack = Stack.check(y, op, None, options, None, None)
+    stack = Stack.check(y, op, weights_for(None, 1)._unguided, options, None, None)
     solved = restore_each(stack.problem, stack.layout.stack, stack.options)
     return stack.join([x for x, _ in solved])
