@@ -3,11 +3,6 @@
 All of it runs on one thread.
 """
 
-import os
-import resource
-import subprocess
-import sys
-import tempfile
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -15,11 +10,10 @@ from pathlib import Path
 from statistics import fmean
 from typing import Any
 
-import numpy as np
 import torch
-from PIL import Image
 
 import mfoe
+from benchmarks.commands import commands
 from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from benchmarks.rivals import ffdnet
 from mfoe._util.arrays import Host
@@ -52,40 +46,6 @@ def denoising(options: Any) -> dict[str, Any]:
             for name, (seconds, score) in means.items()
         }
     return table
-
-
-def commands(options: Any) -> dict[str, Any]:
-    """From file to file: a JPEG of 4096x3072 that is tiled with real shots, and two MRI scans."""
-    shots = [np.asarray(Image.open(p)) for p in sorted(options.data.glob("photos/test/*_real.JPG"))]
-    rows = [np.hstack([shots[(8 * i + j) % len(shots)] for j in range(8)]) for i in range(6)]
-    spiral = options.data / "mri/raw/spiral.mat"
-    lines = {
-        "photograph": "denoise photo.jpg clean.png",
-        "spiral": f"mri {spiral}:data a.npy --trajectory {spiral}:k --shape 260 360",
-        "8 coils": f"mri {options.data / 'mri/kspace/sigpy_cartesian_ksp.npy'} b.npy",
-    }
-    builds = {"mfoe": Path(mfoe.__file__).parents[1]}
-    builds |= {"release": options.release} if options.release else {}
-    with tempfile.TemporaryDirectory() as folder:
-        Image.fromarray(np.vstack(rows)).save(Path(folder, "photo.jpg"), quality=95)
-        return {
-            name: {label: _run(line, build, folder) for label, build in builds.items()}
-            for name, line in lines.items()
-        }
-
-
-def _run(line: str, build: Path, folder: str) -> dict[str, float | None]:
-    # Without site, no editable install can take the place of this build.
-    path = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
-    command = [sys.executable, "-S", "-P", "-m", "mfoe", *line.split(), "--force"]
-    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
-    _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, env=environment).pid, 0)
-    if status:
-        raise SystemExit(f"`mfoe {line}` failed in {build}")
-    # On Linux, a child's peak is at least what this process holds.
-    own = usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak = usage.ru_maxrss * 1024 / 1e9 if own else None
-    return {"seconds": usage.ru_utime + usage.ru_stime, "GB": peak}
 
 
 PARTS = {part.__name__: part for part in (denoising, commands)}

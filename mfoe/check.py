@@ -133,7 +133,7 @@ class Check:
         """Say what is wrong with the fit, and what may be the cause."""
         assert self.settings.problem.op is not None
         if not self.overshoot < MOST_OVERSHOOT:
-            symptom = "the image swings far beyond the range of the measurements"
+            symptom = "the image overshoots far beyond the range of the measurements"
         elif self.fit.size > LARGEST_SIZE:
             symptom = f"the residual is {self.fit.size:.1f} times the noise"
         elif self.fit.size > STRUCTURED_SIZE and self.fit.structure > MOST_STRUCTURE:

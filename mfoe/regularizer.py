@@ -112,7 +112,7 @@ class Regularizer:
         if task is None:
             raise ValueError(
                 f"these weights have no guide to read a pilot with denoising={denoising} and "
-                f"ndim={self._ndim}; leave it out, or use 'bsd-guided.npz'"
+                f"ndim={self._ndim}; leave it out, or use 'general.npz'"
             )
         with on_device_of(pilot):
             pilot, _ = self._checked(pilot, "pilot")
