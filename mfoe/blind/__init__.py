@@ -11,7 +11,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.blind import kernels, search
 from mfoe.blind.grid import local_psfs
 from mfoe.blind.picture import Picture
-from mfoe.blind.verdict import confirmed, varies
+from mfoe.blind.verdict import confirmed, disputed, varies
 from mfoe.operators.inputs import count, host_copy
 from mfoe.outcome import FitWarning
 
@@ -53,7 +53,8 @@ def estimate_psf(
     -----
     FitWarning
         If no PSF explains the picture. Then a point is returned, so that nothing is sharpened.
-        Also if the blur plainly varies across the frame, and no `grid` is asked for.
+        Also if the blur plainly varies across the frame, and no `grid` is asked for, or if two
+        searches disagree. Then the best PSF is returned.
 
     Notes
     -----
@@ -81,13 +82,21 @@ def estimate_psf(
     psf: Host | None = kernels.point()
     if np.ptp(picture.values):
         size = size or min(picture.values.shape) // 3
-        psf = confirmed(picture, search.search(picture, size, start))
+        best, rival = search.search(picture, size, start)
+        psf = confirmed(picture, best, rival)
         if cells is not None:
             psf = local_psfs(picture, psf, cells, size)
         elif psf is not None and psf.size > 1 and varies(picture, psf):
             warnings.warn(
                 "the blur varies across the picture, so one PSF may leave ripples; crop it to a "
                 "part with one blur, or pass grid=5",
+                FitWarning,
+                stacklevel=2,
+            )
+        elif psf is not None and psf.size > 1 and disputed(picture, psf, rival):
+            warnings.warn(
+                "two searches found very different PSFs, so the result may have ghosts; compare it "
+                "with the input, or crop it to a part with clear edges and no stripes",
                 FitWarning,
                 stacklevel=2,
             )

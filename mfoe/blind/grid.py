@@ -4,6 +4,8 @@ The evidence chooses among one PSF for all, a shake that turns the camera, and P
 from their own part of the picture, as soft corners need.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from mfoe._util.arrays import Host
@@ -15,6 +17,8 @@ from mfoe.operators.blend import tents
 
 MOST_OWN = 3  # along a side. A finer grid is interpolated, as small parts tell too little
 LEAST_PART = 96  # pixels a side. Larger cells do not overlap, since a neighbour's blur misleads
+# A softer scene explains a small blur by itself, and so can prefer a point even to the true grid.
+JUDGE = replace(LAST_JUDGE, scene=rotation.EVEN.scene)
 
 
 def local_psfs(
@@ -37,7 +41,7 @@ def local_psfs(
     totals, pixels = np.zeros(len(rivals)), 0
     half = np.minimum(np.divide(frame, cells), 2 * WINDOW) / 2
     for index, place in zip(np.ndindex(cells), places, strict=True):
-        found = costs(picture.around(place, half), [psfs[index] for psfs, _ in rivals], LAST_JUDGE)
+        found = costs(picture.around(place, half), [psfs[index] for psfs, _ in rivals], JUDGE)
         totals, pixels = totals + [cost.sum() for cost in found], pixels + found[0].size
     totals += [sum(price(one, pixels) for one in fitted) / 2 for _, fitted in rivals]
     return rivals[best][0] if (best := int(totals.argmin())) else common
@@ -50,7 +54,7 @@ def _own(picture: Picture, common: Host, cells: tuple[int, ...], size: int) -> l
     for place in middles(cells, frame):
         part = picture.around(place, half)
         largest = min(size, min(part.values.shape) // 3)
-        own = confirmed(part, search(part, largest))
+        own = confirmed(part, *search(part, largest))
         found.append(common if own is None else ranked(part, [common, own])[0])
     return found
 

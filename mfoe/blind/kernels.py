@@ -9,6 +9,7 @@ from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 FAINT = 0.015  # of the peak, and of the brightest part's light for one that stands alone
 PROJECTIONS = 25
+MOST_DENSE = 400  # taps, up to which a matrix is quicker than two FFTs
 
 
 def point() -> Host:
@@ -103,9 +104,10 @@ def newton_step(psf: Host, gradient: Host, hessian: Host) -> Host:
     grid = tuple(map(fast_length, hessian.shape))
     weights = spectrum(hessian, grid).real
 
-    def curvature(change: Host) -> Host:
+    def by_fft(change: Host) -> Host:
         return real_images(half_spectra(change, grid) * weights, grid, psf.shape)
 
+    curvature = _by_matrix(hessian, psf.shape) if psf.size <= MOST_DENSE else by_fft
     return projected(psf, gradient, curvature, float(weights.max()), PROJECTIONS)
 
 
@@ -120,6 +122,12 @@ def projected(
         previous, found = found, np.maximum(ahead - slope / largest, 0)
         ahead = found + step / (step + 3) * (found - previous)
     return found
+
+
+def _by_matrix(hessian: Host, shape: tuple[int, ...]) -> Callable[[Host], Host]:
+    rows = np.lib.stride_tricks.sliding_window_view(hessian.astype(np.float32), shape)[::-1, ::-1]
+    matrix = rows.reshape(shape[0] * shape[1], -1)
+    return lambda change: (matrix @ change.ravel()).reshape(shape)
 
 
 def _around_origin(shape: Sequence[int], grid: Sequence[int]) -> tuple[Host, ...]:

@@ -21,7 +21,6 @@ from mfoe.operators.fourier import fast_length, half_spectra, real_images
 #: The values of w for which the means over frequencies are taken.
 WEIGHTS = np.geomspace(1e-5, 1e3, 32, dtype=np.float32)
 LEAST_GRADIENT = 0.002  # of the range
-STEPS = 6  # of conjugate gradients in each round
 # Gauss-Newton's curvature takes w to be even, and so is too low. At 2, some searches diverge.
 DAMPING = 4
 LONGEST_STEP = 0.3  # the share of the light that one step may move
@@ -54,7 +53,7 @@ class Posterior:
         self.kinds = np.zeros(self.y.shape, np.intp)  #: of each pixel's metric
         self.metric = prior.METRICS[:, self.kinds]
 
-    def update(self, psf: Host, noise: float) -> None:
+    def update(self, psf: Host, noise: float, steps: int) -> None:
         """Move the mean towards that for this PSF, and fit the variances to it."""
         self.psf, self.noise = psf, noise
         self.transfer = transfer = kernels.spectrum(psf, self.grid) * self.soft
@@ -73,7 +72,7 @@ class Posterior:
 
         right = self._filter(self._residual(), back) - smoothing(self.x)
         self.x = self.x + conjugate_gradients(
-            normal, right, STEPS, dot=np.vdot, inverse=lambda r: self._filter(r, self.inverse)
+            normal, right, steps, dot=np.vdot, inverse=lambda r: self._filter(r, self.inverse)
         )
         gain = np.abs(kernels.spectrum(psf, self.coarse) * self.soft_coarse).ravel() ** 2
         gain = gain / prior.stiffness(self.coarse)
@@ -122,7 +121,7 @@ class Posterior:
         hessian = DAMPING * kernels.taps(power * left, grid, [2 * n - 1 for n in psf.shape])
         return gradient, hessian
 
-    def better_psf(self, sparsity: float) -> Host:
+    def better_psf(self, sparsity: float | Host) -> Host:
         """Take a Gauss-Newton step on the bound, and on a prior of sparse, smooth PSFs."""
         from scipy import ndimage
 

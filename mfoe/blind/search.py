@@ -6,6 +6,7 @@ The figures beside the constants are in dB, from Levin's first scene and from si
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import tee
 
 import numpy as np
 
@@ -36,6 +37,8 @@ class Fit:
     shares: tuple[float, float]
     scene: Scene
     rounds: int = 15
+    steps: int = 6  #: of conjugate gradients in each round. Less noise needs more
+    momentum: float = 0.0
 
     def noises(self, edges: float, noise: float) -> Iterator[tuple[int, float]]:
         """Yield each round's number, negative while the PSF rests, and what counts as noise."""
@@ -43,68 +46,110 @@ class Fit:
         for done in range(-WARM_UP, self.rounds):
             yield done, first * (last / first) ** min(max(done / (0.7 * self.rounds), 0), 1)
 
+    def extrapolated(self, done: int, previous: Host, start: Host, found: Host) -> Host:
+        """Return the next round's start. The momentum restarts where a step goes against it."""
+        onward = done < self.rounds - 2 and np.vdot(found - start, found - previous) > 0
+        ahead = (found + onward * self.momentum * (found - previous)).clip(0)
+        return np.asarray(ahead / ahead.sum())
+
 
 # SPARSE loses up to 7 on long shakes, SMOOTH 4 on textures, and TEXTURED 4 on smooth scenes or
 # under a horizon, by haze. So each has a track of its own.
 SPARSE = Fit(4, (0.8, 0.4), Scene(0.03, 0.2))
 SMOOTH = Fit(1.5, (0.8, 0.4), Scene(0.05, 0.2))
 TEXTURED = Fit(0.5, (0.8, 0.4), Scene(-0.04, 0.1))
-# In the last, edges of 0.1 lose 0.3, and a share that ends at 0.03 loses 0.4.
-FINISH = Fit(2, (0.4, 0.2), Scene(0, 0.2), 10), Fit(3, (0.2, 0.1), Scene(0.04, 0.28), 16)
+# The last lets the scene be soft, so that the PSF thins to its trail and sheds what it took from
+# the scene. On 18 hard cases, the median loss against the true PSF fell from 4.3 to 2.4.
+FINISH = (
+    Fit(2, (0.4, 0.2), Scene(0, 0.2), 8, momentum=0.75),
+    Fit(2.5, (0.2, 0.08), Scene(0, 0.45), 24, steps=8, momentum=0.75),
+)
+# The penalty on taps dims the faint parts of a trail, so they are fitted once more without it.
+RELAXED = Fit(6, (0.12, 0.12), Scene(0.06, 0.35), 8, steps=10)
+BRIGHT = 0.05  # of the peak
 # The second sees faint detail too. It chose the better of 7 pairs of results, and the first of 5.
-JUDGE, LAST_JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7), Fit(0, (0.15, 0.15), FINISH[1].scene, 9)
+JUDGE, LAST_JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7), Fit(0, (0.15, 0.15), Scene(0.04, 0.28), 9)
 
 
-def search(picture: Picture, size: int, start: Host | None = None) -> Host:
-    """Return the PSF with the best evidence, of no more than `size` pixels a side."""
-    found = [climbed(picture, fit, size, start) for fit in (SMOOTH, TEXTURED)]
-    pairs = zip(costs(picture, found, LAST_JUDGE), found, strict=True)
-    return found[int(np.argmin([cost.sum() + price(psf, cost.size) / 2 for cost, psf in pairs]))]
+@dataclass(frozen=True)
+class Level:
+    """One of the pyramid, with the start and the result of the SPARSE track."""
+
+    number: int  #: 0 would be the picture itself
+    picture: Picture
+    size: int
+    start: Host
+    sparse: Host
 
 
-def climbed(picture: Picture, fit: Fit, size: int, start: Host | None) -> Host:
-    """Go through the pyramid with the best of several starts, and beside them a sparse one."""
+def search(picture: Picture, size: int, start: Host | None = None) -> list[Host]:
+    """Return each track's PSF, of no more than `size` pixels a side. The best evidence is first."""
+    found = []
+    for fit, levels in zip((SMOOTH, TEXTURED), tee(_pyramid(picture, size, start)), strict=True):
+        psf, rest = _climbed(levels, fit, start is None)
+        finest, limit = picture.shrunk(1 / rest), math.ceil(size / rest)
+        for last in FINISH:
+            psf = refined(finest, psf, last, limit)
+        psf = refined(finest, psf, RELAXED, limit, relaxed=True)
+        found.append(kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size))
+    return ranked(picture, found, LAST_JUDGE)
+
+
+def _pyramid(picture: Picture, size: int, start: Host | None) -> Iterator[Level]:
     top = max(int(math.log(min(picture.values.shape) / COARSEST, STEP)), 1)
     widest = size if start is None else min(size, max(start.shape))
     top = min(top, max(math.ceil(math.log(widest / 7, STEP)), 1))
     sparse = SPOT if start is None else resampled(start, [STEP**top] * 2)
-    loose = [sparse]
-    for level in range(top, 0, -1):
-        small, limit = picture.shrunk(STEP**-level), max(math.ceil(size / STEP**level), 3)
-        early = level > top - 3
-        if start is None and (early or (max(loose[0].shape) < RESOLVED and level > 1)):
+    for number in range(top, 0, -1):
+        small, limit = picture.shrunk(STEP**-number), max(math.ceil(size / STEP**number), 3)
+        found = refined(small, sparse, SPARSE, limit)
+        yield Level(number, small, limit, sparse, found)
+        # Haze around a point is the scene's own structure, and would grow from level to level.
+        sparse = SPOT if kernels.is_point(found) else kernels.enlarged(found, STEP)
+
+
+def _climbed(levels: Iterator[Level], fit: Fit, new_starts: bool) -> tuple[Host, float]:
+    """Keep the best of several starts. Return it, and how much larger the picture still is."""
+    loose: list[Host] = []
+    for done, level in enumerate(levels):
+        loose, early = loose or [level.start], done < 3
+        if new_starts and (early or (max(loose[0].shape) < RESOLVED and level.number > 1)):
             loose.append(DISC)
-        sparse = refined(small, sparse, SPARSE, limit)
-        order = ranked(small, [sparse, *(refined(small, psf, fit, limit) for psf in loose)])
+        found = [refined(level.picture, psf, fit, level.size) for psf in loose]
+        order = ranked(level.picture, [level.sparse, *found])
         if max(order[0].shape) > WIDEST:
             break
-        others = [psf for psf in order if psf is not sparse or (psf is order[0] and not early)]
-        loose = [kernels.enlarged(psf, STEP) for psf in others[: 1 + (level > top - 2)]]
-        # Haze around a point is the scene's own structure, and would grow from level to level.
-        sparse = SPOT if kernels.is_point(sparse) else kernels.enlarged(sparse, STEP)
-    rest, psf = STEP ** (level - 1), kernels.enlarged(order[0], STEP)
-    picture = picture.shrunk(1 / rest)
-    for last in FINISH:
-        psf = refined(picture, psf, last, math.ceil(size / rest))
-    return kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size)
+        others = [
+            psf for psf in order if psf is not level.sparse or (psf is order[0] and not early)
+        ]
+        loose = [kernels.enlarged(psf, STEP) for psf in others[: 1 + (done < 2)]]
+    return kernels.enlarged(order[0], STEP), STEP ** (level.number - 1)
 
 
-def refined(picture: Picture, psf: Host, fit: Fit, size: int) -> Host:
-    """Alternate between the sharp image's posterior and the PSF."""
-    psf = kernels.centred(psf, MARGIN, size)
+def refined(picture: Picture, psf: Host, fit: Fit, size: int, relaxed: bool = False) -> Host:
+    """Alternate between the sharp image's posterior and the PSF.
+
+    If `relaxed`, the taps beside its bright ones bear no penalty.
+    """
+    from scipy import ndimage
+
+    psf = ahead = kernels.centred(psf, MARGIN, size)
+    free = relaxed & (ndimage.maximum_filter(psf, 3) > BRIGHT * psf.max())
     windows, trust = picture.windows(max(psf.shape))
     posterior = Posterior(windows, trust, psf.shape, fit.scene)
     for done, noise in fit.noises(contrast(windows, picture.noise), picture.noise):
-        posterior.update(psf, noise)
-        psf = psf if done < 0 else posterior.better_psf(fit.sparsity)
+        posterior.update(ahead, noise, fit.steps)
+        if done >= 0:
+            previous, psf = psf, posterior.better_psf(fit.sparsity * ~free)
+            ahead = fit.extrapolated(done, previous, ahead, psf)
         if done % 3 == 1:
             posterior.orient()
     return kernels.cleaned(psf)
 
 
-def ranked(picture: Picture, psfs: Sequence[Host]) -> list[Host]:
+def ranked(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Host]:
     """Return the PSFs in the order of their evidence, less the price of their taps."""
-    pairs = zip(costs(picture, psfs), psfs, strict=True)
+    pairs = zip(costs(picture, psfs, judge), psfs, strict=True)
     return [psfs[i] for i in np.argsort([c.sum() + price(psf, c.size) for c, psf in pairs])]
 
 
@@ -121,7 +166,7 @@ def costs(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Ho
     for psf in psfs:
         posterior = Posterior(windows, trust, reach, judge.scene)
         for done in range(judge.rounds):
-            posterior.update(psf, noise)
+            posterior.update(psf, noise, judge.steps)
             if done in (1, 3):
                 posterior.orient()
         found.append(posterior.cost())

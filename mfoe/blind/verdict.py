@@ -8,10 +8,12 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe.blind import kernels
 from mfoe.blind.picture import PSFS_A_WINDOW, WINDOW, Picture, middles
+from mfoe.blind.prior import laplacian
 from mfoe.blind.search import JUDGE, Fit, costs, refined
+from mfoe.operators.fourier import fast_length, half_spectra
 
 SHARP_PEAK = 0.2  # of the light. Sharp pictures had 0.26 to 0.7 in one pixel, blurred ones 0.14
-SPECK = 0.11  # of the brightest part's light. Dropping the parts that hold less gained up to 1.4 dB
+SPECK = 0.11  # of the brightest part's light
 MOST_STRAY = 0.2  # of the light, in specks. Failed searches had 0.23 to 0.34, good ones up to 0.15
 SHARP_GAIN = 0.1  # in -2 log evidence a pixel. Sharp pictures gained up to 0.056 by haze
 # The evidence is pooled over blocks of this side. What those that prefer a point lose was at most
@@ -20,10 +22,17 @@ BLOCK, MOST_AGAINST = 25, 0.15
 # What its quarters' own PSFs added to that gain was up to 0.09 of it under one blur, and 0.04 to
 # 0.17 under two. So this finds only the plain cases.
 MOST_LOCAL, LOCAL = 0.12, Fit(3, JUDGE.shares, JUDGE.scene, 9)
+# Two results may differ by this share of what deblurring changes. Of 24 hard cases, five exceeded
+# it, and four of those were further than that from the true PSF's result.
+MOST_DISPUTED = 0.5
+SMOOTHING, SUBPIXELS = 0.02, 4  # of the Wiener filter that gives them, and of their alignment
 
 
-def confirmed(picture: Picture, psf: Host) -> Host | None:
-    """Return the PSF without its specks, a point for a sharp picture, or None if neither fits."""
+def confirmed(picture: Picture, psf: Host, rival: Host | None = None) -> Host | None:
+    """Return the PSF, a point for a sharp picture, or None if neither fits.
+
+    Weak evidence does not count where another search's `rival` disputes it.
+    """
     from scipy import ndimage
 
     if kernels.is_point(psf) and psf.max() > SHARP_PEAK:
@@ -32,15 +41,43 @@ def confirmed(picture: Picture, psf: Host) -> Host | None:
         core, whole = costs(picture, [kernels.centred(psf * (around <= 2), 0), psf])
         if np.mean(core - whole) < SHARP_GAIN:
             return kernels.point()
-    kept = kernels.joined(psf, SPECK)
-    if kept.sum() < 1 - MOST_STRAY:
+    if kernels.joined(psf, SPECK).sum() < 1 - MOST_STRAY:
         return None
-    psf = kernels.centred(kept, 0)
     without, within = costs(picture, [kernels.point(), psf])
     gains = ndimage.uniform_filter(without - within, BLOCK, axes=(1, 2))
-    if kernels.is_point(psf) and gains.mean() < SHARP_GAIN:
+    doubtful = kernels.is_point(psf) or (rival is not None and disputed(picture, psf, rival))
+    if doubtful and gains.mean() < SHARP_GAIN:
         return None
     return psf if -gains.clip(max=0).sum() < MOST_AGAINST * gains.sum() else None
+
+
+def disputed(picture: Picture, psf: Host, rival: Host) -> bool:
+    """Tell whether the PSFs of two searches would deblur the picture very differently."""
+    reach = max(*psf.shape, *rival.shape)
+    windows = picture.windows(reach)[0]
+    grid = tuple(fast_length(max(side, reach)) for side in windows.shape[1:])
+    taper = np.outer(*map(np.hanning, windows.shape[1:])).astype(np.float32)
+    spectra = half_spectra((windows - windows.mean((1, 2), keepdims=True)) * taper, grid)
+    size = np.linalg.norm(spectra, axis=0)
+    first, second, unchanged = (
+        size * transfer.conj() / (np.abs(transfer) ** 2 + SMOOTHING * laplacian(grid))
+        for transfer in (kernels.spectrum(one, grid) for one in (psf, rival, kernels.point()))
+    )
+    return _distance(first, second, grid) > MOST_DISPUTED * _distance(first, unchanged, grid)
+
+
+def _distance(a: Host, b: Host, grid: tuple[int, ...]) -> float:
+    """Return that of two images at the best shift, from their half spectra."""
+    from scipy.fft import irfft2
+
+    cross = a * b.conj()
+    peak = np.unravel_index(irfft2(cross, grid).argmax(), grid)
+    steps = np.arange(-SUBPIXELS, SUBPIXELS + 1) / SUBPIXELS
+    down = np.exp(2j * np.pi * np.outer(peak[0] + steps, np.fft.fftfreq(grid[0])))
+    across = np.exp(2j * np.pi * np.outer(np.fft.rfftfreq(grid[1]), peak[1] + steps))
+    twice = np.minimum(np.arange(a.shape[1]) + 1, 2)  # the other half mirrors these columns
+    total = np.sum(twice * (np.abs(a) ** 2 + np.abs(b) ** 2))
+    return float(max(total - 2 * (down @ (twice * cross) @ across).real.max(), 0) ** 0.5)
 
 
 def varies(picture: Picture, psf: Host) -> bool:

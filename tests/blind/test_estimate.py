@@ -8,9 +8,9 @@ from scipy import ndimage, signal
 
 import mfoe
 from benchmarks.real import at_best_shift
-from mfoe.blind import rotation
+from mfoe.blind import grid, kernels, rotation, search
 from mfoe.blind.picture import Picture, blocking, middles
-from mfoe.blind.verdict import confirmed, varies
+from mfoe.blind.verdict import confirmed, disputed, varies
 from mfoe.operators import Blur
 
 HOOK = np.zeros((9, 9))
@@ -78,6 +78,45 @@ def test_a_blur_is_not_confirmed_where_a_part_is_sharp_and_is_seen_to_vary(sharp
     assert confirmed(picture(HOOK), HOOK) is not None and not varies(picture(HOOK), HOOK)
     assert confirmed(picture(np.ones((1, 1))), HOOK) is None
     assert varies(picture(HOOK[::-1]), (HOOK + HOOK[::-1]) / 2)
+
+
+def test_psfs_are_disputed_by_their_shape_and_not_by_their_place(sharp):
+    picture = Picture.of(blurred(sharp, HOOK)[None])
+    moved = ndimage.shift(np.pad(HOOK, 5), (-3.25, 2), order=1)
+    assert not disputed(picture, HOOK, HOOK) and not disputed(picture, HOOK, moved)
+    assert disputed(picture, HOOK, HOOK[::-1, ::-1]) and disputed(picture, HOOK, np.eye(15) / 15)
+
+
+def test_searches_that_disagree_give_a_warning_and_the_better_psf(sharp, monkeypatch):
+    monkeypatch.setattr(search, "search", lambda *_: [HOOK, np.eye(15) / 15])
+    with pytest.warns(mfoe.FitWarning, match="very different PSFs"):
+        np.testing.assert_allclose(mfoe.estimate_psf(blurred(sharp, HOOK)), HOOK)
+
+
+@pytest.mark.parametrize("softness", [0, 0.7])
+def test_the_last_fits_shed_a_streak_and_a_halo(sharp, softness):
+    picture = Picture.of(blurred(ndimage.gaussian_filter(sharp, softness), HOOK)[None])
+    psf = ndimage.gaussian_filter(np.pad(HOOK, 4), 1)
+    psf[10] += 0.015
+    assert likeness(psf, HOOK) < 0.88
+    for fit in search.FINISH:
+        psf = search.refined(picture, psf, fit, 21)
+    assert likeness(psf, HOOK) > 0.95
+
+
+@pytest.mark.parametrize("scene", [skimage.data.grass, skimage.data.gravel, skimage.data.camera])
+@pytest.mark.parametrize("psf", [np.eye(3) / 3, np.ones((1, 3)) / 3])
+def test_a_cell_s_small_blur_has_better_evidence_than_a_point(scene, psf):
+    cell = Picture.of(blurred(scene()[130:194, 220:284] / 255, psf)[None])
+    assert search.ranked(cell, [kernels.point(), psf], grid.JUDGE)[0] is psf
+
+
+def test_small_and_large_psfs_take_the_same_step(monkeypatch, rng):
+    psf, gradient, scene = rng.random((5, 7)), rng.normal(size=(5, 7)), rng.normal(size=(5, 7))
+    dense = kernels.newton_step(psf, gradient, hessian := signal.correlate(scene, scene))
+    monkeypatch.setattr(kernels, "MOST_DENSE", 0)
+    np.testing.assert_allclose(dense, kernels.newton_step(psf, gradient, hessian), atol=1e-5)
+    assert np.abs(dense - psf).max() > 0.01
 
 
 def test_the_rounding_of_jpeg_counts_as_noise(sharp):
