@@ -1,4 +1,4 @@
-"""Deblur with no PSF and no option, beside the result with the true PSF.
+"""Deblur with no PSF, beside the result with the true PSF.
 
 Scores are PSNR less a frame, at the best shift. Choose on Levin's first scene and on `--images
 bsd400`; the rest is test data.
@@ -24,6 +24,7 @@ from mfoe.blind import optics
 from mfoe.operators import Blur, microscope_psf
 
 NOISES = 0.005, 0.02
+SIDE = 160  # of the middle part of a photograph, on which a uniform blur is estimated
 FRAME, PHOTONS, BACKGROUND = (32, 64, 64), 1000, 20
 NOMINAL: dict[str, Any] = {"spacing": (300, 130, 130), "na": 1.3, "wavelength": 520, "index": 1.515}
 NOMINAL["slices"] = FRAME[0]
@@ -55,19 +56,21 @@ def disc(radius: float) -> Host:
     return np.asarray(light / light.sum())
 
 
-def solved(y: Host, psf: Host | Callable[[Host], Host]) -> tuple[Host, Row]:
+def solved(y: Host, psf: Host | Callable[[Host], Host], weights: str) -> tuple[Host, Row]:
     """Return the result under a PSF or its estimate, the CPU seconds, and whether it warned."""
     with warnings.catch_warnings(record=True, action="always") as caught:
         estimating, found = clocked(lambda: psf(y) if callable(psf) else psf)
-        solving, x = clocked(lambda: mfoe.solve(y, Blur(found, y.shape)))
+        solving, x = clocked(lambda: mfoe.solve(y, Blur(found, y.shape), weights))
     warned = any(issubclass(one.category, mfoe.FitWarning) for one in caught)
     return x, {"warned": warned, "point": found.size == 1, "seconds": (estimating, solving)}
 
 
-def compared(name: str, y: Host, sharp: Host, true: Host | Callable[[Host], Host]) -> Row:
+def compared(
+    name: str, y: Host, sharp: Host, true: Host | Callable[[Host], Host], weights: str
+) -> Row:
     """Return the scores of the input, of the blind result, and of that with the `true` PSF."""
-    x, row = solved(y, mfoe.estimate_psf)
-    images = {"input": y, "blind": x, "true": solved(y, true)[0]}
+    x, row = solved(y, mfoe.estimate_psf, weights)
+    images = {"input": y, "blind": x, "true": solved(y, true, weights)[0]}
     scores = {key: at_best_shift(image, sharp) for key, image in images.items()}
     print(
         f"  {name}:", *(f"{v:.2f}" for v in scores.values()), "warned" * row["warned"], flush=True
@@ -86,13 +89,15 @@ def levin(options: Namespace) -> Row:
     with np.load(options.data / "shake/levin.npz") as file:
         for i, k in ((i, k) for i in options.scenes for k in range(1, 9)):
             y, sharp = (file[f"{n}_{i}_{k}"] / np.float32(4095) for n in ("blurred", "sharp"))
-            rows.append(compared(f"scene {i}, shake {k}", y, sharp, file[f"psf_{k}"]))
+            name, psf = f"scene {i}, shake {k}", file[f"psf_{k}"]
+            rows.append(compared(name, y, sharp, psf, options.weights))
     losses = [row["true"] - row["blind"] for row in rows]
     return means(rows) | {
         "cases": len(rows),
         "within 4.8 dB": sum(loss <= 4.8 for loss in losses),
         "worst loss": max(losses),
         "warned": sum(row["warned"] for row in rows),
+        "by scene": [means(rows[i : i + 8]) for i in range(0, len(rows), 8)],
         "median seconds, to estimate and to solve": [
             median(row["seconds"][i] for row in rows) for i in (0, 1)
         ],
@@ -106,17 +111,22 @@ def photographs(options: Namespace) -> list[Host]:
     return images[:: len(images) // 12][:12]
 
 
+def middle(image: Host) -> Host:
+    """Return the middle part."""
+    return image[*(slice((n - SIDE) // 2, (n + SIDE) // 2) for n in image.shape)]
+
+
 def simulated(kind: str, options: Namespace) -> Row:
     """Shakes of 11 to 31 pixels, or discs of radius 2 to 7. The frame is cut after blurring."""
     found = {}
     for noise in NOISES:
         rows = []
         for i, sharp in enumerate(photographs(options)):
-            if noise != NOISES[(i + i // 6) % 2]:  # each size of blur meets each noise once
-                continue
             psf = shake(11 + 4 * (i % 6), 100 + i) if kind == "shakes" else disc(2 + i % 6)
-            y = add_noise(ndimage.convolve(sharp, psf)[16:-16, 16:-16], noise, i)
-            rows.append(compared(f"{kind}, {noise}, {i}", y, sharp[16:-16, 16:-16], psf))
+            y = add_noise(
+                middle(signal.fftconvolve(sharp, psf, "same")).astype(np.float32), noise, i
+            )
+            rows.append(compared(f"{kind}, {noise}, {i}", y, middle(sharp), psf, options.weights))
         gains = {key: [row[key] - row["input"] for row in rows] for key in ("blind", "true")}
         silent = [gain for gain, row in zip(gains["blind"], rows, strict=True) if not row["warned"]]
         found[f"noise {noise}"] = {
@@ -132,26 +142,27 @@ def sharp(options: Namespace) -> Row:
     """No blur at all, under the two noises in turn."""
     rows = []
     for i, image in enumerate(photographs(options)):
-        y = add_noise(image, NOISES[i % 2], i)
-        x, row = solved(y, mfoe.estimate_psf)
+        y = add_noise(middle(image), NOISES[i % 2], i)
+        x, row = solved(y, mfoe.estimate_psf, options.weights)
         rows.append(row | {"change": float(np.std(x - y)) / NOISES[i % 2]})
         print(f"  sharp, {i}: {rows[-1]}", flush=True)
     totals = {key: sum(row[key] for row in rows) for key in ("point", "warned")}
-    return totals | {"largest change over the noise": max(row["change"] for row in rows)}
+    return totals | {"changes over the noise": sorted(row["change"] for row in rows)}
 
 
 def turning(options: Namespace) -> Row:
     """A small shake that also turns the camera by 2 degrees, with one PSF and with 7x7."""
     rows, times = [], np.linspace(-1, 1, 25)
     for i, image in enumerate(photographs(options)[::6]):
-        middle, frames = (np.array(image.shape) - 1) / 2, []
+        centre, frames = (np.array(image.shape) - 1) / 2, []
         for t in times:
             cos, sin = math.cos(math.radians(t)), math.sin(math.radians(t))
             turn, move = np.array([[cos, -sin], [sin, cos]]), np.roll([3 * t**2 - 1, 2 * t], i)
-            offset = middle - turn @ middle + move
+            offset = centre - turn @ centre + move
             frames.append(ndimage.affine_transform(image, turn, offset, mode="mirror"))
         y = add_noise(np.mean(frames, axis=0), NOISES[0], i)
-        rows.append(compared(f"turning, {i}", y, image, partial(mfoe.estimate_psf, grid=7)))
+        grid = partial(mfoe.estimate_psf, grid=7)
+        rows.append(compared(f"turning, {i}", y, image, grid, options.weights))
     found = dict(zip(("input", "one PSF", "grid"), means(rows).values(), strict=True))
     return found | {"least gain of the grid": min(row["true"] - row["blind"] for row in rows)}
 
@@ -163,7 +174,7 @@ def large(options: Namespace) -> Row:
     image = mosaic[:3000, :4000]
     y = add_noise(Blur(shake(31, 0), image.shape).forward(image), NOISES[0], 0)
     estimating, psf = clocked(lambda: mfoe.estimate_psf(y))
-    x, row = solved(y[:1000, :1000], psf)
+    x, row = solved(y[:1000, :1000], psf, options.weights)
     gain = at_best_shift(x, image[:1000, :1000]) - at_best_shift(
         y[:1000, :1000], image[:1000, :1000]
     )
