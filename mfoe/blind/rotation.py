@@ -30,9 +30,10 @@ COARSEST = 100  # pixels on the shorter side
 LAST = search.Fit(3, (0.2, 0.1), search.LAST_JUDGE.scene, 16)
 TEXTURED = replace(search.SMOOTH, scene=search.JUDGE.scene), LAST
 SMOOTH = replace(search.SMOOTH, sparsity=4), replace(LAST, sparsity=7)
-# What the scene lends to all places alike gathers in one turn. So the last fit starts from times
+# What the scene lends to all places alike gathers in one turn. So the last fits start from times
 # that are made nearly even, down to this share of the longest. That gained 1.2 dB on a texture.
 BRIEF, EVEN = 0.15, search.Fit(4, (0.12, 0.06), Scene(0, 0.2), 16, momentum=0.75)
+THIN = replace(EVEN, sparsity=10, scene=Scene(0, 0.28))
 PROJECTIONS = 80
 
 
@@ -47,9 +48,11 @@ def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) ->
             return kernels.enlarged(found, 1 / scale)
         found = kernels.enlarged(found, search.STEP)
     found = kernels.joined(_refined(picture, found, fits[1], size), SPECK)
-    times = found.sum(axis=(1, 2), keepdims=True)
-    found = _refined(picture, found / (times + BRIEF * times.max()), EVEN, size)
-    return kernels.centred(kernels.joined(found, SPECK), 0)
+    for fit in EVEN, THIN:
+        times = found.sum(axis=(1, 2), keepdims=True)
+        found = _refined(picture, found / (times + BRIEF * times.max()), fit, size)
+        found = kernels.joined(found, SPECK)
+    return kernels.centred(found, 0)
 
 
 def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
