@@ -108,6 +108,7 @@ def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
     arguments.add_argument("--validation", action="store_true", help="use validation images")
+    arguments.set_defaults(weights="bsd.npz")  # with which the rule was chosen
     options = arguments.parse_args()
     weights, data = mfoe.Weights.load(options.weights), options.data
     cases = validation_cases(data) if options.validation else test_cases(data)

@@ -153,7 +153,7 @@ def sharp(options: Namespace) -> Row:
 def turning(options: Namespace) -> Row:
     """A small shake that also turns the camera by 2 degrees, with one PSF and with 7x7."""
     rows, times = [], np.linspace(-1, 1, 25)
-    for i, image in enumerate(photographs(options)[::6]):
+    for i, image in enumerate(photographs(options)[::2]):
         centre, frames = (np.array(image.shape) - 1) / 2, []
         for t in times:
             cos, sin = math.cos(math.radians(t)), math.sin(math.radians(t))

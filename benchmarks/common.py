@@ -21,6 +21,7 @@ from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate
+from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.stacks.axes import Stack
 
 RESULTS = Path(__file__).parent / "results"
@@ -40,9 +41,14 @@ def base_parser(description: str | None, data: bool = True) -> argparse.Argument
 def parser(description: str | None, data: bool = True) -> argparse.ArgumentParser:
     """Return a `base_parser` with ``--weights`` and ``--out``."""
     options = base_parser(description, data)
-    options.add_argument("--weights", default="bsd.npz")
+    options.add_argument("--weights", default=GREY_WEIGHTS)
     options.add_argument("--out", type=Path, help="default: a file in benchmarks/results")
     return options
+
+
+def given_weights(options: argparse.Namespace) -> str | None:
+    """Return what a solve is given as its weights, which is nothing unless others are named."""
+    return None if options.weights == GREY_WEIGHTS else str(options.weights)
 
 
 def digest(weights: mfoe.Weights) -> str:

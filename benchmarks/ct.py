@@ -14,7 +14,15 @@ import numpy as np
 
 import mfoe
 from benchmarks import ellipsoids, settings
-from benchmarks.common import RESULTS, clocked, parser, psnr, read_images, write_results
+from benchmarks.common import (
+    RESULTS,
+    clocked,
+    given_weights,
+    parser,
+    psnr,
+    read_images,
+    write_results,
+)
 from mfoe import files
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
@@ -47,7 +55,7 @@ def counts(options: Any) -> dict[str, Any]:
             y, noise = line_integrals(raw, np.full(256, 3.7 * photons), return_noise=True)
             levels = None, float(np.sqrt(np.mean(noise**2))), noise
             found = [op.fbp(y, "hann")]
-            found += [mfoe.solve(y, op, options.weights, noise=n) for n in levels]
+            found += [mfoe.solve(y, op, given_weights(options), noise=n) for n in levels]
             scores.append([psnr(x / scale, binned(image, 2)) for x in found])
         names = "fbp", "white, estimated", "white, at the rays' mean variance", "weighed"
         rows[f"{photons:.0f} photons, depth {depth:g}"] = dict(
@@ -171,7 +179,7 @@ def _walnut(options: Any, binning: int) -> dict[str, Any]:
 
     score("fdk", partial(op.fbp, y))
     score("fdk, hann", partial(op.fbp, y, "hann"))
-    score("mfoe", partial(mfoe.solve, y, op, options.weights))
+    score("mfoe", partial(mfoe.solve, y, op, given_weights(options)))
     # TV's weight is chosen for each reference by its score, in factors of 2, which favours it.
     scores: dict[float, dict[str, float]] = {}
     untried, start = [options.tv], op.start(y)

@@ -79,7 +79,6 @@ def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
-    arguments.set_defaults(weights=WEIGHTS["guided"])
     options = arguments.parse_args()
     WEIGHTS["guided"] = options.weights
     run_parts("guided", PARTS, options, options.data)

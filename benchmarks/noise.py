@@ -14,7 +14,6 @@ import mfoe
 from benchmarks import settings
 from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from mfoe._util.arrays import Host
-from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.noise.models import White
 from mfoe.operators import Blur
 
@@ -99,7 +98,6 @@ def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__)
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
-    arguments.set_defaults(weights=GREY_WEIGHTS)
     options = arguments.parse_args()
     run_parts("noise", PARTS, options, options.data)
 

@@ -19,10 +19,17 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import measured
-from benchmarks.common import RESULTS, parser, psnr, read_images, saved_results, write_results
+from benchmarks.common import (
+    RESULTS,
+    given_weights,
+    parser,
+    psnr,
+    read_images,
+    saved_results,
+    write_results,
+)
 from mfoe import files
 from mfoe._util.arrays import Host
-from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.operators import Blur, FanBeam
 
 SOFT_TISSUE = -160, 240  # in HU
@@ -227,9 +234,8 @@ def main() -> None:
     arguments.add_argument(
         "--columns", nargs="+", choices=columns, default=columns, help="likewise"
     )
-    arguments.set_defaults(weights=GREY_WEIGHTS)
     options, started = arguments.parse_args(), time.process_time()
-    options.given = None if options.weights == GREY_WEIGHTS else options.weights
+    options.given = given_weights(options)
     options.only = options.only or list(KINDS)
     results = saved_results(f"real-{options.half}", options)
     for kind in options.only:

@@ -176,6 +176,7 @@ def main() -> None:
     """Run the benchmark."""
     arguments = parser(__doc__, data=False)
     arguments.add_argument("--quick", action="store_true", help="only the kernel and our own solve")
+    arguments.set_defaults(weights="bsd.npz")
     options = arguments.parse_args()
     weights = mfoe.Weights.load(options.weights)
     clean = data.camera()[60:381, 15:496] / np.float32(255)

@@ -1,7 +1,7 @@
 """One image: estimate, solve, check. Nothing else decides to solve again."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mfoe import flux
@@ -115,6 +115,12 @@ def _again(request: Request, measurements: Measurements) -> _Attempt:
     return _Attempt(settings, passes.solve(_job(request, settings)))
 
 
+def _unguided(request: Request, settings: Settings) -> _Attempt:
+    problem = replace(settings.problem, weights=settings.problem.weights._unguided)
+    settings = replace(settings, problem=problem)
+    return _Attempt(settings, passes.solve(_job(request, settings)))
+
+
 def _can_check(attempt: _Attempt, given: Options) -> bool:
     """A solve that the user cut short leaves a residual that says nothing."""
     cut_short = (given.max_iter and not attempt.solution.converged) or (given.tol or 0) > LOOSE
@@ -126,6 +132,11 @@ def _checked(request: Request, attempt: _Attempt) -> _Attempt:
     op = attempt.settings.problem.op
     if op is None or request.options.outliers is False:
         return attempt
+    if attempt.settings.problem.guided and attempt.check.spikes() is not None:
+        # A guide can leave spikes of its own, by dimming a very bright point.
+        unguided = _unguided(request, attempt.settings)
+        if unguided.check.spikes() is None:
+            return unguided
     attempt = _reject_outliers(request, attempt)
     # An operator that could not be screened may fit even a huge spike, with a wild image.
     if op.measurement_kind() is None and attempt.check.complaint():

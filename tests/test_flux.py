@@ -21,13 +21,13 @@ def light(x):
 
 
 def test_faint_stars_lose_light_with_a_hint_and_keep_it_on_request(rng):
-    y = stars(250, rng)
+    y = stars(200, rng)
     with pytest.warns(RuntimeWarning, match="faint points.*keep_flux=True") as said:
         usual = mfoe.solve(y)
     assert said[0].filename == __file__
     np.testing.assert_array_equal(mfoe.solve(y, keep_flux=False), usual)
     kept = mfoe.solve(y, keep_flux=True)
-    assert light(usual) < 0.9 * 250 < light(kept) < 1.1 * 250
+    assert light(usual) < 0.9 * 200 < light(kept) < 1.1 * 200
     assert kept.sum() == pytest.approx(y.sum(), rel=1e-6)
     assert kept[SKY].std() < y[SKY].std() / 2
 

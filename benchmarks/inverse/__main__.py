@@ -12,12 +12,11 @@ import numpy as np
 
 import mfoe
 from benchmarks import settings
-from benchmarks.common import clocked, parser, run_parts, timed
+from benchmarks.common import clocked, given_weights, parser, run_parts, timed
 from benchmarks.inverse import cases
 from benchmarks.inverse.cases import Case
 from benchmarks.inverse.peers import PEERS, summary
 from mfoe._util.arrays import Host
-from mfoe.estimate.weights import GREY_WEIGHTS
 
 WEIGHTS = {"unguided": "bsd.npz", "default": None}
 
@@ -113,14 +112,13 @@ def main() -> None:
     arguments.add_argument("--split", choices=("test", "val"), default="test")
     arguments.add_argument("--only", nargs="*", choices=PARTS, help="keep the other parts' results")
     arguments.add_argument("--problems", nargs="+", choices=cases.NAMES, default=cases.NAMES)
-    arguments.set_defaults(weights=GREY_WEIGHTS)
     options = arguments.parse_args()
     whole = (
         not options.side and options.split == "test" and len(options.problems) == len(cases.NAMES)
     )
     if not (whole or options.out):
         arguments.error("a partial run would replace the committed results; pass --out")
-    WEIGHTS["default"] = None if options.weights == GREY_WEIGHTS else options.weights
+    WEIGHTS["default"] = given_weights(options)
     warnings.simplefilter("ignore", mfoe.ConvergenceWarning)
     mfoe.set_num_threads(1)
     # Imports and the filters' spectra are paid for once in a process, so they are left out.

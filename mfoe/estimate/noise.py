@@ -102,14 +102,18 @@ def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> N
     for c, part in enumerate(reading.channels(count) if reading else [None] * count):
         one = replace(problem, y=y[c : c + 1, ...])
         model = None if part is None else diagnosis.simplest(part, one.y, op is None)
-        if model is None or (isinstance(model, White) and op is not None):
-            # An operator knows better where y holds nothing but white noise.
+        if model is None or (isinstance(model, White) and _blurs(op)):
+            # A blur knows better where y holds nothing but white noise.
             model = White(_white_level(one, options))
         elif isinstance(model, White) and problem.ndim == 3:
             model = White(across_slices(_real_planes(one.y), model.level))
         each.append(model)
     model = diagnosis.for_channels(each, y, joint)
     return model if joint or problem.weights.channels == 1 else Stains(model)
+
+
+def _blurs(op: Operator | None) -> bool:
+    return op is not None and ((psf := op.impulse_response()) is None or (psf != 0).sum() > 1)
 
 
 def _named(problem: Problem, options: Options) -> NoiseModel:

@@ -9,8 +9,8 @@ from benchmarks.paper.tables import TABLES, columns
 from mfoe.model.weights import shipped_names
 
 SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
-# These score models trained for the purpose, a rival, and the projector alone.
-WITHOUT_SHIPPED_WEIGHTS = {"ablations", "microscopy-bm3d", "projector"}
+# These score models trained for the purpose, and the projector alone.
+WITHOUT_SHIPPED_WEIGHTS = {"ablations", "projector"}
 FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIPPED_WEIGHTS]
 
 
@@ -18,13 +18,13 @@ FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIP
 def test_committed_results_are_those_of_the_shipped_weights(path):
     results = json.loads(path.read_text())
     if not path.stem.startswith("paper-"):
-        others = {"guided": "bsd-guided.npz", "raw": "bsd-color.npz"}
-        assert results["weights"] == SHIPPED[others.get(path.stem, "bsd.npz")]
+        others = {"automatic": "bsd.npz", "speed": "bsd.npz", "raw": "bsd-color.npz"}
+        assert results["weights"] == SHIPPED[others.get(path.stem, "general.npz")]
         return
-    base = "bsd-color" if path.stem == "paper-color" else "bsd"
+    suffix = "-color.npz" if path.stem == "paper-color" else ".npz"
     expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"]}
-    expected |= dict.fromkeys(report.FIRST[3:5], SHIPPED[f"{base}.npz"])
-    expected |= dict.fromkeys(report.FIRST[5:], SHIPPED[f"{base}-guided.npz"])
+    expected |= dict.fromkeys(report.FIRST[3:5], SHIPPED[f"bsd{suffix}"])
+    expected |= dict.fromkeys(report.FIRST[5:], SHIPPED[f"general{suffix}"])
     for cells in results.values():
         assert cells.keys() & expected.keys()
         for name in cells.keys() & expected.keys():

@@ -169,3 +169,10 @@ def test_a_grid_has_each_side_s_own_blur(sharp):
 def test_bad_input_is_refused_with_a_remedy(y, options, message):
     with pytest.raises(ValueError, match=message):
         mfoe.estimate_psf(y, **options)
+
+
+@pytest.mark.parametrize("psf", [[[1.0]], np.pad([[2.0]], 2)])
+def test_under_a_point_the_noise_is_that_of_denoising(psf, rng):
+    y = rng.normal(skimage.data.camera()[330:426, 300:396] / 255, 0.02)
+    level = mfoe.estimate_noise(y, Blur(psf, y.shape))
+    assert level == pytest.approx(mfoe.estimate_noise(y), rel=1e-3)

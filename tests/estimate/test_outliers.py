@@ -74,7 +74,9 @@ def test_stars_are_signal(width, rng):
     sky[8::16, 8::16] += np.geomspace(100, 1e5, 9).reshape(3, 3)
     y = rng.poisson(op.forward(sky)).astype("f4")
     with warnings.catch_warnings(action="ignore", category=mfoe.ConvergenceWarning):
-        assert mfoe.minimize(y, op).outliers == 0
+        result = mfoe.minimize(y, op)
+    assert result.outliers == 0
+    assert (result.x[36:45, 36:45] - 20).sum() == pytest.approx(1e5, rel=0.1)
 
 
 def test_a_wire_is_signal_even_in_few_views(rng):

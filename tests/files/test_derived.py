@@ -129,7 +129,7 @@ def test_a_scaled_nifti_takes_the_type_that_is_asked_for(command, volume, option
     source = nibabel.Nifti1Image(volume.T, np.eye(4))
     source.header.set_slope_inter(0.25, 100)
     nibabel.save(source, "a.nii")
-    command(f"denoise a.nii b.nii {QUICK} {option}")
+    command(f"denoise a.nii b.nii {QUICK} --noise 5 {option}")
     result = nibabel.load("b.nii")
     assert (result.get_data_dtype(), result.dataobj.slope) == (stored, slope)
     assert result.get_fdata().mean() == pytest.approx(350, abs=2)

@@ -82,5 +82,6 @@ def test_unrelated_channels_never_share_a_level(op, photo, rng, psnr):
 def test_a_noisier_colour_is_trusted_less(rng, psnr):
     clean = skimage.data.astronaut()[60:192:2, 160:292:2] / np.float32(255)
     y = (clean + rng.normal(0, [0.03, 0.03, 0.15], clean.shape)).astype("f4")
-    found, pooled = (mfoe.solve(y, noise=noise, channel_axis=-1) for noise in (None, "white"))
-    assert psnr(found, clean) > psnr(pooled, clean) + 3
+    with pytest.warns(mfoe.FitWarning, match="still seems to hold noise"):
+        pooled = mfoe.solve(y, noise="white", channel_axis=-1)
+    assert psnr(mfoe.solve(y, channel_axis=-1), clean) > psnr(pooled, clean) + 3

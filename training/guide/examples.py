@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import convolve, gaussian_filter, zoom
+from scipy.ndimage import convolve, gaussian_filter, grey_closing, zoom
 
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, rule
@@ -20,12 +20,16 @@ from training.guide.operators import Simulated
 from training.guide.shots import diagnosed, recoloured
 from training.photographs import BORDER, band_level, photograph
 from training.recipe import Recipe
+from training.simulation import scenes
 from training.volumes import draw_cube
 
 CORRELATED, ANY_LEVEL = 0.12, 0.1  # the shares of denoising examples; the rest lie around 0.1
 # For a guide that takes any noise, the shares of examples: that are diagnosed shots, whose pilot is
 # a solve's and not the starter's, that are recoloured, and whose operator or noise is inexact.
 SHOTS, SOLVED, RECOLOURED, INEXACT = 0.35, 0.08, 0.25, 0.3
+# Under an operator, also those of any simulated scene, and those whose noise is overestimated.
+ANY_SCENE, OVERESTIMATED = 0.15, 0.15
+WIDE_HOLE = 8  # pixels
 FIRST_PATCHES, MOST_PATCHES = 64, 1600  # in the pool
 PILOT_ITERATIONS = 80
 OVER_OWN = 2.5  # the least noise that is added to a volume, over what it seems to have
@@ -95,6 +99,8 @@ class Pool:
         if not isinstance(op, Simulated):
             return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
         data_gradient = op.adjoint(y - op.forward(pilot)) / parameters.lam
+        if self.any_noise:  # the error inside a wide hole would outweigh that beside it
+            clean = np.where(grey_closing(op.mask, WIDE_HOLE, mode="wrap") > 0, clean, pilot)
         return Example(clean, y, pilot, data_gradient, op.mask[None], op.gains[None], *numbers)
 
     def _pilot(self, problem: Problem, parameters: Parameters, rng: Generator) -> Host:
@@ -115,6 +121,8 @@ class Pool:
                 image = recoloured(image, rng)
             if self.task == "denoising":
                 return _noisy(self.weights, image, 2 * side, rng, not self.any_noise)
+            if self.any_noise and len(image) == 1 and rng.random() < ANY_SCENE:
+                image = scenes.scene([image], (side, side), rng)[None]
             clean, problem, parameters = degraded(self.weights, image, side, rng, self.any_noise)
             if clean.std() > 0.03:  # scans have blank corners
                 break
@@ -133,6 +141,8 @@ def degraded(
         clean = np.stack([zoom(plane, side / seen, order=3, mode="mirror") for plane in clean])
     op = Simulated.at_random(side, len(image) > 1, rng, any_noise)
     noise = _errors(clean, rng) if inexact else rng.standard_normal(clean.shape, np.float32)
+    if any_noise and rng.random() < OVERESTIMATED:
+        noise *= rng.uniform(0.15, 0.8)
     problem = Problem(op.forward(clean) + op.noise * op.mask * noise, op, weights)
     parameters = rule(problem, op.noise, SIGMA * rng.lognormal(0, 0.2), 1.0)
     return clean, problem, replace(parameters, lam=float(parameters.lam * rng.lognormal(0, 0.12)))

@@ -13,9 +13,10 @@ from numpy.random import Generator
 from mfoe._util.arrays import Array, Host, like
 from mfoe.operators import Mask, Operator
 from mfoe.operators.fourier import half_spectra, radii, real_images
-from training.simulation.scenes import log_uniform
+from training.simulation.scenes import log_uniform, smooth_field
 
 SCENE = 1.3e-4  # a photograph's power spectrum is about this over the squared frequency
+PADDED = 0.25  # the share of pictures of which a large part is not measured
 
 
 def filtered(x: Array, gains: Array) -> Array:
@@ -40,9 +41,13 @@ class Simulated(Operator):
         """Draw a kind of operator, and then one of that kind. `more` widens the choice."""
         kinds = {**(MORE_PICTURES if more else PICTURES), **({} if colour else SCANS)}
         shares = np.array(list(kinds.values()))
-        gains, mask = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())](side, rng)
+        kind = list(kinds)[rng.choice(len(kinds), p=shares / shares.sum())]
+        gains, mask = kind(side, rng)
         noise = log_uniform(rng, 0.004 if more else 0.006, 0.045) / float(gains.max())
         mask = np.ones((side, side)) if mask is None else mask
+        if more and kind not in SCANS and rng.random() < PADDED:
+            field = smooth_field((side, side), rng)
+            mask = mask * (field < np.quantile(field, rng.uniform(0.55, 0.9)))
         return cls((gains / gains.max()).astype(np.float32), mask.astype(np.float32), noise)
 
     def forward(self, x: Array) -> Array:
