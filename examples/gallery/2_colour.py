@@ -17,7 +17,7 @@ y = (clean + np.random.default_rng(0).normal(0, 25, clean.shape)).astype(np.floa
 
 images = {
     "noisy": y,
-    "grey weights": mfoe.solve(y, weights="bsd.npz", channel_axis=-1),
+    "grey weights": mfoe.solve(y, weights="general.npz", channel_axis=-1),
     "default": mfoe.solve(y, channel_axis=-1),
 }
 mfoe.plot.compare(images, clean, zoom=np.s_[40:104, 44:108]).savefig("colour.png")

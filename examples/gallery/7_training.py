@@ -30,5 +30,9 @@ with tempfile.TemporaryDirectory() as folder:
 
 clean = wall[320:448, 192:320]
 y = clean + np.random.default_rng(0).normal(0, 25, clean.shape)
-images = {"noisy": y, "bsd.npz": mfoe.solve(y), "fine-tuned": mfoe.solve(y, weights=weights)}
+images = {
+    "noisy": y,
+    "bsd.npz": mfoe.solve(y, weights="bsd.npz"),
+    "fine-tuned": mfoe.solve(y, weights=weights),
+}
 mfoe.plot.compare(images, clean).savefig("training.png")
