@@ -4,6 +4,7 @@ import itertools
 import math
 
 from mfoe._util.arrays import Array, Host
+from mfoe.model.guide import MULTIPLE
 from mfoe.operators import Operator
 from mfoe.operators.tiling import Margins, Tiling
 from mfoe.solvers.tiled import OVERLAP
@@ -29,8 +30,9 @@ def tiling(op: Operator | None, ndim: int) -> Tiling:
 
 def overlap(op: Operator | None, ndim: int) -> tuple[int, ...]:
     """Return how far a tile must see beyond the part of it that is kept, along each axis."""
-    least = OVERLAP if ndim == 2 else VOLUME_OVERLAP
-    return tuple(least + reach for reach in tiling(op, ndim).reach)
+    # In whole blocks of the guide, which then predicts in a tile what it would in the image.
+    least, block = (OVERLAP, MULTIPLE) if ndim == 2 else (VOLUME_OVERLAP, 1)
+    return tuple(block * math.ceil((least + reach) / block) for reach in tiling(op, ndim).reach)
 
 
 def largest(ndim: int) -> int:

@@ -29,9 +29,9 @@ def agreement(found, truth, where):
     return np.abs(np.sum(found.conj() * truth, axis=0))[where].min()
 
 
-def restored(kspace, coils=None):
+def restored(kspace, coils=None, weights=None):
     y, op = (coils or Coils()).problem(kspace)
-    return combined(mfoe.solve(y, op, tol=2e-4), op, False)
+    return combined(mfoe.solve(y, op, weights, tol=2e-4), op, False)
 
 
 def test_maps_of_a_volume_are_the_true_ones():
@@ -54,8 +54,9 @@ def test_a_folded_head_gets_two_sets_and_no_ghost(rng):
     folded[..., :10] += wide[..., 38:]
     kspace, truth = scan(rng, folded, columns(28)), np.linalg.norm(folded, axis=0)
     assert estimate_maps(kspace, sets=2).shape == (2, 6, SIDE, 28)
-    chosen, one = (error(restored(kspace, Coils(sets=sets)), truth) for sets in (None, 1))
-    assert chosen < min(0.04, one / 2)
+    # The guide hides some of the ghost that one set leaves.
+    one = error(restored(kspace, Coils(sets=1), "bsd.npz"), truth)
+    assert error(restored(kspace), truth) < min(0.04, one / 2)
 
 
 @pytest.mark.parametrize("noise", [0.002, 0.05])
