@@ -1,7 +1,7 @@
 """A PSF for each cell of a grid, where the blur varies across the frame.
 
-The evidence chooses among one PSF for all, a shake that turns the camera, and PSFs that each come
-from their own part of the picture, as soft corners need.
+The evidence chooses among one PSF for all, a shake that turns the camera, as free poses or along a
+smooth path, and PSFs that each come from their own part of the picture, as soft corners need.
 """
 
 from dataclasses import replace
@@ -9,8 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.blind import kernels, rotation
+from mfoe.blind import kernels, rotation, trajectory
 from mfoe.blind.picture import WINDOW, Picture, middles
+from mfoe.blind.prior import Scene
 from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, search
 from mfoe.blind.verdict import confirmed
 from mfoe.operators.blend import tents
@@ -18,7 +19,7 @@ from mfoe.operators.blend import tents
 MOST_OWN = 3  # along a side. A finer grid is interpolated, as small parts tell too little
 LEAST_PART = 96  # pixels a side. Larger cells do not overlap, since a neighbour's blur misleads
 # A softer scene explains a small blur by itself, and so can prefer a point even to the true grid.
-JUDGE = replace(LAST_JUDGE, scene=rotation.EVEN.scene)
+JUDGE = replace(LAST_JUDGE, scene=Scene(0, 0.2))
 
 
 def local_psfs(
@@ -33,10 +34,11 @@ def local_psfs(
     places, distinct = middles(cells, frame), list({id(psf): psf for psf in own}.values())
     # Each rival's PSFs, and what it had to fit for them.
     rivals = [(np.tile(fallback, (*cells, 1, 1)), [fallback]), (blended, distinct)]
-    for fits in rotation.TEXTURED, rotation.SMOOTH:
-        poses = rotation.poses(picture, size, fits)
-        turned = rotation.psfs_at(poses, places, frame)
-        rivals.append((turned.reshape(*cells, *turned.shape[1:]), [poses]))
+    poses = [rotation.poses(picture, size, fits) for fits in (rotation.TEXTURED, rotation.SMOOTH)]
+    turned = [(rotation.psfs_at(one, places, frame), [one]) for one in poses]
+    along = trajectory.psfs_at(trajectory.best_path(picture, poses), places, frame)
+    for psfs, fitted in [*turned, (along, [along[len(along) // 2]])]:
+        rivals.append((psfs.reshape(*cells, *psfs.shape[1:]), fitted))
 
     totals, pixels = np.zeros(len(rivals)), 0
     half = np.minimum(np.divide(frame, cells), 2 * WINDOW) / 2

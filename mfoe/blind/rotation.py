@@ -18,7 +18,6 @@ from mfoe._util.arrays import Host
 from mfoe.blind import kernels, search
 from mfoe.blind.picture import Picture, contrast, middles
 from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparseness
-from mfoe.blind.prior import Scene
 from mfoe.blind.verdict import SPECK
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
@@ -30,10 +29,6 @@ COARSEST = 100  # pixels on the shorter side
 LAST = search.Fit(3, (0.2, 0.1), search.LAST_JUDGE.scene, 16)
 TEXTURED = replace(search.SMOOTH, scene=search.JUDGE.scene), LAST
 SMOOTH = replace(search.SMOOTH, sparsity=4), replace(LAST, sparsity=7)
-# What the scene lends to all places alike gathers in one turn. So the last fits start from times
-# that are made nearly even, down to this share of the longest. That gained 1.2 dB on a texture.
-BRIEF, EVEN = 0.15, search.Fit(4, (0.12, 0.06), Scene(0, 0.2), 16, momentum=0.75)
-THIN = replace(EVEN, sparsity=10, scene=Scene(0, 0.28))
 PROJECTIONS = 80
 
 
@@ -47,12 +42,7 @@ def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) ->
         if max(found.shape) > search.WIDEST / 2:
             return kernels.enlarged(found, 1 / scale)
         found = kernels.enlarged(found, search.STEP)
-    found = kernels.joined(_refined(picture, found, fits[1], size), SPECK)
-    for fit in EVEN, THIN:
-        times = found.sum(axis=(1, 2), keepdims=True)
-        found = _refined(picture, found / (times + BRIEF * times.max()), fit, size)
-        found = kernels.joined(found, SPECK)
-    return kernels.centred(found, 0)
+    return kernels.centred(kernels.joined(_refined(picture, found, fits[1], size), SPECK), 0)
 
 
 def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
@@ -61,14 +51,26 @@ def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
     return _Projection(found.shape, turns, places, frame).psfs(found)
 
 
+def arms(places: Host, frame: Sequence[int]) -> Host:
+    """Return how far places move down and across, under the turn that moves a corner by a pixel."""
+    return np.asarray((places - np.divide(frame, 2))[:, ::-1] * [2, -2] / math.hypot(*frame))
+
+
+def windows(picture: Picture) -> tuple[Host, list[Picture]]:
+    """Return the places that are read, and the part of the picture around each."""
+    frame, side = picture.values.shape, max(math.sqrt(picture.values.size / WINDOWS), 48)
+    cells = [max(round(n / side), 2) for n in frame]
+    places, half = middles(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
+    return places, [picture.around(place, half) for place in places]
+
+
 class _Projection:
     """The linear map from poses to the PSFs of some places, on their half spectra."""
 
     def __init__(
         self, shape: Sequence[int], turns: Host, places: Host, frame: Sequence[int]
     ) -> None:
-        arms = (places - np.divide(frame, 2)) * (2 * TURN / math.hypot(*frame))
-        moves = turns[:, None, None] * arms[:, ::-1] * [1, -1]
+        moves = TURN * turns[:, None, None] * arms(places, frame)
         room = np.ceil(np.abs(moves).max(axis=(0, 1))).astype(int)
         self.shape = tuple((shape[1:] + 2 * room).tolist())
         self.grid = tuple(fast_length(2 * side - 1) for side in self.shape)
@@ -106,13 +108,9 @@ class _Projection:
 
 
 def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
-    found, frame = kernels.centred(found, search.MARGIN - 1, size), picture.values.shape
-    side = max(math.sqrt(picture.values.size / WINDOWS), 48)
-    cells = [max(round(n / side), 2) for n in frame]
-    places, half = middles(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
+    found, (places, parts) = kernels.centred(found, search.MARGIN - 1, size), windows(picture)
     turns = np.arange(len(found)) - len(found) // 2
-    projection = _Projection(found.shape, turns, places, frame)
-    parts = [picture.around(place, half) for place in places]
+    projection = _Projection(found.shape, turns, places, picture.values.shape)
     posteriors = [
         Posterior(part.values[None], part.trust[None], projection.shape, fit.scene)
         for part in parts

@@ -8,7 +8,7 @@ from scipy import ndimage, signal
 
 import mfoe
 from benchmarks.real import at_best_shift
-from mfoe.blind import grid, kernels, rotation, search
+from mfoe.blind import grid, kernels, rotation, search, trajectory
 from mfoe.blind.picture import Picture, blocking, middles
 from mfoe.blind.verdict import confirmed, disputed, varies
 from mfoe.operators import Blur
@@ -142,8 +142,25 @@ def test_poses_follow_a_shake_that_turns():
     assert (
         likeness(psfs[10], np.ones((13, 1))) > 0.85 and likeness(psfs[14], np.ones((3, 1))) > 0.85
     )
+    path = trajectory.best_path(Picture.of(y[None]), [poses])
+    assert path.std(axis=0) == pytest.approx(times.std() * np.array([4.44, 4, 0]), abs=0.5)
+    psfs = trajectory.psfs_at(path, middles((5, 5), y.shape), y.shape)
     x = mfoe.solve(y, Blur(psfs.reshape(5, 5, *psfs.shape[1:]), y.shape))
-    assert at_best_shift(x, sharp) > at_best_shift(y, sharp) + 1
+    assert at_best_shift(x, sharp) > at_best_shift(y, sharp) + 2
+
+
+def test_a_path_s_psfs_blur_as_the_moving_camera_does():
+    sharp = ndimage.gaussian_filter(skimage.data.camera()[80:200, 160:320] / 255, 1)
+    times = np.linspace(-1, 1, trajectory.TIMES)
+    path = np.column_stack([3 * times, 2 * times**2, -times])  # a corner is 100 pixels out
+    frames = [
+        ndimage.shift(ndimage.rotate(sharp, -np.degrees(turn / 100), reshape=False), shift)
+        for turn, *shift in path
+    ]
+    psfs = trajectory.psfs_at(path, middles((8, 8), sharp.shape), sharp.shape)
+    y = Blur(psfs.reshape(8, 8, *psfs.shape[1:]), sharp.shape).forward(sharp)
+    errors = [(image - np.mean(frames, axis=0))[12:-12, 12:-12].std() for image in (y, sharp)]
+    assert errors[0] < 0.1 * errors[1]
 
 
 def test_a_grid_has_each_side_s_own_blur(sharp):
