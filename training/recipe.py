@@ -104,8 +104,8 @@ class Recipe:
             raise ValueError("volumes train on white noise alone; leave out blurred and noise")
         if self.guide != "none" and (self.guide == "volume") != (self.ndim == 3):
             raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
-        if self.noise == "any" and self.guide == "none":
-            raise ValueError("noise = 'any' is for a guide; set guide, or leave out noise")
+        if self.noise == "any" and self.guide == "none" and not self.starter_widths:
+            raise ValueError("noise = 'any' is for a guide or a starter; leave out noise")
         if self.estimator_width and (
             self.estimator_width % 4 or (self.channels, self.ndim, self.guide) != (1, 2, "none")
         ):

@@ -12,11 +12,11 @@ from training.fit import main
 from training.guide.network import Convolutions
 
 
-@pytest.mark.parametrize(("recipe", "channels"), [("starter", 1), ("starter-color", 3)])
+@pytest.mark.parametrize(("recipe", "channels"), [("starter", 1), ("starter-color", 3), ("pilot", 1), ("pilot-color", 3)])
 def test_a_short_run_gives_a_starter_that_denoises(tmp_path, monkeypatch, rng, recipe, channels):
     monkeypatch.chdir(tmp_path)
     Path("images").mkdir()
-    Image.fromarray(skimage.data.astronaut()[60:124, 180:244]).save("images/0.png")
+    Image.fromarray(skimage.data.astronaut()[60:156, 180:276]).save("images/0.png")
     settings = "starter_widths=[16,4,4,16]", "patch=16", "batch=4", "steps=50", "rate=0.02"
     words = [word for setting in settings for word in ("--set", setting)]
     main(["--data", "images", "--out", "s.npz", "--recipe", recipe, *words])

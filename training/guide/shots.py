@@ -13,11 +13,12 @@ from mfoe.estimate.settings import estimate
 from mfoe.model.guide import SIGMAS
 from mfoe.model.weights import Weights
 from mfoe.solvers.problem import Parameters, Problem
-from training.photographs import BORDER, photograph
+from training.photographs import BORDER, band_level, photograph
 from training.simulation import noises
 from training.simulation.scenes import log_uniform
 
 WIDEST_RANGE = 2.0  # of a whole image, over that of a piece
+FAINT = 0.35  # the share of grey shots that get a second, faint noise
 
 
 def diagnosed(
@@ -50,7 +51,25 @@ def _grey(images: Sequence[Host], side: int, rng: Generator) -> tuple[Host, Host
     # A guide that learned to remove hot pixels would remove stars too.
     while np.any((shot := noises.shot(images, (side, side), rng)).offsets):
         pass
-    return shot.clean[None], shot.noisy[None]
+    return shot.clean[None], with_faint_noise(shot, rng)[None]
+
+
+def with_faint_noise(shot: noises.Shot, rng: Generator) -> Host:
+    """Return a square shot, now and then with blotches or lines that a diagnosis can overlook."""
+    if rng.random() >= FAINT:
+        return shot.noisy
+    noise = shot.noise
+    total, power = np.zeros_like(noise), band_level(noise)
+    if rng.random() < 0.6:  # as a colour camera leaves in one channel
+        width = log_uniform(rng, 1.2, 4)
+        blotches = gaussian_filter(rng.standard_normal(noise.shape), width, mode="wrap")
+        total += power * log_uniform(rng, 0.4, 1.6) * blotches
+    if rng.random() < 0.6:
+        lines = gaussian_filter(rng.standard_normal(len(noise)), rng.uniform(0, 1.2))
+        total += (
+            power * log_uniform(rng, 0.06, 0.3) * (lines if rng.random() < 0.3 else lines[:, None])
+        )
+    return np.asarray(shot.noisy + np.where(shot.spoiled, 0, total))
 
 
 def _colour(images: Sequence[Host], side: int, rng: Generator) -> tuple[Host, Host]:
