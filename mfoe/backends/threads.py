@@ -2,6 +2,14 @@
 
 import operator
 import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+
+from mfoe._util.arrays import Array
+
+LEAST_SHARED = 1 << 20  # numbers in an array whose parts are worth threads of their own
 
 _chosen: int | None = None
 
@@ -41,3 +49,13 @@ def get_num_threads() -> int:
     if outermost.isdecimal() and int(outermost) > 0:
         return min(int(outermost), available)
     return available
+
+
+def for_each(function: Callable[[int], None], count: int, array: Array) -> None:
+    """Call `function` for `count` separate parts of an array, on threads if that is worth it."""
+    if not isinstance(array, np.ndarray) or array.size < LEAST_SHARED or get_num_threads() == 1:
+        for number in range(count):
+            function(number)
+        return
+    with ThreadPoolExecutor(get_num_threads()) as pool:
+        list(pool.map(function, range(count)))

@@ -7,6 +7,7 @@ import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe.backends.threads import for_each
 from mfoe.model import guide
 from mfoe.model.weights import Weights
 from mfoe.solvers import pairs
@@ -28,7 +29,8 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
     the gradient of the trained regularizer. Both are flat vectors.
     """
     assert prior.weights.guide is not None
-    if task != "inverse" and prior.weights.channels == 1 and not prior.weights.guide.any_noise:
+    general = prior.weights.guide.any_noise
+    if task != "inverse" and prior.weights.channels == 1 and not general:
         data_gradient = _noisy_all_over(prior, pilot, data_gradient, sigma)
     fields = []
     for planes in prior.families:
@@ -39,8 +41,9 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
         images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, data_gradient)]
         levels = np.repeat(sigma, images[0].shape[0] // len(sigma))
         fields.append(predict(prior.weights, task, images[0], images[1], levels))
-        # A second view gains 0.05 dB on validation images. A volume has three already.
-        if planes.axis is None:
+        # A second view gains 0.05 dB on validation images. A volume has three already. In
+        # denoising it doubles the time, and a wider starter gains as much for far less.
+        if planes.axis is None and not (general and task == "denoising"):
             fields.append(predict(prior.weights, task, images[0].mT, images[1].mT, levels))
     return replace(prior, fields=tuple(fields))
 
@@ -120,8 +123,11 @@ def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int], mod
     fields = guide.logits(backends.select(model).layers(weights.guide.networks[task]), read, blocks)
     fields = namespace(fields).reshape(fields, (-1, groups, members + 1, *blocks))
     largest = like(guide.ceilings(members), fields)
-    for k in range(groups):
+
+    def bound(k: int) -> None:
         fields[:, k, ...] = guide.bounded(fields[:, k, ...], largest)
+
+    for_each(bound, groups, fields)
     return fields
 
 
@@ -148,8 +154,11 @@ def _log_energies(weights: Weights, batches: Sequence[Array], floor: float) -> A
         energies += backend.energies(weights, other)
     powers = 4 * len(batches) * np.sum(weights.filters**2, axis=(2, 3, 4))
     scale = like(floor**-0.5 / (powers[..., None, None] + 1e-12), images)
-    for k in range(scale.shape[0]):
+
+    def compress(k: int) -> None:
         relative = energies[:, k, ...] * scale[k, ...]
         relative += floor**0.5
         energies[:, k, ...] = xp.log(relative) * 0.5
+
+    for_each(compress, scale.shape[0], energies)
     return xp.reshape(energies, (images.shape[0], -1, *energies.shape[3:]))

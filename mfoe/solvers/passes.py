@@ -279,7 +279,7 @@ class _Passes:
 
     def on_guess(self, energy: Energy, start: Start, limit: Host) -> Descent:
         """Denoise in one descent, with the starter's guess as the pilot."""
-        pilot = [started.guess(energy, self.sigma)]
+        pilot = [started.guess(energy, self.sigma, pilot=True)]
         prior = guided(energy.prior, "denoising", pilot[0], energy.y - pilot[0], self.sigma)
         start = pilot.pop if self.job.x0 is None and _is_started(self.job.problem) else start
         return self.run(

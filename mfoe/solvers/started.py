@@ -25,11 +25,11 @@ def applies(problem: Problem) -> bool:
     return plain and problem.weights.channels in starter.FILES
 
 
-def guess(energy: Energy, sigma: Host) -> Array:
-    """Return the starter's guess for each row."""
+def guess(energy: Energy, sigma: Host, pilot: bool = False) -> Array:
+    """Return the starter's guess for each row, or the wider one's if it is to be a `pilot`."""
     images = energy.prior.arrays(energy.y)
     levels = np.repeat(sigma, images.shape[0] // len(sigma))
-    found = starter.shipped(images.shape[1])(images, levels, backends.select(images).layers)
+    found = starter.shipped(images.shape[1], pilot)(images, levels, backends.select(images).layers)
     return namespace(found).reshape(found, energy.y.shape)
 
 

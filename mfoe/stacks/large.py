@@ -29,7 +29,7 @@ def tile_side(problem: Problem) -> int | None:
     parts = 2 if y.dtype.kind == "c" and (op is None or op.complex_image) else 1
     image = len(y) * pixels * parts * np.finfo(y.dtype).bits // 8
     groups, members, channels = problem.weights.filters.shape[:3]
-    # An image has two sets of a guide's fields and a volume three, with a quarter of the pixels.
+    # An image has up to two sets of a guide's fields and a volume three, at half the side.
     fields = problem.ndim * groups * (members + 1) / (4 * channels)
     fields *= {None: 0, "volume": 1 / 8}.get(problem.guided, 1)  # in bytes, for pairs of planes
     needed = (IMAGES + fields) * image + MEASUREMENTS * y.nbytes

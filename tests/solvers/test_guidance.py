@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mfoe
+from mfoe.backends import threads
 from mfoe.model import guide
 from mfoe.model.filters import squared_norm
 from mfoe.noise.correlated import Correlated
@@ -155,6 +156,14 @@ def test_bands_do_not_change_the_fields(random_weights, with_guide, rng, monkeyp
     monkeypatch.setattr(guide, "BAND", 1)
     assert whole.shape == (3, 3, 5, 10, 14)
     np.testing.assert_allclose(predict(*arguments), whole, rtol=1e-10)
+
+
+def test_threads_do_not_change_the_fields(random_weights, with_guide, rng, monkeypatch):
+    arguments = with_guide(random_weights()), "inverse", *rng.random((2, 1, 1, 19, 27)), np.ones(1)
+    alone = predict(*arguments)
+    monkeypatch.setattr(threads, "LEAST_SHARED", 1)
+    monkeypatch.setattr(threads, "_chosen", 3)
+    np.testing.assert_array_equal(predict(*arguments), alone)
 
 
 def test_a_misplaced_pilot_is_named(random_weights, with_guide):

@@ -24,7 +24,7 @@ def noisy(photo, rng):
 def test_the_default_ends_at_a_stationary_point_of_one_explicit_energy(noisy, lam):
     result = mfoe.minimize(noisy, lam=lam, tol=1e-7, **GIVEN)
     sigma, y, x = np.array([0.08]), noisy.reshape(1, -1), result.x.reshape(1, -1)
-    pilot = starter.shipped(1)(noisy[None, None], sigma).reshape(1, -1)
+    pilot = starter.shipped(1, pilot=True)(noisy[None, None], sigma).reshape(1, -1)
     plain = Prior.at(mfoe.Weights.load("general.npz"), (1, *noisy.shape), sigma, lam)
     value, gradient = guided(plain, "denoising", pilot, y - pilot, sigma).value_and_grad(x)
     assert abs(x - y + gradient).max() < 1e-3

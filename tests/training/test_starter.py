@@ -12,7 +12,9 @@ from training.fit import main
 from training.guide.network import Convolutions
 
 
-@pytest.mark.parametrize(("recipe", "channels"), [("starter", 1), ("starter-color", 3), ("pilot", 1), ("pilot-color", 3)])
+@pytest.mark.parametrize(
+    ("recipe", "channels"), [("starter", 1), ("starter-color", 3), ("pilot", 1), ("pilot-color", 3)]
+)
 def test_a_short_run_gives_a_starter_that_denoises(tmp_path, monkeypatch, rng, recipe, channels):
     monkeypatch.chdir(tmp_path)
     Path("images").mkdir()

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy.ndimage import convolve, gaussian_filter, grey_closing, zoom
 
+from mfoe import backends
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, rule
 from mfoe.model import starter
@@ -106,7 +107,8 @@ class Pool:
     def _pilot(self, problem: Problem, parameters: Parameters, rng: Generator) -> Host:
         started = self.any_noise and self.task == "denoising" and len(problem.y) in starter.FILES
         if started and rng.random() > SOLVED:
-            return starter.shipped(len(problem.y))(problem.y[None], np.array([parameters.sigma]))[0]
+            guess, layers = starter.shipped(len(problem.y), True), backends.select(problem.y).layers
+            return guess(problem.y[None], np.array([parameters.sigma]), layers)[0]
         tol = passes.default_tol(problem, parameters) * passes.LOOSENING[self.task][0]
         job = passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)
         return passes.solve(replace(job, tol=tol) if self.task == "volume" else job).x

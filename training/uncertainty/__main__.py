@@ -17,7 +17,7 @@ def main() -> None:
     """Solve the problems, write the calibration, and print its coverage of each kind."""
     parser, data = argparse.ArgumentParser(description=__doc__), os.environ.get("MFOE_DATA")
     parser.add_argument("--data", type=Path, default=data, required=not data)
-    parser.add_argument("--problems", type=int, default=265)
+    parser.add_argument("--problems", type=int, default=418)
     parser.add_argument("--out", type=Path, default=CALIBRATION)
     options = parser.parse_args()
     sources = Sources.read(options.data)

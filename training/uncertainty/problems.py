@@ -14,6 +14,7 @@ from mfoe._util.arrays import Host
 from mfoe._util.linalg import random_array
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
 from training.examples import read_folder
+from training.guide.shots import with_faint_noise
 from training.simulation import noises, scenes
 from training.simulation.scenes import log_uniform
 from training.volumes import draw_cube
@@ -91,7 +92,7 @@ def _any_noise(sources: Sources, rng: Generator) -> Example:
     while True:
         shot = noises.shot(sources.photographs, (SIDE, SIDE), rng)
         if shot.traits <= {"correlated"} and not np.any(shot.offsets):
-            return Example(shot.clean, shot.noisy)
+            return Example(shot.clean, with_faint_noise(shot, rng))
 
 
 def _colour(sources: Sources, rng: Generator) -> Example:
@@ -144,8 +145,8 @@ def _holes(sources: Sources, rng: Generator) -> Example:
 def _mri(sources: Sources, rng: Generator) -> Example:
     x, acceleration = sources.scan(rng), int(rng.integers(2, 8))
     mask = column_mask(x.shape, acceleration, 0.4 / acceleration, seed=int(rng.integers(1000)))
-    if rng.random() < 0.6:
-        op = MRI(mask, real=True)
+    if (chance := rng.random()) < 0.65:
+        op = MRI(mask, real=chance < 0.4)
     else:
         wires = 1.5 * np.exp(2j * np.pi * (np.arange(4) + rng.random()) / 4)[:, None, None]
         fields = wires / (np.linspace(-1, 1, SIDE) + 1j * np.linspace(-1, 1, SIDE)[:, None] - wires)

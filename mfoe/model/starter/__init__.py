@@ -1,7 +1,7 @@
-"""The starter: a small network whose guess at the denoised image begins the search for a pilot.
+"""The starter: a small network with the guide's layers, whose guess begins a denoising.
 
-It has the guide's layers, at a fraction of their width. It only saves steps, so one serves all
-weights with as many channels. Arrays have the axes (images, channels, height, width).
+A narrow one only saves steps, and serves all weights with as many channels. The guess of a wide one
+is the pilot of a guide for any noise. Arrays have the axes (images, channels, height, width).
 """
 
 import json
@@ -18,7 +18,7 @@ from mfoe._util.arrays import Array, Host, like, namespace, smooth
 from mfoe._util.atomic import atomic_path
 from mfoe.model import guide
 
-FILES = {1: "grey.npz", 3: "colour.npz"}
+FILES = {1: "grey", 3: "colour"}
 LINEAR = 4.0  # times sigma: detail beyond this is compressed
 
 Runner = Callable[[guide.Network], guide.Layers]  #: as a back end's `layers` is
@@ -79,6 +79,6 @@ class Starter:
 
 
 @cache
-def shipped(channels: int) -> Starter:
-    """Return the starter that comes with the package."""
-    return Starter.load(Path(__file__).with_name(FILES[channels]))
+def shipped(channels: int, pilot: bool = False) -> Starter:
+    """Return a starter that comes with the package: the narrow one, or that for a `pilot`."""
+    return Starter.load(Path(__file__).with_name(f"{FILES[channels]}{'-pilot' * pilot}.npz"))
