@@ -94,6 +94,10 @@ class _Attempt:
         kind = DenoisingCheck if self.settings.problem.op is None else Check
         return kind(self.settings, self.solution.x)
 
+    def spikes(self) -> Array | None:
+        assert isinstance(self.check, Check)
+        return self.check.spikes()
+
 
 def _estimate(request: Request, found: Measurements, reading: Reading | None = None) -> Settings:
     settings = estimate(found, request.options, reading)
@@ -132,10 +136,10 @@ def _checked(request: Request, attempt: _Attempt) -> _Attempt:
     op = attempt.settings.problem.op
     if op is None or request.options.outliers is False:
         return attempt
-    if attempt.settings.problem.guided and attempt.check.spikes() is not None:
+    if attempt.settings.problem.guided and attempt.spikes() is not None:
         # A guide can leave spikes of its own, by dimming a very bright point.
         unguided = _unguided(request, attempt.settings)
-        if unguided.check.spikes() is None:
+        if unguided.spikes() is None:
             return unguided
     attempt = _reject_outliers(request, attempt)
     # An operator that could not be screened may fit even a huge spike, with a wild image.
@@ -150,8 +154,7 @@ def _checked(request: Request, attempt: _Attempt) -> _Attempt:
 def _reject_outliers(request: Request, attempt: _Attempt) -> _Attempt:
     """Leave out what stands out of the residual and solve again, for as long as something does."""
     for _ in range(ROUNDS):
-        assert isinstance(attempt.check, Check)
-        fewer = without_outliers(attempt.settings.measurements, attempt.check.spikes())
+        fewer = without_outliers(attempt.settings.measurements, attempt.spikes())
         if fewer is None:
             break
         attempt = _again(request, fewer)

@@ -1,4 +1,4 @@
-"""Denoising from the starter's guess, which leaves about eight steps to go."""
+"""Denoising from the starter's guess, which leaves about ten steps to go."""
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from mfoe.solvers.smoothing import identity
 # under 0.01 dB against the minimum. With a guide they get there sooner.
 WINDOW, TOL, GUIDED_TOL = 3, 0.014, 0.019
 # In a dim or smooth image all steps are short, and stopping after three of them loses 0.3 dB.
-LEAST_STEPS, LEAST_GUIDED_STEPS = 6, 8
+# With a guide, Set12 scores 0.017 dB below the minimum after eight, and 0.006 after ten.
+LEAST_STEPS, LEAST_GUIDED_STEPS = 6, 11
 TIGHTEN_FROM = 10  # steps; a start that needs more has left slow parts behind
 
 
