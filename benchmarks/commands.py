@@ -18,7 +18,7 @@ BINNING, EVERY = 2, 4  # of the walnut's detector and views, which leaves 128^3 
 
 
 def commands(options: Any) -> dict[str, Any]:
-    """Time a photograph, two MRI scans, a cone and a widefield stack."""
+    """Time a photograph, a microscope's frame, two MRI scans, a cone and a widefield stack."""
     builds = {"mfoe": Path(mfoe.__file__).parents[1]}
     builds |= {"release": options.release} if options.release else {}
     with tempfile.TemporaryDirectory() as folder:
@@ -41,6 +41,7 @@ def _lines(data: Path, folder: Path) -> dict[str, str]:
     return {
         "photograph": photograph,
         "photograph, unguided": f"{photograph} --weights bsd-color.npz",
+        "frame": _frame(data, folder),
         **{name: f"{line} --weights bsd.npz" for name, line in grey.items()},
     }
 
@@ -51,6 +52,13 @@ def _photograph(data: Path, folder: Path) -> str:
     rows = [np.hstack([shots[(8 * i + j) % len(shots)] for j in range(8)]) for i in range(6)]
     Image.fromarray(np.vstack(rows)).save(folder / "photo.jpg", quality=95)
     return "denoise photo.jpg clean.png"
+
+
+def _frame(data: Path, folder: Path) -> str:
+    """A confocal frame, mirrored out to 2048x2048."""
+    frame = np.asarray(Image.open(data / "microscopy/fmd48/raw/Confocal_FISH_1.png"))
+    np.save(folder / "frame.npy", np.pad(frame, (0, 2048 - len(frame)), "symmetric"))
+    return "denoise frame.npy e.npy"
 
 
 def _walnut(data: Path, folder: Path) -> str:
@@ -64,12 +72,17 @@ def _walnut(data: Path, folder: Path) -> str:
         )
 
 
-def _run(line: str, build: Path, folder: str) -> dict[str, float | None]:
+def python_with(build: Path, *words: str, **options: Any) -> subprocess.Popen[bytes]:
+    """Start Python on one thread, with the mfoe of a `build`."""
     # Without site, no editable install can take the place of this build.
     path = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
-    command = [sys.executable, "-S", "-P", "-m", "mfoe", *line.split(), "--force"]
     environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
-    _, status, usage = os.wait4(subprocess.Popen(command, cwd=folder, env=environment).pid, 0)
+    return subprocess.Popen([sys.executable, "-S", "-P", *words], env=environment, **options)
+
+
+def _run(line: str, build: Path, folder: str) -> dict[str, float | None]:
+    process = python_with(build, "-m", "mfoe", *line.split(), "--force", cwd=folder)
+    _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"`mfoe {line}` failed in {build}")
     # On Linux, a child's peak is at least what this process holds.

@@ -3,6 +3,8 @@
 All of it runs on one thread.
 """
 
+import pickle
+import subprocess
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -13,12 +15,22 @@ from typing import Any
 import torch
 
 import mfoe
-from benchmarks.commands import commands
+from benchmarks.commands import commands, python_with
 from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
 from benchmarks.rivals import ffdnet
 from mfoe._util.arrays import Host
 
 NOISE, EVERY = 25 / 255, 9
+
+# What a release runs: it reads an image, and writes the CPU seconds of a warm solve and its result.
+IN_RELEASE = """
+import pickle, sys, time, mfoe
+y = pickle.load(sys.stdin.buffer)
+axis = -1 if y.ndim == 3 else None
+mfoe.solve(y[:64, :64], channel_axis=axis)
+started, x = time.process_time(), mfoe.solve(y, channel_axis=axis)
+pickle.dump((time.process_time() - started, x), sys.stdout.buffer)
+"""
 
 
 def denoising(options: Any) -> dict[str, Any]:
@@ -40,12 +52,20 @@ def denoising(options: Any) -> dict[str, Any]:
             for name, method in methods.items():
                 seconds, found = clocked(partial(method, y), 1 if seed else 2)
                 runs[name].append((seconds, psnr(found, x)))
+            if options.release:
+                seconds, found = _in_release(options.release, y)
+                runs.setdefault("release", []).append((seconds, psnr(found, x)))
         means = {name: list(map(fmean, zip(*rows, strict=True))) for name, rows in runs.items()}
         table[kind] = {
             name: {"seconds": seconds, "over FFDNet's": seconds / means["FFDNet"][0], "psnr": score}
             for name, (seconds, score) in means.items()
         }
     return table
+
+
+def _in_release(build: Path, y: Host) -> Any:
+    process = python_with(build, "-c", IN_RELEASE, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+    return pickle.loads(process.communicate(pickle.dumps(y))[0])
 
 
 PARTS = {part.__name__: part for part in (denoising, commands)}

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO, cast
 
 import numpy as np
 import pydicom.examples
@@ -32,7 +33,7 @@ def pairs() -> Iterator[tuple[str, Host, Host]]:
     y = rng.poisson(skimage.data.cell()[250:506, 290:546] / 255 * 12).astype(np.float32) / 12
     yield "microscopy, 12 photons", y, mfoe.solve(y)
 
-    with cbook.get_sample_data("s1045.ima.gz") as file:
+    with cast(IO[bytes], cbook.get_sample_data("s1045.ima.gz")) as file:
         head = np.frombuffer(file.read(), ">u2").reshape(256, 256).astype(np.float32)
     scanner = settings.mri(4)(head.shape)
     y = add_noise(scanner.forward(head / head.max()), 0.005, 0)
