@@ -1,18 +1,14 @@
 """Time the kernel and a whole denoising against the roofline, PyTorch and other denoisers."""
 
 import os
-import resource
 import subprocess
 import sys
 import time
-import warnings
 from collections.abc import Iterator
-from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from importlib.util import find_spec
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -82,43 +78,6 @@ def kernel(weights: mfoe.Weights, y: Host, pixel_time: float) -> dict[str, Any]:
         with backend(name):
             rows[name] = row(weights, y, repeats=3)
     return rows
-
-
-def threads(weights: mfoe.Weights, y: Host) -> dict[str, float]:
-    """Return how much faster two threads are than one."""
-    calls = {
-        "kernel": (partial(mfoe.Regularizer(weights, SIGMA).value_and_grad, y), 8),
-        "solve": (partial(mfoe.solve, y, weights=weights), 1),
-    }
-    speedups = {}
-    for name, (call, repeats) in calls.items():
-        seconds = np.empty((4, 2))
-        for turn, count in np.ndindex(seconds.shape):
-            mfoe.set_num_threads(count + 1)
-            seconds[turn, count] = timed(call, repeats)[0]
-        speedups[name] = seconds[:, 0].min() / seconds[:, 1].min()
-    mfoe.set_num_threads(None)
-    return speedups
-
-
-def solve_at_size(weights: str, side: int) -> tuple[float, float]:
-    """Return the time per pixel and evaluation, and the peak memory in images, of a short solve."""
-    y = np.tile(add_noise(data.camera() / np.float32(255), SIGMA, 0), (side // 512, side // 512))
-    warnings.simplefilter("ignore", mfoe.ConvergenceWarning)
-    # Eight iterations fill the memory of L-BFGS.
-    solve = partial(mfoe.minimize, y, weights=weights, max_iter=8)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    seconds, result = timed(solve, 5 if side == 512 else 1)
-    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    peak = added * (1 if sys.platform == "darwin" else 1024) / y.nbytes + 1
-    return seconds / result.evaluations / y.size, peak
-
-
-def sizes(weights: str) -> dict[str, float]:
-    """Compare a large image with a small one, each in a new process."""
-    with ProcessPoolExecutor(1, get_context("spawn"), max_tasks_per_child=1) as pool:
-        (small, _), (large, peak) = pool.map(partial(solve_at_size, weights), [512, 4096])
-    return {"time per pixel, 4096 over 512": large / small, "peak memory in images": peak}
 
 
 def import_time() -> float:
@@ -195,10 +154,8 @@ def main() -> None:
         "psnr": score,
         "converged psnr": psnr(mfoe.solve(y.astype(np.float64), weights=weights, tol=1e-7), clean),
     }
-    results["two threads over one"] = threads(weights, y)
     results["import seconds"] = import_time()
     if not options.quick:
-        results["sizes"] = sizes(options.weights)
         results["others"] = other_denoisers(y, clean)
         # Equal PSNR is taken to the hundredth of a decibel, in PyTorch's favour.
         results["PyTorch"] = pytorch(weights, y, clean, score - 0.01)
