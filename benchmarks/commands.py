@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
-import mfoe
 from benchmarks.ct import binned
 
 BINNING, EVERY = 2, 4  # of the walnut's detector and views, which leaves 128^3 voxels and 30 views
@@ -19,8 +18,7 @@ BINNING, EVERY = 2, 4  # of the walnut's detector and views, which leaves 128^3 
 
 def commands(options: Any) -> dict[str, Any]:
     """Time a photograph, a microscope's frame, two MRI scans, a cone and a widefield stack."""
-    builds = {"mfoe": Path(mfoe.__file__).parents[1]}
-    builds |= {"release": options.release} if options.release else {}
+    builds = {"mfoe": None} | ({"release": options.release} if options.release else {})
     with tempfile.TemporaryDirectory() as folder:
         return {
             name: {label: _run(line, build, folder) for label, build in builds.items()}
@@ -72,19 +70,20 @@ def _walnut(data: Path, folder: Path) -> str:
         )
 
 
-def python_with(build: Path, *words: str, **options: Any) -> subprocess.Popen[bytes]:
-    """Start Python on one thread, with the mfoe of a `build`."""
-    # Without site, no editable install can take the place of this build.
-    path = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
-    environment = os.environ | {"PYTHONPATH": path, "OMP_NUM_THREADS": "1"}
-    return subprocess.Popen([sys.executable, "-S", "-P", *words], env=environment, **options)
+def python_with(build: Path | None, *words: str, **options: Any) -> subprocess.Popen[bytes]:
+    """Start Python on one thread, with the mfoe of a `build`, or else with the installed one."""
+    environment = os.environ | {"OMP_NUM_THREADS": "1"}
+    if build:
+        environment["PYTHONPATH"] = os.pathsep.join([str(build.resolve()), *filter(None, sys.path)])
+        words = "-S", *words  # without site, no editable install can take the place of this build
+    return subprocess.Popen([sys.executable, "-P", *words], env=environment, **options)
 
 
-def _run(line: str, build: Path, folder: str) -> dict[str, float | None]:
+def _run(line: str, build: Path | None, folder: str) -> dict[str, float | None]:
     process = python_with(build, "-m", "mfoe", *line.split(), "--force", cwd=folder)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
-        raise SystemExit(f"`mfoe {line}` failed in {build}")
+        raise SystemExit(f"`mfoe {line}` failed in {build or 'the installed build'}")
     # On Linux, a child's peak is at least what this process holds.
     own = usage.ru_maxrss > resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak = usage.ru_maxrss * 1024 / 1e9 if own else None
