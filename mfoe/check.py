@@ -43,7 +43,7 @@ class Fit:
         parts = 2 if xp.isdtype(residual.dtype, "complex floating") else 1
 
         def mean(products: Array, counted: Array) -> float:
-            entries = float(xp.sum(xp.astype(counted, xp.float64)))
+            entries = int(xp.sum(xp.astype(counted, xp.uint8)))
             return float(xp.sum(xp.real(products), dtype=xp.float64)) / max(parts * entries, 1)
 
         power, shared = mean(residual * xp.conj(residual), measured), [0.0]

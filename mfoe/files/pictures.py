@@ -78,7 +78,8 @@ def write_png(path: Path, image: Image) -> None:
         require("PIL.Image", "io").fromarray(pixels).save(buffer, "PNG")
         content = buffer.getvalue()
     else:  # Pillow cannot write 16-bit colour, and imagecodecs writes no metadata
-        content = require("imagecodecs", "io").png_encode(pixels)
+        # On photographs, run lengths take under a third of the default's time, at about its size.
+        content = require("imagecodecs", "io").png_encode(pixels, strategy=zlib.Z_RLE)
     chunks = b""
     if metadata.spacing:
         down, across = (min(round(1000 / side), 2**31 - 1) for side in metadata.spacing)

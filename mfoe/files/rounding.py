@@ -23,12 +23,13 @@ def by_rounding(values: Host, colour: bool, padding: float | None = None) -> str
         return None
     totals, origin = np.zeros(5), None
     for piece in pieces(values.shape):
-        part = values[piece].astype(np.float64)
-        part = part[np.isfinite(part) & (part != padding)]
+        part = values[piece].ravel("K").astype(np.float64)
+        known = np.isfinite(part) if padding is None else np.isfinite(part) & (part != padding)
+        part = part if known.all() else part[known]
         origin = part[0] if origin is None and part.size else origin
         offsets, faint = part - (origin or 0), np.count_nonzero((part >= FAINT) & (part < 0.5))
-        errors = np.sum((np.rint(part) - part) ** 2)
-        totals += part.size, offsets.sum(), np.sum(offsets**2), errors, faint
+        errors = np.rint(part) - part
+        totals += part.size, offsets.sum(), offsets @ offsets, errors @ errors, faint
     mean, square, error, share = totals[1:] / max(totals[0], 1)
     deviation = math.sqrt(max(square - mean**2, 0))
     # The black of a photograph holds no light worth keeping.

@@ -124,6 +124,8 @@ class Stack:
         masked, invalid = (a if a is None else layout.arrange(a) for a in (masked, invalid))
         missing = _missing(masked, invalid, op)
         y, default = layout.arrange(y), weights is None
+        if isinstance(y, np.ndarray) and axis is not None:
+            y = np.ascontiguousarray(y)  # a pass over interleaved channels is many times as slow
         stack = cls(
             y, layout, whole, op, crop, loaded, default, options, deviations, missing, restore
         )
