@@ -56,6 +56,12 @@ def disc(radius: float) -> Host:
     return np.asarray(light / light.sum())
 
 
+def grainy(image: Host, seed: int) -> Host:
+    """Add noise of 0.01 that neighbours share, as a camera's is."""
+    grain = ndimage.gaussian_filter(add_noise(0 * image, 1, seed), 0.6)
+    return np.asarray(image + 0.01 * grain / grain.std())
+
+
 def solved(y: Host, psf: Host | Callable[[Host], Host], weights: str) -> tuple[Host, Row]:
     """Return the result under a PSF or its estimate, the CPU seconds, and whether it warned."""
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -119,13 +125,12 @@ def middle(image: Host) -> Host:
 def simulated(kind: str, options: Namespace) -> Row:
     """Shakes of 11 to 31 pixels, or discs of radius 2 to 7. The frame is cut after blurring."""
     found = {}
-    for noise in NOISES:
+    for noise in (*NOISES, "grain") if kind == "shakes" else NOISES:
         rows = []
         for i, sharp in enumerate(photographs(options)):
             psf = shake(11 + 4 * (i % 6), 100 + i) if kind == "shakes" else disc(2 + i % 6)
-            y = add_noise(
-                middle(signal.fftconvolve(sharp, psf, "same")).astype(np.float32), noise, i
-            )
+            y = middle(signal.fftconvolve(sharp, psf, "same")).astype(np.float32)
+            y = grainy(y, i) if isinstance(noise, str) else add_noise(y, noise, i)
             rows.append(compared(f"{kind}, {noise}, {i}", y, middle(sharp), psf, options.weights))
         gains = {key: [row[key] - row["input"] for row in rows] for key in ("blind", "true")}
         silent = [gain for gain, row in zip(gains["blind"], rows, strict=True) if not row["warned"]]

@@ -82,7 +82,8 @@ def estimate_psf(
     psf: Host | None = kernels.point()
     if np.ptp(picture.values):
         size = size or min(picture.values.shape) // 3
-        best, rival = search.search(picture, size, start)
+        best, rival = search.search(picture.with_grain(), size, start)
+        # With the grain counted, a soft scene with few edges would confirm a false PSF.
         psf = confirmed(picture, best, rival)
         if cells is not None:
             psf = local_psfs(picture, psf, cells, size)
@@ -110,7 +111,7 @@ def estimate_psf(
             stacklevel=2,
         )
         psf = kernels.point()
-    psf = psf / psf.sum(axis=(-2, -1), dtype=np.float64, keepdims=True)
+    psf = psf.clip(0) / psf.sum(axis=(-2, -1), dtype=np.float64, keepdims=True)
     return np.tile(psf, (*cells, 1, 1)) if cells and psf.ndim == 2 else psf
 
 

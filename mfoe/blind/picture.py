@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.estimate.diagnosis import excess
+from mfoe.estimate.reading import Reading
 from mfoe.noise.blocks import estimate_noise
 
 WINDOW, WINDOWS = 256, 4  # the least side of a part of a large picture, and how many are read
@@ -41,6 +43,13 @@ class Picture:
         return cls(
             values, trust.astype(np.float32), math.hypot(estimate_noise(values), blocking(values))
         )
+
+    def with_grain(self) -> "Picture":
+        """Count a camera's correlated noise too. Its grain would pass for sharp detail."""
+        reading = Reading.of(self.values[None])
+        if reading is None or not reading.has("correlated"):
+            return self
+        return replace(self, noise=max(self.noise, excess(reading) * reading.deviation))
 
     def shrunk(self, scale: float) -> "Picture":
         """Return the picture at a scale of 1 or less."""

@@ -127,6 +127,15 @@ def test_the_rounding_of_jpeg_counts_as_noise(sharp):
     assert blocking(y / 1) < 0.3 * error and 0.6 * error < blocking(saved) < 1.6 * error
 
 
+@pytest.mark.parametrize("width", [0.6, 0.8])
+def test_a_camera_s_grain_neither_hides_a_shake_nor_makes_one(width):
+    sharp = skimage.data.astronaut()[30:222, 130:322, 1] / 255
+    grain = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=sharp.shape), width)
+    grain *= 0.02 / grain.std()
+    assert likeness(mfoe.estimate_psf(blurred(sharp, HOOK, 0) + grain), HOOK) > 0.9
+    assert mfoe.estimate_psf(sharp + grain).shape == (1, 1)
+
+
 def test_poses_follow_a_shake_that_turns():
     sharp, times = skimage.data.camera()[80:320, 160:400] / 255, np.linspace(-1, 1, 13)
     frames = [
