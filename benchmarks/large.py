@@ -96,7 +96,7 @@ def run_and_kill(source: Path, target: Path, tiles: int, options: argparse.Names
     ):
         command = [sys.executable, "-m", "mfoe", "denoise", str(source), str(target)]
         command += ["--scheduler", local.scheduler_address, "--weights", options.weights]
-        command += ["--tol", str(options.tol), "--tile", str(options.tile)]
+        command += ["--tol", str(options.tol), "--tile", str(options.tile), "--noise", "white"]
         pids, started = client.run(lambda: psutil.Process().pid), time.perf_counter()
         victim, peak, seconds = next(iter(pids)), 0, {}
         held: list[tuple[int, ...]] = []

@@ -66,11 +66,12 @@ def threads(options: Any) -> dict[str, Any]:
     }
     rows = {}
     for name, case in problems.items():
-        seconds = []
-        for count in 2, 1:
+        best = {2: math.inf, 1: math.inf}
+        # In turn, so that a slow spell of the machine falls on both.
+        for count in [*best] * 4:
             mfoe.set_num_threads(count)
-            seconds.append(timed(case.solve, 1 if case.operator else 2)[0])
-        rows[name] = {"one": seconds[1], "two": seconds[0], "ratio": seconds[1] / seconds[0]}
+            best[count] = min(best[count], timed(case.solve)[0])
+        rows[name] = {"one": best[1], "two": best[2], "ratio": best[1] / best[2]}
     return rows
 
 
