@@ -82,12 +82,13 @@ def estimate_psf(
     psf: Host | None = kernels.point()
     if np.ptp(picture.values):
         size = size or min(picture.values.shape) // 3
-        best, rival = search.search(picture.with_grain(), size, start)
+        grainy = picture.with_grain()
+        best, rival = search.search(grainy, size, start)
         # With the grain counted, a soft scene with few edges would confirm a false PSF.
         psf = confirmed(picture, best, rival)
         if cells is not None:
-            psf = local_psfs(picture, psf, cells, size)
-        elif psf is not None and psf.size > 1 and varies(picture, psf):
+            psf = local_psfs(grainy, psf, cells, size)
+        elif psf is not None and psf.size > 1 and varies(grainy, psf):
             warnings.warn(
                 "the blur varies across the picture, so one PSF may leave ripples; crop it to a "
                 "part with one blur, or pass grid=5",
