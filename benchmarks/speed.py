@@ -147,18 +147,19 @@ def main() -> None:
     results["kernel"] = kernel(weights, y, roofline / y.size)
     seconds, result = timed(partial(mfoe.minimize, y, weights=weights), 5)
     score = psnr(result.x, clean)
+    converged = psnr(mfoe.solve(y.astype(np.float64), weights=weights, tol=1e-7), clean)
     results["solve"] = {
         "seconds": seconds,
         "rooflines": seconds / roofline,
         "evaluations": result.evaluations,
         "psnr": score,
-        "converged psnr": psnr(mfoe.solve(y.astype(np.float64), weights=weights, tol=1e-7), clean),
+        "converged psnr": converged,
     }
     results["import seconds"] = import_time()
     if not options.quick:
         results["others"] = other_denoisers(y, clean)
-        # Equal PSNR is taken to the hundredth of a decibel, in PyTorch's favour.
-        results["PyTorch"] = pytorch(weights, y, clean, score - 0.01)
+        # A solve that stops early can score above the minimum, which is all that PyTorch can reach.
+        results["PyTorch"] = pytorch(weights, y, clean, min(score, converged) - 0.01)
         results["times as fast as PyTorch"] = results["PyTorch"]["seconds"] / seconds
     write_results("speed-quick" if options.quick else "speed", results, options)
 
