@@ -14,8 +14,8 @@ Denoiser = Callable[[Host, float], Host]
 
 
 def mfoe_denoiser(image: Host, sigma: float) -> Host:
-    """The proximal map of mfoe's regularizer."""
-    return mfoe.solve(image, noise=sigma, data_range=1)
+    """The proximal map of the unguided regularizer. A guide would change it with each input."""
+    return mfoe.solve(image, weights="bsd.npz", noise=sigma, data_range=1)
 
 
 def douglas_rachford(

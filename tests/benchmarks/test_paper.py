@@ -100,7 +100,7 @@ def test_douglas_rachford_with_our_denoiser_solves_our_problem(photo, rng, psnr)
     clean = photo[:22, 20:42]
     op = Blur(np.ones((3, 3)) / 9, clean.shape, "periodic")
     y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, np.float32)
-    expected = mfoe.solve(y, op, noise=0.03, lam=0.3, sigma=0.05, data_range=1)
+    expected = mfoe.solve(y, op, "bsd.npz", noise=0.03, lam=0.3, sigma=0.05, data_range=1)
     x = douglas_rachford(y, op, mfoe_denoiser, lam=0.3, sigma=0.05, max_iter=60)
     assert psnr(x, expected) > psnr(expected, clean) + 12
 
