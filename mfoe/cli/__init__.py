@@ -3,6 +3,7 @@
 import signal
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 
 from mfoe.cli import console
 from mfoe.cli.parser import build_parser
@@ -20,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             return args.run(args)
         except KeyboardInterrupt:
-            console.complain("interrupted", "nothing unfinished was kept")
+            with suppress(OSError):  # after a hang-up, there is no terminal
+                console.complain("interrupted", "nothing unfinished was kept")
         except console.EXPECTED as error:
             console.complain("error", console.explain(error))
             return 1

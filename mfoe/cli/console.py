@@ -106,7 +106,7 @@ def counted(items: Iterable[T], unit: str, total: int) -> Iterable[T]:
 
 @contextmanager
 def signals_as_interrupts() -> Iterator[list[int]]:
-    """Make Ctrl-C and a batch system's SIGTERM unwind the stack, once. Yield the signals seen."""
+    """Make Ctrl-C, SIGTERM and a hang-up unwind the stack, once. Yield the signals seen."""
     received: list[int] = []
 
     def interrupt(number: int, frame: object) -> None:
@@ -116,6 +116,8 @@ def signals_as_interrupts() -> Iterator[list[int]]:
             raise KeyboardInterrupt
 
     numbers = [signal.SIGINT, signal.SIGTERM]
+    if sys.platform != "win32" and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # by nohup
+        numbers.append(signal.SIGHUP)
     if threading.current_thread() is not threading.main_thread():
         numbers = []
     before = {number: signal.signal(number, interrupt) for number in numbers}

@@ -12,6 +12,7 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
 from mfoe.cli import console
+from mfoe.cli.inputs import Inputs
 from mfoe.files.writing import check_destination
 from mfoe.model.weights import shipped_names
 from mfoe.noise.camera import Camera
@@ -29,6 +30,7 @@ def demo(args: Namespace) -> int:
 
     # A second demo must not fail on the first one's picture, nor replace it.
     output = args.output or (DEFAULT if args.force else _unused(DEFAULT))
+    Inputs.of(args).check(output)
     check_destination(output, args.force)
     weights = args.weights and mfoe.Weights.load(args.weights)
     pictures, rng, rows = require("skimage.data", "io"), np.random.default_rng(0), []

@@ -128,16 +128,25 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
     optics, letters = psfs.computed(image, source, args), volumes.letters(image)
     # A plane or a film of known pixels is a thin sample. Unnamed axes are taken for slices.
     axis, planes = volumes.slice_axis(image), "".join(letters[a] for a in image.plane_axes)
-    deep = axis is not None and (letters[axis] != "T" or args.spacing is not None)
-    plain = _plain(image, source, deep or args.volume or not image.metadata.spacing)
-    if deep or not image.metadata.spacing:
+    pixel = args.spacing or psfs.pixel(image)
+    deep = axis is not None and (letters[axis] != "T" or len(args.spacing or ()) == 3)
+    deep = args.volume or (deep and len(args.spacing or ()) != 2)
+    plain = _plain(image, source, deep)
+    if deep:
         order = letters[plain.model.slice_axis or 0] + planes
         order = order if sorted(order) == sorted("ZYX") else "ZYX"
         sides = psfs.needed(args.spacing or plain.spacing, "the optics")
     else:
-        order, (down, across) = planes if set(planes) < set("ZYX") else "YX", image.metadata.spacing
-        lengths = {"Z": image.metadata.slice_spacing or 0, "Y": down, "X": across}
-        sides = tuple(volumes.NANOMETRES * lengths[letter] for letter in order)
+        order = planes if set(planes) < set("ZYX") else "YX"
+        if "Z" in order and image.metadata.spacing and not args.spacing:
+            lengths = dict(zip("YX", image.metadata.spacing, strict=True))
+            lengths["Z"] = image.metadata.slice_spacing or 0
+            pixel = tuple(volumes.NANOMETRES * lengths[letter] for letter in order)
+        if pixel is None:
+            raise ValueError(
+                f"{source} does not tell the size of its pixels; give --spacing Y,X in nm"
+            )
+        sides = pixel[-2:]
         console.complain("note", f"{source} has one plane, so the PSF is that of a thin sample")
 
     def blurred(task: Task, own: Optics | None) -> Task:

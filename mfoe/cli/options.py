@@ -6,6 +6,7 @@ from pathlib import Path
 
 from mfoe.estimate.options import KINDS, Options
 from mfoe.solvers import SOLVERS
+from mfoe.tasks.task import Task
 
 
 def finite(text: str) -> float:
@@ -50,9 +51,9 @@ def noise(text: str) -> float | str | tuple[float, float]:
 
 
 def sides(text: str) -> tuple[float, ...]:
-    """Parse the three sides of a voxel."""
-    if text.count(",") != 2:
-        raise ArgumentTypeError(f"'{text}' is not three lengths, such as 300,130,130")
+    """Parse the sides of a voxel or of a pixel."""
+    if text.count(",") not in (1, 2):
+        raise ArgumentTypeError(f"'{text}' is not three lengths, such as 300,130,130, or two")
     return tuple(map(positive, text.split(",")))
 
 
@@ -63,7 +64,7 @@ def add_volumes(parser: ArgumentParser) -> None:
     add(
         "--spacing",
         type=sides,
-        metavar="Z,Y,X",
+        metavar="[Z,]Y,X",
         help="between slices, rows and columns; in nm for a PSF, or else in any unit (default: "
         "the file's, or judged from the data)",
     )
@@ -145,9 +146,10 @@ def add_restoring(parser: ArgumentParser) -> None:
     add("--tile", type=count, metavar="PIXELS", help="cut images into tiles of this side")
 
 
-def solve_options(args: Namespace) -> Options:
-    """Return the options of a solve."""
-    return Options.check(
+def solve_options(args: Namespace, task: Task) -> Options:
+    """Return the options of a task's solve."""
+    for_psf_alone = task.ndim == 2 and "psf" in args
+    given = Options.check(
         noise=args.noise,
         lam=args.lam,
         sigma=args.sigma,
@@ -157,6 +159,7 @@ def solve_options(args: Namespace) -> Options:
         tol=args.tol,
         max_iter=args.max_iter,
         outliers=args.outliers and args.outliers == "remove",
-        spacing=args.spacing,
+        spacing=None if for_psf_alone else args.spacing,
         keep_flux=getattr(args, "keep_flux", None),
     )
+    return task.completed(given)

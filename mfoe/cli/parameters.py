@@ -1,6 +1,8 @@
 """Telling the user which noise was found, and which parameters were chosen."""
 
-from dataclasses import dataclass, replace
+import math
+from collections import Counter
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mfoe.cli import console
@@ -9,6 +11,8 @@ from mfoe.noise.correlated import CAMERA_WEIGHTS, Correlated
 from mfoe.noise.inexact import Inexact
 from mfoe.noise.models import NoiseModel
 from mfoe.tasks.task import Task
+
+MOST_ANNOUNCED = 8  # slices; more are summed up
 
 
 @dataclass
@@ -19,18 +23,37 @@ class Announcer:
     given: Options
     default_weights: bool
     said: type | None = None  #: the kind of noise that was last described
+    untold: list[tuple[NoiseModel | str | None, dict[str, Any]]] = field(default_factory=list)
 
     def __call__(self, index: tuple[int, ...] | None, chosen: Options) -> Options:
         label = "slice " + ",".join(map(str, index)) if index else "parameters"
-        if not isinstance(self.given.noise, NoiseModel) and type(chosen.noise) is not self.said:
-            self.said = type(chosen.noise)
-            console.say(f"  noise{f' in {label}' if index else ''}: {chosen.noise}")
-        chosen = rounded(chosen, self.given)
+        noise, chosen = chosen.noise, rounded(chosen, self.given)
         values = spelled(chosen, self.default_weights and self.task.op is None)
         if chosen.spacing != self.given.spacing:
             values["spacing"] = chosen.spacing
+        if index and math.prod(self.task.stack) > MOST_ANNOUNCED:
+            self.untold.append((noise, values))
+            return chosen
+        if not isinstance(self.given.noise, NoiseModel) and type(noise) is not self.said:
+            self.said = type(noise)
+            console.say(f"  noise{f' in {label}' if index else ''}: {noise}")
         console.say(f"  {label}: {console.as_options(self.task.chosen | values)}")
         return chosen
+
+    def sum_up(self) -> None:
+        """Print a long series' kinds of noise, each by its first slice, and its ranges."""
+        if not self.untold:
+            return
+        kinds = Counter(type(noise) for noise, _ in self.untold)
+        for kind, count in () if isinstance(self.given.noise, NoiseModel) else kinds.most_common():
+            first = next(noise for noise, _ in self.untold if type(noise) is kind)
+            console.say(f"  noise in {count} of {len(self.untold)} slices, in the first: {first}")
+        ranges = {}
+        for name in "noise", "lam", "sigma", "data_range":
+            found = [own[name] for _, own in self.untold if isinstance(own.get(name), float)]
+            if len(found) == len(self.untold):
+                ranges[name] = " to ".join(f"{end:g}" for end in sorted({min(found), max(found)}))
+        console.say(f"  each slice has its own: {console.as_options(self.task.chosen | ranges)}")
 
 
 def rounded(chosen: Options, given: Options) -> Options:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import mfoe
-from mfoe.cli import ct, demo, images, mri, options, psfs, restoring, tuning
+from mfoe.cli import ct, demo, images, inputs, mri, options, psfs, restoring, tuning
 
 AddOptions = Callable[[ArgumentParser], None]
 
@@ -43,4 +43,5 @@ def _add(commands: Any, name: str, function: Any, *adders: AddOptions) -> Argume
     )
     for add in adders:
         add(parser)
+    parser.set_defaults(inputs=inputs.naming_inputs(parser))
     return parser

@@ -43,7 +43,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--psf-as-is", action="store_true", help="do not remove its background or centre it")
     add(
         "--psf-spacing",
-        type=_sides,
+        type=options.sides,
         metavar="[Z,]Y,X",
         help="of the PSF's pixels, in nm (default: its file's, or else the input's)",
     )
@@ -94,10 +94,12 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     def for_voxels(spacing: Spacing) -> Host:
         if args.psf_spacing and spacing is None and psf.ndim == 2:
             raise ValueError(
-                "the input does not tell the size of its pixels; save it with that size, or leave "
-                "out --psf-spacing"
+                "the input does not tell the size of its pixels; give --spacing Y,X in nm, or "
+                "leave out --psf-spacing"
             )
-        spacing = needed(spacing, "--psf-spacing") if args.psf_spacing else spacing
+        spacing = (
+            needed(spacing, "--psf-spacing") if args.psf_spacing and psf.ndim == 3 else spacing
+        )
         if own is None or spacing is None:
             return psf
         fitted = resampled(psf, spacing_ratios(own, spacing[-psf.ndim :], psf.ndim))
@@ -150,7 +152,7 @@ def pixel(image: files.Image) -> Spacing:
 
 def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
     """Return the sides of a voxel, or say how to give them."""
-    if spacing is None:
+    if spacing is None or len(spacing) < 3:
         raise ValueError(
             f"the input does not tell the size of its voxels; for {purpose}, give --spacing "
             "Z,Y,X in nm"
@@ -169,11 +171,6 @@ def _grid(args: Namespace) -> Host:
         f"{args.psf} is not {count} x {count} PSFs of one size, side by side; to start a grid "
         "from one PSF, give --refine-psf"
     )
-
-
-def _sides(text: str) -> tuple[float, ...]:
-    plane = text.count(",") == 1
-    return tuple(map(options.positive, text.split(","))) if plane else options.sides(text)
 
 
 def _cleaned(psf: Host, args: Namespace) -> Host:

@@ -16,6 +16,7 @@ from mfoe import files
 from mfoe._util.arrays import Array
 from mfoe.cli import blind, console, dtypes, quality, solving, uncertainty, volumes
 from mfoe.cli.images import Reader
+from mfoe.cli.inputs import Inputs
 from mfoe.files import formats, nifti
 from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
@@ -32,10 +33,32 @@ class Job:
     plot: Path | None
     psf: Path | None
     uncertainty: Path | None
+    done: bool = False  #: an earlier run wrote the output, but not all that goes with it
+
+    @property
+    def outputs(self) -> dict[str, Path]:
+        """The files to write, by what they hold."""
+        named = {"output": None if self.done else self.output, "plot": self.plot}
+        named |= {"PSF": self.psf, "uncertainty": self.uncertainty}
+        return {name: path for name, path in named.items() if path}
+
+    def remainder(self) -> "Job":
+        """Return what is left to do, if the output exists."""
+        if not self.output.exists():
+            return self
+        plot, psf, errors = (
+            None if path and path.exists() else path
+            for path in (self.plot, self.psf, self.uncertainty)
+        )
+        return replace(self, plot=plot, psf=psf, uncertainty=errors, done=True)
 
 
 def run(args: Namespace) -> int:
     """Run ``denoise``, ``deblur``, ``inpaint``, ``mri`` or ``ct``."""
+    inputs = Inputs.of(args)
+    for path in args.output, args.plot, getattr(args, "save_psf", None), args.uncertainty:
+        if path and not is_folder(path):
+            inputs.check(path)
     weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
     with solving.scheduler(args.scheduler):
         source, output = split_variable(args.input)[0], args.output
@@ -62,6 +85,7 @@ def run(args: Namespace) -> int:
             raise ValueError("--format is for folders; a file's format is that of its ending")
         psf = getattr(args, "save_psf", None)
         job = Job(args.input, output, args.reference, args.plot, psf, args.uncertainty)
+        _check_names(job, inputs)
         _restore(job, reader, weights, args)
     return 0
 
@@ -90,8 +114,7 @@ def find_reference(source: Path, folder: str) -> str:
 
 def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Namespace) -> None:
     started = time.perf_counter()
-    _check_names(job)
-    kind = check_destination(job.output, args.force)
+    kind = check_destination(job.output, args.force or job.done)
     if job.plot:
         quality.check_plot(job.plot, args.force)
     if job.psf:
@@ -120,24 +143,9 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
     with solving.local_progress(x), console.further_causes(task.guesses):
         if kind is not formats.ZARR:
             x = np.asarray(x)
-        result, dtype = task.model.with_planes(x), args.dtype
-        if not dtype and (lost := dtypes.loss(result, task, kind)):
-            dtype = "float32"
-            console.complain(
-                "note",
-                f"{job.output.name}: float32 is written, since in the input's type {lost}; "
-                "--dtype overrules that",
-            )
-        if dtype:
-            result = nifti.stored_as(result, np.dtype(dtype))
-        dtype = dtype or task.model.pixels.dtype
-        if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
-            result = _in_one_series(result, args)
-        notes = files.write(
-            job.output, replace(result, slice_axis=None), dtype=dtype, force=args.force
-        )
-    for note in notes:
-        console.complain("note", f"{job.output.name}: {note}")
+        result = task.model.with_planes(x)
+        for note in () if job.done else _write(job, result, task, kind, args):
+            console.complain("note", f"{job.output.name}: {note}")
     if job.psf:
         blind.save(job.psf, task, args.force)
     console.say(f"  written after {time.perf_counter() - started:.1f} s")
@@ -156,6 +164,21 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         console.say(f"  {quality.scores(x, truth, peak, task)}")
     if job.plot:
         quality.plot(job.plot, x, truth, task, args.spacing or task.spacing, errors)
+
+
+def _write(
+    job: Job, result: files.Image, task: Task, kind: formats.Format, args: Namespace
+) -> list[str]:
+    dtype, notes = args.dtype, []
+    if not dtype and (lost := dtypes.loss(result, task, kind)):
+        dtype = "float32"
+        notes = [f"float32 is written, since in the input's type {lost}; --dtype overrules that"]
+    if dtype:
+        result = nifti.stored_as(result, np.dtype(dtype))
+    if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
+        result = _in_one_series(result, args)
+    result, dtype = replace(result, slice_axis=None), dtype or task.model.pixels.dtype
+    return notes + files.write(job.output, result, dtype=dtype, force=args.force)
 
 
 def _solve(
@@ -190,27 +213,16 @@ def _in_one_series(result: files.Image, args: Namespace) -> files.Image:
     return replace(result, metadata=replace(result.metadata, native=native))
 
 
-def _check_names(job: Job) -> None:
-    """Refuse to write over what is being read, which --force does not allow either."""
-    read = [split_variable(name)[0] for name in (job.source, job.reference) if name]
-    for path in read:
-        if not path.exists():
+def _check_names(job: Job, inputs: Inputs) -> None:
+    """Refuse outputs that would replace an input, or one another."""
+    for name in filter(None, (job.source, job.reference)):
+        if not (path := split_variable(name)[0]).exists():
             raise FileNotFoundError(f"there is no file or folder '{path}'")
-    outputs = [path for path in (job.output, job.plot, job.uncertainty, job.psf) if path]
-    for output in outputs:
-        if any(output.exists() and output.samefile(path) for path in read):
-            raise ValueError(f"{output} is also an input, which is never replaced; rename it")
-        if any(output.resolve() in path.resolve().parents for path in read):
-            raise ValueError(f"{output} holds an input, which is never replaced; write elsewhere")
-        # It could replace one of the stack's files, and the next run would take it for one.
-        if any(is_folder(path) and output.resolve().parent == path.resolve() for path in read):
-            raise ValueError(f"{output} is in a folder that is read as one stack; write elsewhere")
-    if job.plot and job.plot.resolve() == job.output.resolve():
-        raise ValueError(f"{job.plot} is named for both the output and the plot; rename one")
-    if (own := job.uncertainty) and [path.resolve() for path in outputs].count(own.resolve()) > 1:
-        raise ValueError(f"{own} is named for both the uncertainty and another output; rename one")
-    if job.psf and job.psf.resolve() in [path.resolve() for path in outputs[:-1]]:
-        raise ValueError(f"{job.psf} is named for both the PSF and another output; rename one")
+    taken: dict[Path, str] = {}
+    for name, path in job.outputs.items():
+        inputs.check(path)
+        if (first := taken.setdefault(path.resolve(), name)) != name:
+            raise ValueError(f"{path} is named for both the {first} and the {name}; rename one")
 
 
 def _restore_each(
@@ -220,10 +232,10 @@ def _restore_each(
     scenes = [(path, scene) for path in paths for scene in _scenes(path, args)]
     sources = [Path(f"{path}:{scene}") if scene else path for path, scene in scenes]
     outputs = [args.output / _output_name(path, args, scene) for path, scene in scenes]
-    psfs = getattr(args, "save_psf", None)
+    psfs, inputs = getattr(args, "save_psf", None), Inputs.of(args)
     for destination in filter(None, (args.output, args.plot, psfs, args.uncertainty)):
-        if destination.resolve() == folder.resolve():
-            raise ValueError(f"{destination} is the input folder; write to another")
+        if destination.exists() and any(map(destination.samefile, inputs.paths)):
+            raise ValueError(f"{destination} is an input; write to another")
         if not is_folder(destination) and (destination.exists() or formats.by_name(destination)):
             raise ValueError(f"{folder} is a folder, so {destination} must be one, not a file")
         destination.mkdir(parents=True, exist_ok=True)
@@ -234,14 +246,17 @@ def _restore_each(
         try:
             if uses[output.name.lower()] > 1:
                 raise ValueError(f"another input would be written to {output} too; rename one")
-            if output.exists() and not args.force:
-                tally["already there"] += 1
-                continue
-            reference = args.reference and find_reference(source, args.reference)
             plot = args.plot and args.plot / f"{output.name}.png"
             psf = psfs and psfs / f"{output.name}.psf.tif"
             errors = args.uncertainty and args.uncertainty / f"{output.name}.uncertainty.tif"
-            _restore(Job(str(source), output, reference, plot, psf, errors), reader, weights, args)
+            job = Job(str(source), output, None, plot, psf, errors)
+            job = job if args.force else job.remainder()
+            if not job.outputs:
+                tally["already there"] += 1
+                continue
+            job = replace(job, reference=args.reference and find_reference(source, args.reference))
+            _check_names(job, inputs)
+            _restore(job, reader, weights, args)
             tally["written"] += 1
         except Exception as error:  # whatever is wrong with one file, the rest are wanted
             message = console.explain(error)

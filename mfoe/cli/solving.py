@@ -15,7 +15,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
-from mfoe.cli.parameters import Announcer
+from mfoe.cli.parameters import MOST_ANNOUNCED, Announcer
 from mfoe.estimate.options import Options
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import Approver, Index
@@ -24,7 +24,6 @@ from mfoe.tasks.solving import overlaid, result_type, solve_here
 from mfoe.tasks.task import Task
 
 TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
-MOST_ANNOUNCED = 8  # slices of a lazy stack; to tell their parameters, each is read twice
 
 
 def solve(
@@ -36,7 +35,7 @@ def solve(
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
     padding = task.model.metadata.padding
     options = replace(
-        task.completed(solve_options(args)),
+        solve_options(args, task),
         per_slice=not args.shared,
         padding=padding,
         with_uncertainty=with_uncertainty,
@@ -44,6 +43,7 @@ def solve(
     approve = Announcer(task, options, weights is None)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
         x, outcomes = solve_here(task, weights, options, approve, console.shows_progress())
+        approve.sum_up()
         if options.outliers:
             console.say(f"  outliers left out: {sum(outcome.outliers for outcome in outcomes)}")
         return x

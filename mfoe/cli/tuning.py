@@ -33,8 +33,7 @@ def tune(args: Namespace) -> int:
         examples += [(task, *task.problem(i), truth[i], peak, i) for i in evenly_spaced(task.stack)]
     if len({task.channel_axis for task, *_ in examples}) > 1:
         raise ValueError(f"{args.input} holds both grey and colour images; tune them apart")
-    given = options.solve_options(args)
-    each = [task.completed(given) for task, *_ in examples]
+    each = [options.solve_options(args, task) for task, *_ in examples]
     stacks = [
         task.checked(y, op, weights, own, i)
         for own, (task, y, op, *_, i) in zip(each, examples, strict=True)

@@ -85,6 +85,23 @@ def contents(file: Any) -> Contents:
     return found
 
 
+def linked_files(path: Path) -> list[Path]:
+    """Return the files that this one's external links and its data sets' parts lie in."""
+    h5py, found = require("h5py", "io"), []
+
+    def visit(name: str, link: Any) -> None:
+        if isinstance(link, h5py.ExternalLink):
+            found.append(_locate(link.filename, file, "HDF5_EXT_PREFIX"))
+        elif isinstance(link, h5py.HardLink) and isinstance(node := file[name], h5py.Dataset):
+            found.extend(Path(raw) for raw, _, _ in node.external or ())
+            for source in node.virtual_sources() if node.is_virtual else ():
+                found.append(_locate(source.file_name, file, "HDF5_VDS_PREFIX"))
+
+    with h5py.File(path, "r") as file:
+        file.visititems_links(visit)
+    return [place for place in found if place]
+
+
 def follow(file: Any, name: str) -> Any:
     """Return the group or data set of this name, or None. Refuse a link that leads nowhere."""
     node = file

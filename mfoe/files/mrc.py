@@ -54,7 +54,7 @@ def write(path: Path, image: Image) -> list[str]:
     """Write the values under the header and the extended header that they had."""
     metadata, notes = image.metadata, []
     kept = metadata.native.get("shape") == image.pixels.shape
-    with require("mrcfile", "instruments").new(path) as file:
+    with require("mrcfile", "instruments").new(path, overwrite=True) as file:
         if kept:
             _with_header(file, image)
             return []

@@ -63,6 +63,13 @@ def check_set(path: Path, xml: str) -> tuple[str, ...]:
     return (f"the {count} files of the input's OME set were read as one",) * (count > 1)
 
 
+def set_of(path: Path) -> list[Path]:
+    """Return the files that hold the description and the pixels of this one's set."""
+    own = _description(path)
+    keeper = _keeper(path, own)
+    return [keeper, *_others(path, _description(keeper))] if keeper else [*_others(path, own)]
+
+
 def without_repeats(paths: Sequence[Path]) -> list[Path]:
     """Keep one file of each set, since any of them is read as the whole."""
     kept: list[Path] = []

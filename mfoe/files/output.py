@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from mfoe._util.atomic import inherit
+
 PIECE = 2**20  # values
 
 
@@ -31,6 +33,7 @@ def atomic_folder(path: Path) -> Iterator[Path]:
     new, old = (path.with_name(f".{secrets.token_hex(4)}.{path.name}") for _ in range(2))
     try:
         yield new
+        inherit(path, new)
         if path.exists():
             path.rename(old)
         new.rename(path)

@@ -71,3 +71,10 @@ def test_a_deconvolved_spot_keeps_its_light(run, ending):
     x = np.asarray(files.read(f"x.{ending}").pixels)
     assert x.max() > 2**16
     assert x.sum() == pytest.approx(SPOT.sum(), rel=0.01)
+
+
+@pytest.mark.parametrize("level", [1e-4, 0.06, 0.4, 1.06, 100.06])
+def test_light_is_not_rounded_away_at_any_level(level):
+    model = files.Image(np.zeros(DISC.shape, np.uint8), full_scale=255.0)
+    result = model.with_planes(level - 0.2 * (level % 1) * DISC)
+    assert "rounding" in dtypes.loss(result, Task(model.pixels, None, model), formats.TIFF)

@@ -84,9 +84,12 @@ def test_a_full_disk_leaves_nothing(run, noisy, ending):
 
 @pytest.mark.skipif(os.name != "posix", reason="sends signals")
 @pytest.mark.parametrize(
-    ("output", "number"), [("b.tif", signal.SIGINT), ("b.zarr", signal.SIGTERM)]
+    ("output", "name"), [("b.tif", "SIGINT"), ("b.zarr", "SIGTERM"), ("b.zarr", "SIGHUP")]
 )
-def test_an_interrupt_leaves_nothing(tmp_path, rng, output, number):
+def test_an_interrupt_leaves_nothing(tmp_path, rng, output, name, request):
+    number = getattr(signal, name)
+    before = signal.signal(number, signal.SIG_DFL)  # the tests may run under nohup
+    request.addfinalizer(lambda: signal.signal(number, before))
     np.save(tmp_path / "a.npy", rng.random((600, 600), np.float32))
     command = [sys.executable, "-m", "mfoe", "denoise", tmp_path / "a.npy", tmp_path / output]
     command += ["--tol", "1e-9"] + ["--tile", "100"] * (output == "b.zarr")
