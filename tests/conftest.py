@@ -11,6 +11,10 @@ from mfoe import backends
 from mfoe.model.filters import squared_norm
 from mfoe.model.guide import IMAGE_TASKS, Guide, ceilings, layer_shapes
 from mfoe.model.potentials import MoreauDifference, Spline
+from tests.backends.cuda import stand_in
+from tests.backends.cuda.emulator import COMPILER
+from tests.backends.cuda.hardware import real_cupy
+from tests.backends.cuda.shortcuts import shortcuts
 
 LONG = {"test_docs", "test_sanitizers", "test_install", "test_fit"}
 
@@ -43,6 +47,46 @@ def backend(request, monkeypatch):
     """Forces each back end for NumPy arrays in turn."""
     monkeypatch.setenv("MFOE_BACKEND", request.param)
     return request.param
+
+
+@pytest.fixture(scope="session")
+def _stand_in(tmp_path_factory):
+    if COMPILER is None:
+        pytest.skip("emulating the CUDA kernels needs Linux and a C++ compiler")
+    return stand_in.build(tmp_path_factory.mktemp("kernels"))
+
+
+@pytest.fixture
+def emulated(_stand_in):
+    """The stand-in, in CuPy's place. It runs every kernel, which suits tiny arrays only."""
+    _stand_in.emulator.backwards, _stand_in.emulator.ignored_barrier = False, 0
+    with stand_in.in_place_of_cupy(_stand_in):
+        yield _stand_in
+
+
+@pytest.fixture
+def counted(emulated):
+    """The same for whole solves: the heavy kernels are counted, and the CPU's do their work."""
+    with shortcuts(emulated):
+        yield emulated
+
+
+@pytest.fixture
+def gpu():
+    """CuPy, on a real device."""
+    return real_cupy()
+
+
+@pytest.fixture(params=["emulated", "gpu"])
+def cupy(request):
+    """Each of the two."""
+    return request.getfixturevalue(request.param)
+
+
+@pytest.fixture(params=["counted", "gpu"])
+def quick_cupy(request):
+    """Likewise, for whole solves."""
+    return request.getfixturevalue(request.param)
 
 
 @pytest.fixture

@@ -6,6 +6,8 @@ import array_api_compat
 import numpy as np
 from numpy.typing import NDArray
 
+from mfoe._util.constants import constant, scalar
+
 #: An array of any Array API library. The standard ships no static type for one.
 Array: TypeAlias = Any
 #: A small NumPy array on the host: parameters, or one number per image.
@@ -15,7 +17,7 @@ Host: TypeAlias = NDArray[Any]
 def namespace(*arrays: Array) -> Any:
     """Return the Array API namespace that the arrays share."""
     # NumPy 2 follows the standard by itself, and importing its wrapper takes 0.1 s.
-    if all(isinstance(array, np.ndarray) for array in arrays):
+    if all(isinstance(array, np.ndarray | np.generic) for array in arrays):
         return np
     return array_api_compat.array_namespace(*arrays)
 
@@ -39,6 +41,21 @@ def to_host(numbers: Array) -> Host:
     return np.array([float(flat[i]) for i in range(flat.shape[0])]).reshape(numbers.shape)
 
 
+def fetch(*numbers: Array) -> list[float]:
+    """Return single real numbers of one device, with one synchronisation."""
+    xp = namespace(*numbers)
+    if xp is np:
+        return [float(number) for number in numbers]
+    return to_host(xp.stack([xp.astype(n, xp.float64, copy=False) for n in numbers])).tolist()
+
+
+def clip(x: Array, low: Any = None, high: Any = None) -> Array:
+    """Do as the standard's ``clip``, which on CuPy waits for the device."""
+    if array_api_compat.is_cupy_array(x):
+        return x.clip(low, high)
+    return namespace(x).clip(x, low, high)
+
+
 def is_complex(x: Array) -> bool:
     """Tell whether `x` holds complex numbers."""
     return bool(namespace(x).isdtype(x.dtype, "complex floating"))
@@ -52,7 +69,7 @@ def mirror_indices(length: int, before: int, after: int) -> Host:
 def mirror(x: Array, axis: int, before: int, after: int) -> Array:
     """Pad one axis by mirroring, with the edge sample repeated."""
     xp = namespace(x)
-    indices = like(mirror_indices(x.shape[axis], before, after), x, xp.int64)
+    indices = constant(x, mirror_indices, x.shape[axis], before, after, dtype=xp.int64)
     return xp.take(x, indices, axis=axis % x.ndim)
 
 
@@ -104,4 +121,4 @@ def from_real(row: Array, model: Array) -> Array:
     if not is_complex(model):
         return xp.reshape(row, model.shape)
     parts = xp.reshape(row, (2, *model.shape))
-    return parts[0, ...] + parts[1, ...] * like(1j, model)
+    return parts[0, ...] + parts[1, ...] * scalar(1j, model)

@@ -22,7 +22,7 @@ class Backend(Protocol):
 
     Images have shape (batch, channels, height, width), unless `planes` says otherwise. `mu` has
     shape (batch, K), and `scales` (batch,) multiplies each image's result. Vectors have shape
-    (batch, length).
+    (batch, length). `mu`, `scales` and `factors` may lie on the host or on the device.
     """
 
     @property
@@ -37,10 +37,12 @@ class Backend(Protocol):
         x: Array,
         meanwhile: Callable[[], object] | None = None,
         planes: Planes = IMAGES,
+        exact: bool = True,
     ) -> tuple[Array, Array]:
         """Return R(x) for each image, summed in float64, and its gradient, as new arrays.
 
-        `meanwhile` is called once, on this thread, while any others already work on R.
+        `meanwhile` is called once, on this thread, while any others already work on R. Unless it has
+        to be `exact`, the gradient may be off by 1e-4 of its size.
         """
 
     def hvp(

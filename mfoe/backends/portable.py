@@ -27,6 +27,7 @@ class Portable:
         x: Array,
         meanwhile: Callable[[], object] | None = None,
         planes: Planes = IMAGES,
+        exact: bool = True,
     ) -> tuple[Array, Array]:
         if meanwhile is not None:
             meanwhile()

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe._util.constants import ByIdentity
 from mfoe.backends.cpu.network import NativeLayers
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.threads import get_num_threads
@@ -37,6 +38,7 @@ class Native:
         x: Host,
         meanwhile: Callable[[], object] | None = None,
         planes: Planes = IMAGES,
+        exact: bool = True,
     ) -> tuple[Host, Host]:
         return self._evaluate(weights, mu, scales, x, None, planes, meanwhile)
 
@@ -52,7 +54,7 @@ class Native:
         return self._blocks(weights, mu, x, v, fields)
 
     def layers(self, network: Network) -> Layers:
-        return _layers(self.name, _ByIdentity(network))
+        return _layers(self.name, ByIdentity(network))
 
     def inner_products(self, left: Sequence[Host], right: Sequence[Host]) -> Host:
         out = np.empty((len(left[0]), len(left), len(right)))
@@ -131,20 +133,9 @@ class Native:
         return out
 
 
-@dataclass(frozen=True, eq=False)
-class _ByIdentity:
-    network: Network
-
-    def __hash__(self) -> int:
-        return id(self.network)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _ByIdentity) and other.network is self.network
-
-
 @lru_cache(maxsize=8)
-def _layers(name: str, key: _ByIdentity) -> Layers:
-    return NativeLayers(partial(_native.layer, name), key.network)
+def _layers(name: str, key: ByIdentity) -> Layers:
+    return NativeLayers(partial(_native.layer, name), key.value)
 
 
 def _inputs(mu: Host, x: Host, v: Host | None, fields: Host | None) -> list[Host | None]:

@@ -3,13 +3,13 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, upload
+from mfoe._util.constants import constant
+from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy
 from mfoe.backends.cuda.tiling import Tiling, plan
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
@@ -42,6 +42,7 @@ class Fused:
         x: Array,
         meanwhile: Callable[[], object] | None = None,
         planes: Planes = IMAGES,
+        exact: bool = True,
     ) -> tuple[Array, Array]:
         if meanwhile is not None:
             meanwhile()
@@ -91,7 +92,7 @@ class Fused:
             vectors = _packed(vectors, first)
             images, length = first.shape
             blocks, out = blocks_for(length), cupy().empty(first.shape, first.dtype)
-            operands = upload(factors, first.dtype), _addresses(vectors), len(vectors)
+            operands = _numbers(factors, first.dtype), _addresses(vectors), len(vectors)
             vector_program(first.dtype).launch(
                 "combine", images * blocks, *operands, length, blocks, out
             )
@@ -105,13 +106,13 @@ def _evaluate(
     groups, members, channels, size, _ = weights.filters.shape
     guided = planes.fields is not None
     tiling, program = plan(weights.potential.kind, members, channels, size, x.dtype, guided)
-    stream = cp.cuda.get_current_stream().ptr
-    model = _prepare(weights, tiling, x.dtype, x.device.id, stream)
+    filters, parameters = constant(x, _filters, weights, tiling), constant(x, _parameters, weights)
+    model = filters, parameters, groups, members, parameters.shape[1]
 
     images, (height, width), strides = _geometry(x.shape, planes.axis)
     down, across = tiling.tiles(height, width)
     tiles, shape = images * down * across, by_value((height, width, down, across), np.int32)
-    table = upload(np.column_stack([mu, scales]), np.float64)
+    table = _numbers(cp.concatenate([cp.asarray(mu), cp.asarray(scales)[:, None]], 1), np.float64)
     windows = cp.empty((tiles, channels, *tiling.window), x.dtype)
     fields = table  # which the unguided program never reads
     if planes.fields is not None:
@@ -140,19 +141,17 @@ def _geometry(shape: tuple[int, ...], axis: int | None) -> tuple[int, list[int],
     return shape[0] * planes, sides, strides
 
 
-@lru_cache(maxsize=8)
-def _prepare(
-    weights: Weights, tiling: Tiling, dtype: np.dtype[Any], device: int, stream: int
-) -> tuple[Any, ...]:
-    """Return the model as the kernels take it, on the current device.
+def _filters(weights: Weights, tiling: Tiling) -> Host:
+    return tiling.packed(weights.filters)
 
-    Each stream gets its own copy, because CuPy reuses freed memory in the order of one stream.
-    """
-    groups, members = weights.filters.shape[:2]
-    parameters = weights.potential.packed(groups)
-    # Threads may share a stream's handle and not the stream, so these copies must have ended.
-    arrays = (upload(a, dtype, blocking=True) for a in (tiling.packed(weights.filters), parameters))
-    return (*arrays, groups, members, parameters.shape[1])
+
+def _parameters(weights: Weights) -> Host:
+    return weights.potential.packed(len(weights.filters))
+
+
+def _numbers(values: Array, dtype: Any) -> Array:
+    """Return a few numbers, from the host or the device, as a kernel reads them."""
+    return cupy().ascontiguousarray(cupy().asarray(values, dtype))
 
 
 def _packed(arrays: Sequence[Array], first: Array) -> list[Array]:

@@ -172,20 +172,20 @@ def test_kernels_run_on_the_device_of_their_array(emulated, rng):
     assert {result.device.id for result in results} == {1}
 
 
-def test_an_evaluation_makes_one_upload(emulated, rng):
-    *model, x, _ = inputs(DEFAULT, rng, 1, 5, 5)
-    x = emulated.asarray(x)
+def test_a_second_evaluation_neither_uploads_nor_waits(emulated, rng):
+    weights, *numbers, _ = inputs(DEFAULT, rng, 1, 5, 5)
+    *model, x = weights, *map(emulated.asarray, numbers)
     Fused().value_and_grad(*model, x)
-    before = emulated.uploads
+    emulated.counts.clear()
     Fused().value_and_grad(*model, x)
-    assert emulated.uploads == before + 1
+    assert emulated.counts["uploads"] == emulated.counts["waits"] == 0
 
 
 @pytest.mark.parametrize("model", [DEFAULT, COLOUR], ids=str)
 def test_the_order_of_threads_and_blocks_changes_no_bit(emulated, model, rng):
     arguments = inputs(model, rng, 1, 35, 37)
     forwards = fused(emulated, *arguments)
-    emulated.backwards = True
+    emulated.emulator.backwards = True
     for first, second in zip(forwards, fused(emulated, *arguments), strict=True):
         np.testing.assert_array_equal(first, second)
 
@@ -200,6 +200,6 @@ def test_taking_out_any_barrier_spoils_the_result(emulated, line, rng):
     arguments = inputs(COLOUR, rng, 1, 16, 32)
     expected = portable(*arguments)
     assert_close(fused(emulated, *arguments), expected, SINGLE)
-    emulated.ignored_barrier = line
+    emulated.emulator.ignored_barrier = line
     with pytest.raises(AssertionError):
         assert_close(fused(emulated, *arguments), expected, SINGLE)
