@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.constants import constant
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.model.filters import FilterBank
 from mfoe.model.guide import Layers, Network, banded
@@ -118,8 +119,9 @@ def _responses(weights: Weights, *images: Array) -> Iterator[tuple[Array, list[A
     x, xp = images[0], namespace(*images)
     bank, shape = _bank(weights, x), (x.shape[0], 1, weights.filters.shape[1], -1)
     spectra = [bank.image_spectra(image) for image in images]
-    for group in weights.filters:
-        filters = bank.filter_spectra(group, x)
+    taps = constant(x, getattr, weights, "filters")
+    for k in range(taps.shape[0]):
+        filters = bank.filter_spectra(taps[k, ...], x)
         yield filters, [xp.reshape(bank.responses(filters, one), shape) for one in spectra]
 
 

@@ -13,7 +13,8 @@ from typing import Protocol
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, mirror, namespace
+from mfoe._util.arrays import Array, Host, clip, mirror, namespace
+from mfoe._util.constants import ByIdentity, constant
 
 LARGEST_SCALE, LARGEST_FACTOR = 1.5, 6.0  # of m, and of a
 MULTIPLE = 8  # of the sides that the network takes
@@ -91,7 +92,7 @@ def through(
 def bounded(logit: Array, largest: Array) -> Array:
     """Return fields between 0 and `largest`, which are 1 where `logit` is 0."""
     xp = namespace(logit)
-    return largest / (1 + (largest - 1) * xp.exp(-xp.clip(logit, -8.0, 16.0)))
+    return largest / (1 + (largest - 1) * xp.exp(-clip(logit, -8.0, 16.0)))
 
 
 def ceilings(members: int) -> Host:
@@ -106,9 +107,9 @@ def padded(images: Array) -> Array:
     return images
 
 
-def level(sigma: Host) -> Host:
+def level(sigma: Array) -> Array:
     """Return what a network is told of sigma."""
-    return np.asarray(np.log(np.clip(sigma, *SIGMAS) / 0.07))
+    return namespace(sigma).log(clip(sigma, *SIGMAS) / 0.07)
 
 
 def unshuffled(x: Array) -> Array:
@@ -204,9 +205,17 @@ def banded(network: Network) -> Layers:
 
 def _matrices(network: Network, name: str, x: Array) -> tuple[Array, Array]:
     """Return a layer's weight as a matrix for each row of taps, and its bias, on x's device."""
-    weight = network[name].transpose(2, 0, 3, 1)
-    weight, bias = weight.reshape(*weight.shape[:2], -1), network[f"{name}_bias"][:, None]
-    return like(weight, x), like(bias, x)
+    key = ByIdentity(network)
+    return constant(x, _rows_of_taps, key, name), constant(x, _bias, key, name)
+
+
+def _rows_of_taps(network: ByIdentity, name: str) -> Array:
+    weight = network.value[name].transpose(2, 0, 3, 1)
+    return weight.reshape(*weight.shape[:2], -1)
+
+
+def _bias(network: ByIdentity, name: str) -> Array:
+    return network.value[f"{name}_bias"][:, None]
 
 
 def _with_margin(x: Array, top: int, bottom: int, reach: int) -> Array:

@@ -1,12 +1,13 @@
 """From a pilot to the prior of the second pass."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe._util.arrays import Array, Host, clip, like, namespace, smooth
+from mfoe._util.constants import constant
 from mfoe.backends.threads import for_each
 from mfoe.model import guide
 from mfoe.model.weights import Weights
@@ -22,11 +23,12 @@ QUIET = 0.1
 Inputs = Iterable[tuple[str, Array]]
 
 
-def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: Host) -> Prior:
+def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: Array) -> Prior:
     """Return `prior` with the fields that its weights' network for `task` predicts.
 
     `data_gradient` is minus that of the data term at the `pilot`, over lam. At a minimum, this is
-    the gradient of the trained regularizer. Both are flat vectors.
+    the gradient of the trained regularizer. Both are flat vectors. With `sigma` on their
+    device, nothing waits for it, and only a first call uploads.
     """
     assert prior.weights.guide is not None
     general = prior.weights.guide.any_noise
@@ -39,7 +41,7 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
             fields.append(_for_pairs(prior.weights, planes.axis or 0, *volumes, sigma))
             continue
         images = [planes.images(prior.arrays(vectors)) for vectors in (pilot, data_gradient)]
-        levels = np.repeat(sigma, images[0].shape[0] // len(sigma))
+        levels = _repeated(sigma, images[0].shape[0])
         fields.append(predict(prior.weights, task, images[0], images[1], levels))
         # A second view gains 0.05 dB on validation images. A volume has three already. In
         # denoising it doubles the time, and a wider starter gains as much for far less.
@@ -48,14 +50,14 @@ def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: H
     return replace(prior, fields=tuple(fields))
 
 
-def predict(weights: Weights, task: str, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
+def predict(weights: Weights, task: str, pilot: Array, data_gradient: Array, sigma: Array) -> Array:
     """Return the fields of (images, channels, height, width), as `Planes` takes them."""
     read = inputs(weights, pilot, data_gradient, sigma)
     return _fields(weights, task, read, pilot.shape[2:], pilot)
 
 
 def inputs(
-    weights: Weights, pilot: Array, data_gradient: Array, sigma: Host
+    weights: Weights, pilot: Array, data_gradient: Array, sigma: Array
 ) -> Iterator[tuple[str, Array]]:
     """Yield what the first layers read: a picture in units of sigma, and two sets of energies."""
     pilot, data_gradient = _in_units([pilot, data_gradient], sigma)
@@ -66,11 +68,11 @@ def inputs(
 
 
 def pair_inputs(
-    weights: Weights, axis: int, run: slice, pilot: Array, data_gradient: Array, sigma: Host
+    weights: Weights, axis: int, run: slice, pilot: Array, data_gradient: Array, sigma: Array
 ) -> Iterator[tuple[str, Array]]:
     """Yield the same for a `run` of a volume's pairs of planes, and what lies across them."""
     xp = namespace(pilot)
-    levels = np.repeat(sigma, pilot.shape[0] // len(sigma) * (run.stop - run.start))
+    levels = _repeated(sigma, pilot.shape[0] * (run.stop - run.start))
     p, u = (
         _in_units(pairs.around(volumes, axis, run), levels) for volumes in (pilot, data_gradient)
     )
@@ -85,7 +87,7 @@ def pair_inputs(
     yield "across", guide.unshuffled(xp.asinh(across))
 
 
-def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Host) -> Array:
+def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Array) -> Array:
     """Return `data_gradient` with a fixed pattern of noise wherever the data have none.
 
     A network judges the noise by its surroundings too. Beside a mask or a black background, one
@@ -99,22 +101,34 @@ def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Hos
     detail = prior.arrays((pilot + data_gradient) / unit)
     detail = (detail - smooth(detail, ndim)) ** 2
     lack = xp.reshape(2 - smooth(detail, ndim) * (2 / QUIET), data_gradient.shape)
-    if not bool(xp.any(lack > 0)):
+    if xp is np and not np.any(lack > 0):
         return data_gradient
-    pattern = np.random.default_rng(0).standard_normal(data_gradient.shape[1], np.float32)
-    return data_gradient + xp.clip(lack, 0.0, 1.0) * unit * like(pattern, data_gradient)
+    return data_gradient + clip(lack, 0.0, 1.0) * unit * constant(lack, _pattern, lack.shape[1])
+
+
+def _pattern(length: int) -> Host:
+    return np.random.default_rng(0).standard_normal(length, np.float32)
+
+
+def _repeated(sigma: Array, count: int) -> Array:
+    """Repeat each entry, to `count` in all."""
+    xp, rows = namespace(sigma), sigma.shape[0]
+    return xp.reshape(xp.broadcast_to(sigma[:, None], (rows, count // rows)), (count,))
 
 
 def _for_pairs(
-    weights: Weights, axis: int, pilot: Array, data_gradient: Array, sigma: Host
+    weights: Weights, axis: int, pilot: Array, data_gradient: Array, sigma: Array
 ) -> pairs.Paired:
     xp, sides = namespace(pilot), pilot.shape[2 : 2 + axis] + pilot.shape[3 + axis :]
-    codes = []
+    codes, count = None, (pilot.shape[2 + axis] + 1) // 2
     for run in pairs.runs(pilot, axis):
         read = pair_inputs(weights, axis, run, pilot, data_gradient, sigma)
         part = pairs.encoded(_fields(weights, "volume", read, sides, pilot))
-        codes.append(xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:])))
-    return pairs.Paired(xp.concat(codes, axis=1))
+        if codes is None:
+            shape = pilot.shape[0], count, *part.shape[1:]
+            codes = xp.empty(shape, dtype=xp.uint8, device=part.device)
+        codes[:, run, ...] = xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:]))
+    return pairs.Paired(codes)
 
 
 def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int], model: Array) -> Array:
@@ -122,20 +136,27 @@ def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int], mod
     (groups, members), blocks = weights.filters.shape[:2], tuple((n + 1) // 2 for n in sides)
     fields = guide.logits(backends.select(model).layers(weights.guide.networks[task]), read, blocks)
     fields = namespace(fields).reshape(fields, (-1, groups, members + 1, *blocks))
-    largest = like(guide.ceilings(members), fields)
-
-    def bound(k: int) -> None:
-        fields[:, k, ...] = guide.bounded(fields[:, k, ...], largest)
-
-    for_each(bound, groups, fields)
-    return fields
+    largest = constant(fields, guide.ceilings, members)
+    return _by_groups(lambda part, _: guide.bounded(part, largest), fields)
 
 
-def _in_units(batches: Sequence[Array], sigma: Host) -> list[Array]:
+def _by_groups(function: Callable[[Array, slice], Array], planes: Array) -> Array:
+    """Map (images, K, ...): on the host in place, and a group at a time, which stays in a cache."""
+    if not isinstance(planes, np.ndarray):
+        return function(planes, slice(None))
+
+    def one(k: int) -> None:
+        planes[:, k : k + 1] = function(planes[:, k : k + 1], slice(k, k + 1))
+
+    for_each(one, planes.shape[1], planes)
+    return planes
+
+
+def _in_units(batches: Sequence[Array], sigma: Array) -> list[Array]:
     return [guide.padded(images / like(sigma[:, None, None, None], images)) for images in batches]
 
 
-def _picture(pilot: Array, data_gradient: Array, sigma: Host) -> Array:
+def _picture(pilot: Array, data_gradient: Array, sigma: Array) -> Array:
     xp = namespace(pilot)
     detail = guide.unshuffled(
         xp.asinh(xp.concat([pilot - smooth(smooth(pilot)), data_gradient], axis=1))
@@ -152,13 +173,16 @@ def _log_energies(weights: Weights, batches: Sequence[Array], floor: float) -> A
     energies = backend.energies(weights, images)
     for other in others:
         energies += backend.energies(weights, other)
-    powers = 4 * len(batches) * np.sum(weights.filters**2, axis=(2, 3, 4))
-    scale = like(floor**-0.5 / (powers[..., None, None] + 1e-12), images)
+    scale = constant(images, _scale_of_energies, weights, len(batches), floor)
 
-    def compress(k: int) -> None:
-        relative = energies[:, k, ...] * scale[k, ...]
-        relative += floor**0.5
-        energies[:, k, ...] = xp.log(relative) * 0.5
+    def compressed(part: Array, groups: slice) -> Array:
+        part *= scale[groups, ...]
+        part += floor**0.5
+        return xp.log(part) * 0.5
 
-    for_each(compress, scale.shape[0], energies)
-    return xp.reshape(energies, (images.shape[0], -1, *energies.shape[3:]))
+    return xp.reshape(_by_groups(compressed, energies), (images.shape[0], -1, *energies.shape[3:]))
+
+
+def _scale_of_energies(weights: Weights, count: int, floor: float) -> Host:
+    powers = 4 * count * np.sum(weights.filters**2, axis=(2, 3, 4))
+    return np.asarray(floor**-0.5 / (powers[..., None, None] + 1e-12))

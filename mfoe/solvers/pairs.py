@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 from array_api_compat import is_numpy_array
 
-from mfoe._util.arrays import Array, like, mirror_indices, namespace
+from mfoe._util.arrays import Array, Host, clip, mirror_indices, namespace
+from mfoe._util.constants import constant
 from mfoe.backends.planes import Planes
 from mfoe.model.guide import ceilings
 
@@ -30,7 +30,7 @@ class Paired:
     def pieces(self, x: Array, axis: int) -> Iterator[tuple[tuple[Any, ...], Planes]]:
         """Yield the index of some planes of (volumes, channels, z, y, x), and their fields."""
         xp, side = namespace(x), x.shape[2 + axis]
-        units = like(ceilings(self.codes.shape[3] - 1) / LEVELS, x)
+        units = constant(x, _units, self.codes.shape[3] - 1)
         for pairs in runs(x, axis):
             fields = xp.astype(self.codes[:, pairs, ...], x.dtype)
             fields *= units
@@ -44,9 +44,9 @@ class Paired:
 def encoded(fields: Array) -> Array:
     """Return the nearest codes to fields of (..., d + 1, blocks down, blocks across)."""
     xp = namespace(fields)
-    codes = fields * like(LEVELS / ceilings(fields.shape[-3] - 1), fields)
+    codes = fields * constant(fields, _levels, fields.shape[-3] - 1)
     codes += 0.5
-    return xp.astype(xp.maximum(codes, like(1, codes)), xp.uint8)
+    return xp.astype(clip(codes, 1.0), xp.uint8)
 
 
 def runs(x: Array, axis: int) -> list[slice]:
@@ -58,7 +58,15 @@ def runs(x: Array, axis: int) -> list[slice]:
 
 def around(x: Array, axis: int, pairs: slice) -> list[Array]:
     """Return as four batches of images: the plane before each pair, its own two, and the next."""
-    xp, sources = namespace(x), mirror_indices(x.shape[2 + axis], 1, 2)
-    places = (sources[2 * np.arange(pairs.start, pairs.stop) + i] for i in range(4))
-    planes = (xp.take(x, like(at, x, xp.int64), axis=2 + axis) for at in places)
-    return [Planes(axis=axis).images(part) for part in planes]
+    xp = namespace(x)
+    sources = constant(x, mirror_indices, x.shape[2 + axis], 1, 2, dtype=xp.int64)
+    places = (sources[2 * pairs.start + i : 2 * pairs.stop + i - 1 : 2] for i in range(4))
+    return [Planes(axis=axis).images(xp.take(x, at, axis=2 + axis)) for at in places]
+
+
+def _units(members: int) -> Host:
+    return ceilings(members) / LEVELS
+
+
+def _levels(members: int) -> Host:
+    return LEVELS / ceilings(members)

@@ -7,14 +7,14 @@ import pytest
 
 import mfoe
 from mfoe.backends import threads
-from mfoe.model import guide
+from mfoe.model import guide, starter
 from mfoe.model.filters import squared_norm
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.level import Level
 from mfoe.noise.models import White
 from mfoe.operators import MRI, Blur, column_mask
-from mfoe.solvers import SOLVERS
-from mfoe.solvers.guidance import predict
+from mfoe.solvers import SOLVERS, pairs
+from mfoe.solvers.guidance import guided, predict
 from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
@@ -166,6 +166,29 @@ def test_threads_do_not_change_the_fields(random_weights, with_guide, rng, monke
     np.testing.assert_array_equal(predict(*arguments), alone)
 
 
+@pytest.mark.parametrize("task", [*guide.TASKS, "starter"])
+def test_networks_on_a_device_neither_upload_nor_wait_again(
+    task, counted, random_weights, with_guide, rng, monkeypatch
+):
+    monkeypatch.setattr(pairs, "DEVICE_PIECE", 1)
+    shape, sigma = (1, 19, 4, 5) if task == "volume" else (2, *SHAPE), np.array([0.05, 0.2])
+    prior = Prior.at(with_guide(random_weights(), tasks=guide.TASKS), shape, sigma)
+    arguments = *(0.1 * rng.random((2, 2, np.prod(shape)))), sigma
+
+    def run(pilot, gradient, sigma):
+        if task == "starter":
+            return starter.shipped(1)(pilot.reshape(2, 1, -1, SHAPE[1]), sigma)
+        fields = guided(prior, task, pilot, gradient, sigma).fields[0]
+        return getattr(fields, "codes", fields)
+
+    on_device = list(map(counted.asarray, arguments))
+    run(*on_device)
+    counted.counts.clear()
+    found = run(*on_device)
+    assert counted.counts["uploads"] == counted.counts["waits"] == 0
+    np.testing.assert_allclose(found.get(), run(*arguments), atol=1e-9)
+
+
 def test_a_misplaced_pilot_is_named(random_weights, with_guide):
     with pytest.raises(ValueError, match="no guide"):
         mfoe.Regularizer("bsd.npz", pilot=np.ones(SHAPE))
@@ -177,9 +200,9 @@ def test_a_misplaced_pilot_is_named(random_weights, with_guide):
 def test_the_shipped_guide_gains_in_denoising_and_in_mri(photo, psnr, rng):
     for op, noise in (None, 0.1), (MRI(column_mask(photo.shape, 3, 0.15), real=True), 0.01):
         y = (op.forward(photo) if op else photo) + rng.normal(0, noise, photo.shape).astype("f")
-        plain, guided = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
+        plain, second = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
         # Over three seeds, this small photograph gains 0.30 to 0.32 dB, and in MRI 0.07 to 0.09.
-        assert psnr(guided, photo) > psnr(plain, photo) + (0.04 if op else 0.2)
+        assert psnr(second, photo) > psnr(plain, photo) + (0.04 if op else 0.2)
 
 
 def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(

@@ -69,6 +69,10 @@ class Fused:
     def layers(self, network: Network) -> Layers:
         return banded(network)
 
+    def captures_layers(self, x: Array) -> bool:
+        """Tell whether a CUDA graph can hold the networks' layers, for arrays like `x`."""
+        return False
+
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         first = left[0]
         with first.device:

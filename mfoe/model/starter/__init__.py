@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe._util.arrays import Array, like, namespace, smooth
 from mfoe._util.atomic import atomic_path
 from mfoe.model import guide
 
@@ -32,7 +32,7 @@ def layer_shapes(channels: int, widths: tuple[int, ...]) -> dict[str, tuple[int,
     return {name: shape for name, shape in shapes.items() if not name.startswith("energies")}
 
 
-def picture(y: Array, sigma: Host) -> Array:
+def picture(y: Array, sigma: Array) -> Array:
     """Return what the network reads: y's detail in units of sigma, and a plane with sigma."""
     xp, blocks = namespace(y), guide.unshuffled(guide.padded(y))
     sides, column = blocks.shape[2:], sigma[:, None, None, None]
@@ -56,8 +56,8 @@ class Starter:
     layers: guide.Network
     training: Mapping[str, Any] = field(default_factory=dict)
 
-    def __call__(self, y: Array, sigma: Host, run: Runner = guide.banded) -> Array:
-        """Return the guess for images on the unit scale, each with its own `sigma`."""
+    def __call__(self, y: Array, sigma: Array, run: Runner = guide.banded) -> Array:
+        """Return the guess for images on the unit scale, each with a `sigma`, on host or device."""
         xp, planes = namespace(y), picture(y, sigma)
         found = noise(run(self.layers), planes, y.shape[2:])
         # Its biases would leave a pattern on a blank image.
