@@ -19,8 +19,8 @@ from benchmarks.common import RESULTS, clocked, parser, write_results
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.mri import estimate_maps
+from mfoe.mri.coils import Coils
 from mfoe.operators.mri import NonCartesianMRI
-from mfoe.operators.mri.coils import Coils
 
 SHAPE, EVERY = (260, 360), 3
 ITERATIONS = 100  # SigPy's default for l1-wavelet, and the most that CG-SENSE may take

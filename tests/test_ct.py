@@ -4,10 +4,10 @@ import pytest
 from scipy.ndimage import gaussian_filter1d
 
 from mfoe.ct import find_axis, line_integrals
+from mfoe.ct.axis import turns_backwards
+from mfoe.ct.overhang import background
+from mfoe.ct.scanner import Scanner, merged, width_of_object
 from mfoe.operators import FanBeam, ParallelBeam
-from mfoe.operators.ct.axis import turns_backwards
-from mfoe.operators.ct.overhang import background
-from mfoe.operators.ct.scanner import Scanner, merged, width_of_object
 
 HALF_TURN = np.arange(90) * np.pi / 90
 FAN = {"source_to_axis": 150, "source_to_detector": 300}

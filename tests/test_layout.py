@@ -42,6 +42,11 @@ def test_imports_make_no_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(graph)
 
 
+def test_only_the_commands_know_of_argparse():
+    users = [path for path in ROOT.glob("mfoe/**/*.py") if "argparse" in path.read_text("utf-8")]
+    assert {path.parent.name for path in users} == {"cli"}
+
+
 def operator_classes(root=Operator):
     found = {root.__name__} if root.__module__.startswith("mfoe.operators") else set()
     return found.union(*map(operator_classes, root.__subclasses__())) - {"Operator"}
@@ -61,7 +66,7 @@ def test_only_the_operators_know_their_classes():
         if top == "operators":
             continue
         places = [tree := ast.parse(source)]
-        if top in ("cli", "napari", "tasks", "mri.py", "ct.py"):
+        if top in ("cli", "napari", "tasks", "mri", "ct"):
             calls = (node for node in ast.walk(tree) if isinstance(node, ast.Call))
             places = [c for c in calls if names_in(c.func) & {"isinstance", "issubclass"}]
             tests = (node for node in ast.walk(tree) if isinstance(node, ast.Compare))

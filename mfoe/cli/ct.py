@@ -1,15 +1,24 @@
 """``ct``: from a sinogram, or a stack of projections, to slices."""
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import fields
 
 from mfoe.cli import console, options
 from mfoe.cli.images import Reader
-from mfoe.tasks.ct import problem
+from mfoe.ct import problem
+from mfoe.ct.setup import Setup
+from mfoe.tasks.inputs import Source
+from mfoe.tasks.task import Task
 
 
 def ct(args: Namespace) -> Reader:
     """Reconstruct slices from a sinogram or from raw projections."""
-    return console.telling(problem.task, args)
+    return console.telling(_task, args)
+
+
+def _task(path: str, args: Namespace) -> Task:
+    setup = Setup(**{field.name: getattr(args, field.name) for field in fields(Setup)})
+    return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
 
 
 def add_options(parser: ArgumentParser) -> None:

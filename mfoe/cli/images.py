@@ -20,7 +20,8 @@ from mfoe.operators import Blur, Mask
 from mfoe.stacks import tiles
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
-from mfoe.tasks.task import Task, check_finite, read_grey, read_input
+from mfoe.tasks.inputs import Source
+from mfoe.tasks.task import Task, check_finite, read_grey
 
 Reader = Callable[[str], Task]
 
@@ -218,7 +219,7 @@ def _less_background(task: Task, args: Namespace) -> Task:
 
 
 def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) -> files.Image:
-    image = read_input(source, args)
+    image = Source(source, args.variable, args.image_axes, args.channel_axis).read()
     if image.metadata.format == formats.CAMERA.name and not raw:
         raise ValueError(
             f"{source} is a camera's raw mosaic; develop it first, with `mfoe denoise` to a .tif"

@@ -1,15 +1,35 @@
 """``mri``: from k-space to an image."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import fields
+from pathlib import Path
 
 from mfoe.cli import console, options
 from mfoe.cli.images import Reader
-from mfoe.tasks.mri import problem
+from mfoe.files import formats
+from mfoe.mri import problem
+from mfoe.mri.setup import Setup
+from mfoe.tasks.inputs import Source
+from mfoe.tasks.task import Task
 
 
 def mri(args: Namespace) -> Reader:
     """Reconstruct an image from k-space, or from ISMRMRD or Siemens raw data."""
-    return console.telling(problem.task, args)
+    return console.telling(_task, args)
+
+
+def _task(path: str, args: Namespace) -> Task:
+    given = vars(args) | {"to_bart": _writes_bart(args)}
+    setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
+    return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
+
+
+def _writes_bart(args: Namespace) -> bool:
+    """Tell whether BART's file would become one of BART's again."""
+    if "output" not in args:  # as in tuning
+        return False
+    named = Path(f"image.{args.format.lstrip('.')}") if args.format else args.output
+    return formats.by_name(named) in (formats.BART, None)
 
 
 def add_options(parser: ArgumentParser) -> None:

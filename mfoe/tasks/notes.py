@@ -1,31 +1,28 @@
-"""Telling the user what was found in an input. Messages name options as the commands spell them."""
+"""Telling the user what was found in an input."""
 
 import logging
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-FLAG = re.compile(r"(?<![\w-])--([a-z][a-z-]*)")
-
 #: Takes "note" or "warning", and the message.
 Listener = Callable[[str, str], None]
 
 
-def as_keywords(message: str) -> str:
-    """Spell the options in a message as Python's keywords."""
-    return FLAG.sub(lambda flag: f"`{flag[1].replace('-', '_')}`", message)
-
-
 def _in_python(kind: str, message: str) -> None:
     if kind == "warning":
-        warnings.warn(as_keywords(message), RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     else:
-        logging.getLogger("mfoe").info(as_keywords(message))
+        logging.getLogger("mfoe").info(message)
 
 
 _listener: ContextVar[Listener] = ContextVar("listener", default=_in_python)
+
+
+def option(keyword: str) -> str:
+    """Spell an option for a message: as a command's flag if one listens, or else as a keyword."""
+    return f"`{keyword}`" if _listener.get() is _in_python else "--" + keyword.replace("_", "-")
 
 
 def note(message: str) -> None:

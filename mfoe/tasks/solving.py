@@ -1,50 +1,19 @@
-"""Solving a task in this process, for a command or for a call from Python."""
+"""Solving a task in this process."""
 
-import inspect
 import math
-from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe._util.progress import progress_bar
 from mfoe.estimate.options import Options
 from mfoe.outcome import Outcome, warn
 from mfoe.solvers.problem import Problem
 from mfoe.stacks.loop import Approver, Index, restore_each
-from mfoe.tasks import notes
-from mfoe.tasks.task import InMemory, Task
-
-
-def from_python(
-    build: Callable[[str, Namespace], Task],
-    source: Any,
-    described: dict[str, Any],
-    keywords: dict[str, Any],
-) -> Host:
-    """Do what a command does. `described` has its own options, and `keywords` those of a solve."""
-    weights, progress = keywords.pop("weights", None), keywords.pop("progress", False)
-    known = set(inspect.signature(Options.check).parameters) - {"ndim"}
-    if unknown := sorted(set(keywords) - known):
-        raise TypeError(f"{unknown[0]} is no option of a scan; see the function's help for those")
-    options, name = Options.check(**keywords), InMemory.of(source, "scan")
-    if not name:
-        raise TypeError(f"scan is {source!r}; pass an array, or the path of a file")
-    unused = dict.fromkeys(["variable", "image_axes", "channel_axis"])
-    args = Namespace(**described, **unused, input=name, noise=keywords.get("noise"))
-    try:
-        task = build(name, args)
-        options = task.completed(options)
-    except ValueError as error:
-        error.args = (notes.as_keywords(str(error)),)
-        raise
-    if options.deviations is not None:
-        raise ValueError("noise is an array, which only mfoe.solve takes; pass one number")
-    x, outcomes = solve_here(task, weights, options, None, progress)
-    notes.note(f"noise: {outcomes[len(outcomes) // 2].options.noise}")
-    return np.asarray(task.model.with_planes(x).pixels)
+from mfoe.tasks.arrays import beside
+from mfoe.tasks.task import Task
 
 
 def solve_here(
@@ -78,9 +47,8 @@ def solve_here(
             if not task.stack:  # a large image is spared a copy
                 result = x.astype(result_type(task), copy=False)
                 continue
-            result = (
-                np.empty(task.model.planes.shape, result_type(task)) if result is None else result
-            )
+            if result is None:
+                result = namespace(x).empty(task.model.planes.shape, dtype=result_type(task))
             result[index] = x
     warn(outcomes, stacklevel=4)
     assert result is not None
@@ -89,7 +57,10 @@ def solve_here(
 
 def overlaid(x: Array, task: Task) -> Array:
     """Put back what the solve left out."""
-    return x if task.overlay is None else np.where(np.isnan(task.overlay), x, task.overlay)
+    if task.overlay is None:
+        return x
+    overlay = beside(task.overlay, x)
+    return np.where(np.isnan(overlay), x, overlay)
 
 
 def result_type(task: Task) -> Any:

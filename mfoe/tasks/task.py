@@ -1,8 +1,6 @@
 """One input, made ready to solve."""
 
 import math
-import os
-from argparse import Namespace
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -10,23 +8,24 @@ from typing import Any
 import numpy as np
 
 from mfoe import files
-from mfoe._util import checks, memory
+from mfoe._util import checks
 from mfoe._util.arrays import Array, Host
 from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
-from mfoe.files.reading import read_if_there, split_variable
 from mfoe.noise.inexact import Mismatch
 from mfoe.operators import Operator
-from mfoe.operators.inputs import host_copy
 from mfoe.stacks.axes import Stack
 from mfoe.tasks import volumes
-
-BYTES_A_VALUE = 100  # that a file may have in memory and be read whole, which leaves room to solve
+from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.inputs import Named
 
 
 @dataclass(frozen=True)
 class Task:
-    """Measurements with the axes (*stack, *measurement), and then any colour axis."""
+    """Measurements with the axes (*stack, *measurement), and then any colour axis.
+
+    They may be lazy, or on a GPU. A scan's `op` and `finish` work on the device of their arrays.
+    """
 
     y: Array
     #: One operator for all slices, or a function from a slice's y to its own y and operator.
@@ -70,7 +69,7 @@ class Task:
             return self.channels[index[self.along]].problem(
                 (*index[: self.along], *index[self.along + 1 :])
             )
-        y = np.asarray(self.y[index])
+        y = computed(self.y[index])
         return self.op(y) if callable(self.op) else (y, self.op)
 
     def in_channels(self, axis: int, changes: Sequence[Callable[["Task"], "Task"]]) -> "Task":
@@ -119,57 +118,8 @@ class Task:
         """Return one slice's measurements and operator in the library's working form."""
         options = self.with_noise(options, index)
         if options.deviations is not None:
-            options = replace(options, deviations=np.asarray(options.deviations))
+            options = replace(options, deviations=computed(options.deviations))
         return Stack.check(y, op, weights, options, None, self.channel_axis)
-
-
-class InMemory(str):
-    """An array, where the name of a file is expected. Messages call it by its keyword."""
-
-    image: files.Image
-
-    @classmethod
-    def of(cls, values: Any, keyword: str) -> str | None:
-        """Return a path as it is."""
-        if values is None or isinstance(values, str | os.PathLike):
-            return None if values is None else os.fspath(values)
-        named = cls(f"`{keyword}`")
-        named.image = files.Image(host_copy(values, keyword, real=False))
-        return named
-
-
-def load(source: str, variable: str | None = None) -> files.Image:
-    """Read a file, unless it is `InMemory`."""
-    return source.image if isinstance(source, InMemory) else files.read(source, variable)
-
-
-def read_input(source: str, args: Namespace, usual: str | None = None) -> files.Image:
-    """Read a file, with the axes that the options name. `usual` is the array to prefer."""
-    unnamed = args.variable is None and split_variable(source)[1] is None
-    unnamed &= not isinstance(source, InMemory)
-    image = read_if_there(source, usual) if usual and unnamed else None
-    image = image or load(source, args.variable)
-    lazy = not isinstance(image.pixels, np.ndarray) and image.metadata.format != "Zarr"
-    # In memory, a stack's slices are spared the overlap of tiles, and its result can be inspected.
-    if lazy and image.pixels.size * BYTES_A_VALUE < memory.available():
-        image = replace(image, pixels=np.asarray(image.pixels))
-    rank = image.pixels.ndim
-    named = [*(args.image_axes or []), *([] if args.channel_axis is None else [args.channel_axis])]
-    if not named:
-        return image
-    axes = [axis % rank for axis in named if -rank <= axis < rank]
-    if len(set(axes)) < len(named) or rank < 2 + (args.channel_axis is not None):
-        raise ValueError(
-            f"{source} has shape {describe(image.pixels.shape)}; name different axes of it, from "
-            f"0 to {rank - 1}, with two left for rows and columns"
-        )
-    if image.alpha is not None:
-        raise ValueError(f"{source} names its own axes; leave out --image-axes and --channel-axis")
-    return replace(
-        image,
-        image_axes=(axes[0], axes[1]) if args.image_axes else None,
-        channel_axis=None if args.channel_axis is None else axes[-1],
-    )
 
 
 def read_grey(source: str, what: str, volume: bool) -> tuple[Host, tuple[float, ...] | None]:
@@ -177,10 +127,15 @@ def read_grey(source: str, what: str, volume: bool) -> tuple[Host, tuple[float, 
 
     Return it, and the sides of a stack's voxels if its file tells them.
     """
-    image = load(source)
+    return grey(Named.of(source, what), what, volume)
+
+
+def grey(given: Named, what: str, volume: bool) -> tuple[Host, tuple[float, ...] | None]:
+    """Do as `read_grey`, to an image that is at hand."""
+    image, source = given.image, given.name
     if volume and volumes.slice_axis(image) is not None:
         image = volumes.as_volume(image, source)
-    planes, stack = np.asarray(image.planes), image.stack_shape
+    planes, stack = fetched(image.planes), image.stack_shape
     stack = stack if image.slice_axis is None else stack[:-1]
     if math.prod(stack) > 1 or planes.dtype.kind == "c":
         raise ValueError(

@@ -8,8 +8,8 @@ import skimage.transform
 
 from mfoe import files
 from mfoe.ct import find_axis
-from mfoe.operators.ct.stripes import without_stripes
-from mfoe.operators.mri.maps import estimate_maps
+from mfoe.ct.stripes import without_stripes
+from mfoe.mri.maps import estimate_maps
 
 SIDE = 40
 

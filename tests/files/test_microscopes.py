@@ -153,7 +153,7 @@ def test_a_file_too_large_for_memory_goes_through_in_pieces(command, rng, monkey
     save_lif("a.lif", CONFOCAL, film=("CTYX", stack))
     line = "deblur a.lif {} --noise 20 --lam 1 --max-iter 3 --dtype float32"
     command(line.format("whole.tif"))
-    monkeypatch.setattr("mfoe.tasks.task.BYTES_A_VALUE", 2**60)
+    monkeypatch.setattr("mfoe.tasks.inputs.BYTES_A_VALUE", 2**60)
     command(line.format("lazy.zarr"))
     whole, lazy = files.read("whole.tif"), files.read("lazy.zarr")
     assert lazy.metadata.axes == whole.metadata.axes == "TCYX"

@@ -3,9 +3,9 @@ import pytest
 
 import mfoe
 from mfoe.mri import estimate_maps, whiten
+from mfoe.mri.coils import Coils, combined
+from mfoe.mri.maps import LEAST_EIGENVALUE, _eigenvectors
 from mfoe.operators import MRI, NonCartesianMRI
-from mfoe.operators.mri.coils import Coils, combined
-from mfoe.operators.mri.maps import LEAST_EIGENVALUE, _eigenvectors
 from tests.operators.cases.mri import centred_fft, coil_maps, complex_noise, error, head, spokes
 
 SIDE = 48

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import mfoe
+from mfoe.mri.coils import balanced
 from mfoe.operators import MRI, NonCartesianMRI
-from mfoe.operators.mri.coils import balanced
 from tests.operators.cases.mri import coil_maps, complex_noise, error, explicit_dft, head, spokes
 
 

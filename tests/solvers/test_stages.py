@@ -4,9 +4,9 @@ import scipy.ndimage
 import skimage.data
 
 import mfoe
+from mfoe.ct.trial import binned
 from mfoe.operators import MRI, Blur, ConeBeam, Mask, ParallelBeam, column_mask
 from mfoe.operators.blur import QuietBlur
-from mfoe.operators.ct.trial import binned
 from mfoe.solvers import stages
 from mfoe.solvers.coarse import Coarse
 

@@ -1,4 +1,4 @@
-"""CT: its operators, and the preparation of raw data."""
+"""The operators of CT."""
 
 from mfoe.operators.ct.cone_beam import ConeBeam
 

@@ -1,4 +1,4 @@
-"""MRI: its operators, and the preparation of raw data."""
+"""The operators of MRI."""
 
 from mfoe.operators.mri.cartesian import MRI, column_mask
 from mfoe.operators.mri.noncartesian import NonCartesianMRI

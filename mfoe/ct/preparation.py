@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array
-from mfoe.operators.ct import axis
-from mfoe.operators.ct.counts import Calibration, as_frames, sample_rows
-from mfoe.operators.ct.gain import Gain
-from mfoe.operators.ct.stripes import evened
+from mfoe.ct import axis
+from mfoe.ct.counts import Calibration, as_frames, sample_rows
+from mfoe.ct.gain import Gain
+from mfoe.ct.stripes import evened
 from mfoe.operators.ct.tomography import radians
 from mfoe.operators.inputs import host_copy
 

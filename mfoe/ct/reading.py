@@ -1,8 +1,8 @@
 """What is read of a scan: projections, with the flats, darks and angles that lie beside them."""
 
 import math
+import os
 import re
-from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
@@ -12,13 +12,16 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
+from mfoe.ct.corrections import lies_on_its_side
+from mfoe.ct.counts import are_counts, as_frames
+from mfoe.ct.setup import Setup
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
 from mfoe.files.reading import read_if_there, split_variable
-from mfoe.operators.ct.corrections import lies_on_its_side
-from mfoe.operators.ct.counts import are_counts, as_frames
 from mfoe.tasks import notes
-from mfoe.tasks.task import InMemory, load, read_input
+from mfoe.tasks.arrays import fetched
+from mfoe.tasks.inputs import Named, Source
+from mfoe.tasks.notes import option
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
@@ -44,6 +47,7 @@ class Angles:
 class Scan:
     """Projections of (views, rows, detectors). A sinogram has one row."""
 
+    name: str
     shape: tuple[int, ...]
     frames: Callable[[range], Frames]  #: gives some rows of the views, the flats and the darks
     angles: Angles | None = None
@@ -51,30 +55,34 @@ class Scan:
     pitch: float | None = None
 
 
-def read_scan(source: str, args: Namespace) -> Scan:
-    """Read a scan of any layout. What the options name replaces what it brings."""
-    path, variable = split_variable(source)
-    variable = variable or args.variable
-    nexus = None if isinstance(source, InMemory) else nxtomo.find(path, variable)
-    if nexus is not None:
-        scan = _from_nexus(nexus)
-    elif path.is_dir() and formats.of_existing(path) is None and variable is None:
-        scan = _from_folder(path, args)
+def read_scan(source: Source | Named, setup: Setup) -> Scan:
+    """Read a scan of any layout. What the `setup` names replaces what it brings."""
+    if isinstance(source, Named):
+        scan, laid_out = _in_memory(_views(source.image, source.name), source.name), False
     else:
-        scan = _from_file(source, args)
-    if args.flats or args.darks:
+        path, variable = split_variable(source.path)
+        variable = variable or source.variable
+        if (nexus := nxtomo.find(path, variable)) is not None:
+            scan = _from_nexus(nexus)
+        elif path.is_dir() and formats.of_existing(path) is None and variable is None:
+            scan = _from_folder(source, setup)
+        else:
+            scan = _from_file(source, setup)
+        laid_out = nexus is not None or source.image_axes is not None
+    if setup.flats is not None or setup.darks is not None:
         flats, darks = (
-            _frames(load(name) if name else None, scan.shape, what)
-            for name, what in [(args.flats, "flats"), (args.darks, "darks")]
+            None if given is None else _frames(Named.of(given, what).image, scan.shape, what)
+            for given, what in [(setup.flats, "flats"), (setup.darks, "darks")]
         )
-        positions = None if args.flats else scan.flat_positions
+        positions = scan.flat_positions if flats is None else None
         scan = replace(
             scan, frames=partial(_replaced, scan, flats, darks), flat_positions=positions
         )
-    if nexus is None and not args.as_is and args.image_axes is None:
+    if not laid_out and not setup.as_is:
         scan = _upright(scan)
-    if args.angles:
-        scan = replace(scan, angles=_with_unit(load(args.angles), args.angles))
+    if setup.angles is not None:
+        table = Named.of(setup.angles, "angles")
+        scan = replace(scan, angles=_with_unit(table.image, table.name))
     return scan
 
 
@@ -87,7 +95,10 @@ def _upright(scan: Scan) -> Scan:
         some = -np.log(np.maximum(some, 1e-3 * abs(some.max()) or 1))
     if not lies_on_its_side(some):
         return scan
-    notes.note("the rotation axis is horizontal, so the views are transposed; --as-is prevents it")
+    notes.note(
+        f"the rotation axis is horizontal, so the views are transposed; {option('as_is')} prevents "
+        "it"
+    )
     turned = [a if a is None else a.swapaxes(1, 2) for a in (views, flats, darks)]
     return replace(
         scan,
@@ -99,7 +110,7 @@ def _upright(scan: Scan) -> Scan:
 def _with_unit(table: files.Image, name: str) -> Angles:
     unit = next(iter(np.ravel(table.metadata.native.get("units", "")).tolist()), "")
     unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    return Angles(np.asarray(table.planes), name, unit)
+    return Angles(fetched(table.planes), name, unit)
 
 
 def _from_nexus(nexus: nxtomo.NXtomo) -> Scan:
@@ -107,23 +118,32 @@ def _from_nexus(nexus: nxtomo.NXtomo) -> Scan:
     angles = (
         None if nexus.angles is None else Angles(nexus.angles, str(nexus.path), nexus.angle_unit)
     )
-    return Scan((views, *nexus.frame), nexus.frames, angles, nexus.flat_positions(), nexus.pitch)
+    return Scan(
+        str(nexus.path),
+        (views, *nexus.frame),
+        nexus.frames,
+        angles,
+        nexus.flat_positions(),
+        nexus.pitch,
+    )
 
 
-def _from_file(source: str, args: Namespace) -> Scan:
-    image = read_input(source, args, usual=DATA)
-    views = _views(image, source, sinograms=args.image_axes is not None)
+def _from_file(source: Source, setup: Setup) -> Scan:
+    image = source.read(usual=DATA)
+    views = _views(image, source.path, sinograms=source.image_axes is not None)
+    own = image.metadata.variable == DATA
     flats, darks, table = (
-        read_if_there(source, name) if image.metadata.variable == DATA and not given else None
-        for name, given in [(FLATS, args.flats), (DARKS, args.darks), (ANGLES, args.angles)]
+        read_if_there(source.path, name) if own and given is None else None
+        for name, given in [(FLATS, setup.flats), (DARKS, setup.darks), (ANGLES, setup.angles)]
     )
     angles = None if table is None else _with_unit(table, ANGLES)
-    return _in_memory(views, flats, darks, angles)
+    return _in_memory(views, source.path, flats, darks, angles)
 
 
-def _from_folder(folder: Path, args: Namespace) -> Scan:
+def _from_folder(source: Source, setup: Setup) -> Scan:
     """Tell the flats and the darks by their names. They, or the views, may have inner folders."""
-    named = [split_variable(name)[0].resolve() for name in (args.flats, args.darks) if name]
+    folder, given = Path(source.path), (setup.flats, setup.darks)
+    named = [split_variable(n)[0].resolve() for n in given if isinstance(n, str | os.PathLike)]
     inner = sorted(path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     flats, darks, others = [], [], []
     for place in folder, *inner:
@@ -140,31 +160,34 @@ def _from_folder(folder: Path, args: Namespace) -> Scan:
     # A stray preview may lie beside the folder of projections.
     series = [paths for paths in others if len(paths) > 2] or others
     if not (flats or darks or named) and len(series) == 1 and series[0][0].parent == folder:
-        image = read_input(str(folder), args)
+        image = source.read()
     elif len(series) == 1:
         image = _stack(series[0], folder)
     else:
         places = ", ".join(str(paths[0].parent) for paths in series)
         problem = f"has several series of images, in {places}" if series else "has no projections"
         raise ValueError(
-            f"{folder} {problem}; name them as in 'FOLDER:raw_*', with --flats and --darks"
+            f"{folder} {problem}; name them as in 'FOLDER:raw_*', with {option('flats')} and "
+            f"{option('darks')}"
         )
     tables = [
         path
         for path in sorted(folder.iterdir())
         if formats.by_name(path) is formats.TEXT and ANGLES_NAME.search(path.name)
-    ] * (not args.angles and not args.angle_step)
+    ] * (setup.angles is None and not setup.angle_step)
     if len(tables) > 1:
-        raise ValueError(f"{tables[0]} and {tables[1]} may both be the angles; give --angles")
+        raise ValueError(
+            f"{tables[0]} and {tables[1]} may both be the angles; give {option('angles')}"
+        )
     angles = Angles(np.asarray(files.read(tables[0]).planes), str(tables[0])) if tables else None
-    flats, darks = flats * (not args.flats), darks * (not args.darks)
+    flats, darks = flats * (setup.flats is None), darks * (setup.darks is None)
     for what, paths in ("flats", flats), ("darks", darks), ("angles", tables):
         if paths:
             more = f" and {len(paths) - 1} more" * (len(paths) > 1)
             notes.note(f"the {what} are taken from {paths[0]}{more}")
     flat, dark = (_stack(paths, folder) if paths else None for paths in (flats, darks))
-    views = _views(image, str(folder), sinograms=args.image_axes is not None)
-    return _in_memory(views, flat, dark, angles)
+    views = _views(image, str(folder), sinograms=source.image_axes is not None)
+    return _in_memory(views, source.path, flat, dark, angles)
 
 
 def _stack(paths: list[Path], folder: Path) -> files.Image:
@@ -174,7 +197,7 @@ def _stack(paths: list[Path], folder: Path) -> files.Image:
         raise ValueError(f"{folder} {refusal}") from refusal
 
 
-def _views(image: files.Image, source: str, sinograms: bool) -> Array:
+def _views(image: files.Image, source: str, sinograms: bool = False) -> Array:
     views = np.moveaxis(image.planes, -2, 0) if sinograms else image.planes
     if image.channel_axis is not None or views.ndim > 3 or min(len(views), views.shape[-1]) < 3:
         raise ValueError(
@@ -187,10 +210,15 @@ def _views(image: files.Image, source: str, sinograms: bool) -> Array:
 
 
 def _in_memory(
-    views: Array, flats: files.Image | None, darks: files.Image | None, angles: Angles | None
+    views: Array,
+    name: str,
+    flats: files.Image | None = None,
+    darks: files.Image | None = None,
+    angles: Angles | None = None,
 ) -> Scan:
     frames = _frames(flats, views.shape, "flats"), _frames(darks, views.shape, "darks")
     return Scan(
+        name,
         views.shape,
         lambda rows: (_cut(views, rows), _cut(frames[0], rows), _cut(frames[1], rows)),
         angles,

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators.ct.overhang import covered_edges
+from mfoe.ct.overhang import covered_edges
 from mfoe.operators.ct.tomography import Tomography, angular_steps
 
 # Views that are opposite to within this angle show the same thing, mirrored.

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.operators.ct.axis import find_axis
-from mfoe.operators.ct.trial import Trial
+from mfoe.ct.axis import find_axis
+from mfoe.ct.trial import Trial
 
 CLEARLY = 0.85  # of the squared error of prediction, to which a correction must lower it
 BENDS = np.linspace(0, 1.5, 76)  # what the curve adds to the largest line integral, over that

@@ -4,9 +4,8 @@ import numpy as np
 import pytest
 
 import mfoe
-from mfoe.mri import reconstruct
+from mfoe.mri import delays, reconstruct
 from mfoe.operators import MRI, NonCartesianMRI
-from mfoe.operators.mri import delays
 from tests.operators.cases.mri import centred_fft, coil_maps, complex_noise, error, head, spokes
 
 SIDE = 48

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.ct.overhang import covered_edges, object_radius
 from mfoe.operators.ct.cone_beam import ConeBeam
 from mfoe.operators.ct.fan_beam import FanBeam
-from mfoe.operators.ct.overhang import covered_edges, object_radius
 from mfoe.operators.ct.parallel_beam import ParallelBeam
 from mfoe.operators.ct.tomography import RIM, Tomography
 

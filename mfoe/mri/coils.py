@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators.mri import joint
-from mfoe.operators.mri import maps as cartesian
+from mfoe.mri import joint
+from mfoe.mri import maps as cartesian
 from mfoe.operators.mri.cartesian import MRI
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.noncartesian import NonCartesianMRI

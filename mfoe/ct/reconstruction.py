@@ -1,12 +1,10 @@
-"""From a CT scan to its slices, or to line integrals and the rotation axis."""
+"""From a CT scan to its slices."""
 
+from functools import partial
 from typing import Any, Literal
 
-from mfoe._util.arrays import Host
-from mfoe.operators import inputs
-from mfoe.operators.ct.preparation import find_axis, line_integrals
-
-__all__ = ["find_axis", "line_integrals", "reconstruct"]
+from mfoe._util.arrays import Array
+from mfoe.ct.setup import Setup
 
 
 def reconstruct(
@@ -31,7 +29,7 @@ def reconstruct(
     as_is: bool = False,
     volume: bool = False,
     **options: Any,
-) -> Host:
+) -> Array:
     """Do what ``mfoe ct`` does: calibrate a scan, correct what it can, and solve.
 
     What was found and corrected goes to the logger ``"mfoe"``, at the level INFO.
@@ -85,29 +83,28 @@ def reconstruct(
     >>> print(f"{mfoe.ct.reconstruct(counts, angles=angles)[16, 16]:.2f}")
     0.05
     """
-    from mfoe.tasks import solving, task
-    from mfoe.tasks.ct import problem
+    from mfoe.ct import problem  # which imports the readers of files
+    from mfoe.tasks.scans import reconstructed
 
-    if angles is not None and angle_step is not None:
-        raise ValueError("angles and angle_step say the same; pass one or the other")
-    if angle_unit not in (None, "degrees", "radians"):
-        raise ValueError(f"angle_unit is {angle_unit!r}; pass 'degrees' or 'radians'")
-    if rows is not None and not (isinstance(rows, slice) and rows.step in (None, 1)):
-        raise ValueError(f"rows is {rows!r}; pass neighbouring rows, as in slice(10, 20)")
-
-    def checked(check: Any, **values: Any) -> dict[str, Any]:
-        return {name: None if v is None else check(v, name) for name, v in values.items()}
-
-    def number(value: Any, name: str) -> float:
-        return float(inputs.host_copy(value, name))
-
-    distances = {"source_to_axis": source_to_axis, "source_to_detector": source_to_detector}
-    described = {
-        **checked(task.InMemory.of, angles=angles, flats=flats, darks=darks),
-        **checked(inputs.length, air=air, pitch=pitch, **distances),
-        **checked(inputs.count, size=size, width=width),
-        **checked(number, angle_step=angle_step, center=center, center_row=center_row),
-        **{"angle_unit": angle_unit, "rows": rows, "fans": fans, "volume": volume},
-        **{"keep_stripes": keep_stripes, "as_is": as_is},
-    }
-    return solving.from_python(problem.task, scan, described, options)
+    setup = Setup(
+        angles=angles,
+        angle_step=angle_step,
+        angle_unit=angle_unit,
+        flats=flats,
+        darks=darks,
+        air=air,
+        center=center,
+        rows=rows,
+        size=size,
+        width=width,
+        pitch=pitch,
+        source_to_axis=source_to_axis,
+        source_to_detector=source_to_detector,
+        center_row=center_row,
+        fans=fans,
+        keep_stripes=keep_stripes,
+        as_is=as_is,
+        volume=volume,
+        noise=options.get("noise"),
+    )
+    return reconstructed(scan, partial(problem.task, setup=setup), **options)

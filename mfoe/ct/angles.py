@@ -1,13 +1,13 @@
 """The angles of a scan's views. What has to be guessed of them is tested against the views."""
 
-from argparse import Namespace
-
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.ct.reading import Angles
+from mfoe.ct.setup import Setup
 from mfoe.files.checks import describe
 from mfoe.tasks import notes
-from mfoe.tasks.ct.scans import Angles
+from mfoe.tasks.notes import option
 from mfoe.tasks.task import check_finite
 
 TURN = 2 * np.pi
@@ -15,21 +15,25 @@ CLEARLY = 4.0  # times less squared misfit, by which the data prefer one reading
 LEAST_VIEWS = 12  # to tell anything from
 
 
-def radians(given: Angles | None, sinogram: Host, args: Namespace) -> tuple[Host, tuple[str, ...]]:
+def radians(given: Angles | None, sinogram: Host, setup: Setup) -> tuple[Host, tuple[str, ...]]:
     """Return the angle of each view, and how a guess about them may be wrong."""
     views = len(sinogram)
-    if args.angle_step:
-        return np.deg2rad(args.angle_step * np.arange(views)) % TURN, ()
+    if setup.angle_step:
+        return np.deg2rad(setup.angle_step * np.arange(views)) % TURN, ()
     if given is None:
-        step = _span(sinogram, fan=bool(args.source_to_axis)) / views
-        notes.note(f"no angles are given, so --angle-step {step:.6g} is assumed")
-        guess = f"the views are not {step:.6g} degrees apart, as was assumed without --angles"
+        step = _span(sinogram, fan=bool(setup.source_to_axis)) / views
+        notes.note(f"no angles are given, so {option('angle_step')} {step:.6g} is assumed")
+        guess = (
+            f"the views are not {step:.6g} degrees apart, as was assumed without {option('angles')}"
+        )
         return np.deg2rad(step * np.arange(views)) % TURN, (guess,)
     angles, guesses = _one_for_each(given, views), []
-    unit = args.angle_unit or (given.unit or "").lower()
+    unit = setup.angle_unit or (given.unit or "").lower()
     if not unit.startswith(("deg", "rad")):
         unit = _unit(angles, sinogram, given.name)
-        guesses.append(f"the angles are not in {unit}, which was guessed without --angle-unit")
+        guesses.append(
+            f"the angles are not in {unit}, which was guessed without {option('angle_unit')}"
+        )
         if unit == "radians":
             span = np.ptp(angles)
             notes.note(f"the angles span {span:.3g}, and are read as radians")
@@ -48,7 +52,9 @@ def _one_for_each(given: Angles, views: int) -> Host:
             "views; give one row or column of angles, and a sinogram with a row for each view"
         )
     if np.ptp(angles) == 0:
-        raise ValueError(f"the angles in {given.name} are all the same; give --angle-step")
+        raise ValueError(
+            f"the angles in {given.name} are all the same; give {option('angle_step')}"
+        )
     return angles
 
 
@@ -76,7 +82,7 @@ def _unit(angles: Host, sinogram: Host, name: str) -> str:
     if span > np.pi and CLEARLY * misfit < sinogram.var(axis=0).mean() and CLEARLY * other < one:
         raise ValueError(
             f"the angles in {name} span {span:.3g}, and the views change too little for that many "
-            "radians; give --angle-unit"
+            f"radians; give {option('angle_unit')}"
         )
     return "radians"
 
@@ -101,8 +107,9 @@ def _span(sinogram: Host, fan: bool) -> int:
     if fan:
         if is_open and CLEARLY * seam > _apart(sinogram, np.roll(sinogram, views // 4, axis=0)):
             notes.warn(
-                "the last view is unlike the first, so the scan may be no full turn; give --angles "
-                "or --angle-step",
+                "the last view is unlike the first, so the scan may be no full turn; give "
+                f"{option('angles')} "
+                f"or {option('angle_step')}",
             )
         return usual
     # Half a turn on, a view is its own mirror image, which leaves its spectrum's size as it is.

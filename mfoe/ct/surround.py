@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.ct.scanner import Scanner
+from mfoe.ct.trial import binned, coarse
 from mfoe.estimate.options import Options
 from mfoe.estimate.voxels import CUBIC
 from mfoe.estimate.weights import weights_for
 from mfoe.operators import Operator
-from mfoe.operators.ct.scanner import Scanner
 from mfoe.operators.ct.tomography import Tomography
-from mfoe.operators.ct.trial import binned, coarse
 from mfoe.stacks.axes import Stack
 from mfoe.stacks.loop import restore_each
 

@@ -1,7 +1,6 @@
 """Which axes of a file's plain arrays are coils, slices, samples and coordinates."""
 
 import math
-from argparse import Namespace
 from dataclasses import replace
 
 import numpy as np
@@ -10,13 +9,16 @@ from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
 from mfoe.operators.mri.readout import to_positions
-from mfoe.tasks.task import check_finite, load
+from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.inputs import Named
+from mfoe.tasks.task import check_finite, grey
 
 BART_COILS, BART_SETS = 3, 4
 
 
-def require_complex(image: files.Image, source: str) -> None:
+def require_complex(given: Named) -> None:
     """Refuse what cannot be k-space."""
+    image, source = given.image, given.name
     check_finite(image.pixels, source, "set the samples that are missing to zero")
     if image.pixels.dtype.kind != "c":
         raise ValueError(
@@ -25,11 +27,10 @@ def require_complex(image: files.Image, source: str) -> None:
         )
 
 
-def coils_of_slices(
-    image: files.Image, source: str, args: Namespace, single: bool
-) -> tuple[Array, files.Image]:
+def coils_of_slices(given: Named, own_axes: bool, single: bool) -> tuple[Array, files.Image]:
     """Return k-space as (*slices, coils, rows, columns), and one coil in the file's own layout."""
-    pixels, bart = image.pixels, image.metadata.format == "BART" and not args.image_axes
+    image, source = given.image, given.name
+    pixels, bart = image.pixels, image.metadata.format == "BART" and own_axes
     if bart and pixels.ndim > 2 and min(pixels.shape[:3]) > 1:
         image = replace(image, pixels=to_positions(pixels, 0), image_axes=(1, 2))
     space = image.image_axes or [a for a in range(pixels.ndim) if a != _colour(image)][-2:]
@@ -45,7 +46,7 @@ def coils_of_slices(
     if kspace.shape[-3] > kspace.shape[-1]:
         raise ValueError(
             f"{source} seems to have {kspace.shape[-3]} coils of {describe(kspace.shape[-2:])}; "
-            "name the axes of k-space, as with --image-axes 0 1"
+            "put the coils first, or on the command line name its axes, as in --image-axes 0 1"
         )
     return squeezed(kspace, 3), one
 
@@ -55,12 +56,12 @@ def squeezed(values: Array, rank: int) -> Array:
     return values.reshape([n for n in values.shape[:-rank] if n > 1] + [*values.shape[-rank:]])
 
 
-def read_maps(source: str, stack: tuple[int, ...], coils: int, grid: tuple[int, ...]) -> Host:
+def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int, ...]) -> Host:
     """Return (sets, coils, *grid), or (*stack, sets, coils, *grid) if each slice has its own."""
-    image = load(source)
+    image, source = given.image, given.name
     check_finite(image.pixels, source, "set the maps to zero there")
     if image.metadata.format == "BART":
-        maps = np.asarray(image.pixels)
+        maps = fetched(image.pixels)
         maps = maps.reshape(maps.shape + (1,) * (BART_SETS + 1 - maps.ndim))
         # The space axes that are not the grid's are slices.
         space = [0, 1, 2] if len(grid) == 3 else [*(image.image_axes or (0, 1))]
@@ -68,10 +69,10 @@ def read_maps(source: str, stack: tuple[int, ...], coils: int, grid: tuple[int, 
         inner = [BART_SETS, BART_COILS, *space]
         maps = squeezed(np.moveaxis(maps, inner, range(-len(inner), 0)), len(inner))
     else:
-        maps = np.asarray(image.planes)
+        maps = fetched(image.planes)
         maps = maps if image.channel_axis is None else np.moveaxis(maps, -1, -3)
         if len(grid) == 3:
-            maps = np.asarray(image.pixels)
+            maps = fetched(image.pixels)
             maps = np.moveaxis(maps, -1, 0) if maps.shape[:3] == grid != maps.shape[1:] else maps
         maps = squeezed(maps[(None,) * max(len(grid) + 1 - maps.ndim, 0)], len(grid) + 1)
         if maps.shape[: -len(grid) - 1] in ((), stack):
@@ -89,28 +90,37 @@ def read_maps(source: str, stack: tuple[int, ...], coils: int, grid: tuple[int, 
     return np.broadcast_to(maps, stack + maps.shape[len(stack) :])
 
 
-def read_noise(source: str, coils: int) -> Host:
+def read_mask(given: Named, grid: tuple[int, ...]) -> Host:
+    """Return what was sampled, in a shape that broadcasts against the `grid`."""
+    mask = grey(given, "a mask", volume=False)[0] != 0
+    if any(side not in (1, n) for side, n in zip(mask.shape, grid, strict=True)):
+        raise ValueError(mismatch(given.name, mask.shape, grid))
+    return mask
+
+
+def read_noise(given: Named, coils: int) -> Host:
     """Return a noise scan with its coils first."""
-    image = load(source)
-    require_complex(image, source)
-    noise = np.asarray(image.pixels)
+    require_complex(given)
+    image = given.image
+    noise = fetched(image.pixels)
     axes = [axis for axis, side in enumerate(noise.shape) if side == coils] or [0]
     return np.moveaxis(noise, axes[-1 if image.metadata.format in ("BART", "MATLAB") else 0], 0)
 
 
 def along_trajectory(
-    image: files.Image, source: str, trajectory: files.Image, args: Namespace
+    given: Named, path: Named, single_coil: bool
 ) -> tuple[Host, Host, tuple[int, ...]]:
     """Return k-space (*stack, coils, *samples), points (*stack, *samples, ndim), and the stack."""
-    kspace, points = np.asarray(image.pixels), np.asarray(trajectory.pixels)
-    check_finite(points, args.trajectory, "leave those samples out")
+    image, source, trajectory = given.image, given.name, path.image
+    kspace, points = computed(image.pixels), fetched(trajectory.pixels)
+    check_finite(points, path.name, "leave those samples out")
     unfit = ValueError(
-        f"{args.trajectory} is {describe(points.shape)}, which does not fit the "
+        f"{path.name} is {describe(points.shape)}, which does not fit the "
         f"{describe(kspace.shape)} samples of {source}; give two or three coordinates for each "
         "sample of one coil, along the first axis or the last"
     )
     bart = trajectory.metadata.format == "BART" and len(points) == 3 and not points.imag.any()
-    if bart and len(kspace) == 1 and not args.single_coil:
+    if bart and len(kspace) == 1 and not single_coil:
         rank = max(kspace.ndim, points.ndim, BART_COILS + 1)
         kspace, points = (a.reshape(a.shape + (1,) * (rank - a.ndim)) for a in (kspace, points))
         shared = all(points.shape[axis] in (1, kspace.shape[axis]) for axis in range(4, rank))
@@ -132,7 +142,7 @@ def along_trajectory(
             raise unfit
         first = starts[0 if image.metadata.format == "MATLAB" else -1]
         kspace = np.moveaxis(kspace, range(first, first + len(samples)), range(-len(samples), 0))
-        if args.single_coil or kspace.ndim == len(samples):
+        if single_coil or kspace.ndim == len(samples):
             kspace = np.expand_dims(kspace, -len(samples) - 1)
         kspace = squeezed(kspace, len(samples) + 1)
         stack = kspace.shape[: -len(samples) - 1]

@@ -11,8 +11,8 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.linalg import conjugate_gradients
+from mfoe.mri.maps import calibration, with_image_phase
 from mfoe.operators.mri.cartesian import MRI
-from mfoe.operators.mri.maps import calibration, with_image_phase
 from mfoe.operators.mri.noncartesian import NonCartesianMRI
 
 COARSE = {2: 64, 3: 32}  # the most pixels along a side of the coarse image

@@ -1,93 +1,15 @@
-"""From an MRI scan to an image, or to coil maps and white noise. Results are NumPy arrays."""
+"""Preparing an MRI scan: coil maps, and white noise."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.mri import joint
+from mfoe.mri import maps as espirit
+from mfoe.mri.coils import compression, mix, scan_whitening
 from mfoe.operators import inputs
-from mfoe.operators.mri import MRI, NonCartesianMRI, joint, shifts
-from mfoe.operators.mri import maps as espirit
-from mfoe.operators.mri.coils import compression, mix, scan_whitening
-
-__all__ = ["estimate_maps", "reconstruct", "whiten"]
-
-
-def reconstruct(
-    scan: Any,
-    *,
-    mask: Any = None,
-    trajectory: Any = None,
-    shape: Sequence[int] | None = None,
-    maps: Any = None,
-    sets: int | None = None,
-    noise_scan: Any = None,
-    coils: int | None = None,
-    single_coil: bool = False,
-    complex: bool = False,
-    as_is: bool = False,
-    volume: bool = False,
-    **options: Any,
-) -> Host:
-    """Do what ``mfoe mri`` does: whiten and compress the coils, find their maps, and solve.
-
-    What was found and corrected goes to the logger ``"mfoe"``, at the level INFO.
-
-    Parameters
-    ----------
-    scan : array or path
-        k-space as ([slices,] coils, height, width) or ([slices,] coils, samples...), or any file
-        that the command reads. Samples that are zero were not taken.
-    mask, trajectory, maps, noise_scan : array or path, optional
-        What was sampled; the points of a non-Cartesian scan, as (samples..., ndim) in any usual
-        unit; the coils' sensitivities; and their noise alone. By default the data tell.
-    shape : tuple of int, optional
-        That of a trajectory's image.
-    sets, coils : int, optional
-        The number of sets of maps, and of the coils to compress to. Chosen by default.
-    single_coil : bool
-        Whether the scan has no axis of coils.
-    complex : bool
-        Return the complex image, and not its magnitude.
-    as_is : bool
-        Do not correct a trajectory for gradient delays.
-    volume : bool
-        Solve the slices together.
-    **options
-        `weights`, `noise`, `lam`, `sigma`, `data_range`, `bounds`, `solver`, `tol`, `max_iter`,
-        `progress`, `per_slice`, `outliers` and `spacing`, as for `mfoe.solve`.
-
-    Returns
-    -------
-    ndarray
-        The image, after any axes of slices.
-
-    Examples
-    --------
-    >>> coils = np.array([0.6, 0.8j])[:, None, None] * np.pad(np.ones((12, 12)), 6)
-    >>> kspace = np.fft.fftshift(np.fft.fft2(np.fft.ifftshift(coils, (1, 2)), norm="ortho"), (1, 2))
-    >>> kspace += np.random.default_rng(0).normal(0, 0.01, (2, 24, 24, 2)) @ [1, 1j]
-    >>> print(mfoe.mri.reconstruct(kspace)[12, 12].round(1))
-    1.0
-    """
-    from mfoe.tasks import solving, task
-    from mfoe.tasks.mri import problem
-
-    arrays = {"mask": mask, "trajectory": trajectory, "maps": maps, "noise_scan": noise_scan}
-    described: dict[str, Any] = {name: task.InMemory.of(a, name) for name, a in arrays.items()}
-    if sets not in (None, 1, 2):
-        raise ValueError(f"sets is {sets!r}; pass 1, 2, or None to have it chosen")
-    described |= {
-        "shape": None if shape is None else [inputs.count(side, "shape") for side in shape],
-        "sets": sets,
-        "coils": None if coils is None else inputs.count(coils, "coils"),
-        "single_coil": single_coil,
-        "complex": complex,
-        "as_is": as_is,
-        "volume": volume,
-    }
-    return solving.from_python(problem.task, scan, described, options)
+from mfoe.operators.mri import MRI, NonCartesianMRI, shifts
 
 
 def estimate_maps(

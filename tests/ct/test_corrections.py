@@ -10,13 +10,12 @@ from scipy import ndimage
 import mfoe
 from benchmarks import ellipsoids
 from mfoe.cli import main
-from mfoe.ct import reconstruct
+from mfoe.ct import reconstruct, surround
+from mfoe.ct.corrections import Corrections, lies_on_its_side
+from mfoe.ct.scanner import widened
+from mfoe.ct.stripes import without_stripes
+from mfoe.ct.trial import Trial, binned
 from mfoe.operators import ConeBeam, ParallelBeam
-from mfoe.operators.ct.corrections import Corrections, lies_on_its_side
-from mfoe.operators.ct.scanner import widened
-from mfoe.operators.ct.stripes import without_stripes
-from mfoe.operators.ct.trial import Trial, binned
-from mfoe.tasks.ct import surround
 from tests.operators.cases.mri import error
 from tests.test_ct import body
 

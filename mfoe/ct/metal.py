@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators.ct.corrections import CLEARLY
+from mfoe.ct.corrections import CLEARLY
 from mfoe.operators.folds import some_of
 
 DENSER = 5.0  # times the densest hundredth of the rest. Bone has up to 3 times that of tissue.

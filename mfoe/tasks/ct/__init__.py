@@ -1,1 +1,0 @@
-"""From a CT scan to its problem."""

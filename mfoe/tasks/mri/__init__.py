@@ -1,1 +1,0 @@
-"""From an MRI scan to its problem."""

@@ -1,0 +1,1 @@
+from tests.ct.conftest import told  # noqa: F401
