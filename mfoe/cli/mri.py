@@ -3,6 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from dataclasses import fields
 from pathlib import Path
+from typing import Any
 
 from mfoe.cli import console, options
 from mfoe.cli.images import Reader
@@ -19,7 +20,7 @@ def mri(args: Namespace) -> Reader:
 
 
 def _task(path: str, args: Namespace) -> Task:
-    given = vars(args) | {"to_bart": _writes_bart(args)}
+    given: dict[str, Any] = vars(args) | {"to_bart": _writes_bart(args)}
     setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
     return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
 

@@ -61,7 +61,7 @@ class Scanner:
 
         Where the object goes on above or below, the volume holds all that those rays cross.
         """
-        assert isinstance(fan, FanBeam)
+        assert self.distances is not None
         per_row = self._pitch_at_axis / fan.pixel_size
         kept = max(round(len(rows) * per_row), 1)
         # Heights are in slices, from the plane of the orbit.
@@ -78,8 +78,8 @@ class Scanner:
             (above + kept + below, fan.shape[0], fan.shape[1]),
             fan.angles,
             (len(used), self.detectors),
-            source_to_axis=fan.source_to_axis,
-            source_to_detector=fan.source_to_detector,
+            source_to_axis=self.distances[0],
+            source_to_detector=self.distances[1],
             spacing=self.pitch,
             pixel_size=fan.pixel_size,
             offset=(self.middle_row - (used[0] + used[-1]) / 2, fan.offset),

@@ -113,6 +113,6 @@ def in_cycles(
     if shape is None:
         raise ValueError(
             f"the trajectory is in {found[0]}, which does not tell the image's size; "
-            "give its shape (--shape 256 256 on the command line)"
+            "give its shape, as with --shape 256 256 on the command line"
         )
     return points / found[1], shape, found[0]
