@@ -44,8 +44,10 @@ def expose(picture: Host, electrons: float, seed: Any, pattern: Host = BAYER) ->
     return np.rint(BLACK + counts * (WHITE - BLACK) / electrons).clip(0, WHITE).astype(np.uint16)
 
 
-def write_dng(path: Path, mosaic: Host, pattern: Host = BAYER, orientation: int = 1) -> None:
-    """Save a mosaic with the tags that say how to develop it."""
+def write_dng(
+    path: Path, mosaic: Host, pattern: Host = BAYER, orientation: int = 1, more: Any = ()
+) -> None:
+    """Save a mosaic with the tags that say how to develop it, which `more` adds to or replaces."""
 
     def fractions(values: Host) -> list[int]:
         return [part for value in values.flat for part in (round(value * 10**6), 10**6)]
@@ -64,6 +66,7 @@ def write_dng(path: Path, mosaic: Host, pattern: Host = BAYER, orientation: int 
         (50728, "2I", 3, fractions(1 / BALANCE)),  # AsShotNeutral
         (50778, "H", 1, 21),  # its illuminant is D65
     ]
+    tags = list({tag[0]: tag for tag in (*tags, *more)}.values())
     tifffile.imwrite(path, mosaic, photometric="cfa", extratags=tags, metadata=None)
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe.camera import noise
-from mfoe.files.cameras import Sensor
+from mfoe.files.cameras import Sensor, tiled
 
 CLIPPED = 1e-3  # the share of the picture that brightening may take to white
 
@@ -15,14 +15,15 @@ CLIPPED = 1e-3  # the share of the picture that brightening may take to white
 class Exposure:
     """Measurements whose variance, for each colour, is gain x light + offset."""
 
-    light: Host  #: (rows, columns)
+    light: Host  #: (rows, columns), before any shading is undone; NaN where none is measured
     colours: Host  #: likewise: 0, 1 or 2
     gains: Host
     offsets: Host
-    matrix: Host  #: to linear sRGB
+    sensor: Sensor
     #: The same line, and the level that became white, in the sensor's units above black.
     noise: tuple[float, float]
     white: float
+    shading: Host | None = None  #: (rows, columns, 3): the gains that `developed` applies
 
     @classmethod
     def of(
@@ -34,33 +35,56 @@ class Exposure:
     ) -> "Exposure":
         """Take off the black, balance the colours, and find what is not given."""
         period = len(sensor.colours)
-        colours, black = (_tiled(one, mosaic.shape) for one in (sensor.colours, sensor.black))
-        signal, top = mosaic - black, sensor.white - float(sensor.black.max())
+        colours = tiled(sensor.colours.astype(np.uint8), mosaic.shape)
+        signal = mosaic - tiled(sensor.black.astype(np.float32), mosaic.shape)
+        if sensor.dead is not None:
+            signal[sensor.dead] = np.nan
+        top = sensor.white - float(sensor.black.max())
         gain, offset = line or _rounded(*noise.estimate(signal, period, top))
         # Where the first colour saturates, the others must stop too, or highlights turn pink.
-        signal = np.minimum(signal * sensor.balance.astype(np.float32)[colours], top)
-        white = white or _rounded(_brightest(signal, colours, period, top))[0]
+        signal = shown = np.minimum(signal * sensor.balance.astype(np.float32)[colours], top)
+        shading = None
+        if sensor.shading is not None:
+            # The noise is even before the gains, so only the greens' difference is undone now.
+            shading, shown = _by_colour(sensor.shading, colours, period), signal * sensor.shading
+            signal = shown / np.take_along_axis(shading, colours[..., None], -1)[..., 0]
+        white = white or _rounded(_brightest(shown, colours, period, top))[0]
         scales = sensor.balance / white
+        light = (signal / white).astype(np.float32)
         return cls(
-            (signal / white).astype(np.float32),
+            light,
             colours,
             gain * scales,
             offset * scales**2,
-            sensor.matrix,
+            sensor,
             (gain, offset),
             white,
+            shading,
         )
 
-    def developed(self, light: Host) -> Host:
+    def known(self, window: tuple[slice, ...] = ()) -> Host:
+        """Mark the colour that each pixel measures, along a last axis of three."""
+        own = self.colours[window][..., None] == np.arange(3)
+        return np.asarray(own & ~np.isnan(self.light[window][..., None]))
+
+    def developed(self, light: Host, window: tuple[slice, ...] = ()) -> Host:
         """Return (rows, columns, 3) of balanced light in sRGB, from 0 to 1."""
-        linear = np.clip(light @ self.matrix.T.astype(light.dtype), 0, 1)
+        if self.shading is not None:
+            top = (self.sensor.white - float(self.sensor.black.max())) / self.white
+            light = np.minimum(light * self.shading[window], top)
+        linear = np.clip(light @ self.sensor.matrix.T.astype(light.dtype), 0, 1)
         return np.where(linear <= 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
 
 
-def _tiled(pattern: Host, shape: tuple[int, ...]) -> Host:
-    repeats = [-(-side // len(pattern)) for side in shape]
-    dtype = np.float32 if pattern.dtype.kind == "f" else np.uint8
-    return np.tile(pattern.astype(dtype), repeats)[: shape[0], : shape[1]]
+def _by_colour(values: Host, colours: Host, period: int) -> Host:
+    """Return each colour's mean over the cell around each pixel."""
+    from scipy.ndimage import uniform_filter
+
+    def mean(own: Host) -> Host:
+        sums, shares = (uniform_filter(v, period, mode="mirror") for v in (values * own, own))
+        return np.asarray(sums / shares)
+
+    return np.stack([mean((colours == c).astype(np.float32)) for c in range(3)], axis=-1)
 
 
 def _brightest(signal: Host, colours: Host, period: int, top: float) -> float:
@@ -72,7 +96,8 @@ def _brightest(signal: Host, colours: Host, period: int, top: float) -> float:
         np.mean(signal[whole].reshape(blocks), (1, 3), where=colours[whole].reshape(blocks) == c)
         for c in range(3)
     ]
-    brightest = np.quantile(np.max(levels, axis=0), 1 - CLIPPED) if rows and columns else top
+    whole_blocks = (peaks := np.max(levels, axis=0))[~np.isnan(peaks)]
+    brightest = np.quantile(whole_blocks, 1 - CLIPPED) if whole_blocks.size else top
     return float(np.clip(brightest, top / 256, top))
 
 

@@ -4,8 +4,7 @@ The square root of the light makes that noise even (Anscombe's transform), and i
 gamma of the pictures that the prior was trained on. It commutes with a mask.
 """
 
-import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +13,7 @@ import numpy as np
 import mfoe
 from mfoe._util.arrays import Host
 from mfoe.camera.exposure import Exposure
+from mfoe.solvers.tiled import Window, windows
 
 WEIGHTS = "bsd-color.npz"
 # On crops of cbsd400 with 40 to 8000 electrons, a lam of 0.22 loses 0.2 to 0.9 dB and 0.4 up to
@@ -23,8 +23,6 @@ LEAST_SIGMA = 0.02  # below it, the missing colours settle slowly
 TOL = 2e-4  # the default for denoising takes up to twice the time, for 0.1 dB at the most
 TILE, OVERLAP = 768, 16
 HOT = 8.0  # deviations above all its neighbours
-
-Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,23 +61,32 @@ def parameters(exposure: Exposure) -> dict[str, float]:
     return {"lam": LAM * (SIGMA * noise / sigma) ** 2, "sigma": sigma}
 
 
-def restore(
+def restore(exposure: Exposure, weights: Any = None, **options: Any) -> Host:
+    """Return the developed picture, (rows, columns, 3) from 0 to 1. `options` go to `solved`."""
+    picture = np.empty((*exposure.light.shape, 3), np.float32)
+    for window, light in solved(exposure, weights, **options):
+        picture[window] = exposure.developed(light, window)
+    return picture
+
+
+def solved(
     exposure: Exposure,
     weights: Any = None,
     *,
     outliers: bool = False,
     tile: int = TILE,
-    counted: Callable[[list[Window]], Iterable[Window]] = iter,
+    counted: Callable[[list[Any]], Iterable[Any]] = iter,
     **options: Any,
-) -> Host:
-    """Return the developed picture, (rows, columns, 3) from 0 to 1. `options` go to the solve."""
+) -> Iterator[tuple[Window, Host]]:
+    """Yield each tile's place, and its light in all three colours. `options` go to the solve."""
     transform, shape = Stabilised.of(exposure), exposure.light.shape
     options = parameters(exposure) | {"data_range": transform.data_range, "tol": TOL} | options
-    picture = np.empty((*shape, 3), np.float32)
-    for inner in counted(_tiles(shape, tile)):
-        outer = tuple(slice(max(part.start - OVERLAP, 0), part.stop + OVERLAP) for part in inner)
-        known = exposure.colours[outer][..., None] == np.arange(3)
-        roots = transform.forward(exposure.light[outer][..., None])
+    for own, read, inner in counted(list(windows(shape, tile, (OVERLAP, OVERLAP)))):
+        known = exposure.known(read)
+        roots = transform.forward(np.nan_to_num(exposure.light[read])[..., None])
+        if not known.any():
+            yield own, transform.inverse(roots[inner])
+            continue
         if outliers:
             known &= ~_hot(roots, known, transform.deviations)
         x = mfoe.solve(
@@ -90,11 +97,7 @@ def restore(
             outliers=False,
             **options,
         )
-        kept = (
-            slice(a.start - b.start, a.stop - b.start) for a, b in zip(inner, outer, strict=True)
-        )
-        picture[inner] = exposure.developed(transform.inverse(x[*kept]))
-    return picture
+        yield own, transform.inverse(x[inner])
 
 
 def interpolated(values: Host, known: Host) -> Host:
@@ -106,7 +109,7 @@ def interpolated(values: Host, known: Host) -> Host:
         sums, shares = (ndimage.gaussian_filter(v, width, radius=4) for v in (plane * there, there))
         return np.where(known[..., colour], plane, sums / np.maximum(shares, 1e-30))
 
-    values = np.broadcast_to(values, known.shape)
+    values = np.where(known, values, 0)
     green = filled(values[..., 1], 1, 0.5)
     red, blue = (green + filled(values[..., colour] - green, colour, 1.0) for colour in (0, 2))
     return np.stack([red, green, blue], axis=-1)
@@ -121,9 +124,3 @@ def _hot(roots: Host, known: Host, deviations: Host) -> Host:
     mosaic = np.sum(roots * known, axis=-1)
     highest = ndimage.maximum_filter(mosaic, footprint=around, mode="mirror")
     return (mosaic - highest)[..., None] > HOT * deviations
-
-
-def _tiles(shape: tuple[int, ...], side: int) -> list[Window]:
-    edges = (np.linspace(0, n, -(-n // side) + 1).astype(int).tolist() for n in shape)
-    rows, columns = ([slice(*pair) for pair in itertools.pairwise(own)] for own in edges)
-    return list(itertools.product(rows, columns))

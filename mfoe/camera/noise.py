@@ -20,7 +20,7 @@ def estimate(signal: Host, period: int, top: float) -> tuple[float, float]:
     its patches have principal components that hold little but noise.
     """
     patches = _patches(signal, period)
-    patches = patches[patches.max(axis=1) < 0.98 * top]
+    patches = patches[patches.max(axis=1) < 0.98 * top]  # nor any with NaN
     if len(patches) < LEAST_PATCHES:
         raise ValueError(
             "the mosaic is too small or too bright to tell its noise from; give --noise GAIN,OFFSET"

@@ -33,7 +33,8 @@ def denoise(args: Namespace) -> Reader:
         image = _read(source, args, raw=True)
         if image.metadata.format == formats.CAMERA.name:
             return cameras.task(image, args)
-        return _plain(image, source, args.volume)
+        plain = _plain(image, source, args.volume)
+        return cameras.mosaic_task(plain, args) if cameras.is_mosaic(image, args) else plain
 
     return task
 
@@ -223,6 +224,10 @@ def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) 
     if image.metadata.format == formats.CAMERA.name and not raw:
         raise ValueError(
             f"{source} is a camera's raw mosaic; develop it first, with `mfoe denoise` to a .tif"
+        )
+    if not raw and cameras.is_mosaic(image, args):
+        raise ValueError(
+            f"{source} is a colour camera's mosaic; debayer it first ({cameras.AS_GREY})"
         )
     if finite:
         check_finite(image.pixels, source, "`mfoe inpaint` fills them in")

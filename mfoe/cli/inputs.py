@@ -41,7 +41,9 @@ class Inputs:
             written.append(containers.bart_header(output))
         for path in filter(Path.exists, written):
             if _identity(path) in self._parts:
-                raise ValueError(f"{path} is also an input, which is never replaced; rename it")
+                raise ValueError(
+                    f"{path} is also an input, which is never replaced; write elsewhere"
+                )
             if _identity(path) in self._holders:
                 raise ValueError(f"{path} holds an input, which is never replaced; write elsewhere")
         above = [folder for folder in output.resolve().parents if folder.exists()]

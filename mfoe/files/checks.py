@@ -1,6 +1,8 @@
 """What is checked of a file before its pixels are allocated."""
 
 import math
+import re
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -18,6 +20,27 @@ class Refusal(ValueError):
 
 class NoSuchArray(Refusal):
     """The file is sound, but the choice among its arrays is not."""
+
+
+class Unsupported(Refusal):
+    """The file is sound, but uses something that its library lacks."""
+
+    def __init__(self, feature: str) -> None:
+        super().__init__(
+            f"uses something that is not supported ({feature}); convert it with the program that "
+            "made it, as to a plain TIFF"
+        )
+
+
+def refusal(error: Exception, kind: str) -> Refusal:
+    """Word a library's failure on a file of some format. Each fails in its own ways."""
+    if isinstance(error, Refusal):
+        return error
+    cause = textwrap.shorten(str(error), 120, placeholder=" ...")
+    lacking = re.search("not (yet )?(supported|implemented)|unsupported", str(error), re.IGNORECASE)
+    if lacking or isinstance(error, NotImplementedError):
+        return Unsupported(cause)
+    return Refusal(f"is cut short, damaged or not a {kind} file ({cause}); copy it again")
 
 
 def check_size(shape: Sequence[int], itemsize: int) -> None:

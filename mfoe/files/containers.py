@@ -37,8 +37,10 @@ def read_npz(path: Path, variable: str | None) -> Image:
                 if dtype.kind in NUMBERS:
                     shapes[member.removesuffix(".npy")] = shape
         name = choose(shapes, variable)
+        members = (member.removesuffix(".npy") for member in archive.namelist())
+        others = tuple(member for member in members if member != name)
         with archive.open(name + ".npy") as file:
-            return from_array(_read_array(file), Metadata("NumPy", name))
+            return from_array(_read_array(file), Metadata("NumPy", name, left_out=others))
 
 
 def write_npz(path: Path, image: Image) -> None:
@@ -58,7 +60,8 @@ def read_cfl(path: Path, variable: str | None) -> Image:
     if not bart_header(path).is_file():
         raise Refusal(f"needs its dimensions from {bart_header(path).name}; put that beside it")
     lines = bart_header(path).read_text("utf-8-sig").splitlines()
-    shape = [int(side) for side in next(x for x in lines if x.strip() and x[0] != "#").split()]
+    at = next(number for number, line in enumerate(lines) if line.strip() and line[0] != "#")
+    shape = [int(side) for side in lines[at].split()]
     while len(shape) > 2 and shape[-1] == 1:
         shape.pop()
     check_size(shape, 8)
@@ -67,14 +70,17 @@ def read_cfl(path: Path, variable: str | None) -> Image:
     pixels = np.fromfile(path, "<c8").reshape(shape, order="F")
     space = [axis for axis, side in enumerate(shape[:3]) if side > 1]
     axes = (space[0], space[1]) if len(space) > 1 else (0, 1)
-    return Image(pixels, image_axes=axes, metadata=Metadata("BART"))
+    return Image(
+        pixels, image_axes=axes, metadata=Metadata("BART", native={"rest": lines[at + 1 :]})
+    )
 
 
 def write_cfl(path: Path, image: Image, header: Path) -> None:
     """Write BART's two files."""
     pixels = own_order(image) if image.metadata.format == "BART" else stack_last(image)
     path.write_bytes(pixels.astype("<c8", copy=False).tobytes(order="F"))
-    header.write_text(f"# Dimensions\n{' '.join(map(str, pixels.shape))}\n")
+    lines = "# Dimensions", " ".join(map(str, pixels.shape)), *image.metadata.native.get("rest", ())
+    header.write_text("\n".join(lines) + "\n", "utf-8")
 
 
 def _read_array(file: IO[bytes]) -> Host:

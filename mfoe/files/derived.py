@@ -53,7 +53,7 @@ def write(path: Path, image: Image) -> list[str]:
         groups.setdefault(id(frame.file), []).append(place)
     if len(groups) > 1:
         path.mkdir()
-    clipped = 0
+    clipped, dropped = 0, set[str]()
     for number, places in enumerate(groups.values(), start=1):
         places.sort(key=lambda place: frames[place].index)  # as its tags describe them
         group = [frames[place] for place in places]
@@ -62,9 +62,12 @@ def write(path: Path, image: Image) -> list[str]:
         with warnings.catch_warnings(action="ignore"), CheckedFile(name) as output:
             file, own = _header(group[0].file, series), [planes[place] for place in places]
             clipped += _set_pixels(file, group, own, image.metadata.padding)
+            gone = (one for one in group[0].file if one.tag.element and one.tag not in file)
+            dropped |= {one.keyword or str(one.tag) for one in gone}
             file.save_as(output, enforce_file_format=True)
     note = f"{clipped} of {image.pixels.size} values were clipped to what the series can store"
-    return [note] * bool(clipped) + _rounding_notes(image, frames[0])
+    stale = f"left out, as false of the result: {', '.join(sorted(dropped))}"
+    return [note] * bool(clipped) + _rounding_notes(image, frames[0]) + [stale] * bool(dropped)
 
 
 def _rounding_notes(image: Image, frame: Frame) -> list[str]:

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
+from mfoe.files import tags
 from mfoe.files.checks import Refusal, check_size, describe
 from mfoe.files.image import Image, as_named
 
@@ -44,6 +45,12 @@ def stack(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
     notes = (*first.metadata.notes, *_doubts(paths))
     axes = "Q" + as_named(first)[1] + "YX" + "S" * (first.channel_axis is not None)
     metadata = replace(first.metadata, native={}, affine=None, notes=notes)
+    if first.metadata.format == "FITS":  # its pattern holds for the stack
+        metadata = replace(metadata, native={"mosaic": first.metadata.native["mosaic"]})
+    native = first.metadata.native
+    # Nearly every TIFF names the program that wrote it.
+    if "header" in native or any(tag[0] != tags.SOFTWARE for tag in native.get("tags", ())):
+        metadata = replace(metadata, left_out=("the single files' headers",))
     if metadata.axes:
         metadata = replace(metadata, axes=axes)
     colour = None if first.channel_axis is None else -1

@@ -17,6 +17,7 @@ from mfoe.files.image import PADDING, Image, Metadata, from_array, own_order
 
 # The attribute in which Fiji and ilastik keep (slice, row, column) distances.
 ELEMENT_SIZE = "element_size_um"
+GROUPS = "/"  # the entry of `native` with the attributes of the groups above the data set
 PLUGINS = {307: "bzip2", 32001: "Blosc", 32004: "LZ4", 32008: "bitshuffle", 32015: "Zstandard"}
 
 
@@ -33,19 +34,21 @@ def read(path: Path, variable: str | None) -> Image:
     with require("h5py", "io").File(path, "r") as file:
         name, data_set, notes = _select(file, variable)
         pixels = load(data_set)
-        # Other attributes point into this file, and would dangle in another.
-        attributes = {
-            key: value
-            for key, value in data_set.attrs.items()
-            if np.asarray(value).dtype.kind in NUMBERS + "SU"
-        }
+        steps = name.split("/")
+        groups = ["/" + "/".join(steps[:depth]) for depth in range(len(steps))]
+        attributes, above = _attributes(data_set), {one: _attributes(file[one]) for one in groups}
+        lost = [f"the attribute {key}" for key in data_set.attrs if key not in attributes]
+        for group, step in zip(groups, steps, strict=True):
+            lost += [f"the attribute {key}" for key in file[group].attrs if key not in above[group]]
+            lost += [posixpath.join(group, key)[1:] for key in file[group] if key != step]
     sizes = [float(size) / 1000 for size in np.ravel(attributes.get(ELEMENT_SIZE, []))]
     padding = attributes.pop(PADDING) if isinstance(attributes.get(PADDING), float) else None
     metadata = Metadata(
         "HDF5",
         name,
         (sizes[-2], sizes[-1]) if len(sizes) > 1 and all(sizes[-2:]) else None,
-        native=attributes,
+        native={**attributes, GROUPS: above},
+        left_out=tuple(lost),
         notes=notes,
         padding=padding,
         slice_spacing=sizes[-3] or None if len(sizes) > 2 else None,
@@ -64,7 +67,9 @@ def write(path: Path, image: Image) -> None:
             attributes[ELEMENT_SIZE] = [1000 * side for side in sides]
         if metadata.padding is not None:
             attributes[PADDING] = float(metadata.padding)
-        attributes.update(metadata.native)
+        attributes.update({key: one for key, one in metadata.native.items() if key != GROUPS})
+        for group, own in metadata.native.get(GROUPS, {}).items():
+            file.require_group(group).attrs.update(own)
 
 
 def contents(file: Any) -> Contents:
@@ -129,6 +134,16 @@ def load(data_set: Any, region: Any = ()) -> Host:
             "run `pip install hdf5plugin`, or name the plugin's folder in HDF5_PLUGIN_PATH"
         ) from None
     return values["real"] + 1j * values["imag"] if values.dtype.names else values
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Return those of numbers and text. Others point into this file, and would dangle elsewhere."""
+    h5py = require("h5py", "io")
+    types = {key: node.attrs.get_id(key).dtype for key in node.attrs}
+    plain = (
+        key for key, one in types.items() if one.kind in NUMBERS or h5py.check_string_dtype(one)
+    )
+    return {key: node.attrs[key] for key in plain}
 
 
 def _select(file: Any, variable: str | None) -> tuple[str, Any, tuple[str, ...]]:

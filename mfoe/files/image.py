@@ -45,6 +45,7 @@ class Metadata:
     #: For each channel, its ``na``, ``index``, ``wavelength``, ``excitation``, ``pinhole`` and
     #: ``mode``, or None.
     optics: tuple[Optics | None, ...] | None = None
+    left_out: tuple[str, ...] = ()  #: what else the file holds, which no result takes over
 
 
 @dataclass(frozen=True, eq=False)

@@ -57,7 +57,9 @@ def read(path: Path, variable: str | None) -> Image:
         pixels = pixels[part].item()
     if pixels.dtype.kind != "c":  # MATLAB stores whole numbers in the narrowest type for them
         pixels = pixels.astype(owner.arrays[name][1], copy=False)
-    return from_array(pixels, Metadata("MATLAB", name), stack_last=True)
+    others = [one.name for one in variables if one is not owner and one.name]
+    others += [f"the rest of {owner.name}"] * (name != owner.name)
+    return from_array(pixels, Metadata("MATLAB", name, left_out=tuple(others)), stack_last=True)
 
 
 def write(path: Path, image: Image) -> None:
@@ -189,4 +191,7 @@ def _read_73(path: Path, variable: str | None) -> Image:
         pixels = hdf5.load(sets[name]).T
         if sets[name].attrs.get("MATLAB_class") == b"logical":
             pixels = pixels != 0
-    return from_array(pixels, Metadata("MATLAB", name), stack_last=True)
+        owner = name.partition(".")[0]
+        others = [key for key in file if key != owner and not key.startswith("#")]
+    others += [f"the rest of {owner}"] * (name != owner)
+    return from_array(pixels, Metadata("MATLAB", name, left_out=tuple(others)), stack_last=True)

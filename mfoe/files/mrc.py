@@ -7,10 +7,17 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.extras import require
-from mfoe.files.checks import check_size
+from mfoe.files.checks import Unsupported, check_size
 from mfoe.files.image import Image, Metadata, as_named, full_scale
 
 TYPES = "int8", "int16", "uint16", "float16", "float32", "complex64"
+OTHER_MODES = {
+    3: "complex integers",
+    5: "signed bytes",
+    7: "32-bit integers",
+    16: "RGB",
+    101: "4 bits",
+}
 ANGSTROM = 1e-7  # mm
 # IMOD stamps its files at this byte, and then says by a flag whether their bytes have a sign.
 IMOD_AT, IMOD_STAMP, SIGNED_BYTES = 152, 1146047817, 1
@@ -24,6 +31,8 @@ def read(path: Path, variable: str | None) -> Image:
     # Microscopes' own software bends the standard, as by leaving out the mark "MAP ".
     with library.open(path, permissive=True, header_only=True) as file:
         header, utils = file.header.copy(), require("mrcfile.utils", "instruments")
+    if (mode := int(header.mode)) in OTHER_MODES:
+        raise Unsupported(f"MRC's mode {mode}, for {OTHER_MODES[mode]}")
     check_size(utils.data_shape_from_header(header), utils.data_dtype_from_header(header).itemsize)
     with library.open(path, permissive=True) as file:
         if file.data is None:

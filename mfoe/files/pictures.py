@@ -1,6 +1,7 @@
 """PNG, JPEG and BMP."""
 
 import io
+import re
 import struct
 import zlib
 from pathlib import Path
@@ -17,6 +18,11 @@ INCH = 25.4  # mm
 ORIENTATION = 0x0112
 # A PNG file starts with its signature and IHDR chunk, in which this byte is the bit depth.
 PNG_HEADER, PNG_DEPTH = 33, 24
+PNG_REMADE = b"IHDR", b"PLTE", b"IDAT", b"IEND", b"tRNS", b"pHYs", b"iCCP", b"eXIf"
+# PNG marks the chunks that hold for any pixels by a last letter in lower case. These do too.
+PNG_KEPT = b"gAMA", b"cHRM", b"sRGB", b"cICP", b"mDCV", b"cLLI", b"tIME"
+JPEG_REMADE = b"JFIF", b"Exif", b"ICC_PROFILE", b"Adobe\0"  # how their segments begin
+XMP_TURN = re.compile(rb'(tiff:Orientation(?:="|>))\d')
 
 
 def read(path: Path, variable: str | None) -> Image:
@@ -58,11 +64,14 @@ def read(path: Path, variable: str | None) -> Image:
     across, down = info.get("dpi", (0, 0))
     exif = picture.getexif()
     orientation = exif.pop(ORIENTATION, 1)
+    kept, lost = _png_chunks(content) if picture.format == "PNG" else _jpeg_segments(picture)
+    lost += ["Exif's thumbnail"] * bool(exif.get_ifd(-1))
     metadata = Metadata(
         picture.format,
         spacing=(INCH / float(down), INCH / float(across)) if across > 0 and down > 0 else None,
         profile=info.get("icc_profile"),
-        native={"gamma": info.get("gamma"), "exif": exif},
+        native={"kept": kept, "exif": exif},
+        left_out=tuple(lost),
         notes=tuple(notes),
     )
     colour = -1 if pixels.ndim == 3 else None
@@ -86,8 +95,9 @@ def write_png(path: Path, image: Image) -> None:
         chunks += _chunk(b"pHYs", struct.pack(">IIB", across, down, 1))
     if metadata.profile:
         chunks += _chunk(b"iCCP", b"profile\0\0" + zlib.compress(metadata.profile))
-    if gamma := metadata.native.get("gamma"):
-        chunks += _chunk(b"gAMA", struct.pack(">I", round(gamma * 100_000)))
+    if exif := metadata.native.get("exif"):
+        chunks += _chunk(b"eXIf", exif.tobytes().removeprefix(b"Exif\0\0"))
+    chunks += metadata.native.get("kept", b"")
     path.write_bytes(content[:PNG_HEADER] + chunks + content[PNG_HEADER:])
 
 
@@ -95,6 +105,7 @@ def write_jpeg(path: Path, image: Image) -> None:
     """Write at a quality that adds little to the error of a restoration."""
     metadata = image.metadata
     options = {"icc_profile": metadata.profile, "exif": metadata.native.get("exif", b"")}
+    options["extra"] = metadata.native.get("kept", b"")
     if metadata.spacing:
         options["dpi"] = [round(INCH / side) for side in metadata.spacing[::-1]]
     buffer = io.BytesIO()  # Pillow's own writing can miss that a disk is full
@@ -110,6 +121,33 @@ def _open(content: bytes) -> Any:
             plugin = require(f"PIL.{kind}ImagePlugin", "io")
             return getattr(plugin, f"{kind}ImageFile")(io.BytesIO(content))
     raise Refusal("is no PNG, JPEG or BMP file; give it the ending of the format that it has")
+
+
+def _png_chunks(content: bytes) -> tuple[bytes, list[str]]:
+    """Return the chunks that a result takes over, and the names of those that it cannot."""
+    at, kept, lost = PNG_HEADER, b"", []
+    while (kind := content[at + 4 : at + 8]) not in (b"", b"IEND"):
+        size = int.from_bytes(content[at : at + 4])
+        if kind in PNG_KEPT or (kind not in PNG_REMADE and kind[3:].islower()):
+            kept += _chunk(kind, XMP_TURN.sub(rb"\g<1>1", content[at + 8 : at + 8 + size]))
+        elif kind not in PNG_REMADE:
+            lost.append(kind.decode("latin-1"))
+        at += size + 12
+    return kept, lost
+
+
+def _jpeg_segments(picture: Any) -> tuple[bytes, list[str]]:
+    """Do the same for a JPEG's comments, XMP, IPTC and makers' segments."""
+    kept, lost = b"", []
+    for name, body in getattr(picture, "applist", ()):
+        if body.startswith((b"MPF", b"JFXX")):
+            lost.append("the further pictures")
+        elif name == "APP11":  # signed over the pixels
+            lost.append("the content credentials")
+        elif not body.startswith(JPEG_REMADE):
+            marker = 0xFFFE if name == "COM" else 0xFFE0 + int(name.removeprefix("APP"))
+            kept += struct.pack(">HH", marker, len(body) + 2) + XMP_TURN.sub(rb"\g<1>1", body)
+    return kept, list(dict.fromkeys(lost))
 
 
 def _chunk(kind: bytes, body: bytes) -> bytes:

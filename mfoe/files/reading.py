@@ -2,7 +2,6 @@
 
 import fnmatch
 import os
-import textwrap
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mfoe.files import dicom, folders, formats, ome
-from mfoe.files.checks import NoSuchArray, Refusal, describe
+from mfoe.files.checks import NoSuchArray, Refusal, describe, refusal
 from mfoe.files.image import Image
 from mfoe.files.scenes import SeveralScenes
 
@@ -132,8 +131,8 @@ def _read_folder(folder: Path, variable: str | None) -> Image:
             return dicom.read_series(headers, variable)
     try:
         return folders.stack(paths, lambda path: read(path, variable))
-    except Refusal as refusal:
-        raise ValueError(f"{folder} {refusal}") from refusal
+    except Refusal as error:
+        raise ValueError(f"{folder} {error}") from error
 
 
 @contextmanager
@@ -142,15 +141,10 @@ def _explained(path: Path, kind: formats.Format) -> Iterator[None]:
     try:
         with warnings.catch_warnings(action="ignore"):  # remarks on tags that we do not use
             yield
-    except Refusal as refusal:
-        raise ValueError(f"{path} {refusal}") from refusal
     except (ImportError, MemoryError, PermissionError):
         raise
-    except Exception as error:  # each library fails in its own ways on a damaged file
-        cause = textwrap.shorten(str(error), 120, placeholder=" ...")
-        raise ValueError(
-            f"{path} is cut short, damaged or not a {kind.name} file ({cause}); copy it again"
-        ) from error
+    except Exception as error:
+        raise ValueError(f"{path} {refusal(error, kind.name)}") from error
 
 
 def _is_image(path: Path) -> bool:

@@ -50,6 +50,8 @@ def read(path: Path, variable: str | None) -> Image:
     pixels, attributes = require("dask.array", "dask").from_zarr(node), dict(node.attrs)
     padding = attributes.pop(PADDING) if isinstance(attributes.get(PADDING), float) else None
     metadata = replace(metadata, padding=padding)
+    if not metadata.axes and getattr(node.metadata, "dimension_names", None):
+        metadata = replace(metadata, left_out=(*metadata.left_out, "dimension_names"))
     if metadata.axes:
         return Image(pixels, full_scale=full_scale(pixels.dtype), metadata=metadata)
     return from_array(pixels, replace(metadata, native=attributes))
@@ -104,7 +106,12 @@ def _select(root: Any, variable: str | None) -> tuple[str, Metadata]:
         tops = [name for name in levels if not levels[name][1] and "labels" not in name.split("/")]
         shapes = {name: shapes[name] for name in sorted(tops) if name in shapes} or shapes
     name = choose(shapes, variable)
-    return name, ngff.described(*levels[name], name) if name in levels else Metadata("Zarr", name)
+    if name in levels:
+        return name, ngff.described(*levels[name], name)
+    lost = [other for other in shapes if other != name]
+    groups = (one for one in members.values() if isinstance(one, zarr.Group))
+    lost += [f"the attribute {key}" for group in groups for key in group.attrs]
+    return name, Metadata("Zarr", name, left_out=tuple(lost))
 
 
 def _store(pixels: Array, create: Any, path: Path) -> Any:

@@ -13,7 +13,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files import ome, palettes
+from mfoe.files import ome, palettes, tags
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import (
     Image,
@@ -33,6 +33,8 @@ NO_DATA = 42113  # GDAL's tag for the value of pixels that were not measured
 RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 # ImageJ's entries that tifffile derives from the array.
 DERIVED = {"ImageJ", "images", "channels", "slices", "frames", "hyperstack"}
+LAYOUT = {"shape", "axes", "truncated"}  # likewise, of tifffile's own
+CORNER = 4  # pixels
 
 
 def read(path: Path, variable: str | None) -> Image:
@@ -58,6 +60,7 @@ def read(path: Path, variable: str | None) -> Image:
         if "S" in axes and page.samplesperpixel > 1:
             pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
         metadata = replace(_metadata(file, page, axes), notes=notes)
+        metadata = _with_tags(metadata, file, series, pixels, axes)
         orientation = page.tags.valueof(ORIENTATION, 1)
         if file.is_ome:
             metadata = _with_ome(metadata, file, series, pixels.shape if orientation < 5 else ())
@@ -83,8 +86,12 @@ def write(path: Path, image: Image) -> list[str]:
         options |= {"extrasamples": [native.get("alpha", 2)], "planarconfig": "contig"}
     if image.full_scale and pixels.dtype.kind == "u" and _bits(image) < 8 * pixels.itemsize:
         options["bitspersample"] = _bits(image)
+    own, notes = native.get("tags", []), []
+    if tags.is_on_a_map(own) and native["sides"] != pixels.shape[len(stack) :][:2]:
+        own = [tag for tag in own if tag[0] not in tags.GEO]
+        notes.append("the place on the map was left out, since it is for another shape")
     if metadata.padding is not None:
-        options["extratags"] = [(NO_DATA, "s", 0, f"{metadata.padding:.17g}", True)]
+        own = [*own, (NO_DATA, "s", 0, f"{metadata.padding:.17g}", True)]
     if "resolution" in native:
         options["resolution"], options["resolutionunit"] = native["resolution"]
     elif metadata.spacing:
@@ -98,19 +105,26 @@ def write(path: Path, image: Image) -> list[str]:
     elif description := _ome_description(path, image, stack, pixels):
         options |= {"ome": False, "metadata": None, "description": description}
     elif "imagej" in native and metadata.spacing:  # the unit was in ImageJ's description
-        return write(path, replace(image, metadata=replace(metadata, native={})))
+        rest = {key: native[key] for key in native if key not in ("imagej", "resolution")}
+        notes = write(path, replace(image, metadata=replace(metadata, native=rest)))
+        return [*notes, f"ImageJ's description cannot be kept with {pixels.dtype} on these axes"]
     else:
-        options["ome"] = False
+        options |= {"ome": False, "metadata": native.get("shaped", {})}
+    described = "imagej" in options or "description" in options
+    options |= tags.as_options(own, described)
     # Beyond 4 GiB, ImageJ has a layout of its own.
     options["bigtiff"] = pixels.nbytes > 2**32 - 2**25 and "imagej" not in options
     with CheckedFile(path) as file:
         require("tifffile", "io").imwrite(file, **_content(pixels, options), **options)
-    if "imagej" in options or "description" in options:
-        return []
+    if described:
+        return notes
     if "ome" in native or _wants_ome(path, metadata):
-        return [f"OME cannot describe these axes of {pixels.dtype}, so a plain TIFF was written"]
+        notes.append(
+            f"OME cannot describe these axes of {pixels.dtype}, so a plain TIFF was written"
+        )
+        return notes
     note = "plain TIFF cannot keep the distance between slices; end the name in .ome.tif for that"
-    return [note] * bool(metadata.slice_spacing and stack)
+    return notes + [note] * bool(metadata.slice_spacing and stack)
 
 
 def _wants_ome(path: Path, metadata: Metadata) -> bool:
@@ -134,6 +148,31 @@ def _ome_description(path: Path, image: Image, stack: str, pixels: Host) -> byte
     if "Q" in axes or "R" in axes[1:]:
         return None
     return ome.composed(image.metadata, axes, pixels.shape, pixels.dtype)
+
+
+def _with_tags(
+    metadata: Metadata, file: Any, series: list[Any], pixels: Host, axes: str
+) -> Metadata:
+    own, lost = tags.of(file, series[0])
+    page, others = series[0].keyframe, len(file.series) - len(series)
+    native = {**metadata.native, "tags": own, "sides": (page.imagelength, page.imagewidth)}
+    if series[0].kind == "shaped":
+        entries = file.shaped_metadata[0]
+        native["shaped"] = {key: entries[key] for key in entries if key not in LAYOUT}
+    lost += (f"{others} other series",) * bool(others)
+    lost += ("the pyramid's smaller levels",) * (len(series[0].levels) > 1 and not file.is_ome)
+    metadata = replace(metadata, native=native, left_out=lost)
+    if tags.is_on_a_map(own) and NO_DATA not in page.tags and _has_empty_corner(pixels, axes):
+        note = "the map has no no-data value but a corner of zeros, so 0 is taken for that"
+        return replace(metadata, padding=0.0, notes=(*metadata.notes, note))
+    return metadata
+
+
+def _has_empty_corner(pixels: Host, axes: str) -> bool:
+    """Tell a swath that is turned onto a map's grid."""
+    planes = np.moveaxis(pixels, (axes.index("Y"), axes.index("X")), (0, 1))
+    ends = slice(CORNER), slice(-CORNER, None)
+    return any(not planes[rows, columns].any() for rows in ends for columns in ends)
 
 
 def _with_ome(metadata: Metadata, file: Any, series: list[Any], shape: tuple[int, ...]) -> Metadata:

@@ -9,11 +9,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mfoe._util.atomic import atomic_path
-from mfoe.files import containers, depth, derived, dicom, formats, ngff, nifti, stores
+from mfoe.files import containers, depth, derived, dicom, formats, ngff, nifti, stores, tags
 from mfoe.files.checks import check_size, describe
-from mfoe.files.image import Image
+from mfoe.files.image import Image, Metadata
 from mfoe.files.output import atomic_folder
 
+MOST_NAMED = 20
 LOSSES = {
     "alpha": "the alpha channel",
     "spacing": "the pixel size",
@@ -63,9 +64,7 @@ def write(
     assert kind.write is not None
     if kind is not formats.ZARR and not isinstance(image.pixels, np.ndarray):
         image = replace(image, pixels=image.pixels.compute())
-    notes: list[str] = []
-    if image.metadata.format in ("FITS", "MRC") and image.metadata.format != kind.name:
-        notes.append(f"{kind.name} cannot keep the {image.metadata.format} header")
+    notes = _left_out(image.metadata, kind)
     image = _without_foreign_metadata(image, kind)
     if kind is formats.NIFTI and dtype and np.dtype(dtype) != image.metadata.native.get("dtype"):
         image = nifti.stored_as(image, np.dtype(dtype))
@@ -149,6 +148,20 @@ def _is_replaceable(folder: Path, kind: formats.Format) -> bool:
     if kind is formats.DICOM:
         return all(path.is_file() and dicom.is_dicom(path) for path in folder.iterdir())
     return kind is formats.ZARR and stores.is_store(folder)
+
+
+def _left_out(metadata: Metadata, kind: formats.Format) -> list[str]:
+    notes, names = [], metadata.left_out
+    if names:
+        more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
+        notes.append(f"left out of what the input holds: {', '.join(names[:MOST_NAMED])}{more}")
+    if metadata.format == kind.name:
+        return notes
+    if metadata.format in ("FITS", "MRC"):
+        notes.append(f"{kind.name} cannot keep the {metadata.format} header")
+    if metadata.format == "TIFF" and tags.is_on_a_map(metadata.native.get("tags", [])):
+        notes.append(f"{kind.name} cannot keep the place on the map")
+    return notes
 
 
 def _without_foreign_metadata(image: Image, kind: formats.Format) -> Image:

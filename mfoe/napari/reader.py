@@ -1,10 +1,12 @@
 """Instruments' files as layers: one for each scene and channel, with its scale and optics."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from mfoe import files
+from mfoe.files import fits, formats
 from mfoe.files.reading import scene_names
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -17,17 +19,25 @@ def reader(path: str | list[str]) -> Callable[[str], list[LayerData]] | None:
 
 
 def _read(path: str) -> list[LayerData]:
-    stem = Path(path).stem
-    return [
-        layer
-        for scene in scene_names(Path(path)) or [None]
-        for layer in _layers(files.read(path, scene), f"{stem} {scene}" if scene else stem)
-    ]
+    file, layers, errors = Path(path), list[LayerData](), []
+    scenes = fits.names(file) if formats.by_name(file) is formats.FITS else scene_names(file)
+    for scene in scenes if len(scenes) > 1 else [None]:
+        try:
+            layers += _layers(
+                files.read(path, scene), f"{file.stem} {scene}" if scene else file.stem
+            )
+        except ValueError as error:
+            errors.append(error)
+    if not layers:
+        raise errors[0]
+    for problem in errors:  # one odd image does not keep the others shut
+        warnings.warn(str(problem), RuntimeWarning, stacklevel=2)
+    return layers
 
 
 def _layers(image: files.Image, name: str) -> Iterator[LayerData]:
-    metadata, pixels = image.metadata, image.pixels
-    unnamed = "Q" * (pixels.ndim - 2) + "YX"
+    metadata, pixels = image.metadata, image.pixels if image.metadata.axes else image.planes
+    unnamed = "Q" * len(image.stack_shape) + "YX"
     letters = (metadata.axes or unnamed).removesuffix("S")
     count = pixels.shape[letters.index("C")] if "C" in letters else 1
     # The one row of a scan in x and z would be shown as a line.

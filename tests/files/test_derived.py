@@ -93,7 +93,7 @@ def test_other_sources_are_refused(tmp_path):
 )
 def test_other_peoples_files_come_back(tmp_path, name):
     image = files.read(pydicom.data.get_testdata_file(f"{name}.dcm", download=False))
-    assert files.write(tmp_path / "a.dcm", image) == []
+    assert all("as false of" in note for note in files.write(tmp_path / "a.dcm", image))
     file = pydicom.dcmread(tmp_path / "a.dcm")
     values = pydicom.pixels.apply_modality_lut(file.pixel_array, file)
     np.testing.assert_allclose(values * file.get("DoseGridScaling", 1), image.pixels, rtol=1e-6)

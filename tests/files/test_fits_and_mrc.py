@@ -4,9 +4,12 @@ from pathlib import Path
 import mrcfile
 import numpy as np
 import pytest
+import tifffile
 from astropy.io import fits
+from astropy.wcs import WCS, DistortionLookupTable
 
 from mfoe import files
+from mfoe.napari import reader
 
 QUICK = "--noise 50 --max-iter 3"
 
@@ -40,8 +43,8 @@ def test_an_extension_keeps_both_headers_and_its_scaling_is_applied(command, rng
     assert "name one, as in FILE:SCI" in command("denoise a.fits b.fits", 1)
     np.testing.assert_array_equal(files.read("a.fits:2").pixels, np.eye(8))
     image = files.read("a.fits:sci")
-    assert "(DQ) are left out" in image.metadata.notes[0]
     files.write("b.fits", image)
+    np.testing.assert_array_equal(fits.getdata("b.fits", "DQ"), np.eye(8))
     assert fits.getval("b.fits", "TELESCOP") == "HST"
     np.testing.assert_allclose(fits.getdata("b.fits", "SCI"), sky, atol=1e-4)
 
@@ -57,6 +60,62 @@ def test_blank_pixels_stay_blank(command, counts):
     assert files.read("b.fits").metadata.padding == 0
     files.write("c.fits", image, dtype=np.float32)
     np.testing.assert_array_equal(np.isnan(fits.getdata("c.fits")), counts == 0)
+
+
+@pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "u2", "i4", "u4", "f4"])
+def test_any_unit_is_read_as_astropy_reads_it_by_a_name_in_any_case(tmp_path, rng, kind, dtype):
+    values = rng.integers(1, 120, (2, 9, 8)).astype(dtype)
+    units = [kind(one, fits.Header({"EXTNAME": f"ccd{n}"})) for n, one in enumerate(values)]
+    fits.HDUList([fits.PrimaryHDU(), *units]).writeto(path := tmp_path / "a.fits")
+    for name in "ccd1", "CCD1", "2":
+        found = files.read(path, name).pixels
+        np.testing.assert_array_equal(found, fits.getdata(path, "ccd1"))
+        assert found.dtype == dtype
+    layers = reader.reader(str(path))(str(path))
+    assert [options["name"].lower() for _, options, _ in layers] == ["a ccd0", "a ccd1"]
+
+
+@pytest.mark.parametrize("name", ["a.fits", "a.fits.gz"])
+def test_the_tables_of_world_coordinates_come_along(command, counts, name):
+    world, table = WCS(naxis=2), np.full((4, 4), 0.5, np.float32)
+    world.cpdis1 = world.cpdis2 = DistortionLookupTable(table, (1, 1), (1, 1), (4, 4))
+    units = world.to_fits()
+    units[0].data = counts[0]
+    units.writeto(name)
+    command(f"denoise {name} b.fits {QUICK}")
+    with fits.open("b.fits") as file:
+        assert WCS(file[0].header, file).all_pix2world(5, 5, 0) == [6.5, 6.5]
+    image = files.read(name)
+    Path(name).unlink()
+    assert "WCSDVARR" in files.write("c.fits", image)[0]
+
+
+def test_three_planes_are_colours_unless_their_axis_is_named(tmp_path, counts):
+    fits.writeto(path := tmp_path / "a.fits", counts)
+    ((values, options, _),) = reader.reader(str(path))(str(path))
+    assert options["rgb"] and np.array_equal(values, np.moveaxis(counts, 0, -1))
+    fits.setval(path, "CTYPE3", value="FREQ")
+    assert files.read(path).channel_axis is None
+    for axis in 0, None:
+        files.write(path, files.Image(counts, axis), force=True)
+        assert files.read(path).channel_axis == axis
+
+
+@pytest.mark.parametrize("mode", [3, 16, 101])
+def test_a_mode_that_the_library_lacks_is_not_called_damaged(command, mode):
+    with mrcfile.new("a.mrc", np.zeros((4, 4), "f4")) as file:
+        file.header.mode = mode
+    printed = command("denoise a.mrc b.mrc", 1)
+    assert f"not supported (MRC's mode {mode}" in printed and "damaged" not in printed
+
+
+def test_nor_is_a_compression_that_it_lacks(command):
+    tifffile.imwrite("a.tif", np.eye(8, dtype="u1"))
+    with tifffile.TiffFile("a.tif", mode="r+") as file:
+        file.pages[0].tags["Compression"].overwrite(32809)  # ThunderScan
+    printed = command("denoise a.tif b.tif", 1)
+    assert "not supported" in printed and "damaged" not in printed
 
 
 def test_a_map_keeps_its_headers_and_its_order_of_axes(command, counts):
