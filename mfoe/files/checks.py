@@ -3,6 +3,7 @@
 import math
 import re
 import textwrap
+import traceback
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -37,6 +38,10 @@ def refusal(error: Exception, kind: str) -> Refusal:
     if isinstance(error, Refusal):
         return error
     cause = textwrap.shorten(str(error), 120, placeholder=" ...")
+    if any(at.f_code.co_name == "<module>" for at, _ in traceback.walk_tb(error.__traceback__)):
+        return Refusal(
+            f"needs a package that fails as it is imported ({cause}); install that again"
+        )
     lacking = re.search("not (yet )?(supported|implemented)|unsupported", str(error), re.IGNORECASE)
     if lacking or isinstance(error, NotImplementedError):
         return Unsupported(cause)

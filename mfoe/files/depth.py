@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.files import formats, rounding
+from mfoe.files import formats, gaps, rounding
 from mfoe.files.image import Image, full_scale
 from mfoe.files.output import pieces
 
 
 def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]) -> Image:
     """Return `image` in `dtype`, or in the nearest type that the format has."""
-    if kind in (formats.PNG, formats.JPEG):
-        return _for_display(image, dtype, kind, notes)
+    image = gaps.closed(image, dtype, "padding" in kind.holds, notes)
     pixels, native = image.pixels, image.metadata.native
     if kind is formats.BART:
         if dtype != np.complex64:
@@ -116,13 +115,18 @@ def _keep_padding(
     return stored, padding
 
 
-def _for_display(
+def for_display(
     image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]
 ) -> Image:
     """Fit into the unsigned types of PNG and JPEG."""
     values, png = image.planes, kind is formats.PNG
     if values.dtype.kind == "c":
         values = cast(values, np.dtype(np.float64), None, notes)
+    if values.dtype.kind == "f" and (empty := np.isnan(values)).any():
+        notes.append(f"{kind.name} has no NaN, so what was never measured has the least value")
+        values = np.where(
+            empty, 0 if image.full_scale or empty.all() else np.nanmin(values), values
+        )
     if png and dtype.kind == "b" and image.channel_axis is None and image.alpha is None:
         target = dtype
     else:

@@ -10,24 +10,29 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe.files.checks import refusal
 from mfoe.files.image import Image, Optics
-from mfoe.files.scenes import Scene, image_of, positive
+from mfoe.files.scenes import Scene, Unreadable, image_of, positive
 
 LETTERS = {"T": "T", "C": "C", "Z": "Z", "M": "R"}  # M counts a mosaic's tiles
+BLUE = "3"  # a channel's tag
 SETTINGS = "Data/Image/Attachment[@Name='HardwareSetting']"
 
 
 def read(path: Path, variable: str | None) -> Image:
     """Open the project's images, or the one that `variable` names."""
-    path, scenes = path.resolve(), []
+    path, scenes = path.resolve(), list[Scene | Unreadable]()
     with _library().LifFile(path) as file:
         for number, image in enumerate(file.images):
             if image.is_flim:  # photons' arrival times, which liffile cannot decode
                 continue
-            block = image.memory_block
-            if block.size < image.nbytes or block.offset + block.size > path.stat().st_size:
-                raise EOFError(f"{image.name} declares {image.nbytes} bytes")
-            scenes.append(_scene(path, number, image))
+            try:
+                block = image.memory_block
+                if block.size < image.nbytes or block.offset + block.size > path.stat().st_size:
+                    raise EOFError(f"{image.name} declares {image.nbytes} bytes")
+                scenes.append(_scene(path, number, image))
+            except Exception as error:
+                scenes.append(Unreadable(image.path, refusal(error, "LIF")))
     return image_of(path, "LIF", scenes, variable)
 
 
@@ -68,8 +73,7 @@ def _planes(
 ) -> Iterator[Host]:
     with _library().LifFile(path) as file:
         image = file.images[number]
-        # Mapped for copying, since the library turns blue, green and red around in place.
-        values = image.asarray(out="memmap", mode="c")
+        values = _mapped(image)
         inner = [axis for axis in image.dims if axis not in axes]
         shape = image.sizes.get("Y", 1), image.sizes.get("X", 1), *[3] * ("S" in inner)
         order = [inner.index(axis) for axis in "YXS" if axis in inner]
@@ -77,6 +81,20 @@ def _planes(
             at = dict(zip(axes, index, strict=True))
             plane = values[tuple(at.get(axis, slice(None)) for axis in image.dims)]
             yield np.array(plane.transpose(order).reshape(shape))
+
+
+def _mapped(image: Any) -> Host:
+    """Return a view of the file. The library would read all of it, to put red first."""
+    sides, description = dict(image.sizes), image.xml_element.find("Data/Image/ImageDescription")
+    if "S" not in sides:
+        return np.asarray(image.asarray(out="memmap"))
+    if image.dims[-3:] == ("Y", "X", "S"):  # such rows may be padded
+        row = description.find("Dimensions/*[@DimID='2']").get("BytesInc")
+        sides["X"] = int(row) // (sides["S"] * image.dtype.itemsize)
+    values = image.memory_block.read_array(tuple(sides.values()), image.dtype, out="memmap")
+    first = min(description.find("Channels"), key=lambda channel: int(channel.get("BytesInc")))
+    values = values[tuple(map(slice, image.shape))]
+    return np.asarray(values[..., ::-1] if first.get("ChannelTag") == BLUE else values)
 
 
 def _channels(element: Any, count: int) -> tuple[tuple[str, ...], tuple[Optics | None, ...]]:
@@ -113,8 +131,11 @@ def _widefield(settings: Any, count: int) -> tuple[Optics, ...]:
 
 
 def _confocal(main: Any, own: Any) -> Iterator[tuple[str, Optics]]:
-    bands = {band.get("Channel"): band for part in (main, own) for band in part.iter("MultiBand")}
-    lit = (one for one in own.iter("LaserLineSetting") if positive(one.get("IntensityDev")))
+    # Other branches, such as PreLambdaSpectro, keep settings that were not in use.
+    listed = (band for part in (main, own) for band in part.iterfind("Spectro/MultiBand"))
+    bands = {band.get("Channel"): band for band in listed}
+    lines = own.iterfind("AotfList/Aotf/LaserLineSetting")
+    lit = (one for one in lines if positive(one.get("IntensityDev")))
     lasers = [float(one.get("LaserLine")) for one in lit]
     airy = positive(own.get("PinholeAiry") or main.get("PinholeAiry"))
     reference = positive(main.get("EmissionWavelengthForPinholeAiryCalculation")) or 580

@@ -166,7 +166,8 @@ def with_windows(pyramid: Pyramid, smallest: Array) -> Pyramid:
     names = [axis["name"] for axis in pyramid.entry["axes"]]
     planes = np.moveaxis(smallest, names.index("c"), 0) if "c" in names else smallest[None]
     for channel, values in zip(channels, planes, strict=False):
-        low, high = float(values.real.min()), float(values.real.max())
+        known = np.asarray(values.real).ravel()
+        low, high = float(np.fmin.reduce(known)), float(np.fmax.reduce(known))
         if np.isfinite([low, high]).all():
             ends = min(low, 0.0), max(high, channel["window"]["max"])
             channel["window"] = {"min": ends[0], "max": ends[1], "start": low, "end": high}

@@ -15,7 +15,7 @@ import numpy as np
 from mfoe._util.extras import require
 from mfoe.files.checks import Refusal
 from mfoe.files.image import Metadata, Optics
-from mfoe.files.optics import IMMERSIONS, MODES, in_airy_units, of_mode
+from mfoe.files.optics import IMMERSIONS, MODES, OPEN, in_airy_units, of_mode
 from mfoe.files.units import MILLIMETRES, millimetres, seconds
 
 TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "uint32")} | {
@@ -188,7 +188,7 @@ def _optics(channel: Any) -> Optics:
         number(channel, "EmissionWavelength", "nm"),
         number(channel, "ExcitationWavelength", "nm"),
     )
-    sizes = number(channel, "PinholeSize", "um"), number(lens, "NominalMagnification") or 1
+    sizes = number(channel, "PinholeSize", "um"), number(lens, "NominalMagnification")
     optics = replace(optics, pinhole=in_airy_units(*sizes, optics))
     return of_mode(optics, *map(channel.getAttribute, ("AcquisitionMode", "ContrastMethod")))
 
@@ -221,7 +221,8 @@ def _add_optics(document: Any, optics: Sequence[Optics | None]) -> None:
             values = {"EmissionWavelength": one.wavelength, "ExcitationWavelength": one.excitation}
             filled(
                 channel,
-                values | {"AcquisitionMode": mode, "PinholeSize": airy * (one.pinhole or 0)},
+                values
+                | {"AcquisitionMode": mode, "PinholeSize": airy * min(one.pinhole or 0, OPEN)},
             )
 
 

@@ -46,7 +46,7 @@ def by_clipping(values: Host, low: float, high: float, colour: bool) -> str | No
     """Say what clipping would lose, if that is more than ringing. Light is never negative."""
     total = lost = peak = 0.0
     for piece in pieces(values.shape):
-        part = values[piece].astype(np.float64)
+        part = np.nan_to_num(values[piece].astype(np.float64))
         part = np.abs(part if low < 0 else np.maximum(part, 0))
         total, lost = total + part.sum(), lost + np.maximum(part - high, 0).sum()
         peak = max(peak, part.max())

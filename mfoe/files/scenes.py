@@ -13,7 +13,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
-from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe
+from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe, refusal
 from mfoe.files.image import Image, Metadata, Optics, full_scale
 
 ORDER = "RQTCZ"  # of a stack's axes; Q is any that OME has no name for
@@ -44,34 +44,28 @@ class Scene:
     channels: tuple[str, ...] = ()
     optics: tuple[Optics | None, ...] = ()
     notes: tuple[str, ...] = ()
+    gaps: int = 0  #: how many planes are not whole; `load` gives NaN for what they lack
 
 
-def image_of(path: Path, kind: str, scenes: Sequence[Scene], variable: str | None) -> Image:
+@dataclass(frozen=True)
+class Unreadable:
+    """An image that cannot be read, which keeps none of the file's others from it."""
+
+    name: str
+    cause: Refusal
+
+
+def image_of(
+    path: Path, kind: str, listed: Sequence[Scene | Unreadable], variable: str | None
+) -> Image:
     """Return the scene of that name or number, or else all of them, as positions."""
-    names = [scene.name for scene in scenes]
-    # A name has to tell its scene from the others, and to fit after a colon.
-    if len(set(names)) < len(names) or not all(name and ":" not in name for name in names):
-        names = [str(number) for number in range(len(names))]
-    if not scenes:
-        raise Refusal("holds no image")
-    if variable in names:
-        scenes = [scenes[names.index(variable)]]
-    elif variable is not None and variable.isdecimal() and int(variable) < len(scenes):
-        scenes = [scenes[int(variable)]]
-    elif variable is not None or (len(scenes) > 1 and not _are_positions(scenes)):
-        choices = ", ".join(
-            f"{name} ({describe([n for n in (*one.stack, *one.plane) if n > 1])})"
-            for name, one in list(zip(names, scenes, strict=True))[:30]
-        )
-        if variable is not None:
-            raise NoSuchArray(f"has no scene '{variable}'. The choices: {choices}")
-        raise SeveralScenes(
-            f"holds {len(scenes)} unlike scenes; name one, as in FILE:{names[0]}, or restore them "
-            f"all into a folder. The choices: {choices}",
-            names,
-        )
-    first, colour = scenes[0], len(scenes[0].plane) == 3
-    pixels = np.stack([_lazy(path, scene) for scene in scenes])
+    scenes = _chosen(listed, variable)
+    first, colour, gaps = scenes[0], len(scenes[0].plane) == 3, sum(one.gaps for one in scenes)
+    dtype, notes = first.dtype, first.notes
+    if gaps:
+        dtype, count = np.result_type(dtype, np.float32), len(scenes) * math.prod(first.stack)
+        notes += (f"all or part of {gaps} of {count} planes was never taken, and is NaN",)
+    pixels = np.stack([_lazy(path, kind, replace(scene, dtype=dtype)) for scene in scenes])
     letters = "R" + first.letters
     kept = sorted(
         (axis for axis in range(len(letters)) if pixels.shape[axis] > 1),
@@ -84,7 +78,8 @@ def image_of(path: Path, kind: str, scenes: Sequence[Scene], variable: str | Non
     metadata = Metadata(
         kind,
         spacing=(down, across) if down and across else None,
-        notes=first.notes,
+        notes=notes,
+        padding=math.nan if gaps else None,
         slice_spacing=apart if "Z" in (axes := "".join(letters[a] for a in kept)) else None,
         axes=axes + "YX" + "S" * colour,
         channels=first.channels if any(first.channels) else None,
@@ -93,7 +88,7 @@ def image_of(path: Path, kind: str, scenes: Sequence[Scene], variable: str | Non
     )
     # A file that was cut short lacks its last planes, and is better refused now.
     list(scenes[-1].load([tuple(side - 1 for side in first.stack)]))
-    return Image(pixels, -1 if colour else None, None, full_scale(first.dtype), None, metadata)
+    return Image(pixels, -1 if colour else None, None, full_scale(dtype), None, metadata)
 
 
 def positive(value: Any, scale: float = 1.0) -> float | None:
@@ -104,12 +99,44 @@ def positive(value: Any, scale: float = 1.0) -> float | None:
         return None
 
 
-def _are_positions(scenes: Sequence[Scene]) -> bool:
-    bare = [replace(scene, name="", load=scenes[0].load, interval=None) for scene in scenes]
-    return "R" not in scenes[0].letters and all(scene == bare[0] for scene in bare)
+def _chosen(listed: Sequence[Scene | Unreadable], variable: str | None) -> list[Scene]:
+    names = [scene.name for scene in listed]
+    # A name has to tell its scene from the others, and to fit after a colon.
+    if len(set(names)) < len(names) or not all(name and ":" not in name for name in names):
+        names = [str(number) for number in range(len(names))]
+    if not listed:
+        raise Refusal("holds no image")
+    if variable in names:
+        listed = [listed[names.index(variable)]]
+    elif variable is not None and variable.isdecimal() and int(variable) < len(listed):
+        listed = [listed[int(variable)]]
+    elif variable is not None or (len(listed) > 1 and not _are_positions(listed)):
+        choices = ", ".join([f"{n} ({_sides(s)})" for n, s in zip(names, listed, strict=True)][:30])
+        if variable is not None:
+            raise NoSuchArray(f"has no scene '{variable}'. The choices: {choices}")
+        raise SeveralScenes(
+            f"holds {len(listed)} unlike scenes; name one, as in FILE:{names[0]}, or restore them "
+            f"all into a folder. The choices: {choices}",
+            names,
+        )
+    if isinstance(listed[0], Unreadable):
+        raise listed[0].cause
+    return [scene for scene in listed if isinstance(scene, Scene)]
 
 
-def _lazy(path: Path, scene: Scene) -> Array:
+def _sides(scene: Scene | Unreadable) -> str:
+    if isinstance(scene, Unreadable):
+        return "cannot be read"
+    return describe([side for side in (*scene.stack, *scene.plane) if side > 1])
+
+
+def _are_positions(listed: Sequence[Scene | Unreadable]) -> bool:
+    scenes = [scene for scene in listed if isinstance(scene, Scene) and "R" not in scene.letters]
+    bare = [replace(one, name="", load=scenes[0].load, interval=None, gaps=0) for one in scenes]
+    return len(bare) == len(listed) and all(scene == bare[0] for scene in bare)
+
+
+def _lazy(path: Path, kind: str, scene: Scene) -> Array:
     dask_array = require("dask.array", "instruments")
     check_size(scene.plane, scene.dtype.itemsize)
     room = max(CHUNK // (math.prod(scene.plane) * scene.dtype.itemsize), 1)
@@ -121,7 +148,7 @@ def _lazy(path: Path, scene: Scene) -> Array:
     check_size([-(-side // step) for side, step in zip(scene.stack, steps, strict=True)], 1024)
     chunks = dask_array.core.normalize_chunks((*steps, *scene.plane), scene.stack + scene.plane)
     return dask_array.map_blocks(
-        partial(_block, path, scene),
+        partial(_block, path, kind, scene),
         chunks=chunks,
         dtype=scene.dtype,
         meta=np.empty((0,) * len(chunks), scene.dtype),
@@ -129,12 +156,12 @@ def _lazy(path: Path, scene: Scene) -> Array:
     )
 
 
-def _block(path: Path, scene: Scene, block_info: Any = None) -> Host:
+def _block(path: Path, kind: str, scene: Scene, block_info: Any = None) -> Host:
     spans = [range(*span) for span in block_info[None]["array-location"][: len(scene.stack)]]
     try:
         planes = [np.array(plane, scene.dtype) for plane in scene.load(list(product(*spans)))]
         return np.reshape(planes, block_info[None]["chunk-shape"])
     except MemoryError:
         raise
-    except Exception as error:  # each library fails in its own ways on a damaged file
-        raise ValueError(f"{path} is cut short or damaged ({error}); copy it again") from error
+    except Exception as error:
+        raise ValueError(f"{path} {refusal(error, kind)}") from error

@@ -60,7 +60,7 @@ def read(path: Path, variable: str | None) -> Image:
 def write(path: Path, image: Image) -> None:
     """Write an array or a pyramid, computing it on the way if it is lazy."""
     zarr, path, padding = library(), path.resolve(), image.metadata.padding
-    marks = {} if padding is None else {PADDING: float(padding)}
+    marks = {PADDING: float(padding)} if padding is not None and np.isfinite(padding) else {}
     if not is_ome(path, image):
         attributes = {**image.metadata.native, **marks}
         _store(own_order(image), partial(zarr.create_array, path, attributes=attributes), path)
@@ -149,11 +149,13 @@ def _shrink(source: Any, target: Any, factors: Host, padding: float | None) -> N
             starts.append(first - first[0])
             spans.append(slice(int(first[0]), int(np.clip(edges[-1], first[-1] + 1, side))))
         values = source[tuple(spans)]
-        counts = np.ones(values.shape, bool) if padding is None else values != padding
+        counts = ~np.isnan(values) & (values != (np.nan if padding is None else padding))
         sums = np.where(counts, values, 0).astype(np.result_type(values, np.float64))
         for axis, first in enumerate(starts):
             sums = np.add.reduceat(sums, first, axis)
             counts = np.add.reduceat(counts, first, axis, np.int32)
-        means = np.where(counts > 0, sums / np.maximum(counts, 1), padding or 0)
+        means = np.where(
+            counts > 0, sums / np.maximum(counts, 1), np.nan if padding is None else padding
+        )
         whole = means if target.dtype.kind in "fc" else np.rint(means)
         target[region] = whole.astype(target.dtype)

@@ -264,11 +264,12 @@ def _metadata(file: Any, page: Any, axes: str) -> Metadata:
 
 def _padding(page: Any) -> float | None:
     try:
-        value = float(page.tags.valueof(NO_DATA, "nan"))
+        value = float(page.tags.valueof(NO_DATA, ""))
     except ValueError:
         return None
     # The tag is a decimal, which has to equal the pixels that it marks.
-    value = float(page.dtype.type(value)) if page.dtype.kind == "f" else value
+    if page.dtype.kind == "f":
+        return float(page.dtype.type(value))
     return value if np.isfinite(value) else None
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mfoe._util.atomic import atomic_path
-from mfoe.files import containers, depth, derived, dicom, formats, ngff, nifti, stores, tags
+from mfoe.files import containers, depth, derived, dicom, formats, gaps, ngff, nifti, stores, tags
 from mfoe.files.checks import check_size, describe
 from mfoe.files.image import Image, Metadata
 from mfoe.files.output import atomic_folder
@@ -68,8 +68,13 @@ def write(
     image = _without_foreign_metadata(image, kind)
     if kind is formats.NIFTI and dtype and np.dtype(dtype) != image.metadata.native.get("dtype"):
         image = nifti.stored_as(image, np.dtype(dtype))
-    if kind is not formats.DICOM:
-        image = depth.fit(image, np.dtype(dtype or image.pixels.dtype), kind, notes)
+    dtype = np.dtype(dtype or image.pixels.dtype)
+    if kind in (formats.PNG, formats.JPEG):
+        image = depth.for_display(image, dtype, kind, notes)
+    elif kind is formats.DICOM:
+        image = gaps.closed(image, dtype, True, notes)
+    else:
+        image = depth.fit(image, dtype, kind, notes)
     ome_zarr = kind is formats.ZARR and stores.is_ome(path, image)
     image = _without_losses(image, kind, notes, " spacing channels" * ome_zarr)
     if kind is formats.JPEG:

@@ -1,7 +1,7 @@
 """Zeiss's CZI, through pylibCZIrw, which lays a scene's tiles side by side."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -26,7 +26,9 @@ TYPES = {
 OTHER_AXES = {"R": "rotations", "I": "illuminations", "H": "phases", "V": "views", "B": "blocks"}
 AXES = (*OTHER_AXES, "T", "C", "Z")
 
-Blocks = dict[tuple[int, ...], str]  #: the pixel type at each place along `AXES` that has a plane
+Box = tuple[int, int, int, int]  # left, top, width and height
+#: The pixel type and the tiles at each place along `AXES` that has any.
+Blocks = dict[tuple[int, ...], tuple[str, list[Box]]]
 
 
 def read(path: Path, variable: str | None) -> Image:
@@ -35,20 +37,19 @@ def read(path: Path, variable: str | None) -> Image:
     blocks: dict[int | None, Blocks] = defaultdict(dict)
 
     def note(number: int, block: Any) -> bool:
-        at = block.coordinate.to_dict()
-        blocks[at.get("S")][tuple(at.get(axis, 0) for axis in AXES)] = block.pixelType.name
+        at, box = block.coordinate.to_dict(), block.logicalRect
+        if block.physicalSize.w >= box.w:  # not a smaller level of a pyramid
+            index = tuple(at.get(axis, 0) for axis in AXES)
+            _, tiles = blocks[at.get("S")].setdefault(index, (block.pixelType.name, []))
+            tiles.append((box.x, box.y, box.w, box.h))
         return True
 
     with _library().open_czi(str(path)) as file:
-        # Scenes may differ in depth, and a subset of a file need not count from 0.
+        # Scenes may differ in depth, and their numbers may skip, as may a subset's planes.
         file.enumerate_subblocks(note)
-        places, whole = (
-            file.scenes_bounding_rectangle_no_pyramid,
-            file.total_bounding_rectangle_no_pyramid,
-        )
         root = ElementTree.fromstring(file.raw_metadata or "<none/>")
     scenes = [
-        _scene(path, root, number, tuple(places.get(number, whole)), blocks[number])
+        _scene(path, root, number, blocks[number])
         for number in sorted(blocks, key=lambda number: number or 0)
     ]
     return image_of(path, "CZI", scenes, variable)
@@ -58,10 +59,14 @@ def _library() -> Any:
     return require("pylibCZIrw.czi", "instruments")
 
 
-def _scene(
-    path: Path, root: Any, number: int | None, place: tuple[int, ...], blocks: Blocks
-) -> Scene:
-    types = set(blocks.values())
+def _scene(path: Path, root: Any, number: int | None, blocks: Blocks) -> Scene:
+    types, layouts = (
+        {kind for kind, _ in blocks.values()},
+        Counter(tuple(t) for _, t in blocks.values()),
+    )
+    boxes = np.concatenate(list(layouts))
+    (left, top), (right, bottom) = boxes[:, :2].min(0), (boxes[:, :2] + boxes[:, 2:]).max(0)
+    place = int(left), int(top), int(right - left), int(bottom - top)
     if not types <= set(TYPES) or len({name[:3] for name in types}) > 1:
         raise Refusal(f"has pixels of {' and '.join(sorted(types))}; export it as OME-TIFF")
     kind = max(types, key=lambda name: np.dtype(TYPES[name]).itemsize)
@@ -85,8 +90,7 @@ def _scene(
         for axis, words in OTHER_AXES.items()
         if len(spans[axis]) > 1
     ]
-    if missing := math.prod(stack) - len(blocks):
-        notes.append(f"{missing} of {math.prod(stack)} planes were never taken, and are zero")
+    whole = sum(count for tiles, count in layouts.items() if _covered(place, tiles)[0].all())
     return Scene(
         "" if named is None else named.get("Name", ""),
         "Q" * len(OTHER_AXES) + "TCZ",
@@ -99,13 +103,14 @@ def _scene(
         tuple(channel.get("Name", "") for channel in channels),
         tuple(_optics(root, image, channel) for channel in channels),
         tuple(notes),
+        math.prod(stack) - whole,
     )
 
 
 def _planes(
     path: Path,
     scene: int | None,
-    place: tuple[int, ...],
+    place: Box,
     spans: dict[str, range],
     blocks: Blocks,
     indices: Sequence[tuple[int, ...]],
@@ -114,9 +119,25 @@ def _planes(
         for index in indices:
             at = {axis: spans[axis][i] for axis, i in zip(AXES, index, strict=True)}
             # Each is read in its own type, since libCZI rescales what it converts.
-            kind = blocks.get(tuple(at.values())) or next(iter(blocks.values()))
+            kind, tiles = blocks.get(tuple(at.values()), (next(iter(blocks.values()))[0], []))
             plane = file.read(place, at, scene, pixel_type=kind)
+            cells, heights, widths = _covered(place, tiles)
+            if not cells.all():
+                taken = cells.repeat(heights, 0).repeat(widths, 1)
+                plane = np.where(taken[..., None], plane, np.float32("nan"))
             yield plane[..., 0] if plane.shape[-1] == 1 else plane[..., ::-1]
+
+
+def _covered(place: Box, tiles: Sequence[Box]) -> tuple[Host, Host, Host]:
+    """Cut a scene along all tiles' edges. Return the cells that have a tile, and their sides."""
+    boxes = np.array([place, *tiles])
+    edges = [np.column_stack([boxes[:, a], boxes[:, a] + boxes[:, a + 2]]) for a in (1, 0)]
+    lines = [np.unique(own) for own in edges]
+    cells = np.zeros([len(own) - 1 for own in lines], bool)
+    spans = [np.searchsorted(cuts, own[1:]) for cuts, own in zip(lines, edges, strict=True)]
+    for rows, columns in zip(*spans, strict=True):
+        cells[slice(*rows), slice(*columns)] = True
+    return cells, np.diff(lines[0]), np.diff(lines[1])
 
 
 def _interval(image: Any) -> float | None:

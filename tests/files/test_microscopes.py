@@ -1,5 +1,9 @@
+import tracemalloc
+import typing
 from pathlib import Path
 
+import liffile
+import nd2
 import ngff_zarr
 import numpy as np
 import ome_types
@@ -7,10 +11,11 @@ import pytest
 import tifffile
 from pylibCZIrw import czi
 
-from mfoe import files
+from mfoe import files, microscopy
 from mfoe.cli.parser import build_parser
+from mfoe.files.nikon import MODES
 from mfoe.operators import microscope_psf
-from tests.files.microscopes import CONFOCAL, save_lif
+from tests.files.microscopes import CONFOCAL, StandIn, save_lif
 
 QUICK = "--noise 5 --max-iter 2"
 
@@ -128,8 +133,6 @@ def test_cut_and_oversized_files_are_refused_when_they_are_opened(command, rng):
 
 
 def test_real_files_have_their_axes_sizes_and_optics(data):
-    import nd2
-
     image = files.read(path := data / "instruments/cluster.nd2")
     np.testing.assert_array_equal(image.pixels, nd2.imread(path).swapaxes(1, 2))
     metadata = image.metadata
@@ -165,5 +168,88 @@ def test_a_subset_of_a_czi_need_not_count_from_zero_or_be_full(tmp_path):
         for z, c, dtype in (3, 1, "u1"), (3, 2, "u2"), (4, 1, "u1"):
             file.write(np.full((4, 5), 10 * z + c, dtype), plane={"Z": z, "C": c, "T": 5})
     image = files.read(tmp_path / "a.czi")
-    assert np.asarray(image.pixels)[..., 3, 4].tolist() == [[31, 41], [32, 0]]
-    assert image.metadata.notes == ("1 of 4 planes were never taken, and are zero",)
+    np.testing.assert_array_equal(image.pixels[..., 3, 4], [[31, 41], [32, np.nan]])
+    assert "1 of 4 planes was never taken" in image.metadata.notes[0]
+
+
+def test_a_czis_scenes_may_skip_and_its_tiles_need_not_fill_their_box(tmp_path, rng):
+    tile, right = rng.integers(0, 3, (6, 8), np.uint16), np.full((2, 12, 15), np.nan)
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for scene, corners in enumerate([[(0, 0), (6, 7)], [(0, 0), (0, 7), (6, 0), (6, 7)]]):
+            for top, left in corners:
+                file.write(tile, (100 * scene + left - 20, top), scene=2 * scene)
+                right[scene, top : top + 6, left : left + 8] = tile
+    np.testing.assert_array_equal(files.read(tmp_path / "a.czi").pixels, right)
+    assert files.read(tmp_path / "a.czi", "1").pixels.dtype == np.uint16
+
+
+@pytest.fixture
+def nikon(tmp_path, monkeypatch):
+    def read(frames=None, **options):
+        frames = np.ones((3, 4, 5), np.uint16) if frames is None else frames
+        monkeypatch.setattr("nd2.ND2File", lambda path: StandIn(frames, **options))
+        (tmp_path / "a.nd2").touch()
+        return files.read(tmp_path / "a.nd2")
+
+    return read
+
+
+def test_an_nd2_has_red_first_and_nan_for_frames_that_it_lacks(nikon, rng):
+    frames = rng.integers(0, 255, (4, 6, 8, 3), np.uint8)
+    np.testing.assert_array_equal(nikon(frames).pixels, frames[..., ::-1])
+    found = np.asarray(nikon(frames, taken=[0, 2]).pixels)
+    np.testing.assert_array_equal(found[::2], frames[::2, ..., ::-1])
+    assert np.isnan(found[1::2]).all()
+
+
+def test_a_legacy_nd2_has_its_calibration(nikon):
+    metadata = nikon(legacy=True).metadata
+    assert (metadata.slice_spacing, *metadata.spacing) == pytest.approx((5e-4, 1e-4, 1e-4))
+
+
+def test_nikons_finer_microscopes_get_no_ordinary_psf(nikon):
+    assert set(MODES) <= set(typing.get_args(nd2.structures.ModalityFlags))
+    usual = ["fluorescence", "laserScanConfocal"]
+    assert microscopy.lacks(nikon(flags=usual).metadata.optics[0]) is None
+    for flag in "sora", "liveSR", "VCS", "iSIM":
+        assert "cannot compute" in microscopy.lacks(nikon(flags=[*usual, flag]).metadata.optics[0])
+    assert nikon(flags=usual, text="Nikon AX NSPARC").metadata.optics[0].mode == "NSPARC"
+
+
+def test_a_wide_pinhole_is_open_and_stays_so_in_ome(nikon, tmp_path):
+    image = nikon(flags=["laserScanConfocal"], pinhole=600)
+    files.write(tmp_path / "a.tif", image)
+    for one in image, files.read(tmp_path / "a.tif"):
+        optics, assumed = microscopy.completed(one.metadata.optics[0])
+        assert (optics.pinhole, assumed) == (10, None)
+
+
+def test_one_odd_image_leaves_a_projects_others_readable(command, rng):
+    plane = rng.integers(0, 255, (2, 8, 8), np.uint8)
+    save_lif("a.lif", odd=("CYX", plane), plain=("CYX", plane))
+    before, after = (f'Resolution="{bits}"'.encode("utf-16-le") for bits in (8, 9))
+    Path("a.lif").write_bytes(Path("a.lif").read_bytes().replace(before, after, 1))
+    np.testing.assert_array_equal(files.read("a.lif:plain").pixels, plane)
+    printed = command(f"denoise a.lif out {QUICK}", 1)
+    assert "1 written" in printed and "not supported" in printed and "damaged" not in printed
+
+
+@pytest.mark.parametrize("tags", [(1, 2, 3), (3, 2, 1)])
+def test_a_colour_scan_is_read_a_plane_at_a_time(tmp_path, rng, monkeypatch, tags):
+    stored = rng.integers(0, 255, (64, 128, 128, 3), np.uint8)
+    save_lif(path := tmp_path / "a.lif", tags=tags, scan=("TYXS", stored))
+    monkeypatch.setattr("mfoe.files.scenes.CHUNK", 1)
+    pixels = files.read(path).pixels
+    np.testing.assert_array_equal(pixels, liffile.imread(path))
+    tracemalloc.start()
+    np.asarray(pixels[5])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < stored.nbytes / 4
+
+
+def test_a_real_nd2_that_lacks_a_frame_has_nan_there(data, tmp_path):
+    content = (data / "instruments/cluster.nd2").read_bytes()
+    (tmp_path / "a.nd2").write_bytes(content.replace(b"ImageDataSeq|29!", b"OtherDataSeq|29!"))
+    empty = np.isnan(np.asarray(files.read(tmp_path / "a.nd2").pixels))
+    assert empty[2, :, 9].all() and empty.mean() == 1 / 30
