@@ -6,7 +6,9 @@
 #pragma once
 
 #define MFOE_INLINE __device__ __forceinline__
-#define MFOE_KERNEL extern "C" __global__ __launch_bounds__(threads, 1) void
+// The registers of so many blocks must fit a multiprocessor.
+#define MFOE_KERNEL_FOR(blocks) extern "C" __global__ __launch_bounds__(threads, blocks) void
+#define MFOE_KERNEL MFOE_KERNEL_FOR(1)
 
 namespace mfoe {
 

@@ -2,22 +2,9 @@
 // The adjoint has one for each voxel, and gathers from the rays that pass near it, without atomics.
 #include "common.cuh"
 #include "ray.cuh"
+#include "cone.cuh"
 
 namespace mfoe {
-
-struct Sizes {
-    Index slices, height, width, views, rows, columns;
-    Index reach, taps;  // as in rays.py and cone.py
-};
-
-struct Orbit {
-    double slice, row;
-};
-
-// On its step i, a sheet's rays are first + i * growth slices apart.
-struct Pitch {
-    double first, growth;
-};
 
 MFOE_KERNEL project_cone(Sizes sizes, Orbit orbit, const Ray* sheets, const Pitch* pitches,
                          const Real* weights, const Real* x, Index count, Real* y) {

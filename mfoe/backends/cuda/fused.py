@@ -1,6 +1,5 @@
-"""The back end for CuPy arrays. No method waits for the device, but to upload a new model."""
+"""The back end for CuPy arrays. No method waits for the device, but on its first use."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +8,9 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe._util.constants import constant
-from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy
+from mfoe.backends.cuda import blocks, layers, tensor_regularizer
+from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, numbers
+from mfoe.backends.cuda.operands import fields_of, geometry, parameters_of
 from mfoe.backends.cuda.tiling import Tiling, plan
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
@@ -47,6 +48,8 @@ class Fused:
         if meanwhile is not None:
             meanwhile()
         with x.device:
+            if not exact and tensor_regularizer.serves(weights, x, planes):
+                return tensor_regularizer.value_and_grad(weights, mu, scales, x, planes)
             return _evaluate(weights, mu, scales, x, None, planes)
 
     def hvp(
@@ -55,23 +58,32 @@ class Fused:
         with x.device:
             return _evaluate(weights, mu, scales, x, v, planes)[1]
 
-    # Each of these two runs once in a solve or a training step, so cuFFT is quick enough.
     def energies(self, weights: Weights, x: Array) -> Array:
         with x.device:
+            if blocks.serves(weights, x, derivatives=False):
+                return blocks.energies(weights, x)
             return Portable().energies(weights, x)
 
     def field_derivatives(
         self, weights: Weights, mu: Host, fields: Array, x: Array, v: Array
     ) -> Array:
         with x.device:
+            if blocks.serves(weights, x, derivatives=True):
+                return blocks.field_derivatives(weights, mu, fields, *_packed([x, v], x))
             return Portable().field_derivatives(weights, mu, fields, x, v)
 
     def layers(self, network: Network) -> Layers:
-        return banded(network)
+        def apply(x: Array, *names: str, onto: Array | None = None) -> Array:
+            with x.device:
+                chosen = layers.on_tensor_cores if layers.serves(x) else banded
+                return chosen(network)(x, *names, onto=onto)
+
+        return apply
 
     def captures_layers(self, x: Array) -> bool:
         """Tell whether a CUDA graph can hold the networks' layers, for arrays like `x`."""
-        return False
+        with x.device:
+            return layers.serves(x)
 
     def inner_products(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         first = left[0]
@@ -95,10 +107,10 @@ class Fused:
                 return Portable().combine(factors, vectors)
             vectors = _packed(vectors, first)
             images, length = first.shape
-            blocks, out = blocks_for(length), cupy().empty(first.shape, first.dtype)
-            operands = _numbers(factors, first.dtype), _addresses(vectors), len(vectors)
+            pieces, out = blocks_for(length), cupy().empty(first.shape, first.dtype)
+            operands = numbers(factors, first.dtype), _addresses(vectors), len(vectors)
             vector_program(first.dtype).launch(
-                "combine", images * blocks, *operands, length, blocks, out
+                "combine", images * pieces, *operands, length, pieces, out
             )
             return out
 
@@ -110,19 +122,16 @@ def _evaluate(
     groups, members, channels, size, _ = weights.filters.shape
     guided = planes.fields is not None
     tiling, program = plan(weights.potential.kind, members, channels, size, x.dtype, guided)
-    filters, parameters = constant(x, _filters, weights, tiling), constant(x, _parameters, weights)
+    filters, parameters = constant(x, _filters, weights, tiling), parameters_of(weights, x)
     model = filters, parameters, groups, members, parameters.shape[1]
 
-    images, (height, width), strides = _geometry(x.shape, planes.axis)
+    images, (height, width), strides = geometry(x.shape, planes.axis)
     down, across = tiling.tiles(height, width)
     tiles, shape = images * down * across, by_value((height, width, down, across), np.int32)
-    table = _numbers(cp.concatenate([cp.asarray(mu), cp.asarray(scales)[:, None]], 1), np.float64)
+    table = numbers(cp.concatenate([cp.asarray(mu), cp.asarray(scales)[:, None]], 1), np.float64)
     windows = cp.empty((tiles, channels, *tiling.window), x.dtype)
-    fields = table  # which the unguided program never reads
-    if planes.fields is not None:
-        fields = cp.ascontiguousarray(planes.fields, x.dtype)
-        if fields.shape != (images, groups, members + 1, (height + 1) // 2, (width + 1) // 2):
-            raise ValueError("the fields do not fit the images")
+    # The unguided program reads no fields.
+    fields = fields_of(weights, planes.fields, x.dtype, images, height, width) if guided else table
     shared, values = (*model, shape, strides, table, fields), None
     if v is None:
         terms, values = cp.empty((tiles,), np.float64), cp.empty((images,), np.float64)
@@ -136,26 +145,8 @@ def _evaluate(
     return values, out
 
 
-def _geometry(shape: tuple[int, ...], axis: int | None) -> tuple[int, list[int], Host]:
-    """Return the number of images, their sides, and the kernel's ``Strides``."""
-    sides = [1, *shape[2:]][-3:]
-    steps, voxels = [sides[1] * sides[2], sides[2], 1], math.prod(sides)
-    planes, step = sides.pop(axis or 0), steps.pop(axis or 0)
-    strides = by_value((planes, shape[1] * voxels, step, voxels, *steps), np.int64)
-    return shape[0] * planes, sides, strides
-
-
 def _filters(weights: Weights, tiling: Tiling) -> Host:
     return tiling.packed(weights.filters)
-
-
-def _parameters(weights: Weights) -> Host:
-    return weights.potential.packed(len(weights.filters))
-
-
-def _numbers(values: Array, dtype: Any) -> Array:
-    """Return a few numbers, from the host or the device, as a kernel reads them."""
-    return cupy().ascontiguousarray(cupy().asarray(values, dtype))
 
 
 def _packed(arrays: Sequence[Array], first: Array) -> list[Array]:

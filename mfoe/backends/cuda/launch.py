@@ -1,7 +1,7 @@
 """Compiles the CUDA sources through CuPy, and launches their kernels."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -33,11 +33,13 @@ class Program:
     file: str
     dtype: np.dtype[Any]
     constants: tuple[tuple[str, int], ...] = ()
+    threads: int = field(default=THREADS, kw_only=True)  #: of a block
 
     def source(self) -> str:
         """Return the whole text to compile."""
-        lines = [f"using Real = {C_TYPES[self.dtype]};", f"constexpr int threads = {THREADS};"]
-        lines += [f"constexpr int {name} = {value};" for name, value in self.constants]
+        lines = [f"using Real = {C_TYPES[self.dtype]};"]
+        constants = ("threads", self.threads), *self.constants
+        lines += [f"constexpr int {name} = {value};" for name, value in constants]
         body = _with_includes(Path(__file__).parent / self.file)
         return "\n".join(["namespace mfoe {", *lines, "}", body])
 
@@ -46,12 +48,22 @@ class Program:
         # CuPy would launch one block for none.
         if blocks:
             typed = tuple(np.int64(a) if isinstance(a, int) else a for a in arguments)
-            _kernel(cupy(), self, kernel)((blocks,), (THREADS,), typed)
+            _kernel(cupy(), self, kernel)((blocks,), (self.threads,), typed)
 
 
 def upload(numbers: Host, dtype: Any, blocking: bool = False) -> Array:
     """Copy numbers to the current device, in the order of its current stream."""
     return cupy().asarray(np.ascontiguousarray(numbers, dtype), blocking=blocking)
+
+
+def numbers(values: Array, dtype: Any) -> Array:
+    """Return a few numbers, from the host or the device, as a kernel reads them."""
+    return cupy().ascontiguousarray(cupy().asarray(values, dtype))
+
+
+def has_tensor_cores(x: Array) -> bool:
+    """Tell whether ``mma.cuh`` suits an array's precision and its device."""
+    return x.dtype == np.float32 and int(x.device.compute_capability) >= 80
 
 
 def by_value(values: Any, dtype: Any) -> Host:

@@ -13,7 +13,8 @@
 // Shared memory holds one plane and one Pack of filters at a time, so its size depends neither on
 // the channels nor on the group. tiling.py chooses the constants.
 #include "common.cuh"
-#include "../potential.hpp"
+#include "images.cuh"
+#include "potentials.cuh"
 
 namespace mfoe {
 
@@ -34,44 +35,18 @@ static_assert(tile_height * tile_width == threads * run, "each response needs on
 static_assert(strips * window_width <= threads && strips * strip >= window_height,
               "the strips must cover the window");
 
-template <int kind>
-struct PotentialOf;
-template <>
-struct PotentialOf<0> : MoreauDifference<L1Ball, Real, Real, fixed_members> {};
-template <>
-struct PotentialOf<1> : MoreauDifference<L2Ball, Real, Real, fixed_members> {};
-template <>
-struct PotentialOf<2> : Spline<Real, Real> {};
-using Potential = PotentialOf<potential_kind>;
+using Potential = PotentialOf<potential_kind, fixed_members>;
 using WithFields = Guided<Potential, Real, Real>;
 
 __shared__ Real window[window_height][window_width];
 __shared__ Pack slopes[slope_rows][tile_width];
 __shared__ int source_rows[window_height], source_columns[window_width];
 
-struct Shape {
-    int height, width, tiles_down, tiles_across;
-};
-
-// Where the pixels of a batch of images lie: one image after the other, or as planes of volumes.
-struct Strides {
-    Index planes;  // in each volume
-    Index volume, plane, channel, row, column;
-};
-
 struct Model {
     const Pack* filters;     // (groups, packs, channels, column, row)
     const Real* parameters;  // (groups, parameter_count)
     int groups, members, parameter_count;
 };
-
-MFOE_INLINE int wrapped(int index, int period) { return (index % period + period) % period; }
-
-// The image's index at a position of an axis mirrored like NumPy's `symmetric`.
-MFOE_INLINE int mirrored(int position, int length) {
-    const int phase = wrapped(position, 2 * length);
-    return phase < length ? phase : 2 * length - 1 - phase;
-}
 
 MFOE_INLINE void fill_window(const Real* plane, const Strides& step) {
     __syncthreads();

@@ -39,7 +39,7 @@ class Emulator:
         entries = [
             f'extern "C" int launch_{name}(const emulator::Launch* launch) '
             f"{{ return emulator::run<mfoe::{name}>(mfoe::{name}, launch); }}"
-            for name in re.findall(r"^MFOE_KERNEL (\w+)", code, re.MULTILINE)
+            for name in re.findall(r"^MFOE_KERNEL\S* (\w+)", code, re.MULTILINE)
         ]
         path = self.folder / f"{len(self._libraries)}.so"
         header = Path(__file__).with_suffix(".hpp")
@@ -54,7 +54,7 @@ class Emulator:
         def launch(grid, block, arguments):
             assert all(type(part) is tuple for part in (grid, block, arguments))
             (blocks,), (threads,) = grid, block
-            assert 0 < blocks < 2**31 and 0 < threads <= 1024
+            assert 0 < blocks < 2**31 and 0 < threads <= 1024 and threads % 32 == 0
             values = [_as_parameter(argument) for argument in arguments]
 
             def work():

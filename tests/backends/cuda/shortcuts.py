@@ -11,11 +11,13 @@ from unittest import mock
 import numpy as np
 
 from mfoe import backends
+from mfoe.backends.cuda import trial
 from mfoe.backends.cuda.cone import CudaCone
 from mfoe.backends.cuda.fused import Fused
 from mfoe.backends.cuda.projector import CudaProjector
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.projector import select_projector
+from mfoe.model import guide
 
 from .arrays import DeviceArray, queue
 
@@ -62,8 +64,23 @@ def shortcuts(cupy):
     def projection(name, rays):
         return lambda self, a: getattr(projector(rays(self), a.dtype), name)(a)
 
-    evaluate = Fused.value_and_grad
+    def logits(run, inputs, blocks):
+        inputs = list(inputs)
+        if not isinstance(inputs[0][1], DeviceArray) or not hasattr(run, "on_cpu"):
+            return whole(run, inputs, blocks)
+        return short(partial(whole, run), partial(whole, run.on_cpu), inputs, blocks)
+
+    def layers_of(self, network):
+        run = apply(self, network)
+        run.on_cpu = native.layers(network)
+        return run
+
+    evaluate, apply, whole = Fused.value_and_grad, Fused.layers, guide.logits
     with ExitStack() as stack:
+        # A kernel that is only counted would fail its trial.
+        stack.enter_context(mock.patch.object(trial, "passes", lambda *_: True))
+        stack.enter_context(mock.patch.object(guide, "logits", logits))
+        stack.enter_context(mock.patch.object(Fused, "layers", layers_of))
         stack.enter_context(mock.patch.object(Fused, "value_and_grad", value_and_grad))
         for name in "hvp", "energies", "inner_products", "combine":
             on_cpu = getattr(native, name)

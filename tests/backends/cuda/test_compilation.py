@@ -4,6 +4,7 @@ import sys
 
 import pytest
 
+from mfoe.backends.cuda import blocks, cone, layers, tensor_regularizer
 from mfoe.backends.cuda.fused import vector_program
 from mfoe.backends.cuda.launch import THREADS, Program
 from mfoe.backends.cuda.tiling import SHARED_BYTES, plan
@@ -60,6 +61,27 @@ def test_projector_compiles_without_spills(dtype, architecture):
     kernels = nvrtc.compile_for(Program("projector.cu", dtype).source(), architecture)
     assert {"fill_planes", "project", "back_project"} <= set(kernels)
     assert all(usage.spilled == usage.stack == 0 for usage in kernels.values())
+
+
+PROGRAMS = {
+    "grey": (tensor_regularizer.program(1, False), "sm_80"),
+    "grey, guided": (tensor_regularizer.program(1, True), "sm_90"),
+    "colour": (tensor_regularizer.program(3, False), "sm_90"),
+    "colour, guided": (tensor_regularizer.program(3, True), "sm_80"),
+    "layers": (layers.PROGRAM, "sm_80"),
+    "columns": (cone.columns_program(256), "sm_70"),
+    "energies": (blocks.program(LARGEST._replace(members=4).weights(), DOUBLE, False), "sm_70"),
+    "derivatives": (blocks.program(DEFAULT.weights(), SINGLE, True), "sm_90"),
+}
+
+
+@needs_nvrtc
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_the_other_programs_compile_without_spills(name):
+    program, architecture = PROGRAMS[name]
+    for usage in nvrtc.compile_for(program.source(), architecture).values():
+        assert usage.spilled == usage.stack == 0
+        assert usage.shared <= SHARED_BYTES
 
 
 def test_every_allowed_model_fits_in_shared_memory():

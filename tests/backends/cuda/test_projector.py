@@ -59,6 +59,29 @@ def test_the_cone_matches_the_portable_one(cupy, spacing, dtype, tolerance, rng)
         assert np.abs(result - expected).max() < tolerance * np.abs(expected).max()
 
 
+@pytest.mark.parametrize(
+    ("shape", "views", "detector", "spacing"),
+    [
+        ((9, 5, 6), 35, (70, 9), (0.3, 2.5)),
+        ((70, 4, 3), 3, (30, 13), (4, 1.2)),
+        ((261, 2, 3), 2, (150, 5), (3.7, 2)),
+    ],
+    ids=str,
+)
+def test_the_cone_by_columns_matches_the_portable_one(cupy, shape, views, detector, spacing, rng):
+    geometry = {"source_to_axis": 14, "source_to_detector": 30, "offset": (1.2, -0.7)}
+    angles = np.arange(views) % 8 * np.pi / 4 + np.arange(views) // 8 * 0.1
+    cone = ConeBeam(shape, angles, detector, spacing=spacing, slice_offset=1, **geometry)._cone()
+    x, y = (rng.normal(size=(2, *s)) for s in (cone.shape, cone.measurement_shape))
+    projector, portable = CudaCone(cone, cupy.asarray(x, np.float32)), PortableCone(cone, x)
+    assert projector.by_columns
+    for direction, given in ("forward", x), ("adjoint", y):
+        result = getattr(projector, direction)(cupy.asarray(given, np.float32)[::-1])
+        expected = getattr(portable, direction)(given[::-1])
+        assert result.dtype == np.float32 and result.flags.c_contiguous
+        assert np.abs(result.get() - expected).max() < 3e-5 * np.abs(expected).max()
+
+
 @pytest.mark.skipif(not nvrtc.installed(), reason="nvidia-cuda-nvrtc-cu12 is not installed")
 @pytest.mark.parametrize(("dtype", "architecture"), [("f", "sm_80"), ("d", "sm_90")])
 def test_the_cone_compiles_without_spills(dtype, architecture):
