@@ -6,13 +6,13 @@ from functools import cached_property
 
 from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.estimate import outliers
+from mfoe.estimate.chosen import Settings
 from mfoe.estimate.diagnosis import excess
 from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
 from mfoe.solvers.measurements import count
-from mfoe.solvers.settings import Settings
 
 # On validation images, right operators reach a size of 1, structure of 0.2 and overshoot of 0.012.
 LARGEST_SIZE = 3.0

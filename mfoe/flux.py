@@ -3,9 +3,9 @@
 import math
 
 from mfoe._util.arrays import Array, is_complex, namespace, smooth, widen
+from mfoe.estimate.chosen import Settings
 from mfoe.noise.rician import Magnitude
 from mfoe.solvers.measurements import count
-from mfoe.solvers.settings import Settings
 
 SMOOTHED = 70 / 256  # the deviation of white noise after `smooth`, over that before
 SIGNIFICANT = 5.0  # deviations by which a peak stands above its ring; noise alone seldom does

@@ -9,6 +9,7 @@ from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
 from mfoe.check import Check, DenoisingCheck
 from mfoe.estimate import outliers
+from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
 from mfoe.estimate.reading import Reading
@@ -18,7 +19,6 @@ from mfoe.outcome import Outcome
 from mfoe.solvers import passes
 from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Problem
-from mfoe.solvers.settings import Settings
 
 ROUNDS = 6  # of leaving outliers out and solving again
 LOOSE = 5e-4  # a tolerance that stops a solve before its residual has settled

@@ -13,11 +13,11 @@ from mfoe._util.arrays import Array
 from mfoe._util.metrics import psnr
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
+from mfoe.estimate.chosen import Settings
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate
 from mfoe.model.weights import Weights
 from mfoe.solvers import passes
-from mfoe.solvers.settings import Settings
 from mfoe.stacks.axes import Stack
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05

@@ -19,11 +19,13 @@ def test_a_solve_with_complete_settings_guesses_nothing(photo, rng, blurred):
     y = rng.poisson(50 * (op.forward(photo) if op else photo)).astype("f4")
     stack = Stack.check(y, op, None, Options.check(noise=(1, 0)), None, None)
     settings, folders = estimate(stack.problem(), stack.options), set()
+    job = settings.job()
     sys.setprofile(lambda frame, *_: folders.add(frame.f_code.co_filename))
     try:
-        x = settings.to_user(passes.solve(settings.job()).x)
+        x = passes.solve(job).x
     finally:
         sys.setprofile(None)
+    x = settings.to_user(x)
     folders = {Path(name).parent.name for name in folders}
     assert "solvers" in folders and "estimate" not in folders
     np.testing.assert_array_equal(x[0, *stack.crop], mfoe.solve(y, op, noise=(1, 0)))

@@ -14,6 +14,7 @@ from mfoe.backends.dlpack import on_device_of
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import interpolation
 from mfoe.solvers import LBFGS
+from mfoe.solvers.loop import warm_up
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
 from training.adjoint import solve_positive
@@ -80,11 +81,18 @@ class _Deblurring:
             return self._filter(self.gains, x)
 
         start = self._filter(self.gains / (self.gains**2 + START_SHARE * self.quadratic), self.y)
-        energy = Energy(self.y, self.prior, blur, blur, lambda g: self._filter(self.inverse, g))
-        solver = LBFGS(energy, start)
-        for _ in range(ITERATIONS):
-            solver.step()
-        return solver.x
+        solver = LBFGS.at(Energy(self.y, self.prior, blur, blur), start, self)
+        return warm_up(solver, ITERATIONS)[0].x
+
+    def __call__(self, gradient: Array) -> Array:
+        """Serve as the solver's metric."""
+        return self._filter(self.inverse, gradient)
+
+    def fitted(self, x: Array) -> "_Deblurring":
+        return self
+
+    def take(self, rows: Host) -> "_Deblurring":
+        raise NotImplementedError("a fixed number of steps retires no row")
 
     def solve_adjoint(self, x: Array, g: Array) -> Array:
         """Return the inverse of the damped Hessian at `x`, times `g`."""

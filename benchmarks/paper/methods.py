@@ -12,7 +12,7 @@ from benchmarks.douglas_rachford import Denoiser, douglas_rachford
 from benchmarks.paper.tables import Example
 from benchmarks.tv import solve_tv
 from mfoe._util.arrays import Host
-from mfoe.solvers.passes import SMOOTHED_TOL
+from mfoe.estimate.schedule import SMOOTHED_TOL
 from mfoe.tuning import FIRST_RATIO, LAST_RATIO, LEAST_GAIN, Trials, search
 
 Parameters = dict[str, Any]

@@ -27,7 +27,7 @@ def constant(
     dtype = reference.dtype if dtype is None else dtype
     if isinstance(reference, np.ndarray | np.generic):
         return np.asarray(make(*arguments), dtype)
-    key = type(reference), str(device(reference)), str(dtype), make, arguments
+    key: Any = type(reference), str(device(reference)), str(dtype), make, arguments
     with _lock:
         entry = _sent.pop(key, None)
     if entry is None:

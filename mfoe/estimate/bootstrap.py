@@ -6,9 +6,9 @@ import numpy as np
 
 from mfoe._util.arrays import Array, is_complex, like, namespace, smooth, widen
 from mfoe._util.linalg import random_array
+from mfoe.estimate.chosen import Settings
 from mfoe.noise.uneven import Weighted, each_part
 from mfoe.solvers import passes
-from mfoe.solvers.settings import Settings
 
 # A result lacks what its solve loses, so measuring it again as it is would miss the bias. Of six
 # kinds of scene, these two ranked the errors best on training problems; a third added 2%.

@@ -16,6 +16,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe._util.linalg import inner
+from mfoe.estimate.schedule import default_tol, planned
 from mfoe.operators.base import Kind, Operator
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
@@ -76,8 +77,8 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
         """Go on from the last fit. Return the residual's variance on seen and on unseen data."""
         nonlocal x
         parameters = rule(noise)
-        tol = LOOSENING * passes.default_tol(part, parameters)
-        x = passes.solve(passes.Job(part, parameters, x, tol, max_iter)).x
+        tol = LOOSENING * default_tol(part, parameters)
+        x = passes.solve(planned(part, parameters, x, tol, max_iter)).x
         residual = op.forward(x) - y
         seen, unseen = (inner(residual * entries, residual) for entries in (kept, held))
         return seen / counts[0], unseen / counts[1]
@@ -100,7 +101,7 @@ def variance_line(problem: Problem, parameters: Parameters) -> tuple[float, floa
     """Return the variance's gain and offset, from errors of prediction, which add a little."""
     assert problem.op is not None
     part, _, held, _ = _split(problem, MANY)
-    expected = problem.op.forward(passes.solve(passes.Job(part, parameters, None, None, BRIEF)).x)
+    expected = problem.op.forward(passes.solve(planned(part, parameters, None, None, BRIEF)).x)
     xp = namespace(held)
     held = xp.broadcast_to(held > 0, expected.shape)
     expected, measured = (xp.astype(a[held], xp.float64) for a in (expected, problem.y))

@@ -18,6 +18,7 @@ from mfoe.estimate.noise import treated
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE, choose
 from mfoe.estimate.psf_error import psf_error
+from mfoe.estimate.schedule import planned
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
@@ -124,8 +125,8 @@ def _best_predicting(
             parameters = choose(problem, treatment.level, options)
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
-            job = passes.Job(replace(part, misfit=treatment.misfit), parameters, near and near[1])
-            x = passes.solve(replace(job, max_iter=further if near else first)).x
+            job = replace(part, misfit=treatment.misfit), parameters, near and near[1]
+            x = passes.solve(planned(*job, max_iter=further if near else first)).x
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 

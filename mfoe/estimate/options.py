@@ -10,12 +10,12 @@ from typing import Any
 
 from mfoe._util import checks
 from mfoe._util.arrays import Array
+from mfoe.estimate.chosen import Settings
 from mfoe.noise.inexact import Mismatch
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
 from mfoe.solvers import SOLVERS
-from mfoe.solvers.settings import Settings
 
 #: The kinds of noise that can be named, to be estimated, and what messages call them.
 KINDS = {

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 from mfoe.estimate import voxels
+from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import for_diagnosis, screened
 from mfoe.estimate.mismatch import mismatch
 from mfoe.estimate.noise import noise_model, read_together, treated
@@ -15,7 +16,6 @@ from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Problem
-from mfoe.solvers.settings import Settings
 
 
 def surveyed(
@@ -37,7 +37,7 @@ def estimate(
     noise = found_noise(found, replace(options, spacing=spacing), reading)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
     problem = found.censored(treated(found.problem, treatment))
-    problem = with_weights(problem, treatment, spacing, options.max_iter)
+    problem = with_weights(problem, treatment, spacing)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
     limits = options.tol, options.max_iter

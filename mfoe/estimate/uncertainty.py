@@ -10,7 +10,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace, smooth, widen
 from mfoe.estimate.bootstrap import Bootstrap, power
-from mfoe.solvers.settings import Settings
+from mfoe.estimate.chosen import Settings
 
 #: For each feature: its weight, and its least and greatest value in training, which bound it.
 #: On validation images, a hidden layer of 4 or 8 units did worse than this linear rule.

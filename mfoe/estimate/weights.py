@@ -1,6 +1,5 @@
 """Which weights a problem gets, and whether their guide is used."""
 
-import math
 import os
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +7,6 @@ from dataclasses import replace
 from mfoe.estimate.voxels import family_shares, guided_shares
 from mfoe.model.weights import Weights, shipped
 from mfoe.noise.models import Treatment
-from mfoe.solvers import started, tiled
 from mfoe.solvers.problem import Problem
 
 GREY_WEIGHTS, COLOUR_WEIGHTS, VOLUME_WEIGHTS = "general.npz", "general-color.npz", "bsd-volume.npz"
@@ -18,7 +16,6 @@ LEAST_EVENNESS = 0.125
 # The guide for volumes can lose to slice by slice: 0.4 dB where the step between slices is larger
 # than this, and several with fewer slices.
 GUIDED_STEP, GUIDED_SIDE = 3, 6
-TWO_PASSES = 200  # iterations, of which the pilot gets half. In CT from few views it needs that.
 
 
 def weights_for(source: str | os.PathLike[str] | Weights | None, channels: int) -> Weights:
@@ -29,16 +26,13 @@ def weights_for(source: str | os.PathLike[str] | Weights | None, channels: int) 
 
 
 def with_weights(
-    problem: Problem,
-    treatment: Treatment,
-    spacing: Sequence[float] | None,
-    max_iter: int | None = None,
+    problem: Problem, treatment: Treatment, spacing: Sequence[float] | None
 ) -> Problem:
     """Return the problem with the prior that suits its noise, and a volume's `spacing`."""
     weights = problem.weights
     if treatment.weights is not None and problem.default_weights:
         weights = shipped(treatment.weights)
-    if not _suits_guide(replace(problem, weights=weights), treatment, max_iter):
+    if not _suits_guide(replace(problem, weights=weights), treatment):
         weights = weights._unguided
     problem = replace(problem, weights=weights) if weights is not problem.weights else problem
     if problem.ndim == 2:
@@ -47,7 +41,7 @@ def with_weights(
     return _for_volume(problem, spacing, treatment.independent)
 
 
-def _suits_guide(problem: Problem, treatment: Treatment, max_iter: int | None) -> bool:
+def _suits_guide(problem: Problem, treatment: Treatment) -> bool:
     guide = problem.weights.guide
     if guide is None or not guide.any_noise:
         # Such a guide takes correlated noise for detail, and loses up to 0.9 dB by it. Only the
@@ -55,13 +49,8 @@ def _suits_guide(problem: Problem, treatment: Treatment, max_iter: int | None) -
         return treatment.independent or (problem.op is None and problem.weights.channels > 1)
     if not problem.default_weights:
         return True
-    # Unasked, it is left out of Algorithm 1, of a short solve, and of a large one that cannot go in
-    # tiles, whose memory it would triple.
-    if (max_iter or math.inf) < TWO_PASSES and not started.applies(problem):
-        return False
-    sides = problem.y.shape[1:] if problem.op is None else problem.op.shape
-    fits = math.prod(sides) <= tiled.LARGEST_WHOLE or tiled.applies(problem)
-    return fits and (problem.ndim == 2 or problem.op is None) and problem.solver == "lbfgs"
+    # Unasked, it is left out of Algorithm 1, and of a volume under an operator, which it never saw.
+    return (problem.ndim == 2 or problem.op is None) and problem.solver == "lbfgs"
 
 
 def _for_volume(problem: Problem, spacing: Sequence[float], independent: bool) -> Problem:

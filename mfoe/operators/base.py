@@ -10,6 +10,7 @@ import array_api_compat
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
+from mfoe._util.constants import scalar
 from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue, random_array
 from mfoe.operators.filtering import BLUR_FAULTS, noise_under_blur, probed_psf
 from mfoe.operators.folds import HELD_OUT, some_of
@@ -67,6 +68,8 @@ class Operator(ABC):
     _centred_k_space = True
     #: Whether the geometry makes a volume's voxels cubic, and resolves all three axes alike.
     _isotropic = False
+    #: Whether the methods that a solve applies only queue work, which a CUDA graph can then hold.
+    _pure = True
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -176,6 +179,13 @@ class Operator(ABC):
         """Return H^T H x. An operator overrides this where it saves transforms."""
         return self.adjoint(self.forward(x))
 
+    def _is_pure(self) -> bool:
+        """Tell whether `_pure` holds for this and all that it wraps. A user's may do anything."""
+        fields = (v if isinstance(v, tuple) else (v,) for v in vars(self).values())
+        parts = (part for field in fields for part in field if isinstance(part, Operator))
+        ours = type(self).__module__.startswith("mfoe.")
+        return ours and self._pure and all(part._is_pure() for part in parts)
+
     def _whitening(self, y: Array) -> Host | None:
         """Return the matrix that whitens the noise along one measurement's first axis, or None.
 
@@ -251,7 +261,7 @@ class Operator(ABC):
             values, xp = make(), namespace(reference)
             if values.dtype.kind in "biu":
                 return like(values, reference, xp.bool if values.dtype.kind == "b" else xp.int64)
-            dtype = floating(like(0, reference), values.dtype.kind == "c").dtype
+            dtype = floating(scalar(0, reference), values.dtype.kind == "c").dtype
             return like(values, reference, dtype)
 
         return self._cached((name, *self._place(reference)), send)

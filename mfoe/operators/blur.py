@@ -7,7 +7,7 @@ from typing import Any, Literal, TypeGuard
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, fold, like, mirror
+from mfoe._util.arrays import Array, Host, fold, mirror
 from mfoe.operators.base import Operator
 from mfoe.operators.blend import Blend, tents
 from mfoe.operators.convolution import Convolution
@@ -203,10 +203,10 @@ class _CutMirrorBlur(Operator):
         self.kept[*inside] = 1
 
     def forward(self, x: Array) -> Array:
-        return self.blur.forward(x) * like(self.kept, x)
+        return self.blur.forward(x) * self._constant("kept", lambda: self.kept, x)
 
     def adjoint(self, y: Array) -> Array:
-        return self.blur.adjoint(y * like(self.kept, y))
+        return self.blur.adjoint(y * self._constant("kept", lambda: self.kept, y))
 
     def norm(self) -> float:
         return self.blur.norm()

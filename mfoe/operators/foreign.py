@@ -32,6 +32,8 @@ class Foreign(Operator):
     complex_image: bool = False
     complex_measurements: bool = False
 
+    _pure = False
+
     def forward(self, x: Array) -> Array:
         y = self._each(self.apply, self._image(x), self.shape, self.measurement_shape)
         return floating(y, self.complex_measurements)

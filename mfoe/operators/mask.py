@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, mirror, namespace, to_host
+from mfoe._util.constants import scalar
 from mfoe.noise.floor import noise_floor, sample_blocks
 from mfoe.operators.base import Kind, Operator
 from mfoe.operators.inputs import binary_mask
@@ -115,7 +116,7 @@ class Mask(Operator):
         # On a random mask, choosing is several times slower than multiplying.
         if isinstance(x, np.ndarray) and np.isfinite(x).all():
             return x * self._constant("factors", lambda: self.mask.astype(np.float32), x)
-        return xp.where(self._constant("mask", lambda: self.mask, x), x, like(0, x))
+        return xp.where(self._constant("mask", lambda: self.mask, x), x, scalar(0, x))
 
 
 def restricted(op: Operator | None, known: Host) -> Operator:

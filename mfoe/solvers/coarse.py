@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
+from mfoe._util.trees import Tree
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length
 from mfoe.solvers.objective import Energy
@@ -34,8 +35,8 @@ class Coarse:
         return replace(
             energy,
             prior=self._prior(energy.prior),
-            forward=lambda z: energy.forward(self.enlarge(z)),
-            adjoint=lambda r: self.shrink(energy.adjoint(r)) * self._pixels,
+            forward=_Enlarged(self, energy.forward, False),
+            adjoint=_Enlarged(self, energy.adjoint, True),
             normal=None,
         )
 
@@ -64,6 +65,7 @@ class Coarse:
             lambda z: on_rows(halved.forward, z, halved.shape) * roots,
             lambda r: on_rows(halved.adjoint, r * roots, halved.measurement_shape),
             bounds=energy.bounds,
+            pure=energy.pure,
         )
 
     def curvature(self, data: Curvature) -> Curvature:
@@ -109,6 +111,20 @@ class Coarse:
         )
         lam = prior.lam * PRIOR_WEIGHT ** (len(self.fine) - 2)
         return replace(prior, shape=self.shape, lam=lam, window=window)
+
+
+@dataclass(frozen=True, eq=False)
+class _Enlarged(Tree):
+    """A map of fine images as one of coarse ones, or the adjoint of that."""
+
+    grid: Coarse
+    fine: Callable[[Array], Array]
+    adjoint: bool
+
+    def __call__(self, rows: Array) -> Array:
+        if self.adjoint:
+            return self.grid.shrink(self.fine(rows)) * self.grid._pixels
+        return self.fine(self.grid.enlarge(rows))
 
 
 def _doubled(images: Array, height: int) -> Array:

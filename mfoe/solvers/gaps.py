@@ -12,6 +12,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace
+from mfoe._util.trees import Tree
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 # B. A butterfly that crosses the frame of a motion blur is 1.5 dB short of its end after 60 steps
@@ -35,8 +36,8 @@ def low_band(spectra: Array, grid: tuple[int, ...]) -> Array:
     return spectra
 
 
-@dataclass(frozen=True)
-class Gaps:
+@dataclass(frozen=True, eq=False)
+class Gaps(Tree):
     """C and Q on the coarse grid."""
 
     transfer: Array  #: C's half spectrum, tapered

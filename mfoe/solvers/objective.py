@@ -1,6 +1,6 @@
 """What a solver minimises, on flat real vectors of shape (batch, length)."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe._util.trees import Tree
 from mfoe.noise.models import Misfit
 from mfoe.solvers.prior import Prior
 
@@ -19,46 +20,52 @@ class Objective(Protocol):
     def bounds(self) -> "Box | None":
         """Where the solution must lie."""
 
-    def value_and_grad(self, x: Array) -> tuple[Host, Array]:
-        """Return each row's value, and the gradient."""
+    @property
+    def pure(self) -> bool:
+        """Whether evaluations can be replayed: see `mfoe.backends.device.replay`."""
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        """Return each row's value in float64, and the gradient."""
 
     def lipschitz(self) -> Host:
         """Return a Lipschitz constant of each row's gradient."""
 
     def first_step(self) -> Host:
-        """Return a cheap guess at a good step along each row's preconditioned gradient."""
-
-    def precondition(self, gradient: Array) -> Array:
-        """Apply a fixed positive definite guess at the inverse Hessian, up to a factor."""
+        """Return a cheap guess at a good step along each row's gradient."""
 
     def take(self, rows: Host) -> "Objective":
         """Return the objective of some of the rows."""
 
 
-@dataclass(frozen=True)
-class Box:
-    """Bounds that every entry shares. Either may be infinite."""
+@dataclass(frozen=True, eq=False)
+class Box(Tree):
+    """Bounds that a row's entries share: numbers, or columns with one for each row."""
 
-    lower: float
-    upper: float
+    lower: Array | float | None
+    upper: Array | float | None
 
     def clip(self, x: Array) -> Array:
         """Return the nearest point inside."""
-        # On CuPy, the standard's clip makes the host wait for the device.
-        xp, corner = namespace(x), x[:1, :1]
-        return xp.minimum(
-            xp.maximum(x, xp.full_like(corner, self.lower)), xp.full_like(corner, self.upper)
-        )
+        x = x if self.lower is None else namespace(x).maximum(x, self.lower)
+        return x if self.upper is None else namespace(x).minimum(x, self.upper)
 
     def free_part(self, x: Array, gradient: Array) -> Array:
         """Return the gradient, zeroed where a bound stops the descent along it."""
         xp = namespace(x)
-        held = ((x <= self.lower) & (gradient > 0)) | ((x >= self.upper) & (gradient < 0))
-        return xp.where(held, xp.zeros_like(gradient), gradient)
+        if self.lower is not None:
+            gradient = gradient * xp.astype((x > self.lower) | (gradient < 0), x.dtype)
+        if self.upper is not None:
+            gradient = gradient * xp.astype((x < self.upper) | (gradient > 0), x.dtype)
+        return gradient
+
+    def take(self, rows: Host) -> "Box":
+        """Return the bounds of some of the rows."""
+        ends = self.lower, self.upper
+        return Box(*(take_rows(end, rows) if hasattr(end, "shape") else end for end in ends))
 
 
-@dataclass(frozen=True)
-class Energy:
+@dataclass(frozen=True, eq=False)
+class Energy(Tree):
     """Equation (1): |H x - y|^2 / 2 + lambda R(x), for an H of norm at most 1.
 
     A `misfit` takes the place of the square.
@@ -68,28 +75,38 @@ class Energy:
     prior: Prior
     forward: Callable[[Array], Array] = lambda x: x
     adjoint: Callable[[Array], Array] = lambda y: y
-    precondition: Callable[[Array], Array] = lambda gradient: gradient
     bounds: Box | None = None
     misfit: Misfit | None = None
     normal: Callable[[Array], Array] | None = None  #: H^T H, where that is the cheaper way
     expansion: tuple[Array, ...] | None = None  #: a point, and the data term's value and gradient
+    pure: bool = False
 
     @classmethod
     def joined(cls, energies: Sequence["Energy"]) -> "Energy":
-        """Return the batch of energies that differ only in y and in the prior's numbers."""
+        """Return the batch of energies that differ only in y, bounds and the prior's numbers."""
         first = energies[0]
         if len(energies) == 1:
             return first
         mu = np.concatenate([energy.prior.mu for energy in energies])
         lam = np.concatenate([energy.prior.lam for energy in energies])
-        y = namespace(first.y).concat([energy.y for energy in energies])
-        return replace(first, y=y, prior=replace(first.prior, mu=mu, lam=lam))
 
-    def value_and_grad(self, x: Array) -> tuple[Host, Array]:
+        def rows(arrays: Iterable[Array]) -> Array:
+            return None if (parts := list(arrays))[0] is None else namespace(*parts).concat(parts)
+
+        boxes = [energy.bounds for energy in energies if energy.bounds]
+        bounds = first.bounds and Box(rows(b.lower for b in boxes), rows(b.upper for b in boxes))
+        y, prior = rows(energy.y for energy in energies), replace(first.prior, mu=mu, lam=lam)
+        return replace(first, y=y, prior=prior, bounds=bounds)
+
+    def inside(self, x: Array) -> Array:
+        """Return the nearest point within the bounds."""
+        return x if self.bounds is None else self.bounds.clip(x)
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
         data: list[Array] = []
         value, gradient = self.prior.value_and_grad(x, lambda: data.extend(self._data_term(x)))
         gradient += data[1]
-        return to_host(value + data[0]), gradient
+        return value + data[0], gradient
 
     def expanded(self, x: Array) -> "Energy":
         """Return the same energy, but evaluated by way of `normal`, if it has that, around `x`."""
@@ -106,12 +123,12 @@ class Energy:
         return (1 if self.misfit is None else self.misfit.ceiling) + self.prior.lipschitz()
 
     def first_step(self) -> Host:
-        return 1 / (1 + self.prior.lam * self.prior.weights.potential.lipschitz)
+        return 1 / (1 + to_host(self.prior.lam) * self.prior.weights.potential.lipschitz)
 
     def take(self, rows: Host) -> "Energy":
         expansion = self.expansion and tuple(take_rows(part, rows) for part in self.expansion)
-        prior = self.prior.take(rows)
-        return replace(self, y=take_rows(self.y, rows), prior=prior, expansion=expansion)
+        y, prior, box = take_rows(self.y, rows), self.prior.take(rows), self.bounds
+        return replace(self, y=y, prior=prior, bounds=box and box.take(rows), expansion=expansion)
 
     def _data_term(self, x: Array) -> tuple[Array, Array]:
         if self.expansion is not None:
@@ -140,9 +157,8 @@ def take_rows(vectors: Array, rows: Host) -> Array:
     return xp.take(vectors, like(rows, vectors, xp.int64), axis=0)
 
 
-def choose_rows(condition: Host, if_true: Array, if_false: Array) -> Array:
-    """Return each row from one array or the other, without a copy where all agree."""
-    if condition.all() or not condition.any():
-        return if_true if condition[0] else if_false
-    xp = namespace(if_true)
-    return xp.where(like(condition[:, None], if_true, xp.bool), if_true, if_false)
+def choose_rows(condition: Array, if_true: Array, if_false: Array) -> Array:
+    """Return each row from one array or the other, by a column that is 1 or 0."""
+    if isinstance(condition, np.ndarray) and (condition == condition[0]).all():  # saves a copy
+        return if_true if condition[0, 0] else if_false
+    return namespace(if_true).where(condition > 0, if_true, if_false)

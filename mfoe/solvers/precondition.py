@@ -11,6 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.constants import constant
+from mfoe._util.trees import Tree
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import Weights
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
@@ -27,12 +29,11 @@ ROUNDING = 1e-6  # of lam: with less, the gain at zero frequency magnifies the r
 EDGE = 0.1
 FLAT_SHARE, EDGE_SHARE = 0.5, 0.01  # of that greatest curvature, far from edges and on them
 DATA_SHARE = 0.2  # the data's curvature beside those; 0.01 loses 0.4 dB in CT, and 100 loses 0.2
-CONE_SHARE = 0.02  # the same under a cone, where 0.06 takes up to a fifth more steps
 UNSEEN = 0.1  # what is left of it where nothing is measured
 
 
-@dataclass(frozen=True)
-class Curvature:
+@dataclass(frozen=True, eq=False)
+class Curvature(Tree):
     """What is known of the data term's Hessian, for an H of norm 1, on the solver's device."""
 
     shape: tuple[int, ...]  #: of an image
@@ -52,26 +53,33 @@ class Curvature:
         return cls(spectrum.shape, fast.shape, (_half(fast) + _half(reflected)) / 2, coverage)
 
 
-@dataclass(frozen=True)
-class Preconditioner:
+@dataclass(frozen=True, eq=False)
+class Preconditioner(Tree):
     """The `Metric` of a batch of problems with one operator. Arrays have a row for each."""
 
     data: Curvature
-    prior: Prior
-    sigma: Host
+    channels: int  #: that the filters span, and so the edges too
+    numbers: Array  #: (batch, 6, 1, *ones): see `of`
     gains: Array
     scales: Array | None = None
 
     @classmethod
     def of(cls, data: Curvature, prior: Prior, sigma: Host) -> "Preconditioner":
-        """Return the convolution alone, for the prior at the noise levels `sigma`."""
-        filters = like(_filter_spectrum(prior.weights, data.grid, prior.shares), data.spectrum)
-        least = FLOOR * np.minimum(prior.lam, data.peak) + ROUNDING * prior.lam
-        lam, floor = (
-            _column(values, filters, len(data.shape))
-            for values in (CURVED_SHARE * prior.lam, least)
+        """Return the convolution alone, for a prior on the host at the noise levels `sigma`."""
+        lam, relative = prior.lam, prior.lam / data.peak
+        columns = (
+            CURVED_SHARE * lam,
+            FLOOR * np.minimum(lam, data.peak) + ROUNDING * lam,
+            EDGE * sigma,
+            FLAT_SHARE * relative * EDGE * sigma,
+            EDGE_SHARE * relative + data.share * UNSEEN,
+            CURVED_SHARE * relative + data.share,
         )
-        return cls(data, prior, sigma, 1 / (data.peak * data.spectrum + lam * filters + floor))
+        table = np.stack(columns, axis=1).reshape(len(lam), -1, 1, *(1,) * len(data.shape))
+        numbers = like(table, data.spectrum)
+        filters = constant(numbers, _filter_spectrum, prior.weights, data.grid, prior.shares)
+        curvature = data.peak * data.spectrum + numbers[:, 0, ...] * filters + numbers[:, 1, ...]
+        return cls(data, prior.weights.channels, numbers, 1 / curvature)
 
     def __call__(self, gradient: Array) -> Array:
         xp, shape, grid = namespace(gradient), self.data.shape, self.data.grid
@@ -84,28 +92,18 @@ class Preconditioner:
         return xp.reshape(self._scaled(real_images(spectra, grid, shape)), gradient.shape)
 
     def fitted(self, x: Array) -> "Preconditioner":
-        xp, shape, lam = namespace(x), self.data.shape, self.prior.lam / self.data.peak
-        images = xp.reshape(x, (x.shape[0], -1, *shape))
-        detail = _detail(images, len(shape))
-        if self.prior.weights.channels > 1:  # the filters span the channels, and so do the edges
-            detail = _shared(detail, self.prior.weights.channels)
-        edge, flat, least, usual = (
-            _column(values, x, len(shape))
-            for values in (
-                EDGE * self.sigma,
-                FLAT_SHARE * lam,
-                EDGE_SHARE * lam + self.data.share * UNSEEN,
-                CURVED_SHARE * lam + self.data.share,
-            )
-        )
-        curvature = flat * edge / (edge + xp.sqrt(detail))
+        xp, shape = namespace(x), self.data.shape
+        detail = _detail(xp.reshape(x, (x.shape[0], -1, *shape)), len(shape))
+        detail = detail if self.channels == 1 else _shared(detail, self.channels)
+        edge, flat, least, usual = (self.numbers[:, i, ...] for i in range(2, 6))
+        curvature = flat / (edge + xp.sqrt(detail))
         curvature += least + self.data.share * (1 - UNSEEN) * self.data.coverage
         return replace(self, scales=xp.sqrt(usual / curvature))
 
     def take(self, rows: Host) -> "Preconditioner":
-        scales = None if self.scales is None else take_rows(self.scales, rows)
-        gains = take_rows(self.gains, rows)
-        return Preconditioner(self.data, self.prior.take(rows), self.sigma[rows], gains, scales)
+        arrays = self.numbers, self.gains, self.scales
+        taken = (None if array is None else take_rows(array, rows) for array in arrays)
+        return Preconditioner(self.data, self.channels, *taken)
 
     def _scaled(self, images: Array) -> Array:
         return images if self.scales is None else images * self.scales
@@ -138,11 +136,6 @@ def _shared(planes: Array, channels: int) -> Array:
     grouped = xp.reshape(planes, (-1, channels, *planes.shape[2:]))
     mean = xp.mean(grouped, axis=1, keepdims=True)
     return xp.reshape(xp.broadcast_to(mean, grouped.shape), planes.shape)
-
-
-def _column(values: Host, model: Array, ndim: int) -> Array:
-    """Return one number for each row, to broadcast against (batch, planes, *an image)."""
-    return like(values.reshape(-1, *(1,) * (1 + ndim)), model)
 
 
 @lru_cache(maxsize=2)

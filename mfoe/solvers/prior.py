@@ -9,19 +9,20 @@ from functools import lru_cache
 import numpy as np
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe._util.linalg import largest_eigenvalue
+from mfoe._util.trees import Tree
 from mfoe.backends.planes import Planes
 from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
 from mfoe.model.weights import Weights
 from mfoe.solvers.pairs import Paired
 
-Model = tuple[Weights, Host, Host]  # with each image's mu and lam
+Model = tuple[Weights, Array, Array]  # with each image's mu and lam
 
 
-@dataclass(frozen=True)
-class Prior:
+@dataclass(frozen=True, eq=False)
+class Prior(Tree):
     """The regularizer as the solvers see it: on flat vectors of shape (batch, length).
 
     A vector holds an array of `shape`. Where that has more planes than the filters span, as with
@@ -31,24 +32,33 @@ class Prior:
 
     weights: Weights
     shape: tuple[int, ...]  #: (planes, height, width), or (planes, slices, height, width)
-    mu: Host  #: (batch, K)
-    lam: Host  #: (batch,), the trained lambda included
+    mu: Array  #: (batch, K), on the host until `on` sends it
+    lam: Array  #: (batch,), the trained lambda included; likewise
     #: For a volume, the weights of the planes that are normal to z, to y and to x.
     shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
     #: A guide's, for each of the `families`: see `Planes.fields` and `Paired`. An image may have
     #: a second set, for its transpose. Its regularizer is then the mean of the two.
     fields: tuple[Array, ...] | None = None
     window: tuple[slice, ...] | None = None  #: the part of an image that counts, if not all
+    exact: bool = True  #: see `mfoe.backends.Backend.value_and_grad`
 
     @classmethod
     def at(cls, weights: Weights, shape: tuple[int, ...], sigma: Host, lam: float = 1) -> "Prior":
         """Return `lam` times the trained regularizer, at each image's noise level `sigma`."""
         return cls(weights, shape, weights.mu(sigma), np.full(len(sigma), lam * weights.lam))
 
+    def on(self, x: Array) -> "Prior":
+        """Return the prior with its numbers on the device of `x`, which saves an upload a step."""
+        xp, count = namespace(x), len(self.lam)
+        both = like(np.concatenate([self.lam, self.mu.ravel()]), x, xp.float64)
+        return replace(self, lam=both[:count], mu=xp.reshape(both[count:], (count, -1)))
+
     def take(self, rows: Host) -> "Prior":
         """Return the prior of some of the images."""
         fields = self.fields and tuple(self._rows_of(part, rows) for part in self.fields)
-        return replace(self, mu=self.mu[rows], lam=self.lam[rows], fields=fields)
+        xp = namespace(self.mu)
+        mu, lam = (xp.take(a, like(rows, a, xp.int64), axis=0) for a in (self.mu, self.lam))
+        return replace(self, mu=mu, lam=lam, fields=fields)
 
     def value_and_grad(
         self, x: Array, meanwhile: Callable[[], object] | None = None
@@ -57,13 +67,15 @@ class Prior:
         xp, backend, values, waiting = namespace(x), backends.select(x), [], [meanwhile]
 
         def gradient(model: Model, planes: Planes, part: Array) -> Array:
-            each, result = backend.value_and_grad(*model, part, waiting.pop(), planes)
-            values.append(xp.sum(xp.reshape(each, (x.shape[0], -1)), axis=1))
+            each, result = backend.value_and_grad(*model, part, waiting.pop(), planes, self.exact)
+            if each.shape[0] > x.shape[0]:
+                each = xp.sum(xp.reshape(each, (x.shape[0], -1)), axis=1)
+            values.append(each)
             waiting.append(None)
             return result
 
         total = self._summed(gradient, x)
-        return sum(values), total
+        return sum(values[1:], values[0]), total
 
     def hvp(self, x: Array, v: Array) -> Array:
         """Return the Hessian at `x`, times `v`."""
@@ -80,7 +92,7 @@ class Prior:
         planes = pairs([min(side, 128) for side in self.shape[1:]], 2)
         squared_norm = max(_mirrored_squared_norm(self.weights, *sides) for sides in planes)
         squared_norm *= LARGEST_SCALE**2 if self.fields else 1
-        return self.lam * self.weights.potential.lipschitz * squared_norm
+        return to_host(self.lam) * self.weights.potential.lipschitz * squared_norm
 
     @property
     def families(self) -> list[Planes]:
@@ -123,17 +135,23 @@ class Prior:
         return xp.reshape(total, vectors[0].shape)
 
     def _model(self, planes: Planes, x: Array) -> Model:
-        parts, lam = self.shape[0] // self.weights.channels, self.lam / (2 if self._turned else 1)
+        parts = self.shape[0] // self.weights.channels
+        lam = self.lam / 2 if self._turned else self.lam
         if planes.axis is not None:
             parts, lam = parts * x.shape[2 + planes.axis], lam * self.shares[planes.axis]
-        return self.weights, np.repeat(self.mu, parts, axis=0), np.repeat(lam, parts)
+        return self.weights, _repeated(self.mu, parts), _repeated(lam, parts)
 
     def _rows_of(self, fields: Array, rows: Host) -> Array:
         if isinstance(fields, Paired):
             return Paired(self._rows_of(fields.codes, rows))
-        xp, each = namespace(fields), fields.shape[0] // len(self.lam)
+        xp, each = namespace(fields), fields.shape[0] // self.lam.shape[0]
         images = (each * rows[:, None] + np.arange(each)).ravel()
         return xp.take(fields, like(images, fields, xp.int64), axis=0)
+
+
+def _repeated(rows: Array, times: int) -> Array:
+    xp, (count, *rest) = namespace(rows), rows.shape
+    return xp.reshape(xp.broadcast_to(rows[:, None, ...], (count, times, *rest)), (-1, *rest))
 
 
 @lru_cache(maxsize=32)

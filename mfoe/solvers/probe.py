@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace, smooth
+from mfoe._util.constants import scalar
 from mfoe.operators.base import Operator
-from mfoe.operators.fourier import half_spectra, radii, real_images, transform
+from mfoe.operators.fourier import fast_length, half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
 from mfoe.solvers.gaps import Gaps, coarse_grid, low_band
 from mfoe.solvers.objective import Energy
-from mfoe.solvers.precondition import CONE_SHARE, Curvature
+from mfoe.solvers.precondition import Curvature
 from mfoe.solvers.problem import Problem
 
 NUDGE = 1e-3  # a residual small enough for any misfit to be quadratic over it
@@ -23,12 +24,21 @@ REACHES = 4, 12, 36  # in pixels, of the kernel that is kept for high, middle an
 
 def curvature(problem: Problem, energy: Energy) -> Curvature:
     """Return the curvature of the data term of `energy`, which is the problem's own."""
-    op = problem.op
-    if op is not None and energy.misfit is None and (circulant := op._circulant(energy.y)):
-        return _of_valid_convolution(op, circulant[0], circulant[1] / problem.norm, energy.y)
-    spectrum = _spectrum(energy) if problem.spectrum is None else like(problem.spectrum, energy.y)
-    data = with_gaps(Curvature.of(spectrum, _coverage(energy, spectrum)))
-    return replace(data, share=CONE_SHARE) if op is not None and op._isotropic else data
+    op, sides = problem.op, energy.prior.shape[1:]
+    if op is None:
+        one = scalar(1, energy.y)
+        return Curvature(sides, tuple(map(fast_length, sides)), one, one)
+
+    def probed() -> Curvature:
+        if energy.misfit is None and (circulant := op._circulant(energy.y)):
+            return _of_valid_convolution(op, circulant[0], circulant[1] / problem.norm, energy.y)
+        known = problem.spectrum
+        spectrum = _spectrum(energy) if known is None else like(known, energy.y)
+        return with_gaps(Curvature.of(spectrum, _coverage(energy, spectrum)))
+
+    if energy.misfit is not None:
+        return probed()
+    return op._cached(("curvature", energy.prior.shape, *op._place(energy.y)), probed)
 
 
 def data_weights(energy: Energy) -> Array:

@@ -7,11 +7,12 @@ from functools import cached_property
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe._util.linalg import inner, random_array
 from mfoe.model.weights import Weights
 from mfoe.noise.models import Misfit
 from mfoe.operators.base import Operator
+from mfoe.operators.inputs import floating
 
 # Under a blur along z, the prior covers this many voxels of the margin. The rest only supplies
 # haze, and may be most of x. On training volumes this gains up to 0.4 dB over covering it all.
@@ -96,20 +97,41 @@ class Problem:
         """The operator's own rough reconstruction."""
         return self.y if self.op is None else self.op.start(self.y)
 
+    @property
+    def planes(self) -> tuple[int, ...]:
+        """The shape of x as real planes: (planes, [slices,] height, width)."""
+        return self.start.shape[0] * (1 + is_complex(self.start)), *self.start.shape[1:]
+
     @cached_property
+    def offset(self) -> Array:
+        """The start's mean."""
+        return namespace(self.y).mean(self.start)
+
+    @property
     def response(self) -> Array:
         """H applied to one fixed image of white noise, of norm 1."""
-        assert self.op is not None
-        white = random_array(np.random.default_rng(0), self.op.shape, self.op.complex_image)
-        return self.op.forward(like(white / math.sqrt(inner(white, white)), self.start))
+        return self._probed[0]
 
-    @cached_property
+    @property
     def gain(self) -> float:
         """The root mean square of H's singular values, over all of x's dimensions."""
-        return math.sqrt(inner(self.response, self.response))
+        return self._probed[1]
 
-    @cached_property
+    @property
     def spectrum(self) -> Host | None:
         """H^T H / |H|^2 as a convolution, if the operator can tell."""
         spectrum = None if self.op is None else self.op.normal_spectrum()
         return None if spectrum is None else spectrum / self.norm**2
+
+    @property
+    def _probed(self) -> tuple[Array, float]:
+        op, xp = self.op, namespace(self.y)
+        assert op is not None
+
+        def probe() -> tuple[Array, float]:
+            white = random_array(np.random.default_rng(0), op.shape, op.complex_image)
+            dtype = floating(xp.zeros_like(self.y[(0,) * self.y.ndim]), op.complex_image).dtype
+            response = op.forward(like(white / math.sqrt(inner(white, white)), self.y, dtype))
+            return response, math.sqrt(inner(response, response))
+
+        return op._cached(("response", *op._place(self.y)), probe)

@@ -1,17 +1,18 @@
 """A problem on the unit scale, as the flat real vectors that the solvers work on."""
 
-from collections.abc import Callable, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
-from mfoe._util.arrays import Array, from_real, is_complex, like, namespace, to_real
+from mfoe._util.arrays import Array, clip, from_real, is_complex, namespace, to_real
+from mfoe._util.constants import constant
+from mfoe._util.trees import Tree
 from mfoe.operators.base import Operator
 from mfoe.solvers.objective import Box, Energy
 from mfoe.solvers.prior import Prior
 from mfoe.solvers.problem import Parameters, Problem
-from mfoe.solvers.start import first_guess
 
 
 @dataclass(frozen=True)
@@ -29,51 +30,46 @@ class Scaled:
         """How many of y's units make one of a residual."""
         return self.parameters.data_range * self.problem.norm
 
-    @property
-    def rounding(self) -> float:
-        """The spacing of the numbers that the user's image can hold, on the unit scale."""
-        eps = float(namespace(self._offset).finfo(self._offset.dtype).eps)
-        return eps * float(abs(self._offset)) / self.parameters.data_range
-
     @staticmethod
     def start(batch: Sequence["Scaled"], x0: Sequence[Array | None]) -> Array:
-        """Return where some like problems start, from the user's images or the measurements."""
-        first, xp = batch[0], namespace(batch[0].problem.y)
-        u = xp.concat([one._from_user(x) for one, x in zip(batch, x0, strict=True)])
-        if first.problem.op is None and x0[0] is None:
-            noise = np.array([one.parameters.sigma for one in batch])
-            u = xp.reshape(first_guess(xp.reshape(u, (-1, *first._planes)), noise), u.shape)
-        return u if first._box is None else first._box.clip(u)
+        """Return the user's images, or else the operator's, for some like problems."""
+        rows = [one._from_user(x) for one, x in zip(batch, x0, strict=True)]
+        return rows[0] if len(rows) == 1 else namespace(*rows).concat(rows)
 
     def to_user(self, u: Array) -> Array:
         """Return the image that a vector stands for."""
-        x = from_real(u, self.problem.start) * self.parameters.data_range + self._offset
-        return x if self.problem.bounds is None else namespace(x).clip(x, *self.problem.bounds)
+        x = from_real(u, self.problem.start) * self.parameters.data_range + self.problem.offset
+        return x if self.problem.bounds is None else clip(x, *self.problem.bounds)
 
-    def energy(self) -> Energy:
+    def energy(self, exact: bool = True) -> Energy:
         """Return what is minimised, which is the user's energy over `unit` squared."""
-        problem = self.problem
-        y, op, norm = problem.y, problem.op, problem.norm
+        problem, prior = self.problem, replace(self.prior(), exact=exact)
+        y, op, start = problem.y, problem.op, problem.start
         misfit = None if problem.misfit is None else problem.misfit(self.unit)
         if op is None:
-            target = to_real((y - self._offset) / self.unit)
-            return Energy(target, self.prior(), bounds=self._box, misfit=misfit)
-        background = op.forward(namespace(y).zeros_like(problem.start) + self._offset)
+            target = to_real((y - problem.offset) / self.unit)
+            return Energy(target, prior, bounds=self._box, misfit=misfit, pure=True)
+        background = op.forward(namespace(y).zeros_like(start) + problem.offset)
+
+        def on_rows(method: str, model: Array, factor: float) -> _OnRows:
+            return _OnRows(op, method, tuple(model.shape[1:]), is_complex(model), factor)
+
         return Energy(
             to_real((y - background) / self.unit),
-            self.prior(),
-            forward=_on_rows(op.forward, problem.start, 1 / norm),
-            adjoint=_on_rows(op.adjoint, y, 1 / norm),
+            prior,
+            forward=on_rows("forward", start, 1 / problem.norm),
+            adjoint=on_rows("adjoint", y, 1 / problem.norm),
             bounds=self._box,
             misfit=misfit,
-            normal=_on_rows(op._normal, problem.start, norm**-2) if _has_shortcut(op) else None,
+            normal=on_rows("_normal", start, problem.norm**-2) if _has_shortcut(op) else None,
+            pure=op._is_pure(),
         )
 
     def prior(self) -> Prior:
         """Return the energy's regularizer."""
         problem, parameters = self.problem, self.parameters
         sigma = np.array([parameters.sigma])
-        prior = Prior.at(problem.weights, self._planes, sigma, parameters.lam / problem.norm**2)
+        prior = Prior.at(problem.weights, problem.planes, sigma, parameters.lam / problem.norm**2)
         if problem.ndim == 2:
             return prior
         total, prior = sum(problem.shares), replace(prior, window=problem.window)
@@ -83,23 +79,14 @@ class Scaled:
 
     def _from_user(self, x: Array | None) -> Array:
         x = self.problem.start if x is None else x
-        return to_real((x - self._offset) / self.parameters.data_range)
+        return to_real((x - self.problem.offset) / self.parameters.data_range)
 
-    @cached_property
-    def _offset(self) -> Array:
-        return namespace(self.problem.y).mean(self.problem.start)
-
-    @cached_property
+    @property
     def _box(self) -> Box | None:
         if self.problem.bounds is None:
             return None
-        offset, scale = float(self._offset), self.parameters.data_range
-        return Box(*((bound - offset) / scale for bound in self.problem.bounds))
-
-    @property
-    def _planes(self) -> tuple[int, ...]:
-        start = self.problem.start
-        return start.shape[0] * (1 + is_complex(start)), *start.shape[1:]
+        offset, scale = self.problem.offset[None, None], self.parameters.data_range
+        return Box(*(None if math.isinf(b) else (b - offset) / scale for b in self.problem.bounds))
 
 
 def _has_shortcut(op: Operator) -> bool:
@@ -110,23 +97,26 @@ def _has_shortcut(op: Operator) -> bool:
     return False
 
 
-def _on_rows(
-    linear: Callable[[Array], Array], model: Array, factor: float
-) -> Callable[[Array], Array]:
-    """Return `factor` times a map of arrays like `model`, as one of a batch of flat real rows."""
-    xp, shape = namespace(model), (-1, *model.shape[1:])
-    imaginary = like(1j, model) if is_complex(model) else None
+@dataclass(frozen=True, eq=False)
+class _OnRows(Tree):
+    """`factor` times an operator's method, as a map of a batch of flat real rows."""
 
-    def apply(rows: Array) -> Array:
-        batch = rows.shape[0]
-        if imaginary is not None:
+    op: Operator
+    method: str
+    shape: tuple[int, ...]  #: of one channel of what it takes
+    takes_complex: bool
+    factor: float
+
+    def __call__(self, rows: Array) -> Array:
+        xp, batch = namespace(rows), rows.shape[0]
+        if self.takes_complex:
             parts = xp.reshape(rows, (batch, 2, -1))
-            rows = parts[:, 1, :] * imaginary
+            rows = parts[:, 1, :] * constant(
+                rows, complex, 0, 1, dtype=xp.result_type(rows.dtype, xp.complex64)
+            )
             rows += parts[:, 0, :]
-        result = linear(xp.reshape(rows, shape))
+        result = getattr(self.op, self.method)(xp.reshape(rows, (-1, *self.shape)))
         if is_complex(result):
             result = xp.reshape(result, (batch, -1))
             result = xp.concat([xp.real(result), xp.imag(result)], axis=1)
-        return xp.reshape(result * factor, (batch, -1))
-
-    return apply
+        return xp.reshape(result * self.factor, (batch, -1))

@@ -1,6 +1,19 @@
 """Where a denoising solve starts."""
 
+import numpy as np
+
+from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe.model import starter
+from mfoe.solvers.objective import Energy
+
+
+def guess(energy: Energy, sigma: Host, pilot: bool = False) -> Array:
+    """Return the starter's guess for each row, or the wider one's if it is to be a `pilot`."""
+    images = energy.prior.arrays(energy.y)
+    levels = np.repeat(sigma, images.shape[0] // len(sigma))
+    found = starter.shipped(images.shape[1], pilot)(images, levels, backends.select(images).layers)
+    return namespace(found).reshape(found, energy.y.shape)
 
 
 def first_guess(y: Array, noise: Host) -> Array:

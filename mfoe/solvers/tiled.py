@@ -1,48 +1,32 @@
-"""The tiles or slices of a denoising, which need little memory and each stop on their own."""
+"""The one tiling: of a large denoising, of what does not fit in memory, and of a raw mosaic."""
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mfoe._util.arrays import Host
-from mfoe.solvers.problem import Problem
+from mfoe._util.arrays import Array, Host, namespace
 
 OVERLAP = 32  # leaves no more difference at a cut than the solver's tolerance leaves anywhere
 # A solve holds about 25 images, so 0.4 GB for a colour tile of this side. Overlap adds 12%.
 SIDE = 1100
-LARGEST_WHOLE = 3_600_000  # pixels
+LARGEST_WHOLE = 3_600_000  # pixels of a denoising
 
-Window = tuple[slice, ...]
-
-
-def applies(problem: Problem) -> bool:
-    """Tell whether a problem is large, and each pixel's data term is the plain square."""
-    plain = problem.op is None and problem.misfit is None and problem.solver == "lbfgs"
-    on_host = isinstance(problem.y, np.ndarray) and problem.ndim == 2
-    return plain and on_host and math.prod(problem.y.shape[1:]) > LARGEST_WHOLE
+Window = tuple[Any, ...]
 
 
-def by_slices(problem: Problem) -> bool:
-    """Tell whether it is the denoising of a volume whose slices the prior leaves apart."""
-    plain = problem.op is None and problem.misfit is None and problem.solver == "lbfgs"
-    return plain and problem.ndim == 3 and problem.shares == (1, 0, 0)
+class Tile(NamedTuple):
+    """Indices of an image's pixels."""
+
+    own: Window
+    read: Window  #: with the overlap
+    inner: Window  #: the first, within the second
 
 
-def parts(problem: Problem) -> list[tuple[Any, Any, Window]]:
-    """Return the `windows` of an image, or the same for each slice of a volume."""
-    if problem.ndim == 2:
-        return list(windows(problem.y.shape[1:], SIDE, (OVERLAP,) * 2))
-    whole = slice(None), slice(None)
-    return [((z, *whole), (z, *whole), whole) for z in range(problem.y.shape[1])]
-
-
-def windows(
-    sides: Sequence[int], side: int, depths: Sequence[int]
-) -> Iterator[tuple[Window, Window, Window]]:
-    """Yield each tile's own part of an image, that with its overlap, and the one in the other."""
+def windows(sides: Sequence[int], side: int, depths: Sequence[int]) -> Iterator[Tile]:
+    """Yield tiles of about one size, at most `side` without their overlap of `depths`."""
 
     def along(length: int, depth: int) -> Iterator[tuple[slice, slice, slice]]:
         edges = np.linspace(0, length, math.ceil(length / side) + 1).astype(int).tolist()
@@ -52,8 +36,32 @@ def windows(
             yield slice(start, stop), read, slice(start - first, stop - first)
 
     for axes in itertools.product(*map(along, sides, depths)):
-        own, read, inner = zip(*axes, strict=True)
-        yield own, read, inner
+        yield Tile(*zip(*axes, strict=True))
+
+
+def of_denoising(sides: Sequence[int]) -> list[Tile]:
+    """Return the tiles of an image, or the slices of a volume."""
+    if len(sides) == 2:
+        return list(windows(sides, SIDE, (OVERLAP,) * 2))
+    whole = slice(None), slice(None)
+    return [Tile((z, *whole), (z, *whole), whole) for z in range(sides[0])]
+
+
+def assembled(
+    y: Array,
+    tiles: Sequence[Tile],
+    solved: Callable[[Tile], Array],
+    on_tile: Callable[[Array, float], None],
+) -> Array:
+    """Return (channels, ...) like `y`, on its device, from what each tile's overlap is `solved` to.
+
+    `on_tile` gets the image so far, and the share that is done.
+    """
+    x = namespace(y).asarray(y, copy=True)
+    for done, tile in enumerate(tiles, start=1):
+        x[:, *tile.own] = solved(tile)[:, *tile.inner]
+        on_tile(x, done / len(tiles))
+    return x
 
 
 def summed(histories: Sequence[Host]) -> Host:

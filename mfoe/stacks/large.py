@@ -4,10 +4,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
+from array_api_compat import is_cupy_array
 
-from mfoe._util import memory
-from mfoe._util.arrays import Array, mirror
+from mfoe._util.arrays import Array, is_complex, mirror, namespace
+from mfoe.backends.device import free_memory
 from mfoe.operators.tiling import Margins
 from mfoe.outcome import Outcome
 from mfoe.solvers import tiled
@@ -23,17 +23,19 @@ SPARE = 0.8  # of the free memory that a solve may take
 def tile_side(problem: Problem) -> int | None:
     """Return the side of the tiles that a problem must be cut into, or None if it fits whole."""
     y, op = problem.y, problem.whole
-    if not isinstance(y, np.ndarray):
-        return None
     pixels = math.prod(y.shape[1:] if problem.op is None else problem.op.shape)
-    parts = 2 if y.dtype.kind == "c" and (op is None or op.complex_image) else 1
-    image = len(y) * pixels * parts * np.finfo(y.dtype).bits // 8
+    parts = 2 if is_complex(y) and (op is None or op.complex_image) else 1
+    size = namespace(y).finfo(y.dtype).bits // 8
+    image, data = (
+        y.shape[0] * pixels * parts * size,
+        math.prod(y.shape) * (1 + is_complex(y)) * size,
+    )
     groups, members, channels = problem.weights.filters.shape[:3]
     # An image has up to two sets of a guide's fields and a volume three, at half the side.
     fields = problem.ndim * groups * (members + 1) / (4 * channels)
     fields *= {None: 0, "volume": 1 / 8}.get(problem.guided, 1)  # in bytes, for pairs of planes
-    needed = (IMAGES + fields) * image + MEASUREMENTS * y.nbytes
-    if needed < SMALL or needed < (free := SPARE * memory.available()):
+    needed = (IMAGES + fields) * image + MEASUREMENTS * data
+    if needed < SMALL or needed < (free := SPARE * free_memory(y)):
         return None
     remedy = "solve a coarser grid or fewer slices at a time, or use single precision"
     if tiles.is_local(op):
@@ -42,9 +44,10 @@ def tile_side(problem: Problem) -> int | None:
         if (side := min(side, tiles.largest(problem.ndim))) >= 2 * depth:
             return side
         remedy = "pass it as a Dask array from a Zarr store, which is read in pieces"
+    where = " on the GPU" if is_cupy_array(y) else ""
     raise MemoryError(
         f"this image needs about {needed / 2**30:.1f} GiB to solve, and {free / SPARE / 2**30:.1f} "
-        f"GiB are free; {remedy}"
+        f"GiB are free{where}; {remedy}"
     )
 
 
@@ -63,30 +66,32 @@ def in_tiles(
     on_tile: Callable[[Array, float], None],
 ) -> tuple[Array, Outcome]:
     """Restore each tile. `on_tile` gets the image so far, and the share that is done."""
-    depths, x, outcomes = tiles.overlap(problem.whole, problem.ndim), np.array(problem.y), []
-    boxes = list(tiled.windows(x.shape[1:], side, depths))
-    for done, (own, window, _) in enumerate(boxes, start=1):
-        margins = tuple(
-            (a.start - b.start, b.stop - a.stop) for a, b in zip(own, window, strict=True)
-        )
-        tile, start = _part(problem, window, margins), None
+    outcomes = []
+
+    def solved(tile: tiled.Tile) -> Array:
+        pairs = zip(tile.own, tile.read, strict=True)
+        margins = tuple((a.start - b.start, b.stop - a.stop) for a, b in pairs)
+        part, start = _part(problem, tile.read, margins), None
         if x0 is not None:
-            start = x0[(..., *problem.crop)][(..., *window)]
-            for axis, kept in enumerate(tile.crop, start=1):
-                inside = range(tile.start.shape[axis])[kept]
-                start = mirror(start, axis, inside.start, tile.start.shape[axis] - inside.stop)
-        restored, outcome = restore(tile, start)
-        x[:, *own] = tiles.trim(restored, margins)
+            start = x0[(..., *problem.crop)][(..., *tile.read)]
+            for axis, kept in enumerate(part.crop, start=1):
+                inside = range(part.start.shape[axis])[kept]
+                start = mirror(start, axis, inside.start, part.start.shape[axis] - inside.stop)
+        restored, outcome = restore(part, start)
         outcomes.append(outcome)
-        on_tile(x, done / len(boxes))
-    return x, Outcome.of_tiles(outcomes)
+        return restored
+
+    parts = tiled.windows(problem.y.shape[1:], side, tiles.overlap(problem.whole, problem.ndim))
+    return tiled.assembled(problem.y, list(parts), solved, on_tile), Outcome.of_tiles(outcomes)
 
 
 def _part(problem: Problem, window: tuple[slice, ...], margins: Margins) -> Problem:
     def cut(array: Array | None) -> Array | None:
         if array is None:
             return None
-        return np.broadcast_to(array, (len(array), *problem.y.shape[1:]))[:, *window]
+        return namespace(array).broadcast_to(array, (array.shape[0], *problem.y.shape[1:]))[
+            :, *window
+        ]
 
     whole, y = problem.whole, problem.y[(..., *window)]
     whole = tiles.tile_operator(whole, window, y.shape[1:], margins)

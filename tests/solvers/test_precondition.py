@@ -41,6 +41,9 @@ def test_it_is_symmetric_and_positive_definite(name, shape, rng):
 def test_it_descends_faster_under_a_strong_prior(name, noise, photo, rng, monkeypatch):
     op = OPERATORS[name](photo.shape)
     y = op.forward(photo) + noise * rng.standard_normal(op.measurement_shape, dtype=np.float32)
-    with_it = mfoe.minimize(y, op, noise=noise, x0=op.start(y), max_iter=20).history[-1]
+    with_it = mfoe.minimize(y, op, "bsd.npz", noise=noise, x0=op.start(y), max_iter=20).history[-1]
     monkeypatch.setattr(Preconditioner, "__call__", lambda _, gradient: gradient)
-    assert with_it < mfoe.minimize(y, op, noise=noise, x0=op.start(y), max_iter=24).history[-1]
+    assert (
+        with_it
+        < mfoe.minimize(y, op, "bsd.npz", noise=noise, x0=op.start(y), max_iter=24).history[-1]
+    )

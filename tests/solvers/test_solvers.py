@@ -18,7 +18,7 @@ class LeastSquares:
     matrix: np.ndarray
     y: np.ndarray
     bounds: Box | None
-    scaling: np.ndarray
+    pure = False
 
     def value_and_grad(self, x):
         residual = x @ self.matrix.T - self.y
@@ -30,9 +30,6 @@ class LeastSquares:
     def first_step(self):
         return 1 / self.lipschitz()
 
-    def precondition(self, gradient):
-        return self.scaling * gradient
-
     def take(self, rows):
         return replace(self, y=self.y[rows])
 
@@ -41,7 +38,7 @@ class LeastSquares:
 @pytest.mark.parametrize("limits", [None, (0, np.inf), (-0.1, 0.2)])
 def test_solver_finds_scipys_least_squares_solution(name, limits, rng):
     matrix, y = rng.standard_normal((40, 25)), rng.standard_normal((3, 40))
-    objective = LeastSquares(matrix, y, limits and Box(*limits), rng.uniform(0.5, 2, 25))
+    objective = LeastSquares(matrix, y, limits and Box(*limits))
     descent = descend(SOLVERS[name](objective, np.zeros((3, 25))), 1e-10, 5000)
     assert descent.converged.all()
     for x, row in zip(descent.x, y, strict=True):
@@ -94,7 +91,7 @@ def test_heavy_ball_follows_algorithm_1_line_by_line(energy):
         if energy.value_and_grad(following)[0] > value - required:
             following, beta, restarts = x - alpha * gradient, 0.5, restarts + 1
         previous, x = x, following
-    descent = descend(HeavyBall(energy, energy.y), 0, 80)
+    descent = descend(HeavyBall.at(energy, energy.y), 0, 80)
     assert restarts > 0
     assert descent.evaluations[0] == 81 + restarts
     np.testing.assert_allclose(descent.x, x, atol=1e-8)

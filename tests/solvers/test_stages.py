@@ -5,9 +5,9 @@ import skimage.data
 
 import mfoe
 from mfoe.ct.trial import binned
+from mfoe.estimate import schedule
 from mfoe.operators import MRI, Blur, ConeBeam, Mask, ParallelBeam, column_mask
 from mfoe.operators.blur import QuietBlur
-from mfoe.solvers import stages
 from mfoe.solvers.coarse import Coarse
 
 pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
@@ -39,7 +39,7 @@ def energy(result, x, y, op):
 def test_history_holds_the_stated_energy_from_the_end_of_the_warm_up(name, rng):
     op, frames = OPERATORS[name](), []
     y = measured(op, rng)
-    result = mfoe.minimize(y, op, noise=0.02, max_iter=40, callback=frames.append)
+    result = mfoe.minimize(y, op, "bsd.npz", noise=0.02, max_iter=40, callback=frames.append)
     assert 15 <= result.iterations < len(frames) <= 40 < result.evaluations
     assert {frame.shape for frame in frames} == {op.shape}
     assert np.all(np.diff(result.history) <= 0)
@@ -51,7 +51,9 @@ def test_a_given_start_meets_only_the_stated_energy(rng):
     op = OPERATORS["mri"]()
     y = measured(op, rng)
     frames = [op.start(y)]
-    result = mfoe.minimize(y, op, noise=0.02, x0=frames[0], max_iter=12, callback=frames.append)
+    result = mfoe.minimize(
+        y, op, "bsd.npz", noise=0.02, x0=frames[0], max_iter=12, callback=frames.append
+    )
     expected = [energy(result, frame, y, op) for frame in frames]
     np.testing.assert_allclose(result.history, expected, rtol=1e-4)
 
@@ -95,7 +97,7 @@ def test_a_subclass_is_not_given_its_parent_s_normal_operator(rng):
 
     op = Halved(column_mask(SHAPE, 3, 0.1), real=True)
     y = measured(op, rng)
-    result = mfoe.minimize(y, op, noise=0.02, max_iter=20)
+    result = mfoe.minimize(y, op, "bsd.npz", noise=0.02, max_iter=20)
     assert result.history[-1] == pytest.approx(energy(result, result.x, y, op), rel=1e-4)
 
 
@@ -159,15 +161,15 @@ def test_a_volume_gains_a_head_start_on_the_coarse_grid(op, rng, monkeypatch):
     noise = 0.03 * float(y.max())
     y = (y + rng.normal(0, noise, y.shape)).astype(np.float32)
     for fine in "CONE", "AFTER_HAZE", "SMOOTHER":
-        monkeypatch.setattr(stages, fine, (stages.Stage(1, 1, 1),))  # too short to be run
+        monkeypatch.setattr(schedule, fine, (schedule.Stage(1, 1, 1),))  # too short to be run
 
     def energies():
         deviations = np.full(y.shape, noise) * np.linspace(0.8, 1.2, y.shape[-1])
         return mfoe.minimize(y, op, "bsd.npz", noise=deviations, tol=0, max_iter=120).history
 
     direct = energies()
-    monkeypatch.setattr(stages, "LEAST_COARSE_DEPTH", 8)
-    monkeypatch.setattr(stages, "LEAST_COARSE_SIDE", 8)
+    monkeypatch.setattr(schedule, "LEAST_COARSE_DEPTH", 8)
+    monkeypatch.setattr(schedule, "LEAST_COARSE_SIDE", 8)
     started = energies()
     least = min(direct[-1], started[-1])
     assert started[3] - least < 0.5 * (direct[3] - least)
@@ -180,7 +182,7 @@ def test_several_coils_get_as_far_in_fewer_steps_by_stages_of_their_own(rng, mon
     x = (abs(place) < 0.6) * (0.5 + 0.5 * (abs(place - 0.2) < 0.3))
     y = op.forward(x) + rng.normal(0, 0.02, (*op.measurement_shape, 2)) @ [1, 1j] * op.mask
     quick = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
-    monkeypatch.setattr(stages, "COILS", stages.SMOOTHER)
+    monkeypatch.setattr(schedule, "COILS", schedule.SMOOTHER)
     usual = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
     assert quick.evaluations < 0.8 * usual.evaluations
     assert np.linalg.norm(quick.x - x) < 1.02 * np.linalg.norm(usual.x - x)

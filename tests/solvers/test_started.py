@@ -57,9 +57,8 @@ def test_the_default_gains_on_correlated_noise_and_beside_a_mask(psnr, rng):
         assert psnr(default, clean) > psnr(plain, clean) + 0.1
 
 
-def test_unasked_the_guide_is_left_out_of_algorithm_1_and_of_short_or_large_solves(
-    noisy, monkeypatch
-):
+@pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
+def test_the_guide_is_left_out_of_algorithm_1_but_depends_on_no_limit(noisy, monkeypatch):
     def unguided(y, op=None, **options):
         images = (mfoe.solve(y, op, w, **GIVEN, **options) for w in (None, "bsd.npz"))
         return np.array_equal(*images)
@@ -68,7 +67,7 @@ def test_unasked_the_guide_is_left_out_of_algorithm_1_and_of_short_or_large_solv
     blur = Blur(np.ones((3, 3)) / 9, y.shape, "periodic")
     assert not unguided(y, blur)
     assert unguided(y, solver="heavy-ball")
-    assert unguided(y, blur, max_iter=150)
+    assert not any(unguided(y, blur, max_iter=limit) for limit in (1, 150))
     monkeypatch.setattr(tiled, "LARGEST_WHOLE", y.size - 1)
-    assert unguided(y, blur)
+    assert not unguided(y, blur)
     assert not unguided(y)  # which goes in tiles

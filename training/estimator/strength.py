@@ -16,6 +16,7 @@ from mfoe._util.arrays import Host
 from mfoe._util.metrics import psnr
 from mfoe.estimate.diagnosis import excess, simplest
 from mfoe.estimate.reading import Reading
+from mfoe.estimate.schedule import planned
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import Cells
 from mfoe.model.estimator.network import SHAPE, Estimator
@@ -61,7 +62,7 @@ def _curve(estimator: Estimator, one: Shot) -> Iterator[Curve]:
     def score(step: int) -> float:
         level = treatment.level * np.exp(STEP * step)
         parameters = Parameters(level, 1.0, level / span, span)
-        x = passes.solve(passes.Job(problem, parameters, tol=TOLERANCE * level / span)).x
+        x = passes.solve(planned(problem, parameters, tol=TOLERANCE * level / span)).x
         tried[step] = psnr((x if transform is None else transform.inverse(x))[0], one.clean, 1)
         return tried[step]
 

@@ -11,6 +11,7 @@ from scipy.ndimage import convolve, gaussian_filter, grey_closing, zoom
 from mfoe import backends
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, rule
+from mfoe.estimate.schedule import LOOSENING, default_tol, planned
 from mfoe.model import starter
 from mfoe.model.guide import SIGMAS, TASKS
 from mfoe.model.weights import Weights
@@ -109,9 +110,11 @@ class Pool:
         if started and rng.random() > SOLVED:
             guess, layers = starter.shipped(len(problem.y), True), backends.select(problem.y).layers
             return guess(problem.y[None], np.array([parameters.sigma]), layers)[0]
-        tol = passes.default_tol(problem, parameters) * passes.LOOSENING[self.task][0]
-        job = passes.Job(problem, parameters, max_iter=PILOT_ITERATIONS)
-        return passes.solve(replace(job, tol=tol) if self.task == "volume" else job).x
+        tol = default_tol(problem, parameters) * LOOSENING[self.task][0]
+        job = planned(
+            problem, parameters, None, tol if self.task == "volume" else None, PILOT_ITERATIONS
+        )
+        return passes.solve(job).x
 
     def _image(self, rng: Generator) -> tuple[Host, Problem, Parameters]:
         areas, side = np.array([image[0].size for image in self.images]), self.recipe.patch

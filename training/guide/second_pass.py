@@ -5,8 +5,10 @@ from dataclasses import replace
 
 from mfoe import backends
 from mfoe._util.arrays import Array, namespace
+from mfoe.estimate.schedule import MEMORY
 from mfoe.model.weights import Weights
-from mfoe.solvers.adaptive import Adaptive
+from mfoe.solvers import LBFGS
+from mfoe.solvers.loop import warm_up
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
@@ -35,10 +37,8 @@ class SecondPass:
 
     def solve(self, steps: int) -> Array:
         """Return the images after some steps from the pilots."""
-        solver = Adaptive(self.energy, self._flat(self.batch.pilot), self.metric)
-        for _ in range(steps):
-            solver.step()
-        return solver.x
+        solver = LBFGS.at(self.energy, self._flat(self.batch.pilot), self.metric, MEMORY)
+        return warm_up(solver, steps)[0].x
 
     def derivatives(self, x: Array, upstream: Array, steps: int, damping: float) -> list[Array]:
         """Return a loss's derivatives for each set of fields, given those for the solution `x`.

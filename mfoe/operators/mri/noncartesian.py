@@ -77,6 +77,8 @@ class NonCartesianMRI(Encoding):
     #: What each sample is multiplied by, in the operator that `_weighted` returns.
     _weights: ClassVar[Host | None] = None
 
+    _pure = False  # cufinufft plans for each stream
+
     def __post_init__(self) -> None:
         grid = volume_shape(self.shape) if np.size(self.shape) == 3 else image_shape(self.shape)
         self._set(points=checked_points(self.points, grid), complex_image=True)

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, clip
+from mfoe.estimate.schedule import planned
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.solvers import passes
 from mfoe.solvers.measurements import Measurements
@@ -38,12 +39,12 @@ class Settings:
             x0, transform = self.measurements.from_user(x0), self.treatment.transform
             x0 = x0 if transform is None else transform.forward(x0)
         limits = self.tol, self.max_iter
-        return passes.Job(self.problem, self.parameters, x0, *limits, on_step and report)
+        return planned(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:
         """Return the solver's image in the user's units."""
         if self.treatment.transform is not None:
             x = self.treatment.transform.inverse(x)
             bounds = self.measurements.problem.bounds
-            x = x if bounds is None else namespace(x).clip(x, *bounds)
+            x = x if bounds is None else clip(x, *bounds)
         return self.measurements.to_user(x)
