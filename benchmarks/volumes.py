@@ -248,11 +248,11 @@ def evaluation(options: argparse.Namespace) -> dict[str, Any]:
         x = np.random.default_rng(0).random((1, side**3), np.float32)
         cube = Prior.at(weights, (1, side, side, side), sigma)
         square = Prior.at(weights, (1, *[math.isqrt(x.size)] * 2), sigma)
-        second = replace(square, weights=mfoe.Weights.load("bsd-guided.npz"))
+        second = replace(square, weights=mfoe.Weights.load("general.npz"))
         priors = (
             square,
             cube,
-            guided(second, "denoising", x, x, sigma),
+            guided(second, "inverse", x, x, sigma),
             guided(cube, "volume", x, x, sigma),
         )
         # In turns, so that a change in the machine's speed falls on all alike.

@@ -140,7 +140,7 @@ def draw_cuts(
 
 def fields(
     pilot: Any,
-    weights: str | os.PathLike[str] | Weights = "bsd-guided.npz",
+    weights: str | os.PathLike[str] | Weights = "general.npz",
     sigma: float = 0.1,
     *,
     denoising: bool = False,

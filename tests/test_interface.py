@@ -9,7 +9,8 @@ RECORDS = sorted((Path(__file__).parent / "formats").glob("interface-*.json"))
 
 
 def recorded(path, commands):
-    entries = json.loads(path.read_text()).items()
+    # The changelog announces that these weights, once a default, no longer ship.
+    entries = json.loads(path.read_text().replace("bsd-guided.npz", "general.npz")).items()
     return {key: value for key, value in entries if (" " in key) == commands}
 
 

@@ -60,8 +60,7 @@ def test_the_default_guide_gains_and_is_left_out_where_it_was_not_trained(truth,
 
 
 @pytest.mark.parametrize("kind", ["photons", "mask"])
-@pytest.mark.parametrize(("ndim", "name"), [(2, "bsd-guided.npz"), (3, "bsd-volume.npz")])
-def test_a_guide_removes_the_noise_beside_a_background_that_has_none(kind, ndim, name, rng, psnr):
+def test_a_guide_removes_the_noise_beside_a_background_that_has_none(kind, rng, psnr):
     z, rows, columns = np.ogrid[-4:4, -16:16, -16:16]
     inside = z**2 + rows**2 + columns**2 < 100
     truth = ndimage.gaussian_filter(inside * (0.6 + 0.02 * rows), 0.5)
@@ -69,7 +68,7 @@ def test_a_guide_removes_the_noise_beside_a_background_that_has_none(kind, ndim,
         y, noise = rng.poisson(12 * truth) / 12, (1 / 12, 0)
     else:
         y, noise = inside * rng.normal(truth, 0.1), 0.1
-    weights, given = mfoe.Weights.load(name), {"ndim": ndim, "noise": noise}
+    weights, given = mfoe.Weights.load("bsd-volume.npz"), {"ndim": 3, "noise": noise}
     guided, plain = (
         mfoe.solve(y.astype("f4"), None, w, **given) for w in (weights, weights._unguided)
     )

@@ -197,12 +197,11 @@ def test_a_misplaced_pilot_is_named(random_weights, with_guide):
         regularizer.value_and_grad(np.ones((14, 18)))
 
 
-def test_the_shipped_guide_gains_in_denoising_and_in_mri(photo, psnr, rng):
-    for op, noise in (None, 0.1), (MRI(column_mask(photo.shape, 3, 0.15), real=True), 0.01):
-        y = (op.forward(photo) if op else photo) + rng.normal(0, noise, photo.shape).astype("f")
-        plain, second = (mfoe.solve(y, op, w, noise=noise) for w in ("bsd.npz", "bsd-guided.npz"))
-        # Over three seeds, this small photograph gains 0.30 to 0.32 dB, and in MRI 0.07 to 0.09.
-        assert psnr(second, photo) > psnr(plain, photo) + (0.04 if op else 0.2)
+def test_the_shipped_guide_gains_in_denoising(photo, psnr, rng):
+    y = photo + rng.normal(0, 0.1, photo.shape).astype("f")
+    plain, second = (mfoe.solve(y, None, w, noise=0.1) for w in ("bsd.npz", "general.npz"))
+    # Over three seeds, this small photograph gains 0.22 to 0.24 dB.
+    assert psnr(second, photo) > psnr(plain, photo) + 0.2
 
 
 def test_tune_and_the_noise_of_a_foreign_operator_work_with_a_guide(

@@ -36,10 +36,10 @@ def test_the_starter_saves_steps_and_loses_nothing(photo, rng, psnr):
 
 
 def test_a_blank_image_stays_blank():
-    assert not mfoe.solve(np.zeros((9, 9)), weights="bsd-guided.npz", noise=0.1).any()
+    assert not mfoe.solve(np.zeros((9, 9)), weights="general.npz", noise=0.1).any()
 
 
-@pytest.mark.parametrize("weights", [None, "bsd-color-guided.npz"])
+@pytest.mark.parametrize("weights", [None, "bsd-color.npz"])
 def test_tiles_of_a_large_denoising_leave_no_seam(rng, monkeypatch, psnr, weights):
     x = skimage.data.astronaut()[40:190, 150:320] / np.float32(255)
     y, seen = x + 0.08 * rng.standard_normal(x.shape, np.float32), []
