@@ -1,6 +1,5 @@
 """FITS, through Astropy. Rows are in the stored order, whose first is shown at the bottom."""
 
-import gzip
 import io
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,6 +11,7 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files.checks import check_size, choose
 from mfoe.files.image import Image, Metadata, full_scale
+from mfoe.files.output import packed_by_name
 
 TYPES = (
     *(f"{sign}int{bits}" for bits in (8, 16, 32, 64) for sign in ("u", "")),
@@ -109,7 +109,7 @@ def write(path: Path, image: Image) -> list[str]:
     content = io.BytesIO()  # Astropy's own writing can miss that a disk is full
     units = library.HDUList([library.PrimaryHDU(), unit] if before else [unit])
     units.writeto(content, output_verify="silentfix+ignore")
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "wb") as file:
+    with packed_by_name(path) as file:
         file.writelines([before, content.getbuffer()[BLOCK * bool(before) :], after])
     if stale := [
         card for card in STALE if card in native.get("header", ()) and card not in unit.header

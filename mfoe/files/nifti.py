@@ -1,6 +1,5 @@
 """NIfTI."""
 
-import gzip
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 from mfoe._util.extras import require
 from mfoe.files.checks import Refusal, check_size
 from mfoe.files.image import Image, Metadata, as_named, full_scale, stack_last
+from mfoe.files.output import packed_by_name
 
 MILLIMETRES = {"meter": 1000.0, "micron": 0.001}
 
@@ -68,5 +68,5 @@ def write(path: Path, image: Image) -> None:
     volume.header.set_slope_inter(*(metadata.native.get("scaling") or (1, 0)))
     if header is None and metadata.spacing:
         volume.header.set_xyzt_units("mm")
-    with (gzip.open if path.suffix.lower() == ".gz" else open)(path, "wb") as file:
+    with packed_by_name(path) as file:
         volume.to_stream(file)

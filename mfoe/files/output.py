@@ -1,5 +1,6 @@
 """What the writers share: small pieces, checked files, and folders that appear whole."""
 
+import gzip
 import io
 import itertools
 import math
@@ -12,7 +13,7 @@ from typing import Any
 
 from mfoe._util.atomic import inherit
 
-PIECE = 2**20  # values
+PIECE = 2**16  # values, which stay in the processor's cache
 
 
 def pieces(shape: Sequence[int]) -> Iterator[tuple[Any, ...]]:
@@ -46,6 +47,11 @@ def atomic_folder(path: Path) -> Iterator[Path]:
             if leftover.is_file() or leftover.is_symlink():
                 leftover.unlink()
             shutil.rmtree(leftover, ignore_errors=True)
+
+
+def packed_by_name(path: Path) -> Any:
+    """Open a new file, through gzip if its name asks for that. The level is nibabel's."""
+    return gzip.open(path, "wb", 1) if path.suffix.lower() == ".gz" else open(path, "wb")
 
 
 class CheckedFile(io.BufferedRandom):
