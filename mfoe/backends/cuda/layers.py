@@ -17,7 +17,7 @@ from mfoe.model import guide
 
 BUNDLE, PIXEL_TILES = 32, 4
 PROGRAM = Program("tensor_layer.cu", np.dtype("f"), (("pixel_tiles", PIXEL_TILES),), threads=128)
-TOLERANCE = 1e-2  # of its trial, in which 18 layers are off by 1e-3 of their largest output
+TOLERANCE = 1e-2  # of its trial, in which 17 layers are off by 1e-3 of their largest output
 
 
 def serves(x: Array) -> bool:

@@ -18,7 +18,7 @@ from mfoe.model.weights import Weights
 MEMBERS, SIZE = 4, 11
 STRIP = 16  # columns of a warp
 FILTER_GAIN = 64  # keeps the filters' lower halves in range
-TOLERANCE = 2e-3  # of its trial, in which the gradient is off by 2e-4 of its largest entry
+TOLERANCE = 2e-3  # of its trial, in which the gradient is off by 1e-4 of its largest entry
 
 
 class Build(NamedTuple):

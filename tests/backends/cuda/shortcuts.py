@@ -53,10 +53,10 @@ def shortcuts(cupy):
         real = getattr(owner, name)
         return mock.patch.object(owner, name, lambda *given: short(real, on_cpu, *given))
 
-    def value_and_grad(self, weights, mu, scales, x, meanwhile=None, planes=IMAGES, **options):
+    def value_and_grad(self, weights, mu, scales, x, meanwhile=None, planes=IMAGES, exact=True):
         if meanwhile is not None:
             meanwhile()
-        on_device = partial(evaluate, self, **options)
+        on_device = partial(evaluate, self, exact=exact)
         return short(on_device, native.value_and_grad, weights, mu, scales, x, None, planes)
 
     projector = cache(lambda rays, dtype: select_projector(rays, np.empty(0, dtype)))
