@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from mfoe._util.arrays import Array, is_complex, namespace
+from mfoe._util.arrays import Array, clip, count, fetch, is_complex, namespace
 from mfoe.estimate import outliers
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.diagnosis import excess
@@ -12,7 +12,6 @@ from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
-from mfoe.solvers.measurements import count
 
 # On validation images, right operators reach a size of 1, structure of 0.2 and overshoot of 0.012.
 LARGEST_SIZE = 3.0
@@ -37,24 +36,28 @@ class Fit:
     correlations: tuple[float, ...]
 
     @classmethod
-    def of(cls, residual: Array, measured: Array, independent: bool) -> "Fit":
+    def of(cls, residual: Array, measured: Array | None, independent: bool) -> "Fit":
         """Describe a residual, with a first axis of channels, that is zero unless `measured`."""
         xp = namespace(residual)
         parts = 2 if xp.isdtype(residual.dtype, "complex floating") else 1
 
-        def mean(products: Array, counted: Array) -> float:
-            entries = int(xp.sum(xp.astype(counted, xp.uint8)))
-            return float(xp.sum(xp.real(products), dtype=xp.float64)) / max(parts * entries, 1)
+        def mean(products: Array, counted: Array | None) -> Array:
+            total = xp.sum(xp.real(products), dtype=xp.float64)
+            if counted is None:
+                return total / (parts * max(math.prod(products.shape), 1))
+            return total / (parts * clip(xp.sum(xp.astype(counted, xp.float64)), 1.0))
 
-        power, shared = mean(residual * xp.conj(residual), measured), [0.0]
-        for axis in range(1, residual.ndim) if independent and power else ():
+        other = xp.conj(residual) if parts == 2 else residual
+        means = [mean(residual * other, measured)]
+        for axis in range(1, residual.ndim) if independent else ():
             first, second = (
                 (*(slice(None),) * axis, part, ...) for part in (slice(1, None), slice(-1))
             )
             if residual.shape[axis] >= 16:
-                products = residual[first] * xp.conj(residual[second])
-                shared.append(mean(products, measured[first] & measured[second]) / power)
-        return cls(math.sqrt(power), tuple(shared))
+                both = None if measured is None else measured[first] & measured[second]
+                means.append(mean(residual[first] * other[second], both))
+        power, *shared = fetch(*means)
+        return cls(math.sqrt(power), (0.0, *(product / power for product in shared if power)))
 
     @property
     def structure(self) -> float:
@@ -74,27 +77,32 @@ class Check:
     @cached_property
     def measured(self) -> Array:
         """Where the residual counts."""
-        problem, found = self.settings.problem, self.settings.measurements
+        problem = self.settings.problem
         measured = namespace(problem.y).broadcast_to(problem.response != 0, problem.y.shape)
-        for marks in found.ignored, found.saturated:
-            measured = measured if marks is None else measured & ~marks
+        measured = measured if problem.trust is None else measured & (problem.trust > 0)
+        measured = measured if problem.sides is None else measured & (problem.sides == 0)
         return measured
+
+    @cached_property
+    def expected(self) -> Array:
+        """H x."""
+        assert self.settings.problem.op is not None
+        return self.settings.problem.op.forward(self.x)
 
     @cached_property
     def residual(self) -> Array:
         """H x - y over the noise, or over what the prior takes off even data without noise."""
         settings, problem = self.settings, self.settings.problem
-        assert problem.op is not None
-        xp, expected = namespace(self.x), problem.op.forward(self.x)
+        xp, expected = namespace(self.x), self.expected
         pixels, entries = math.prod(self.x.shape), max(count(self.measured), 1)
         least = LEAST_NOISE * problem.gain * settings.parameters.data_range
         least *= (pixels / entries) ** 0.5
         residual = (expected - problem.y) / math.hypot(settings.parameters.noise, least)
+        least /= math.hypot(settings.parameters.noise, least)
         if settings.treatment.deviations is not None:
-            residual = residual / xp.clip(
-                settings.treatment.deviations(expected),
-                min=least / math.hypot(settings.parameters.noise, least),
-            )
+            residual = residual / clip(settings.treatment.deviations(expected), least)
+        if problem.trust is not None:
+            residual = residual * clip(xp.sqrt(problem.trust), None, 1 / least)
         return xp.where(self.measured, residual, xp.zeros_like(residual))
 
     @cached_property
@@ -118,16 +126,16 @@ class Check:
         problem, xp = self.settings.problem, namespace(self.x)
         x, start = (image[(..., *problem.crop)] for image in (self.x, problem.start))
 
-        def size(beyond: Array) -> float:
-            beyond = xp.clip(beyond / self.settings.parameters.data_range, min=0.0)
-            return math.sqrt(float(xp.mean(beyond * beyond)))
+        def size(beyond: Array) -> Array:
+            beyond = clip(beyond / self.settings.parameters.data_range, 0.0)
+            return xp.sqrt(xp.mean(beyond * beyond))
 
         if is_complex(x):
-            return size(xp.abs(x) - 2 * xp.max(xp.abs(start)))
-        low, high = float(xp.min(start)), float(xp.max(start))
-        if float(xp.max(x)) - high > 3 * (low - float(xp.min(x))):
-            return 0.0
-        return max(size(min(low, 0) - x), min(size(low - x), size(x - high)))
+            return float(size(xp.abs(x) - 2 * xp.max(xp.abs(start))))
+        low, high = xp.min(start), xp.max(start)
+        sizes = size(clip(low, None, 0.0) - x), size(low - x), size(x - high)
+        up, down, negative, below, above = fetch(xp.max(x) - high, low - xp.min(x), *sizes)
+        return 0.0 if up > 3 * down else max(negative, min(below, above))
 
     def complaint(self) -> str | None:
         """Say what is wrong with the fit, and what may be the cause."""
@@ -149,7 +157,8 @@ class Check:
         """Return the measurements that stand out of the residual, if some do."""
         problem = self.settings.problem
         assert problem.op is not None
-        return outliers.in_residual(abs(self.residual), problem.y, problem.op)
+        missed = abs(self.expected - problem.y)
+        return outliers.in_residual(abs(self.residual), missed, problem.y, problem.op)
 
 
 @dataclass(frozen=True)
@@ -171,7 +180,7 @@ class DenoisingCheck:
         chosen, y, xp = self.settings.parameters, self.settings.problem.y, namespace(self.x)
         before, after = (xp.diff(image / chosen.data_range) for image in (y, self.x))
         # Clean texture can look like noise once it is denoised, so y has to show that noise too.
-        if 2 * float(xp.mean(abs(after))) > float(xp.mean(abs(before))):
+        if bool(2 * xp.mean(abs(after)) > xp.mean(abs(before))):
             limit = max(MOST_LEFT * chosen.noise, VISIBLE * chosen.data_range)
             if self._level_in(y) > limit and (left := self._level_in(self.x)) > limit:
                 return (
@@ -180,7 +189,7 @@ class DenoisingCheck:
                     "that is the scene's own grain, pass a higher level or another kind as noise"
                 )
         removed = (y - self.x) / chosen.data_range
-        fit = Fit.of(removed, xp.ones_like(y, dtype=xp.bool), self.settings.treatment.independent)
+        fit = Fit.of(removed, None, self.settings.treatment.independent)
         if max(fit.correlations) > MOST_SHARED and fit.size > VISIBLE:
             # A number may stand for correlated noise, which has structure of its own.
             reading = Reading.of(y)

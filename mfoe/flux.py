@@ -2,10 +2,9 @@
 
 import math
 
-from mfoe._util.arrays import Array, is_complex, namespace, smooth, widen
+from mfoe._util.arrays import Array, clip, count, is_complex, namespace, smooth, widen
 from mfoe.estimate.chosen import Settings
 from mfoe.noise.rician import Magnitude
-from mfoe.solvers.measurements import count
 
 SMOOTHED = 70 / 256  # the deviation of white noise after `smooth`, over that before
 SIGNIFICANT = 5.0  # deviations by which a peak stands above its ring; noise alone seldom does
@@ -27,13 +26,13 @@ def returned(settings: Settings, x: Array) -> Array:
     x = x if floor else found.from_user(settings.to_user(x))
     y = problem.y if treatment.offsets is None else problem.y - treatment.offsets
     residual = y - (x if op is None else op.forward(x))
-    blind = None if problem.deviations is None else xp.isinf(problem.deviations)
-    for marks in found.ignored, found.saturated, blind:
+    sides = settings.problem.sides
+    for marks in settings.problem.missing, None if sides is None else sides != 0:
         residual = residual if marks is None else xp.where(marks, xp.zeros_like(y), residual)
     x = x + smooth(residual if op is None else op.start(residual), problem.ndim)
     if floor:
         return settings.to_user(x)
-    return found.to_user(x if problem.bounds is None else xp.clip(x, *problem.bounds))
+    return found.to_user(x if problem.bounds is None else clip(x, *problem.bounds))
 
 
 def dimmed(settings: Settings, x: Array) -> bool:

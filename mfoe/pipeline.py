@@ -8,16 +8,19 @@ from mfoe import flux
 from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
 from mfoe.check import Check, DenoisingCheck
-from mfoe.estimate import outliers
+from mfoe.estimate import gaps, outliers
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
 from mfoe.estimate.reading import Reading
+from mfoe.estimate.screening import Measurements
 from mfoe.estimate.settings import estimate, surveyed
 from mfoe.estimate.uncertainty import deviations, local_powers
+from mfoe.noise.models import White
+from mfoe.operators.inputs import host_copy
+from mfoe.operators.mask import restricted
 from mfoe.outcome import Outcome
 from mfoe.solvers import passes
-from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Problem
 
 ROUNDS = 6  # of leaving outliers out and solving again
@@ -75,6 +78,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
 def _delivered(settings: Settings, x: Array, options: Options) -> Array:
     crop = (..., *settings.problem.crop)
     image = (flux.returned(settings, x) if options.keep_flux else settings.to_user(x))[crop]
+    image = _inpainted(settings, image)
     if options.with_uncertainty is None:
         return image
     deviation = deviations(settings, x)
@@ -82,6 +86,25 @@ def _delivered(settings: Settings, x: Array, options: Options) -> Array:
         added, xp = local_powers(image - settings.to_user(x)[crop], 3)[3], namespace(x)
         deviation = xp.where(deviation > 0, xp.hypot(deviation, xp.sqrt(added)), deviation)
     return options.with_uncertainty(image, deviation)
+
+
+def _inpainted(settings: Settings, image: Array) -> Array:
+    """Fill in a denoising's wide gaps from the denoised pixels around them."""
+    found, xp = settings.measurements, namespace(image)
+    if (holes := found.holes) is None:
+        return image
+    if not bool(xp.any(holes := holes if found.kept is None else holes & ~found.kept[0])):
+        return image
+    known = ~host_copy(xp.any(found.holes, axis=0), "y")
+    image, colours = xp.asarray(image, copy=True), found.from_user(image)
+    for box in gaps.boxes(host_copy(xp.any(holes, axis=0), "y")):
+        op, part = restricted(None, known[box]), (slice(holes.shape[0]), *box)
+        y = op.forward(colours[part])
+        problem = replace(found.problem, y=y, op=op, whole=op, deviations=None, trust=None)
+        options = Options(noise=White(0.0), outliers=False, spacing=settings.spacing)
+        filling = estimate(Measurements(problem), options)
+        image[part] = xp.where(holes[part], passes.solve(filling.job()).x, image[part])
+    return image
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,12 @@ def fetch(*numbers: Array) -> list[float]:
     return to_host(xp.stack([xp.astype(n, xp.float64, copy=False) for n in numbers])).tolist()
 
 
+def count(marks: Array) -> int:
+    """Return how many are true."""
+    xp = namespace(marks)
+    return int(np.count_nonzero(marks) if xp is np else xp.sum(xp.astype(marks, xp.int64)))
+
+
 def clip(x: Array, low: Any = None, high: Any = None) -> Array:
     """Do as the standard's ``clip``, which on CuPy waits for the device."""
     if array_api_compat.is_cupy_array(x):

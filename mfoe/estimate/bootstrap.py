@@ -7,7 +7,6 @@ import numpy as np
 from mfoe._util.arrays import Array, is_complex, like, namespace, smooth, widen
 from mfoe._util.linalg import random_array
 from mfoe.estimate.chosen import Settings
-from mfoe.noise.uneven import Weighted, each_part
 from mfoe.solvers import passes
 
 # A result lacks what its solve loses, so measuring it again as it is would miss the bias. Of six
@@ -73,23 +72,24 @@ class _Simulation:
 
     settings: Settings
     deviations: Array  #: of each measurement over the typical one; 0 where none is made
-    weights: Array | None  #: of least squares, in place of the noise's own data term
+    trust: Array | None  #: of least squares, in place of the noise's own likelihood
 
     @classmethod
     def of(cls, settings: Settings, x: Array) -> "_Simulation":
         problem, found, xp = settings.problem, settings.measurements, namespace(x)
-        deviations, weights = xp.ones_like(abs(problem.y)), None
+        ones = xp.ones_like(abs(problem.y))
+        trust, balance = problem.trust, ones
         if (uneven := settings.treatment.deviations) is not None:
-            deviations = deviations * uneven(x if problem.op is None else problem.op.forward(x))
-            weights = each_part(deviations**-2, problem.y)
+            expected = x if problem.op is None else problem.op.forward(x)
+            trust = (ones if trust is None else trust) / uneven(expected) ** 2
         elif settings.treatment.mixing is None and problem.op is not found.problem.op:
             assert found.problem.op is not None
             balanced = found.problem.op._balanced()
-            deviations = deviations * (1 if balanced is None else like(balanced[0], deviations))
-        measured = xp.isfinite(deviations)
-        measured = measured if problem.op is None else measured & (problem.response != 0)
-        measured = measured if found.ignored is None else measured & ~found.ignored
-        return cls(settings, xp.where(measured, deviations, xp.zeros_like(deviations)), weights)
+            balance = ones * (1 if balanced is None else like(balanced[0], ones))
+        weights = ones if trust is None else trust
+        measured = (weights > 0) if problem.op is None else (weights > 0) & (problem.response != 0)
+        deviations = balance / xp.sqrt(xp.where(measured, weights, ones))
+        return cls(settings, xp.where(measured, deviations, xp.zeros_like(ones)), trust)
 
     def forward(self, x: Array) -> Array:
         op = self.settings.problem.op
@@ -105,10 +105,8 @@ class _Simulation:
         return settings.parameters.noise * self.deviations * _white(settings.problem.y, rng)
 
     def solve(self, y: Array) -> Array:
-        settings, weights = self.settings, self.weights
-        misfit = None if weights is None else lambda _: Weighted(weights)
-        problem = settings.measurements.censored(replace(settings.problem, y=y, misfit=misfit))
-        return passes.solve(replace(settings, problem=problem).job()).x
+        problem = replace(self.settings.problem, y=y, trust=self.trust, likelihood=None, sides=None)
+        return passes.solve(replace(self.settings, problem=problem).job()).x
 
 
 def _white(model: Array, rng: np.random.Generator) -> Array:

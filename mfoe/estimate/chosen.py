@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, clip
 from mfoe.estimate.schedule import planned
+from mfoe.estimate.screening import Measurements
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.solvers import passes
-from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Parameters, Problem
 
 

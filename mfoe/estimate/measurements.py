@@ -1,77 +1,95 @@
-"""Which of an image's measurements can be taken at their word."""
+"""How far each of an image's measurements can be taken at its word."""
 
 import math
 from dataclasses import replace
 
-import numpy as np
-
-from mfoe._util.arrays import Array, is_complex, like, namespace
+from mfoe._util.arrays import Array, count, fetch, is_complex, like, namespace
 from mfoe.estimate import outliers
+from mfoe.estimate.gaps import THIN, Gaps
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
-from mfoe.estimate.spikes import Windows, beyond_tail, quantiles
+from mfoe.estimate.screening import Measurements
 from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import least_step
 from mfoe.operators.inputs import host_copy
 from mfoe.operators.mask import interpolated, restricted
-from mfoe.solvers.measurements import Measurements, count
 from mfoe.solvers.problem import Problem
 
 # Padding lies this share of the range below or above every other value, and fills this share.
 PADDING_GAP, LEAST_PADDING = 0.2, 0.005
-REACH = 12  # in pixels, of two filters
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 
 
 def screened(problem: Problem, options: Options) -> Measurements:
-    """Sort out an alpha channel, missing values, padding, outliers and saturation."""
-    found = _without_missing(_without_alpha(Measurements(problem)))
+    """Sort out an alpha channel, gaps, padding, wild values and saturation."""
+    found = _without_alpha(Measurements(problem))
+    if (missing := found.problem.missing) is not None:
+        found = _distrusting(found, missing)
     found = _without_padding(found, options.padding)
     y, op = found.problem.y, found.problem.op
-    if options.outliers is not False:
-        mended, spikes = outliers.screen(y, op, bool(options.outliers), found.problem.deviations)
-        if spikes is not None and op is None and options.outliers is None:
-            found = replace(found, suspects=beyond_tail(y, spikes))
-        elif spikes is not None:
-            found = _without(found, spikes, mended)
-    return replace(found, saturated=_saturated(found.problem))
+    # Wild values get no say in a denoising even if they are to be kept.
+    if options.outliers is not False or op is None:
+        wild = outliers.screen(y, op, bool(options.outliers), found.problem.deviations)
+        if wild is not None and op is None and not options.outliers:
+            found = _distrusting(found, wild).keeping(wild, y)
+            found = replace(found, suspects=0 if options.outliers is False else count(wild))
+        elif wild is not None:
+            found = replace(_distrusting(found, wild), outliers=count(wild))
+    return replace(found, problem=replace(found.problem, sides=_saturated(found.problem)))
 
 
 def without_outliers(found: Measurements, spikes: Array | None) -> Measurements | None:
     """Return the measurements less further outliers, unless there are none or too many."""
-    y, xp = found.problem.y, namespace(found.problem.y)
-    if spikes is None or found.outliers + count(spikes) > MOST_OUTLIERS * math.prod(y.shape):
+    if spikes is None:
         return None
-    if is_complex(y):
-        likely = xp.zeros_like(y)
-    elif y.ndim > 2:
-        windows = Windows.around(y, spikes)
-        likely = windows.scatter(windows.quantile(0.5), y)
-    else:
-        likely = xp.full_like(y, *quantiles(y, 0.5))
-    return _without(found, spikes, xp.where(spikes, likely, y))
+    total = found.outliers + count(spikes)
+    too_many = total > MOST_OUTLIERS * math.prod(spikes.shape)
+    return None if too_many else replace(_distrusting(found, spikes), outliers=total)
 
 
 def for_diagnosis(found: Measurements) -> Problem:
-    """Return the problem with its padding back in, which estimates of the noise pass over."""
-    if found.ignored is None and found.padded is None:
+    """Return the problem with its wide gaps constant, so that estimates of the noise skip them."""
+    if found.blank is None:
         return found.problem
     xp, y = namespace(found.problem.y), found.problem.y
-    y = y if found.padded is None else xp.where(found.padded, xp.min(y), y)
-    return replace(found.problem, y=y, missing=found.ignored)
+    return replace(found.problem, y=xp.where(found.blank, xp.min(y), y))
 
 
-def _without(found: Measurements, spikes: Array, likely: Array) -> Measurements:
-    """Leave out further outliers, and put `likely` values wherever nothing is measured."""
-    left = _ignoring(found, spikes, likely)
-    return replace(left, outliers=found.outliers + count(spikes))
+def _distrusting(found: Measurements, marks: Array) -> Measurements:
+    """Take all trust from some measurements, and put likely values in their place."""
+    problem, xp = found.problem, namespace(marks)
+    y, op = problem.y, problem.op
+    marks = marks if problem.missing is None else marks | problem.missing
+    if is_complex(y) and op is None:
+        raise TypeError("y is complex and masked; pass its two parts as a batch of two")
+    if gives_images(op):
+        return _with_gaps(found, marks)
+    if op is not None and (sampled := op.measured_entries()) is not None:
+        marks = marks & like(sampled, marks)
+        if not bool(xp.any(marks)):
+            return replace(found, problem=replace(problem, trust=None))
+    if not (known := ~host_copy(xp.any(marks, axis=0), "y")).any():
+        raise ValueError("all of an image of y is masked or NaN, so nothing is measured")
+    likely = xp.zeros_like(y) if is_complex(y) or known.ndim < 2 else interpolated(y, known)
+    trust = xp.astype(~marks, xp.finfo(y.dtype).dtype)
+    return replace(found, problem=replace(problem, y=xp.where(marks, likely, y), trust=trust))
 
 
-def _ignoring(found: Measurements, marks: Array, likely: Array) -> Measurements:
-    xp = namespace(marks)
-    ignored = marks if found.ignored is None else marks | found.ignored
-    y = xp.where(ignored, likely, found.problem.y)
-    return replace(found, problem=replace(found.problem, y=y), ignored=ignored)
+def _with_gaps(found: Measurements, marks: Array) -> Measurements:
+    problem, xp, gaps = found.problem, namespace(marks), Gaps.of(marks)
+    y, op = problem.y, problem.op
+    if gaps.pervasive or not whole_images(op):  # which is inpainting
+        y, op = xp.where(marks, xp.zeros_like(y), y), restricted(op, gaps.depth == 0)
+        return replace(found, problem=replace(problem, y=y, op=op, trust=None))
+    y = xp.where(marks, gaps.mirrored(y), y)
+    if gaps.depth.max() > THIN:
+        blank, wide = (marks & like(a, marks) for a in (gaps.depth > THIN, gaps.wide))
+        found = replace(found, blank=blank if found.blank is None else blank | found.blank)
+        if op is None:  # as at the frame; pixels with no data would settle slowly, and worse
+            found = replace(found, holes=wide if found.holes is None else wide | found.holes)
+            marks = marks & ~wide
+    trust = xp.astype(~marks, y.dtype) if bool(xp.any(marks)) else None
+    return replace(found, problem=replace(problem, y=y, trust=trust))
 
 
 def _without_alpha(found: Measurements) -> Measurements:
@@ -83,39 +101,9 @@ def _without_alpha(found: Measurements) -> Measurements:
     even = [_share(y[c, ..., 1:] == y[c, ..., :-1]) for c in range(4)]
     if problem.default_weights and not (even[3] == 1 or even[3] > 0.5 + max(even[:3]) / 2):
         return found
-
-    def colours(array: Array | None) -> Array | None:
-        return array if array is None or array.shape[0] == 1 else array[:3, ...]
-
     weights = weights_for(None, 3) if problem.default_weights else problem.weights
-    rest = replace(
-        problem,
-        y=y[:3, ...],
-        weights=weights,
-        deviations=colours(problem.deviations),
-        missing=colours(problem.missing),
-    )
+    rest = problem.cut(lambda array: array[:3, ...], weights=weights)
     return replace(found, problem=rest, alpha=xp.asarray(y[3:, ...], copy=True))
-
-
-def _without_missing(found: Measurements) -> Measurements:
-    problem = found.problem
-    if problem.missing is None or not bool(namespace(problem.y).any(problem.missing)):
-        return found
-    xp, op = namespace(problem.y), problem.op
-    known = ~host_copy(xp.any(problem.missing, axis=0), "y")
-    if op is not None and (sampled := op.measured_entries()) is not None:
-        known = known & sampled if op._parts()[0].measurement_kind() == "image" else known
-    if not known.any():
-        raise ValueError("all of an image of y is masked or NaN, so nothing is measured")
-    if is_complex(problem.y) and op is None:
-        raise TypeError("y is complex and masked; pass its two parts as a batch of two")
-    if not gives_images(op):
-        fill = known.ndim == 2 and not is_complex(problem.y)
-        return _ignoring(
-            found, problem.missing, interpolated(problem.y, known) if fill else problem.y
-        )
-    return replace(found, problem=replace(problem, op=restricted(op, known), missing=None))
 
 
 def _without_padding(found: Measurements, stated: float | None) -> Measurements:
@@ -128,42 +116,23 @@ def _without_padding(found: Measurements, stated: float | None) -> Measurements:
     padded = xp.broadcast_to(xp.all(y == value, axis=0), y.shape)
     if not 0 < (share := _share(padded)) < 1:
         return replace(found, padding=value if share or stated is not None else None)
-    if op is None:  # as at the frame; pixels with no data would settle slowly, and worse
-        found = replace(found, problem=replace(found.problem, y=_mirrored_into(y, padded)))
-    else:
-        found = _ignoring(found, padded, _mirrored_into(y, padded))
-    return replace(found, padding=value, padded=padded)
+    return replace(_distrusting(found, padded).keeping(padded, y), padding=value)
 
 
 def _share(marks: Array) -> float:
     return count(marks) / max(math.prod(marks.shape), 1)
 
 
-def _mirrored_into(y: Array, holes: Array) -> Array:
-    """Fill holes with the image mirrored at their rim, and smoothly beyond the filters' reach."""
-    from scipy.ndimage import distance_transform_cdt
-
-    xp, empty = namespace(y), host_copy(holes[0, ...], "y")
-    distance, nearest = distance_transform_cdt(empty, "taxicab", return_indices=True)
-    outward = np.indices(empty.shape, np.int32) - nearest
-    source = np.ravel_multi_index(tuple(nearest - outward + np.sign(outward)), empty.shape, "clip")
-    usable = ~empty.ravel()[source] & (distance <= REACH)
-    mirrored = xp.take(xp.reshape(y, (y.shape[0], -1)), like(source.ravel(), y, xp.int64), axis=1)
-    return interpolated(xp.reshape(mirrored, y.shape), usable)
-
-
 def _padding(y: Array) -> float | None:
     """Return the value of a solid area at the frame that lies far from every other, if any."""
     xp = namespace(y)
     corners = y[0, *(slice(None, None, max(side - 1, 1)) for side in y.shape[1:])]
-    for extreme in xp.min, xp.max:
-        if (value := float(extreme(corners))) != float(extreme(y)):
-            continue
-        marks = y == value
-        if not LEAST_PADDING < _share(marks) < 0.98:
+    ends = fetch(xp.min(corners), xp.max(corners), xp.min(y), xp.max(y))
+    for value, extreme in zip(ends[:2], ends[2:], strict=True):
+        if value != extreme or not LEAST_PADDING < _share(marks := y == value) < 0.98:
             continue
         rest = y[~marks]
-        low, high = float(xp.min(rest)), float(xp.max(rest))
+        low, high = fetch(xp.min(rest), xp.max(rest))
         solid = _share(marks[..., 1:] != marks[..., :-1]) < 0.5 * min(_share(marks), _share(~marks))
         gap = max(low - value, value - high)
         if solid and high > low and gap > max(PADDING_GAP * (high - low), 3 * least_step(y)):
@@ -172,13 +141,16 @@ def _padding(y: Array) -> float | None:
 
 
 def _saturated(problem: Problem) -> Array | None:
-    """Return where y has its greatest value, if measurements pile up there."""
+    """Return `Problem.sides`, if measurements pile up at the greatest value."""
     y, op, xp = problem.y, problem.op, namespace(problem.y)
     # Without a blur, a clipped pixel does no harm to the others.
     blurs = op is not None and any(part.impulse_response() is not None for part in op._parts())
     if is_complex(y) or (gives_images(op) and not blurs):
         return None
     top = y == xp.max(y)
-    if (piled := count(top)) < 4 or bool(xp.all(top)):
+    top = top if problem.trust is None else top & (problem.trust > 0)
+    if (piled := count(top)) < 4 or piled == math.prod(y.shape):
         return None
-    return top if piled > 2 * count(y == xp.max(y[~top])) else None
+    below = y[y < xp.max(y)]
+    piles = below.shape[0] > 0 and piled > 2 * count(below == xp.max(below))
+    return xp.astype(top, y.dtype) if piles else None

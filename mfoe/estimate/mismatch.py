@@ -14,7 +14,7 @@ from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe._util.linalg import inner
 from mfoe.estimate import holdout, voxels
 from mfoe.estimate.inconsistency import inconsistency, ramp
-from mfoe.estimate.noise import treated
+from mfoe.estimate.noise import treated, with_data_term
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE, choose
 from mfoe.estimate.psf_error import psf_error
@@ -77,21 +77,8 @@ def _sample(problem: Problem) -> Problem:
     assert problem.op is not None
     if (found := problem.op._sample(problem.y[0, ...])) is None:
         return problem
-    xp, (index, op) = namespace(problem.y), found
-
-    def cut(values: Array | None) -> Array | None:
-        return (
-            values if values is None else xp.broadcast_to(values, problem.y.shape)[:, *index, ...]
-        )
-
-    return replace(
-        problem,
-        y=cut(problem.y),
-        op=op,
-        crop=(slice(None),) * problem.ndim,
-        deviations=cut(problem.deviations),
-        missing=cut(problem.missing),
-    )
+    index, op = found
+    return problem.cut(lambda a: a[:, *index, ...], op=op, crop=(slice(None),) * problem.ndim)
 
 
 def _best_predicting(
@@ -125,7 +112,7 @@ def _best_predicting(
             parameters = choose(problem, treatment.level, options)
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
-            job = replace(part, misfit=treatment.misfit), parameters, near and near[1]
+            job = with_data_term(part, treatment), parameters, near and near[1]
             x = passes.solve(planned(*job, max_iter=further if near else first)).x
             fits[doublings] = miss(x), x
         return fits[doublings][0]

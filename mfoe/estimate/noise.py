@@ -65,11 +65,22 @@ def treated(problem: Problem, treatment: Treatment) -> Problem:
         ahead = 3 if problem.op._slices() else 2
         mixed = like(matrix, y) @ xp.reshape(y, (*y.shape[:ahead], -1))
         problem = replace(problem, y=xp.reshape(mixed, y.shape), op=problem.op._mixed(matrix))
-    if treatment.misfit is not None:
-        return replace(problem, misfit=treatment.misfit)
+        if (missing := problem.missing) is not None:  # a wrong sample is now in every coil
+            spread = xp.broadcast_to(xp.any(missing, axis=ahead - 1, keepdims=True), y.shape)
+            problem = replace(problem, trust=xp.astype(~spread, xp.finfo(y.dtype).dtype))
+    if treatment.likelihood is not None or treatment.trust is not None:
+        return with_data_term(problem, treatment)
     if problem.op is not None and (found := problem.op._balanced()) is not None:
         return replace(problem, y=problem.y * like(found[0], problem.y), op=found[1])
     return problem
+
+
+def with_data_term(problem: Problem, treatment: Treatment) -> Problem:
+    """Return the problem with the noise's weights and likelihood. Its gaps stay gaps."""
+    trust = problem.trust if treatment.trust is None else treatment.trust
+    if treatment.trust is not None and (missing := problem.missing) is not None:
+        trust = treatment.trust * namespace(missing).astype(~missing, treatment.trust.dtype)
+    return replace(problem, trust=trust, likelihood=treatment.likelihood)
 
 
 def gives_images(op: Operator | None) -> bool:

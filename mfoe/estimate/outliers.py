@@ -9,16 +9,17 @@ import math
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mfoe._util.arrays import Array, is_complex, like, namespace, to_host
+from mfoe._util.arrays import Array, count, fetch, is_complex, like, mirror, namespace, to_host
 from mfoe.estimate import spikes
 from mfoe.estimate.noise import gives_images
 from mfoe.estimate.spikes import Windows, quantiles
+from mfoe.estimate.unpredicted import Predictor
 from mfoe.operators import Operator
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
-# Under a PSF of less than the first width a point of light is a spike, and under the second, which
-# is a Gaussian's of deviation 1, a glint on an edge may look like one.
-SHARP, WIDE = 0.2, 0.5
+# The most by which a measurement can exceed its largest neighbour, beyond the bulk of them. In a
+# star of deviation 0.6 it is 260 at three pixels' distance. In k-space only precision limits it.
+STEP, ANY_STEP = 300.0, 1e6
 # In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
@@ -28,29 +29,84 @@ RESIDUAL_HEIGHT, ISOLATION, SHARE_OF_LARGEST = 7.0, 2.5, 0.25
 
 def screen(
     y: Array, op: Operator | None, eager: bool = False, deviations: Array | None = None
-) -> tuple[Array, Array | None]:
-    """Return y with likely values in place of its outliers, and where those are, if anywhere.
+) -> Array | None:
+    """Return where y is wild, if anywhere.
 
-    `eager` takes any lone pixel of a sharp image for one, and not only those beyond its range.
-    What the noise's known `deviations` explain is none.
+    `eager` takes any lone pixel of a sharp image for that, and not only those beyond its range.
+    What the noise's known `deviations` explain is not.
     """
-    found = None
+    xp, sizes = namespace(y), abs(y) if is_complex(y) else y
+    low, middle, high = quantiles(sizes, 0.01, 0.5, 0.99)
+    least, most = fetch(xp.min(sizes), xp.max(sizes))
+    beyond = max(most - high, low - least)
+    if _is_sharp(y, op) and not eager and beyond <= spikes.BEYOND * (high - low):
+        return None
+    found, step = None, STEP if gives_images(op) else ANY_STEP
+    if beyond > step * (high - low) > 0:
+        found = _unsupported(xp.abs(sizes / 2 - middle / 2), (high - low) / 2, step)
+        y = xp.where(found, xp.full_like(y, 0 if is_complex(y) else middle), y)
+    flat = (
+        beyond > high - low > 0
+        and not is_complex(y)
+        and (op is None or bool(op.measurement_kind()))
+    )
     for _ in range(ROUNDS):
-        if (excess := _excess(y, op, eager)) is None:
+        if flat and (fills := _fill_values(y, low, high)) is not None:
+            excess = (y - middle) * xp.astype(fills, y.dtype)
+        elif (excess := _excess(y, op, eager)) is None:
             break
+        elif op is None and not eager:
+            excess = excess * xp.astype(spikes.beyond_tail(y, excess != 0), y.dtype)
         if deviations is not None:
-            xp = namespace(y)
             excess = xp.where(xp.abs(excess) > spikes.HEIGHT * deviations, excess, xp.zeros_like(y))
-            if not bool(xp.any(excess != 0)):
-                break
+        if not bool(xp.any(excess != 0)):
+            break
         y, found = y - excess, (excess != 0) if found is None else found | (excess != 0)
-    return y, found
+    return found if found is not None and bool(xp.any(found)) else None
 
 
-def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
-    """Return where residuals, in units of the noise, stand out from the others; or None."""
+def _fill_values(y: Array, low: float, high: float) -> Array | None:
+    """Mark patches of one value, far outside `low` to `high`, that no other value leads up to.
+
+    Light has noise, and a saturated star has wings.
+    """
+    xp = namespace(y)
+    sizes = xp.abs(y - (low + high) / 2)
+    repeated = y[..., 1:][(y[..., 1:] == y[..., :-1]) & (sizes[..., 1:] > 1.5 * (high - low))]
+    if repeated.shape[0] == 0:
+        return None
+    marks = y == repeated[xp.argmax(xp.abs(repeated))]
+    rim = _dilated(xp.where(marks, xp.zeros_like(y), sizes))[marks]
+    return marks if bool(xp.max(rim) < high - low) else None
+
+
+def _dilated(values: Array) -> Array:
+    """Return the largest of each pixel and its neighbours."""
+    xp = namespace(values)
+    for axis in range(1, values.ndim):
+        wider = xp.moveaxis(mirror(values, axis, 1, 1), axis, 0)
+        values = xp.maximum(
+            values, xp.moveaxis(xp.maximum(wider[2:, ...], wider[:-2, ...]), 0, axis)
+        )
+    return values
+
+
+def _unsupported(sizes: Array, bulk: float, step: float) -> Array:
+    """Mark what no path reaches from the `bulk`, if a pixel is at most `step` times the last."""
+    xp, left = namespace(sizes), -1
+    wild = sizes / step > bulk
+    while left != (left := count(wild)):
+        wild = wild & (sizes / step > _dilated(xp.where(wild, xp.zeros_like(sizes), sizes)))
+    return wild
+
+
+def in_residual(sizes: Array, missed: Array, y: Array, op: Operator) -> Array | None:
+    """Return where residuals stand out from the others; or None.
+
+    Their `sizes` are in units of the noise, and `missed` has them in y's.
+    """
     xp = namespace(sizes)
-    if _is_sharp(op) or float(xp.max(sizes)) < RESIDUAL_HEIGHT or not bool(xp.any(sizes > 0)):
+    if _is_sharp(y, op) or float(xp.max(sizes)) < RESIDUAL_HEIGHT or not bool(xp.any(sizes > 0)):
         return None
     median, high = quantiles(sizes[sizes > 0], 0.5, 0.99)
     least = max(RESIDUAL_HEIGHT * max(1.4826 * median, 1), ISOLATION * high)
@@ -60,6 +116,10 @@ def in_residual(sizes: Array, y: Array, op: Operator) -> Array | None:
         for values in (sizes, xp.abs(y)) if is_complex(y) else (sizes,):
             windows = Windows.around(values, found)
             found = windows.scatter(windows.exceeds(ISOLATION), values)
+        if gives_images(op):  # a prior dims the peak of a star, but leaves most of it
+            windows = Windows.around(y, found)
+            height = xp.abs(windows.own - windows.quantile(0.5))
+            found = windows.scatter(missed[found] > SHARE_OF_LARGEST * height, y)
     return found if bool(xp.any(found)) else None
 
 
@@ -89,18 +149,21 @@ def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
         mask = like(sampled, y, xp.bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
-    return spikes.in_image(y, _widths(op), eager or _widths(op)[0] >= WIDE)
+    predictor = _predictor(y, op)
+    return spikes.in_image(y, eager) if predictor is None else predictor.excess(y)
 
 
-def _widths(op: Operator | None) -> tuple[float, ...]:
-    if op is None or (psf := op.impulse_response()) is None:
-        return 0.0, 0.0
-    return op._cached("width", lambda: spikes.widths_of(psf * np.sign(psf.sum())))
+def _predictor(y: Array, op: Operator | None) -> Predictor | None:
+    """Return one for a blur under which a point of light does not look like a spike."""
+    if op is None or (psf := op.impulse_response()) is None or min(y.shape[-2:]) < spikes.SIDE:
+        return None
+    found = op._cached(("predictor", y.shape[1:], *op._place(y)), lambda: Predictor.of(psf, y))
+    return found if found.likeness < 0.5 else None
 
 
-def _is_sharp(op: Operator | None) -> bool:
+def _is_sharp(y: Array, op: Operator | None) -> bool:
     """Tell whether y is an image in which a point of light may be a single pixel."""
-    return gives_images(op) and _widths(op)[0] < SHARP
+    return gives_images(op) and (is_complex(y) or _predictor(y, op) is None)
 
 
 def _in_views(y: Array) -> Array | None:

@@ -73,10 +73,10 @@ def planned(
 ) -> Job:
     """Return the solver's job. None leaves a choice to the defaults."""
     # Slices that the prior leaves apart are denoised as images.
-    plain = problem.op is None and problem.misfit is None and problem.solver == "lbfgs"
+    plain = problem.op is None and problem.solver == "lbfgs"
     apart = plain and problem.ndim == 3 and problem.shares == (1, 0, 0)
     large = plain and problem.ndim == 2 and math.prod(problem.y.shape[1:]) > tiled.LARGEST_WHOLE
-    part = replace(problem, y=problem.y[:, 0, ...], crop=problem.crop[1:]) if apart else problem
+    part = problem.cut(lambda a: a[:, 0, ...], crop=problem.crop[1:]) if apart else problem
     schedule = _schedule(part, cold=x0 is None, default_stop=tol is None)
     if tol is None:
         tol = default_tol(part, parameters)
@@ -181,7 +181,7 @@ def _is_smoothed(problem: Problem) -> bool:
 
 
 def _suits_starter(problem: Problem) -> bool:
-    plain = problem.op is None and problem.misfit is None and problem.ndim == 2
+    plain = problem.op is None and problem.deviations is None and problem.ndim == 2
     return plain and problem.weights.channels in starter.FILES
 
 

@@ -11,10 +11,10 @@ from mfoe.estimate.noise import noise_model, read_together, treated
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import choose
 from mfoe.estimate.reading import Reading
+from mfoe.estimate.screening import Measurements
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
-from mfoe.solvers.measurements import Measurements
 from mfoe.solvers.problem import Problem
 
 
@@ -36,7 +36,7 @@ def estimate(
         spacing = voxels.apparent(found.problem)
     noise = found_noise(found, replace(options, spacing=spacing), reading)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
-    problem = found.censored(treated(found.problem, treatment))
+    problem = treated(found.problem, treatment)
     problem = with_weights(problem, treatment, spacing)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)

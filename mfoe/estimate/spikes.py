@@ -1,11 +1,12 @@
 """Single measurements, and runs of a few, that stand far out from all around them."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe._util.arrays import Array, clip, fetch, like, namespace, smooth
+from mfoe.backends.device import sort_short
 from mfoe.noise.blocks import least_step
 
 RUN = 4  # the longest run of spikes that hides none of them
@@ -48,12 +49,13 @@ class Windows:
         corner, offsets, at_frame = index, np.zeros(1, int), index < 0
         for length, step, side in zip((height, width), (width, 1), sides, strict=True):
             position, extent = index // step % length, min(side, length)
-            corner = corner + step * (xp.clip(position - side // 2, 0, length - extent) - position)
+            corner = corner + step * (clip(position - side // 2, 0, length - extent) - position)
             at_frame = at_frame | (position < 2) | (position >= length - 2)
             offsets = np.add.outer(offsets, step * np.arange(extent)).ravel()
         near = xp.reshape(corner[:, None] + like(offsets, index), (-1,))
         around = xp.reshape(xp.take(flat, near), (index.shape[0], len(offsets)))
-        return cls(index, xp.take(flat, index), xp.sort(around, axis=1, stable=False), at_frame)
+        ordered = sort_short(around) if len(offsets) < 128 else xp.sort(around, stable=False)
+        return cls(index, xp.take(flat, index), ordered, at_frame)
 
     def quantile(self, share: float) -> Array:
         """Return that quantile of each window."""
@@ -84,16 +86,15 @@ class Windows:
             return xp.zeros_like(model, dtype=values.dtype)
         # The standard has no scatter.
         everywhere = xp.arange(count, dtype=self.index.dtype, device=values.device)
-        at = xp.clip(xp.searchsorted(self.index, everywhere), max=self.index.shape[0] - 1)
+        at = clip(xp.searchsorted(self.index, everywhere), high=self.index.shape[0] - 1)
         found = xp.take(values, at)
         found = xp.where(xp.take(self.index, at) == everywhere, found, xp.zeros_like(found))
         return xp.reshape(found, model.shape)
 
 
-def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Array | None:
+def in_image(image: Array, within_range: bool) -> Array | None:
     """Return how far each spike stands above its surroundings, and zero elsewhere; or None.
 
-    `widths` are the `widths_of` the point spread function: what is half as wide counts as signal.
     Unless `within_range`, only spikes that leave the range of the other values count.
     """
     xp = namespace(image)
@@ -105,42 +106,41 @@ def in_image(image: Array, widths: tuple[float, ...], within_range: bool) -> Arr
     if windows.index.shape[0] == 0:
         return None
     own, (lower, base, upper) = windows.own, map(windows.quantile, (0.25, 0.5, 0.75))
-    low, high = min(low, float(xp.min(lower))), max(high, float(xp.max(upper)))
+    low, high = min(low, (ends := fetch(xp.min(lower), xp.max(upper)))[0]), max(high, ends[1])
     # A lone count among zeros has quiet neighbours, and is no spike.
     least = max(LEAST_HEIGHT * (high - low), HEIGHT * least_step(image))
     # On an edge the quartiles lie far apart, and in a highlight there may be more noise.
-    deviation = xp.clip((upper - lower) / 1.35, max=2 * usual or None)
+    deviation = clip((upper - lower) / 1.35, high=2 * usual or None)
     spike = xp.zeros_like(own, dtype=xp.bool)
     beyond = xp.maximum(own - high, low - own) > BEYOND * (high - low)
-    for run, width, narrow in zip(RUNS, widths, NARROW, strict=True):
+    for run, narrow in zip(RUNS, NARROW, strict=True):
         height = xp.sign(own - base) * (own - windows.rival(run))
         tall = (height > xp.maximum(HEIGHT * deviation, upper - lower)) & (height > least)
-        found = windows.width(run)
         # The frame may cut a point of light down to a few pixels.
-        inside = (found < max(width / 2, narrow)) & (beyond | within_range) & ~windows.at_frame
-        spike |= tall & (inside | (beyond & (found < narrow)))
+        spike |= (
+            tall & (windows.width(run) < narrow) & (beyond | (~windows.at_frame & within_range))
+        )
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None
     return windows.scatter(xp.where(spike, own - base, xp.zeros_like(own)), image)
 
 
-def beyond_tail(image: Array, marks: Array) -> int:
-    """Count the marked pixels that the tail of the noise around them does not explain.
+def beyond_tail(image: Array, marks: Array) -> Array:
+    """Return the marks of those pixels that the tail of the noise around them does not explain.
 
     Speckle and few photons have long tails. So an exponential one is laid through the largest fine
     detail nearby that is no part of a run, and followed out to where one image in a hundred would
     have a pixel.
     """
-    xp, detail, found = namespace(image), image - smooth(image, 2), 0
+    xp, detail, found = namespace(image), image - smooth(image, 2), []
     (index,) = xp.nonzero(xp.reshape(marks, (-1,)))
     area = math.prod(min(TAIL_SIDE, side) for side in image.shape[-2:])
     factor = math.log(100 * math.prod(image.shape)) / math.log(area / (RUNS[-1] + 1))
     for first in range(0, index.shape[0], 256):  # which bounds the memory
         some = index[first : min(first + 256, index.shape[0])]
         windows = Windows.at(detail, some, (TAIL_SIDE, TAIL_SIDE))
-        beyond = xp.abs(windows.own) > factor * xp.abs(windows.rival(RUNS[-1]))
-        found += int(xp.sum(xp.astype(beyond, xp.int32)))
-    return found
+        found.append(xp.abs(windows.own) > factor * xp.abs(windows.rival(RUNS[-1])))
+    return replace(windows, index=index).scatter(xp.concat(found), image)
 
 
 def along_rows(values: Array) -> Array | None:
@@ -168,14 +168,6 @@ def _roughest(values: Array, ndim: int) -> tuple[Array, float]:
     return detail > limit, high / 1.64
 
 
-def widths_of(psf: Host) -> tuple[float, ...]:
-    """Return the least `Windows.width` in the bright part of a point's image, for each of RUNS."""
-    light = np.pad(psf.clip(0), SIDE)
-    windows = Windows.around(light, light > 0.25 * light.max())
-    raised = windows.own > windows.quantile(0.75)
-    return tuple(float(np.min(windows.width(run)[raised], initial=1)) for run in RUNS)
-
-
 def quantiles(values: Array, *shares: float) -> list[float]:
     """Return quantiles of real values, from an even sample of some thousands."""
     xp = namespace(values)
@@ -184,4 +176,4 @@ def quantiles(values: Array, *shares: float) -> list[float]:
     while math.gcd(stride, values.shape[-1]) > 1:  # or it would keep to some columns
         stride += 1
     ordered = xp.sort(flat[::stride], stable=False)
-    return [float(ordered[round(share * (ordered.shape[0] - 1))]) for share in shares]
+    return fetch(*(ordered[round(share * (ordered.shape[0] - 1))] for share in shares))

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe._util.arrays import Array, like, namespace, smooth, widen
+from mfoe._util.arrays import Array, clip, like, namespace, smooth, widen
 from mfoe.estimate.bootstrap import Bootstrap, power
 from mfoe.estimate.chosen import Settings
 
@@ -45,7 +45,7 @@ def predicted(calibration: Calibration, named: Iterable[tuple[str, Array]], star
     xp, total = namespace(start), start
     for name, feature in named:
         weight, low, high = calibration[name]
-        total = total + weight * xp.clip(feature, low, high)
+        total = total + weight * clip(feature, low, high)
     return CONTRAST * total + (1 - CONTRAST) * xp.mean(total)
 
 
@@ -99,7 +99,7 @@ def features(found: Bootstrap, unit: Array) -> Iterator[tuple[str, Array]]:
     yield "error over the range", xp.log(unit) / 2
     yield "noise", size(noise, unit)
     # A pixel that was measured errs by about the noise, however wrong the holes around it are.
-    among = (1 - found.unmeasured) * xp.clip(4 * local_powers(found.unmeasured, 2)[2], max=1.0)
+    among = (1 - found.unmeasured) * clip(4 * local_powers(found.unmeasured, 2)[2], high=1.0)
     yield "unmeasured", found.unmeasured
     yield "measured among holes", among
     yield "noise among holes", among * size(noise, unit)

@@ -23,15 +23,15 @@ class StabilisingTransform(Protocol):
         """Return a restored image in the user's units."""
 
 
-class Misfit(Protocol):
+class Likelihood(Protocol):
     """A smooth data term in place of |r|^2 / 2, with a typical curvature of 1."""
 
     @property
     def ceiling(self) -> float:
         """The largest curvature."""
 
-    def value_and_slope(self, residual: Array) -> tuple[Array, Array]:
-        """Return the float64 value of each flat real row H x - y, and the derivative."""
+    def terms(self, residual: Array) -> tuple[Array, Array]:
+        """Return the float64 term of each entry of the flat rows H x - y, and the derivative."""
 
 
 @dataclass(frozen=True)
@@ -41,9 +41,10 @@ class Treatment:
     level: float  #: the deviation of the white noise that the parameters are chosen for
     transform: StabilisingTransform | None = None
     #: Gives the data term for residuals that are counted in this many of y's units.
-    misfit: Callable[[float], Misfit] | None = None
-    #: Gives the noise's deviations over `level`, where the measurements without noise are known.
+    likelihood: Callable[[float], Likelihood] | None = None
+    #: With it, gives the noise's deviations over `level` from the measurements without noise.
     deviations: Callable[[Array], Array] | None = None
+    trust: Array | None = None  #: (`level` over each measurement's own deviation) squared
     strength: float = 1.0  #: multiplies the lam that is chosen
     mixing: Host | None = None  #: whitens the noise along the first axis of a measurement
     independent: bool = True  #: whether a good residual is unrelated to its neighbours

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, like, namespace
+from mfoe._util.arrays import Array, clip, like, namespace
 from mfoe.noise.models import NoiseModel, Treatment
 
 BAND = 9  # frequencies over which the power of a profile is averaged
@@ -52,6 +52,6 @@ def of_rows(y: Array) -> Array:
     power = xp.take(power, like(near.ravel(), y, xp.int64), axis=power.ndim - 1)
     power = xp.mean(xp.reshape(power, (*spectrum.shape, BAND)), axis=-1)
     # Chance alone doubles the power of a band now and then.
-    gains = xp.clip(2 * white / (power + 1e-300), max=1.0)
+    gains = clip(2 * white / (power + 1e-300), high=1.0)
     offsets = xp.fft.irfft(spectrum * xp.astype(gains, spectrum.dtype))[..., :height]
     return xp.astype(offsets[..., None], y.dtype)

@@ -3,7 +3,8 @@
 import math
 from dataclasses import dataclass, replace
 
-from mfoe._util.arrays import Array, is_complex, namespace, to_real
+from mfoe._util.arrays import Array, clip, is_complex, namespace, to_real
+from mfoe._util.trees import Tree
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.noise.stabiliser import Stabiliser
@@ -47,15 +48,15 @@ class Photon(NoiseModel):
         def relative(expected: Array) -> Array:
             return expected * (self.gain / variance) + self.offset / variance
 
-        def misfit(unit: float) -> Counted:
+        def likelihood(unit: float) -> Counted:
             at_y = relative(xp.astype(to_real(y), xp.float64))
             return Counted(at_y, self.gain * unit / variance, floor / variance)
 
         def deviations(expected: Array) -> Array:
-            return xp.sqrt(xp.clip(relative(expected), min=floor / variance))
+            return xp.sqrt(clip(relative(expected), low=floor / variance))
 
         return Treatment(
-            math.sqrt(variance), misfit=misfit, deviations=deviations, strength=STRENGTH
+            math.sqrt(variance), likelihood=likelihood, deviations=deviations, strength=STRENGTH
         )
 
     def __str__(self) -> str:
@@ -74,7 +75,7 @@ class Photon(NoiseModel):
 
 
 @dataclass(frozen=True, eq=False)
-class Counted:
+class Counted(Tree):
     """Poisson's likelihood, of counts shifted so that it takes in the Gaussian noise too.
 
     Its slope is the residual r over the variance that the prediction implies, `at_y` + `rate` r.
@@ -90,7 +91,7 @@ class Counted:
         xp = namespace(self.at_y)
         return max(float(xp.max(xp.abs(self.at_y))) / self.floor, 1) / self.floor
 
-    def value_and_slope(self, residual: Array) -> tuple[Array, Array]:
+    def terms(self, residual: Array) -> tuple[Array, Array]:
         xp, rate = namespace(residual), self.rate
         r, knee = xp.astype(residual, xp.float64), (self.floor - self.at_y) / rate
         # The integral of the slope from 0 to r: below the knee, and then above it.
@@ -99,7 +100,7 @@ class Counted:
         rise, before = last - first, self.at_y + rate * first
         above = rise / rate - self.at_y / rate**2 * xp.log1p(rate * rise / before)
         slope = r / (before + rate * rise)
-        return xp.sum(below + above, axis=1), xp.astype(slope, residual.dtype)
+        return below + above, xp.astype(slope, residual.dtype)
 
 
 def require_real(y: Array, noise: str = "Poisson-Gaussian noise") -> None:

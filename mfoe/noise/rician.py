@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, clip, namespace
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.noise.poisson import require_real
 
@@ -13,7 +13,7 @@ FLOOR = math.pi / 2  # the square of the mean magnitude of noise with a deviatio
 def variance(mean: Array) -> Array:
     """Return the variance of a magnitude with this mean, in units of the parts' deviation."""
     # A cubic that meets both ends exactly, and Rice's distribution to within 0.011 between them.
-    share = FLOOR / namespace(mean).clip(mean * mean, min=FLOOR)
+    share = FLOOR / clip(mean * mean, low=FLOOR)
     return 1 - share * (FLOOR - 1 + (1 - share) * (0.531 * share - 0.233))
 
 
@@ -64,5 +64,5 @@ class Magnitude:
     def inverse(self, z: Array) -> Array:
         """Return the signal whose magnitude has the mean `z`."""
         xp = namespace(z)
-        mean = xp.clip(z / self.level, min=0.0)
-        return self.level * xp.sqrt(xp.clip(mean * mean + variance(mean) - 2, min=0.0))
+        mean = clip(z / self.level, low=0.0)
+        return self.level * xp.sqrt(clip(mean * mean + variance(mean) - 2, low=0.0))

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, clip, namespace
 
 
 @dataclass(frozen=True)
@@ -33,16 +33,15 @@ class Stabiliser:
         """Return the image with stabilised variance."""
         xp = namespace(y)
         t = (y - self.level) / self.deviation
-        curved = xp.clip(t, min=self._darkest) if self.photon else t
-        root = xp.sqrt(xp.clip(1 + self.photon * curved, min=self._least_root**2))
+        curved = clip(t, low=self._darkest) if self.photon else t
+        root = xp.sqrt(clip(1 + self.photon * curved, low=self._least_root**2))
         return 2 * curved / (1 + root) + (t - curved) / root
 
     def inverse(self, z: Array) -> Array:
         """Return the brightness whose transformed noisy image has the mean `z`."""
-        xp = namespace(z)
         lowest = 2 * self._darkest / (1 + self._least_root)
-        curved = xp.clip(z, min=lowest) if self.photon else z
-        root = xp.clip(1 + self.photon * curved / 2, min=self._least_root)
+        curved = clip(z, low=lowest) if self.photon else z
+        root = clip(1 + self.photon * curved / 2, low=self._least_root)
         t = curved * (1 + self.photon * curved / 4) + (z - curved) * root
         # Makitalo and Foi's (2011) closed form for the bias of the plain inverse, in photons.
         w = self.photon / (2 * root)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
-from mfoe._util.arrays import Array, is_complex, like, namespace, to_real
+from mfoe._util.arrays import Array, like, namespace
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, Treatment
 
@@ -31,35 +31,12 @@ class Deviations(NoiseModel):
         if self.values.ndim != y.ndim or any(side not in (1, n) for side, n in sides):
             raise ValueError("noise was found for y of another shape; leave it out")
         deviations = xp.astype(self.values / self.typical, xp.finfo(y.dtype).dtype)
-        weights = each_part(xp.broadcast_to(deviations**-2, y.shape), y)
-        return Treatment(
-            self.typical, misfit=lambda _: Weighted(weights), deviations=lambda _: deviations
-        )
+        return Treatment(self.typical, trust=xp.broadcast_to(deviations**-2, y.shape))
 
     def __str__(self) -> str:
         xp = namespace(self.values)
         least, most = float(xp.min(self.values)), float(xp.max(self.values))
         return f"of deviations from {least:.3g} to {most:.3g}"
-
-
-@dataclass(frozen=True, eq=False)
-class Weighted:
-    """Least squares with a weight for each measurement."""
-
-    weights: Array
-
-    @property
-    def ceiling(self) -> float:
-        return float(namespace(self.weights).max(self.weights))
-
-    def value_and_slope(self, residual: Array) -> tuple[Array, Array]:
-        xp, slope = namespace(residual), self.weights * residual
-        return xp.sum(slope * residual, axis=1, dtype=xp.float64) / 2, slope
-
-
-def each_part(values: Array, y: Array) -> Array:
-    """Lay one value for each measurement out as `to_real` lays out y."""
-    return to_real(namespace(values).stack([values] * 2) if is_complex(y) else values)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ import numpy as np
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe._util.trees import Tree
-from mfoe.noise.models import Misfit
+from mfoe.noise.trusted import Misfit
 from mfoe.solvers.prior import Prior
 
 

@@ -103,7 +103,8 @@ def _go_together(first: Job, other: Job) -> bool:
         and (a.solver, a.crop, a.y.shape, a.y.dtype) == (b.solver, b.crop, b.y.shape, b.y.dtype)
         and (first.schedule, first.max_iter) == (other.schedule, other.max_iter)
         and (first.x0 is None, a.bounds is None) == (other.x0 is None, b.bounds is None)
-        and a.misfit is b.misfit is None
+        and a.least_squares
+        and b.least_squares
         and first.on_step is other.on_step is None
     )
 
@@ -120,7 +121,7 @@ def _in_tiles(job: Job) -> Solution:
     y, tiles, pixels = job.problem.y, list[Solution](), list[int]()
 
     def solved(tile: tiled.Tile) -> Array:
-        problem = replace(job.problem, y=y[:, *tile.read], crop=job.problem.crop[-2:])
+        problem = job.problem.cut(lambda a: a[:, *tile.read], crop=job.problem.crop[-2:])
         x0 = None if job.x0 is None else job.x0[:, *tile.read]
         (solution,) = _whole([replace(job, problem=problem, x0=x0, on_step=None)])
         pixels.append(solution.evaluations * math.prod(solution.x.shape))

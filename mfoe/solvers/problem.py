@@ -2,15 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe._util.linalg import inner, random_array
 from mfoe.model.weights import Weights
-from mfoe.noise.models import Misfit
+from mfoe.noise.models import Likelihood
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import floating
 
@@ -44,10 +45,14 @@ class Problem:
     crop: tuple[slice, ...] = (slice(None), slice(None))  #: the part of x that the user gets
     deviations: Array | None = None  #: of the noise, if the user gave one for each measurement
     default_weights: bool = False  #: whether `weights` were left open
-    missing: Array | None = None  #: marks the entries of y that were not measured
+    #: Like y: each measurement's weight in the data term. It is the inverse square of its
+    #: deviation over the typical one, and so 0 where nothing is measured. None is all ones.
+    trust: Array | None = None
     whole: Operator | None = None  #: `op` as the user gave it, which tiles are cut from
-    #: In place of the square: see `Treatment.misfit`.
-    misfit: Callable[[float], Misfit] | None = None
+    #: In place of the square: see `Treatment.likelihood`.
+    likelihood: Callable[[float], Likelihood] | None = None
+    #: Like y: 1 where it only says "at least this much", -1 for "at most", and else 0.
+    sides: Array | None = None
     #: The weights of a volume's planes normal to z, y and x: see `mfoe.estimate.voxels`.
     shares: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
 
@@ -55,6 +60,24 @@ class Problem:
     def ndim(self) -> int:
         """The number of axes of an image."""
         return len(self.crop)
+
+    @property
+    def missing(self) -> Array | None:
+        """Marks of the entries of y that count for nothing, if there may be some."""
+        return None if self.trust is None else self.trust == 0
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether the data term is the plain square."""
+        return self.trust is self.sides is self.likelihood is None
+
+    def cut(self, part: Callable[[Array], Array], **changes: Any) -> "Problem":
+        """Return the problem with a `part` of y, and of each array that goes with it."""
+        xp, arrays = namespace(self.y), {}
+        for name in "y", "deviations", "trust", "sides":
+            if (array := getattr(self, name)) is not None:
+                arrays[name] = part(array if name == "y" else xp.broadcast_to(array, self.y.shape))
+        return replace(self, **arrays, **changes)
 
     @property
     def guided(self) -> str | None:

@@ -9,6 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, clip, from_real, is_complex, namespace, to_real
 from mfoe._util.constants import constant
 from mfoe._util.trees import Tree
+from mfoe.noise.trusted import Misfit, each_part
 from mfoe.operators.base import Operator
 from mfoe.solvers.objective import Box, Energy
 from mfoe.solvers.prior import Prior
@@ -45,7 +46,10 @@ class Scaled:
         """Return what is minimised, which is the user's energy over `unit` squared."""
         problem, prior = self.problem, replace(self.prior(), exact=exact)
         y, op, start = problem.y, problem.op, problem.start
-        misfit = None if problem.misfit is None else problem.misfit(self.unit)
+        misfit = None
+        if not problem.least_squares:
+            marks = each_part(problem.trust, y), each_part(problem.sides, y)
+            misfit = Misfit(*marks, problem.likelihood and problem.likelihood(self.unit))
         if op is None:
             target = to_real((y - problem.offset) / self.unit)
             return Energy(target, prior, bounds=self._box, misfit=misfit, pure=True)

@@ -10,7 +10,7 @@ import numpy as np
 from array_api_compat import device
 
 from mfoe._util import checks
-from mfoe._util.arrays import Array, is_complex, like, mirror, namespace
+from mfoe._util.arrays import Array, is_complex, mirror, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.estimate.options import Options
 from mfoe.estimate.weights import weights_for
@@ -99,9 +99,9 @@ class Stack:
         masked = np.ma.getmaskarray(y) if _is_masked(y) else None
         y, restore = adopt(y)
         y = checks.floating(y, "y", finite=False)
-        if (invalid := checks.not_finite(y)) is not None or masked is not None:
-            absent = invalid if masked is None else masked if invalid is None else masked | invalid
-            y = namespace(y).where(absent, namespace(y).zeros_like(y), y)
+        if (missing := checks.not_finite(y)) is not None or masked is not None:
+            missing = missing if masked is None else masked if missing is None else masked | missing
+            y = namespace(y).where(missing, namespace(y).zeros_like(y), y)
         xp = namespace(y)
         axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim)
         if op is None and shape is not None:
@@ -121,8 +121,7 @@ class Stack:
             deviations = checks.deviations(adopt(deviations)[0], y)
             deviations = layout.arrange_noise(deviations, tuple(y.shape))
             options = replace(options, deviations=None)
-        masked, invalid = (a if a is None else layout.arrange(a) for a in (masked, invalid))
-        missing = _missing(masked, invalid, op)
+        missing = None if missing is None else layout.arrange(missing)
         y, default = layout.arrange(y), weights is None
         if isinstance(y, np.ndarray) and axis is not None:
             y = np.ascontiguousarray(y)  # a pass over interleaved channels is many times as slow
@@ -139,6 +138,9 @@ class Stack:
         if deviations is not None:
             at = (min(i, side - 1) for i, side in zip(index, deviations.shape, strict=False))
             deviations = deviations[(*at, ...)]
+        xp, trust = namespace(self.y), None
+        if self.missing is not None and bool(xp.any(missing := self.missing[(*index, ...)])):
+            trust = xp.astype(~missing, xp.finfo(self.y.dtype).dtype)
         return Problem(
             self.y[(*index, ...)],
             self.op,
@@ -148,7 +150,7 @@ class Stack:
             self.crop,
             deviations,
             self.default_weights,
-            None if self.missing is None else self.missing[(*index, ...)],
+            trust,
             self.whole,
         )
 
@@ -226,18 +228,6 @@ def with_ndim(options: Options, op: Operator | None) -> Options:
 
 def _is_masked(y: Any) -> bool:
     return hasattr(y, "filled") and np.ma.is_masked(y)
-
-
-def _missing(masked: Array | None, invalid: Array | None, op: Operator | None) -> Array | None:
-    """Return what was not measured. NaN may stand where it is masked, or under a sampling mask."""
-    if invalid is None:
-        return masked
-    if op is not None and (sampled := op.measured_entries()) is not None:
-        if op._parts()[0].measurement_kind() == "image":
-            return invalid if masked is None else masked | invalid
-        invalid = invalid & like(sampled, invalid)
-    checks.refuse(invalid if masked is None else invalid & ~masked, "y")
-    return masked
 
 
 def _packed(image: Array) -> Array:

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 
 from array_api_compat import is_cupy_array
 
@@ -86,22 +85,7 @@ def in_tiles(
 
 
 def _part(problem: Problem, window: tuple[slice, ...], margins: Margins) -> Problem:
-    def cut(array: Array | None) -> Array | None:
-        if array is None:
-            return None
-        return namespace(array).broadcast_to(array, (array.shape[0], *problem.y.shape[1:]))[
-            :, *window
-        ]
-
-    whole, y = problem.whole, problem.y[(..., *window)]
-    whole = tiles.tile_operator(whole, window, y.shape[1:], margins)
+    shape = problem.y[:, *window].shape[1:]
+    whole = tiles.tile_operator(problem.whole, window, shape, margins)
     op, crop = (None, problem.crop) if whole is None else whole.with_margin()
-    return replace(
-        problem,
-        y=y,
-        op=op,
-        crop=crop,
-        whole=whole,
-        deviations=cut(problem.deviations),
-        missing=cut(problem.missing),
-    )
+    return problem.cut(lambda array: array[:, *window], op=op, crop=crop, whole=whole)

@@ -118,7 +118,7 @@ def test_saturated_lights_do_not_ring(top, dtype, rng, psnr):
 def test_a_measured_scan_with_lopsided_coils_has_no_spikes(data):
     full = np.fromfile(data / "mri/kspace/espirit_full.cfl", np.complex64).reshape(8, 180, 230).mT
     op = MRI(column_mask(full.shape[1:], 4, 0.08), np.ones_like(full))
-    assert screen(full[None], op)[1] is None
+    assert screen(full[None], op) is None
 
 
 @pytest.mark.parametrize("noise", ["speckle", "few photons"])
@@ -131,6 +131,6 @@ def test_a_long_tail_of_the_noise_is_no_hot_pixel(noise, rng):
         stack = Stack.check(y, None, None, Options(), None, None)
         return screened(stack.problem(), stack.options).suspects
 
-    assert screen(y[None], None)[1] is not None and suspects() == 0
+    assert screen(y[None], None, eager=True) is not None and suspects() == 0
     y[40, 50] = 4 * y.max()
     assert suspects() == 1

@@ -31,7 +31,7 @@ def diagnosed(
         problem, found = settings.problem, settings.parameters
         unit = found.data_range * log_uniform(rng, 1, WIDEST_RANGE)
         sigma = found.noise / unit
-        if problem.op is None and problem.misfit is None and sigma > SIGMAS[0] / 2:
+        if problem.op is None and problem.least_squares and sigma > SIGMAS[0] / 2:
             break
     if (transform := settings.treatment.transform) is not None:  # its inverse is unbiased
         clean = noises.mean_given(transform.forward(clean.astype(np.float32)), problem.y)

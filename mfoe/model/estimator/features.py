@@ -9,7 +9,7 @@ from functools import cache, lru_cache
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, clip, like, namespace
 
 SIDE, CORE = 16, 8  # of a window, and of its middle, which is the cell that it describes
 MOST_CELLS = 64  # along an axis. In a larger image, the cells leave gaps between them.
@@ -71,7 +71,7 @@ class Cells:
             varied - 1,
         )
         logs = xp.concat([energies[..., :-32], blocks, log_power[..., None]], axis=-1)
-        logs = xp.clip((logs - log_unit[..., None]) / 2, -4.0, 6.0)
+        logs = clip((logs - log_unit[..., None]) / 2, -4.0, 6.0)
         shares = xp.sqrt(xp.mean(xp.astype(marks, power.dtype), axis=-1))
         features = xp.concat([logs, 2 * shares, xp.stack(singles, axis=-1)], axis=-1)
         return cls(features, brightness, varied, log_unit, least, span)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from array_api_compat import device
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, clip, like, namespace
 from mfoe._util.atomic import atomic_path
 from mfoe.model.estimator.features import FEATURES
 
@@ -96,7 +96,7 @@ def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> 
         x = x + linear(f"add{block}", xp.maximum(hidden, zero))
 
     cells = xp.reshape(linear("cells", x), (planes, rows, columns, 2))
-    variances, intact = xp.clip(cells[..., 0], -20.0, 20.0), cells[..., 1]
+    variances, intact = clip(cells[..., 0], -20.0, 20.0), cells[..., 1]
     summary = pooled(len(REACHES), x)[:, 0, :]
     whole = linear("plane", summary)
     weights = sigmoid(intact) + 1e-6

@@ -1,0 +1,45 @@
+"""What the screening of an image's measurements found, beyond how far each is trusted."""
+
+from dataclasses import dataclass, replace
+
+from mfoe._util.arrays import Array, namespace
+from mfoe.solvers.problem import Problem
+
+
+@dataclass(frozen=True)
+class Measurements:
+    """A problem whose y has likely values in place of those that say nothing. Marks are like y."""
+
+    problem: Problem
+    blank: Array | None = None  #: the insides of wide gaps, whose likely values have no noise
+    holes: Array | None = None  #: wide gaps that a denoising takes for measured, and fills in last
+    #: Marks of pixels that are handed back as they came, and an image with their values.
+    kept: tuple[Array, Array] | None = None
+    padding: float | None = None
+    alpha: Array | None = None  #: a fourth channel, which is handed back too
+    outliers: int = 0  #: that were left out
+    suspects: int = 0  #: that look like outliers, but are handed back
+
+    def keeping(self, marks: Array, values: Array) -> "Measurements":
+        """Return these, with more pixels to hand back."""
+        if self.kept is not None:
+            marks, values = marks | self.kept[0], namespace(marks).where(*self.kept, values)
+        return replace(self, kept=(marks, values))
+
+    def to_user(self, x: Array) -> Array:
+        """Put what is kept back on an image that has its margin."""
+        op, x = self.problem.op, x if self.kept is None else self._with(x, *self.kept)
+        if self.alpha is None:
+            return x
+        return namespace(x).concat([x, self.alpha if op is None else op.start(self.alpha)])
+
+    def from_user(self, x: Array) -> Array:
+        """Undo `to_user`, for an image to start from."""
+        x = x if self.alpha is None else x[:3, ...]
+        return x if self.kept is None else self._with(x, self.kept[0], self.problem.y)
+
+    def _with(self, x: Array, marks: Array, values: Array) -> Array:
+        xp, crop = namespace(x), (..., *self.problem.crop)
+        x = xp.asarray(x, copy=True)
+        x[crop] = xp.where(marks, values, x[crop])
+        return x
