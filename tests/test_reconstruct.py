@@ -181,8 +181,8 @@ def test_core_runs_on_array_api_strict(noisy, random_weights, solver, build):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"y": np.array([[1, np.nan]])}, "NaN or infinity in 1"),
-        ({"y": np.array([[1, -np.inf]])}, "NaN or infinity"),
+        ({"y": np.full((1, 2), np.nan)}, "masked or NaN"),
+        ({"y": np.full((1, 2), -np.inf)}, "nothing is measured"),
         ({"y": np.ones(5)}, "at least 2 axes"),
         ({"y": 3.0}, "at least 2 axes"),
         ({"y": np.ones((0, 4))}, "empty"),

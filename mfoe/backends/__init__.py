@@ -42,7 +42,7 @@ class Backend(Protocol):
         """Return R(x) for each image, summed in float64, and its gradient, as new arrays.
 
         `meanwhile` is called once, on this thread, while any others already work on R. Unless it
-        has to be `exact`, the gradient may be off by 1e-4 of its size.
+        has to be `exact`, the gradient may be off by 2e-4 of its size.
         """
 
     def hvp(

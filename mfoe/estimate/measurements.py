@@ -64,11 +64,13 @@ def _distrusting(found: Measurements, marks: Array) -> Measurements:
         raise TypeError("y is complex and masked; pass its two parts as a batch of two")
     if gives_images(op):
         return _with_gaps(found, marks)
-    if op is not None and (sampled := op.measured_entries()) is not None:
+    assert op is not None
+    if (sampled := op.measured_entries()) is not None:
         marks = marks & like(sampled, marks)
         if not bool(xp.any(marks)):
             return replace(found, problem=replace(problem, trust=None))
-    if not (known := ~host_copy(xp.any(marks, axis=0), "y")).any():
+    known = ~host_copy(xp.any(marks, axis=0), "y")
+    if not (known if sampled is None else known & sampled).any():
         raise ValueError("all of an image of y is masked or NaN, so nothing is measured")
     likely = xp.zeros_like(y) if is_complex(y) or known.ndim < 2 else interpolated(y, known)
     trust = xp.astype(~marks, xp.finfo(y.dtype).dtype)

@@ -158,7 +158,7 @@ def _predictor(y: Array, op: Operator | None) -> Predictor | None:
     if op is None or (psf := op.impulse_response()) is None or min(y.shape[-2:]) < spikes.SIDE:
         return None
     found = op._cached(("predictor", y.shape[1:], *op._place(y)), lambda: Predictor.of(psf, y))
-    return found if found.likeness < 0.5 else None
+    return found if found.likeness < 0.6 else None
 
 
 def _is_sharp(y: Array, op: Operator | None) -> bool:

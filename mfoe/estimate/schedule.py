@@ -181,7 +181,11 @@ def _is_smoothed(problem: Problem) -> bool:
 
 
 def _suits_starter(problem: Problem) -> bool:
-    plain = problem.op is None and problem.deviations is None and problem.ndim == 2
+    plain = (
+        problem.op is None
+        and problem.ndim == 2
+        and (problem.deviations is None or problem.least_squares)
+    )
     return plain and problem.weights.channels in starter.FILES
 
 

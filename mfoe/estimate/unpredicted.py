@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, mirror, namespace, smooth
+from mfoe._util.arrays import Array, Host, like, mirror, namespace
 from mfoe.estimate.spikes import BEYOND, HEIGHT, SIDE, Windows, quantiles
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
@@ -62,15 +62,13 @@ class Predictor:
     def excess(self, y: Array) -> Array | None:
         """Return how far each spike stands above its prediction, and zero elsewhere; or None."""
         xp, centred = namespace(y), y - namespace(y).mean(y)
-        # Smooth beyond the frame, where a spike's mirror image would make it look wide.
-        padded = smooth(centred, y.ndim - 1)
+        padded = centred
         for axis, (before, side) in enumerate(zip(self.margins, self.grid, strict=True), start=1):
-            padded = mirror(padded, axis, before, side - before - y.shape[axis])
+            padded = _extended(padded, axis, before, side - before - y.shape[axis])
         inside = (
             ...,
             *(slice(n, n + side) for n, side in zip(self.margins, y.shape[1:], strict=True)),
         )
-        padded[inside] = centred
         spectra = half_spectra(padded, self.grid)
         misses = real_images(spectra * self.spike, self.grid, self.grid)
         sizes = xp.abs(misses)
@@ -101,3 +99,15 @@ class Predictor:
             return None
         excess = xp.where(steep, heights, own * xp.astype(spikes, y.dtype))
         return windows.scatter(excess, sizes)[inside]
+
+
+def _extended(images: Array, axis: int, before: int, after: int) -> Array:
+    """Mirror along an axis, but for lone spikes, whose twins would make them look wide."""
+    xp, side = namespace(images), images.shape[axis]
+    wider = xp.moveaxis(mirror(images, axis, before, after), axis, 0)
+    for margin in slice(None, before), slice(before + side, None):
+        lines = xp.moveaxis(mirror(wider[margin, ...], -1, 1, 1), -1, 0)
+        a, b, c = lines[:-2, ...], lines[1:-1, ...], lines[2:, ...]
+        median = xp.maximum(xp.minimum(a, b), xp.minimum(xp.maximum(a, b), c))
+        wider[margin, ...] = xp.moveaxis(median, 0, -1)
+    return xp.moveaxis(wider, 0, axis)

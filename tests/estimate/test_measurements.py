@@ -17,11 +17,11 @@ def clean(photo):
 
 @pytest.fixture
 def known(clean, rng):
-    return rng.random(clean.shape) > 0.1
+    return rng.random(clean.shape) > 0.2
 
 
 @pytest.mark.parametrize("blurred", [False, True])
-def test_nan_and_masked_entries_are_unmeasured(blurred, clean, known, rng):
+def test_many_scattered_gaps_are_inpainted_however_they_are_marked(blurred, clean, known, rng):
     blur = Blur(PSF, clean.shape) if blurred else None
     y = (blur.forward(clean) if blurred else clean) + rng.normal(0, 0.02, clean.shape).astype("f4")
 
@@ -33,12 +33,11 @@ def test_nan_and_masked_entries_are_unmeasured(blurred, clean, known, rng):
     for given, op in (
         (holed, masking(known)),
         (holed, masking(fewer)),
+        (holed, blur),
         (np.ma.masked_invalid(holed), blur),
         (np.ma.array(y + 99 * ~known, mask=~known), blur),
     ):
         np.testing.assert_allclose(mfoe.solve(given, op, tol=1e-3), expected, atol=1e-3)
-    with pytest.raises(ValueError, match="masked_invalid"):
-        mfoe.solve(holed, blur)
 
 
 def test_each_image_of_a_stack_has_its_own_gaps(clean, known):
@@ -52,7 +51,7 @@ def test_nan_may_stand_where_k_space_was_not_sampled(clean):
     y = op.forward(clean)
     x = mfoe.solve(np.where(op.mask, y, np.nan), op, tol=1e-2)
     np.testing.assert_allclose(x, mfoe.solve(y, op, tol=1e-2), atol=1e-6)
-    with pytest.raises(ValueError, match="NaN"):
+    with pytest.raises(ValueError, match="nothing is measured"):
         mfoe.solve(np.where(op.mask, np.nan, y), op)
 
 
