@@ -57,7 +57,7 @@ def solve(
     ----------
     y : array
         The measurements, in any units. Leading axes are a batch of independent images.
-        Masked entries, NaN under a `Mask`, and padding around a picture count as unmeasured.
+        Masked entries, NaN, and padding around a picture count as unmeasured.
     op : operator, optional
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
@@ -357,6 +357,7 @@ def _minimize(
 ) -> Result:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; pass a function of the current image")
+    stack.require_measurements()
     shape, starts = stack.layout.stack, None if x0 is None else stack.split(x0, "x0")
     with progress_bar(math.prod(shape), progress) as show:
 

@@ -57,6 +57,12 @@ def replay(reference: Array, function: Callable[..., T], *arguments: Any, pure: 
         return replayed(function, arguments)
 
 
+def replay_network(x: Array, function: Callable[..., T], *arguments: Any) -> T:
+    """Do as `replay` for a function that runs a network's layers on arrays like `x`."""
+    pure = _has_kernels(x) and backends.select(x).captures_layers(x)  # type: ignore[attr-defined]
+    return replay(x, function, *arguments, pure=pure)
+
+
 def steps_a_look(x: Array) -> int:
     """Return how many steps of a solver to queue before the host looks at them."""
     return 1 if isinstance(x, np.ndarray) or math.prod(x.shape) > SMALL else STEPS_A_LOOK

@@ -60,6 +60,8 @@ def _distrusting(found: Measurements, marks: Array) -> Measurements:
     problem, xp = found.problem, namespace(marks)
     y, op = problem.y, problem.op
     marks = marks if problem.missing is None else marks | problem.missing
+    if bool(xp.all(marks)):  # as in a frame that a series lacks
+        return replace(found, problem=replace(problem, y=xp.zeros_like(y), trust=None), void=True)
     if is_complex(y) and op is None:
         raise TypeError("y is complex and masked; pass its two parts as a batch of two")
     if gives_images(op):

@@ -39,7 +39,7 @@ def span(image: Array) -> float:
     smoothed = smooth(
         xp.abs(image) if is_complex(image) else image - xp.mean(image), image.ndim - 1
     )
-    return float(xp.max(smoothed)) - float(xp.min(smoothed))
+    return float(xp.max(smoothed) - xp.min(smoothed))
 
 
 def rule(problem: Problem, noise: float, sigma: float | None, data_range: float) -> Parameters:

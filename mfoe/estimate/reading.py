@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
+from mfoe.backends import device
 from mfoe.model.estimator import network
-from mfoe.model.estimator.features import MOST_CELLS, SIDE, Cells, corners
+from mfoe.model.estimator.features import MOST_CELLS, SIDE, Cells, Routines, corners
 from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, UNEVEN, Estimator
 
 # Of a volume, only some slices are read: enough for this many cells, within these limits.
@@ -40,17 +41,9 @@ class Reading:
             return None
         xp, planes = namespace(image), _some_slices(image, most) if image.ndim > 3 else image
         planes = xp.stack([xp.real(planes), xp.imag(planes)], 1) if is_complex(image) else planes
-        cells = Cells.of(xp.reshape(planes, (-1, *sides)), most)
-        layers = (estimator or network.shipped()).like(cells.features)
-        found = network.forward(layers, cells.features, cells.brightness)
-        log_unit, count = cells.log_unit[:, 0, :], xp.sum(cells.varied, axis=(1, 2))[:, None]
-        variance = xp.exp(found.variance[:, None] + log_unit)
-        columns = [cells.least[:, 0, :], cells.span[:, 0, :], count, variance]
-        columns += found.strength, found.laws, found.traits, found.shape
-        weights = network.sigmoid(found.intact) * cells.varied
-        each = cells.brightness, xp.exp(found.variances + cells.log_unit), weights
-        table = to_host(xp.concat(columns, axis=1))
-        return cls(table, xp.stack(each, axis=1), sides, image.ndim > 3)
+        planes = xp.reshape(planes, (-1, *sides))
+        table, cells = device.replay(planes, _read, planes, most, estimator or network.shipped())
+        return cls(to_host(table), cells, sides, image.ndim > 3)
 
     def channels(self, count: int) -> list["Reading"]:
         """Return the reading of each channel by itself."""
@@ -159,6 +152,20 @@ class Reading:
         parts = cells[:, 0, :] * scale + shift, cells[:, 1, :] * scale**2, cells[:, 2, :]
         brightness, variance, weights = (xp.reshape(part, (-1,)) for part in parts)
         return brightness, variance, weights
+
+
+def _read(planes: Array, most: int, estimator: Estimator) -> tuple[Array, Array]:
+    """Return a reading's table and cells."""
+    xp, using = namespace(planes), Routines(device.matmul, device.sort_short)
+    cells = Cells.of(planes, most, using)
+    found = network.forward(estimator.like(planes), cells.features, cells.brightness, using)
+    log_unit, count = cells.log_unit[:, 0, :], xp.sum(cells.varied, axis=(1, 2))[:, None]
+    variance = xp.exp(found.variance[:, None] + log_unit)
+    columns = [cells.least[:, 0, :], cells.span[:, 0, :], count, variance]
+    columns += found.strength, found.laws, found.traits, found.shape
+    weights = network.sigmoid(found.intact) * cells.varied
+    each = cells.brightness, xp.exp(found.variances + cells.log_unit), weights
+    return xp.concat(columns, axis=1), xp.stack(each, axis=1)
 
 
 def _some_slices(volume: Array, most: int) -> Array:

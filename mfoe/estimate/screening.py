@@ -1,5 +1,6 @@
 """What the screening of an image's measurements found, beyond how far each is trusted."""
 
+import math
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, namespace
@@ -17,6 +18,7 @@ class Measurements:
     kept: tuple[Array, Array] | None = None
     padding: float | None = None
     alpha: Array | None = None  #: a fourth channel, which is handed back too
+    void: bool = False  #: whether nothing at all was measured, so that the image is NaN
     outliers: int = 0  #: that were left out
     suspects: int = 0  #: that look like outliers, but are handed back
 
@@ -28,6 +30,7 @@ class Measurements:
 
     def to_user(self, x: Array) -> Array:
         """Put what is kept back on an image that has its margin."""
+        x = x * math.nan if self.void else x
         op, x = self.problem.op, x if self.kept is None else self._with(x, *self.kept)
         if self.alpha is None:
             return x

@@ -13,6 +13,7 @@ from array_api_compat import is_numpy_array
 
 from mfoe._util.arrays import Array, Host, clip, mirror_indices, namespace
 from mfoe._util.constants import constant
+from mfoe._util.trees import Tree
 from mfoe.backends.planes import Planes
 from mfoe.model.guide import ceilings
 
@@ -21,8 +22,8 @@ LEVELS = 255
 PIECE, DEVICE_PIECE = 1 << 18, 1 << 22
 
 
-@dataclass(frozen=True)
-class Paired:
+@dataclass(frozen=True, eq=False)
+class Paired(Tree):
     """The fields of one family of planes. Of an odd number, the last plane pairs with itself."""
 
     codes: Array  #: (volumes, pairs, K, d + 1, blocks down, blocks across), from 1 to `LEVELS`

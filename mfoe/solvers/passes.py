@@ -11,12 +11,14 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace
 from mfoe._util.progress import excess_at
+from mfoe.backends.device import replay_network
 from mfoe.solvers import LBFGS, HeavyBall, start, tiled
 from mfoe.solvers.coarse import Coarse
 from mfoe.solvers.guidance import guided
 from mfoe.solvers.loop import Descent, Watcher, descend, warm_up
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature, Preconditioner
+from mfoe.solvers.prior import Prior
 from mfoe.solvers.probe import curvature, with_gaps
 from mfoe.solvers.problem import Parameters, Problem
 from mfoe.solvers.scaled import Scaled
@@ -172,7 +174,7 @@ class _Batch:
             return self._run(schedule.final, energy, self._start, limit)
         if schedule.pilot is None:
             pilot = [start.guess(energy, self.sigma, pilot=True)]
-            prior = guided(energy.prior, schedule.task, pilot[0], energy.y - pilot[0], self.sigma)
+            prior = self._guided(pilot[0], energy.y - pilot[0])
             begin = pilot.pop if schedule.start == "starter" else self._start
             return self._run(schedule.final, replace(energy, prior=prior), begin, limit)
         half = np.minimum((limit + 1) // 2, limit - 1)
@@ -180,11 +182,16 @@ class _Batch:
         pilot, first = [first.x], replace(first, x=None)
         share = sum(self.job.problem.shares)  # is in the prior's lam, but is no part of the user's
         slope = share * energy.data_gradient(pilot[0])
-        prior = guided(energy.prior, schedule.task, pilot[0], slope, self.sigma)
+        prior = self._guided(pilot[0], slope)
         del slope
         energy = replace(energy, prior=prior).expanded(pilot[0])
         last = self._run(schedule.final, energy, pilot.pop, limit - first.steps)
         return last.after(first.steps, first.evaluations)
+
+    def _guided(self, pilot: Array, slope: Array) -> Prior:
+        prior = self.energy.prior
+        arguments = replace(prior, mu=None, lam=None), self.schedule.task, pilot, slope, self.sigma
+        return replace(prior, fields=replay_network(pilot, guided, *arguments).fields)
 
     def _start(self) -> Array:
         if self.schedule.start == "starter":

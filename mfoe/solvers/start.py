@@ -4,6 +4,7 @@ import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, smooth
+from mfoe.backends.device import replay_network
 from mfoe.model import starter
 from mfoe.solvers.objective import Energy
 
@@ -12,8 +13,12 @@ def guess(energy: Energy, sigma: Host, pilot: bool = False) -> Array:
     """Return the starter's guess for each row, or the wider one's if it is to be a `pilot`."""
     images = energy.prior.arrays(energy.y)
     levels = np.repeat(sigma, images.shape[0] // len(sigma))
-    found = starter.shipped(images.shape[1], pilot)(images, levels, backends.select(images).layers)
+    found = replay_network(images, _guess, images, levels, pilot)
     return namespace(found).reshape(found, energy.y.shape)
+
+
+def _guess(images: Array, sigma: Array, pilot: bool) -> Array:
+    return starter.shipped(images.shape[1], pilot)(images, sigma, backends.select(images).layers)
 
 
 def first_guess(y: Array, noise: Host) -> Array:

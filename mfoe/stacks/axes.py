@@ -154,6 +154,11 @@ class Stack:
             self.whole,
         )
 
+    def require_measurements(self) -> None:
+        """Refuse a y that is all gaps. One image of a stack may be."""
+        if self.missing is not None and bool(namespace(self.y).all(self.missing)):
+            raise ValueError("all of y is masked or NaN, so nothing is measured")
+
     def split(self, images: Any, name: str) -> list[Array]:
         """Check an array that is shaped like the result, and return its images with the margin."""
         images = checks.floating(adopt(images)[0], name)

@@ -4,17 +4,31 @@ None of them changes with the image's units or with an offset.
 """
 
 import math
+import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, clip, like, namespace
+from mfoe._util.arrays import Array, Host, clip, namespace
+from mfoe._util.constants import constant
 
 SIDE, CORE = 16, 8  # of a window, and of its middle, which is the cell that it describes
 MOST_CELLS = 64  # along an axis. In a larger image, the cells leave gaps between them.
 FEATURES = 52
 TINY = 1e-12  # an energy, over the square of the image's span, that is only rounding
+
+
+class Routines(NamedTuple):
+    """A matrix product, and a sort of a short last axis. A back end may have its own."""
+
+    matmul: Callable[[Array, Array], Array] = operator.matmul
+    sort: Callable[[Array], Array] = lambda x: namespace(x).sort(x, stable=False)
+
+
+STANDARD = Routines()
 
 
 @dataclass(frozen=True)
@@ -29,7 +43,7 @@ class Cells:
     span: Array  #: likewise
 
     @classmethod
-    def of(cls, planes: Array, most: int = MOST_CELLS) -> "Cells":
+    def of(cls, planes: Array, most: int = MOST_CELLS, using: Routines = STANDARD) -> "Cells":
         """Describe real (planes, height, width), whose sides are at least `SIDE`."""
         xp = namespace(planes)
         least = xp.min(planes, axis=(1, 2), keepdims=True)
@@ -39,16 +53,16 @@ class Cells:
         pixels = windows(scaled, most)
         core = pixels[..., : CORE**2]
         brightness = xp.mean(core, axis=-1)
-        filters, bands = (like(matrix, pixels) for matrix in _analysis())
+        filters, bands = (constant(pixels, _analysis_matrix, i) for i in range(2))
         # One product for each plane is several times as fast as one for each row of cells.
         responses = xp.reshape(pixels - brightness[..., None], (planes.shape[0], -1, SIDE**2))
-        responses = responses @ filters
+        responses = using.matmul(responses, filters)
         detail, responses = responses[..., : CORE**2], responses[..., CORE**2 :]
-        energies = xp.log((responses * responses) @ bands + TINY)
+        energies = xp.log(using.matmul(responses * responses, bands) + TINY)
         detail, energies = (xp.reshape(a, (*brightness.shape, -1)) for a in (detail, energies))
         # The sixteen blocks of 4x4 pixels, in order of their energy, tell edges from even noise.
         blocks = xp.reshape(energies[..., -32:], (*brightness.shape, 2, 16))
-        blocks = xp.reshape(xp.sort(blocks, stable=False)[..., ::5], (*brightness.shape, 8))
+        blocks = xp.reshape(using.sort(blocks)[..., ::5], (*brightness.shape, 8))
 
         squares = detail * detail
         power = xp.mean(squares, axis=-1) + TINY
@@ -58,7 +72,7 @@ class Cells:
         log_unit = xp.sum(varied * log_power, axis=(1, 2), keepdims=True) / (count + 1e-6)
         unit, squares = xp.exp(log_unit), squares / power[..., None]
         marks = xp.stack([core == 0, core == 1, core == pixels[..., 1 : CORE**2 + 1]], axis=-2)
-        rows, columns = (_line_offsets(image, most) for image in (scaled, scaled.mT))
+        rows, columns = (_line_offsets(image, most, using) for image in (scaled, scaled.mT))
         singles = xp.broadcast_arrays(
             xp.asinh(xp.mean(squares * detail, axis=-1) / xp.sqrt(power)),
             xp.log1p(xp.mean(squares * squares, axis=-1)) - 1.4,
@@ -73,7 +87,11 @@ class Cells:
         logs = xp.concat([energies[..., :-32], blocks, log_power[..., None]], axis=-1)
         logs = clip((logs - log_unit[..., None]) / 2, -4.0, 6.0)
         shares = xp.sqrt(xp.mean(xp.astype(marks, power.dtype), axis=-1))
-        features = xp.concat([logs, 2 * shares, xp.stack(singles, axis=-1)], axis=-1)
+        halves = (
+            xp.stack(singles[:5], axis=-1),
+            xp.stack(singles[5:], axis=-1),
+        )  # CuPy uploads for 9
+        features = xp.concat([logs, 2 * shares, *halves], axis=-1)
         return cls(features, brightness, varied, log_unit, least, span)
 
 
@@ -85,9 +103,10 @@ def corners(length: int, most: int = MOST_CELLS) -> Host:
 
 def windows(planes: Array, most: int = MOST_CELLS) -> Array:
     """Return (planes, rows, columns, pixels). The pixels of the cell come first."""
-    xp, index = namespace(planes), _window_indices(*planes.shape[1:], most)
+    xp = namespace(planes)
+    index = constant(planes, _window_indices, *planes.shape[1:], most, dtype=xp.int64)
     flat = xp.reshape(planes, (planes.shape[0], -1))
-    picked = xp.take(flat, like(index.ravel(), planes, xp.int64), axis=1)
+    picked = xp.take(flat, xp.reshape(index, (-1,)), axis=1)
     return xp.reshape(picked, (planes.shape[0], *index.shape))
 
 
@@ -104,18 +123,22 @@ def _order() -> Host:
     return np.argsort(outside.ravel(), kind="stable")
 
 
-def _line_offsets(planes: Array, most: int) -> Array:
+def _line_offsets(planes: Array, most: int, using: Routines) -> Array:
     """Return how much the rows of each window zigzag alike in the image's two halves."""
     xp, (count, height, width) = namespace(planes), planes.shape
     halves = xp.mean(xp.reshape(planes[..., : width // 2 * 2], (count, height, 2, -1)), axis=-1)
     bends = halves[:, 2:, :] - 2 * halves[:, 1:-1, :] + halves[:, :-2, :]
-    return (bends[..., 0] * bends[..., 1]) @ like(_row_means(height, most), planes)
+    return using.matmul(bends[..., 0] * bends[..., 1], constant(planes, _row_means, height, most))
 
 
 @lru_cache(maxsize=4)
 def _row_means(height: int, most: int) -> Host:
     after = np.arange(height - 2)[:, None] - corners(height, most)
     return (((after >= 0) & (after < SIDE - 2)) / (6 * (SIDE - 2))).astype(np.float32)
+
+
+def _analysis_matrix(number: int) -> Host:
+    return _analysis()[number]
 
 
 @cache

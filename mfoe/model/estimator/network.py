@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from array_api_compat import device
 
-from mfoe._util.arrays import Array, Host, clip, like, namespace
+from mfoe._util.arrays import Array, Host, clip, namespace
 from mfoe._util.atomic import atomic_path
-from mfoe.model.estimator.features import FEATURES
+from mfoe._util.constants import constant
+from mfoe.model.estimator.features import FEATURES, STANDARD, Routines
 
 FORMAT_VERSION = 1
 REACHES = 1, 2, 4  # in cells, of the neighbourhood that each block of layers averages over
@@ -61,13 +61,15 @@ def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
     return shapes | {"plane": (width, outputs), "strength": (width, 1)}
 
 
-def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> Outputs:
+def forward(
+    layers: Mapping[str, Array], features: Array, brightness: Array, using: Routines = STANDARD
+) -> Outputs:
     """Run the network on the `Cells` of some planes."""
     xp, (planes, rows, columns) = namespace(features), brightness.shape
-    zero = like(0, features)
+    zero, times = xp.zeros_like(brightness[0, 0, 0]), using.matmul
 
     def linear(name: str, x: Array) -> Array:
-        return x @ layers[name] + layers[f"{name}_bias"]
+        return times(x, layers[name]) + layers[f"{name}_bias"]
 
     def rectified(name: str, x: Array) -> Array:
         return xp.maximum(linear(name, x), zero)
@@ -83,15 +85,17 @@ def forward(layers: Mapping[str, Array], features: Array, brightness: Array) -> 
         attention = xp.exp(attention - xp.max(attention, axis=2, keepdims=True))
         attention = attention / xp.sum(attention, axis=2, keepdims=True)
         parts = xp.permute_dims(xp.reshape(x, (planes, rows * columns, HEADS, -1)), (0, 2, 1, 3))
-        means = attention[:, :, None, :] @ parts, fixed @ x
+        means = times(attention[:, :, None, :], parts), times(fixed, x)
         means = xp.concat([xp.reshape(mean, (planes, 1, -1)) for mean in means], axis=2)
         return rectified(f"pool{block}", means)
 
     x = linear("second", rectified("first", xp.reshape(features, (planes, rows * columns, -1))))
     for block, reach in enumerate(REACHES):
-        down, across = (like(_averaging(side, reach), x) for side in (rows, columns))
-        near = xp.reshape(down @ xp.reshape(x, (planes, rows, -1)), (planes, rows, columns, -1))
-        both = xp.concat([x, xp.reshape(across @ near, x.shape)], axis=2)
+        down, across = (constant(x, _averaging, side, reach) for side in (rows, columns))
+        near = xp.reshape(
+            times(down, xp.reshape(x, (planes, rows, -1))), (planes, rows, columns, -1)
+        )
+        both = xp.concat([x, xp.reshape(times(across, near), x.shape)], axis=2)
         hidden = linear(f"mix{block}", both) + linear(f"tell{block}", pooled(block, x))
         x = x + linear(f"add{block}", xp.maximum(hidden, zero))
 
@@ -125,7 +129,6 @@ class Estimator:
 
     layers: Mapping[str, Host]
     training: Mapping[str, Any] = field(default_factory=dict)
-    _sent: dict[Any, Mapping[str, Array]] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def load(cls, path: Path) -> "Estimator":
@@ -139,10 +142,10 @@ class Estimator:
 
     def like(self, model: Array) -> Mapping[str, Array]:
         """Return the layers on the device of `model`, and in its precision."""
-        key = type(model), str(device(model)), str(model.dtype)
-        if key not in self._sent:
-            self._sent[key] = {name: like(values, model) for name, values in self.layers.items()}
-        return self._sent[key]
+        return {name: constant(model, Estimator._layer, self, name) for name in self.layers}
+
+    def _layer(self, name: str) -> Host:
+        return self.layers[name]
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a plain ``.npz`` file in half precision, whole or not at all."""

@@ -11,7 +11,7 @@ from unittest import mock
 import numpy as np
 
 from mfoe import backends
-from mfoe.backends.cuda import trial
+from mfoe.backends.cuda import arrays, trial
 from mfoe.backends.cuda.cone import CudaCone
 from mfoe.backends.cuda.fused import Fused
 from mfoe.backends.cuda.projector import CudaProjector
@@ -70,6 +70,11 @@ def shortcuts(cupy):
             return whole(run, inputs, blocks)
         return short(partial(whole, run), partial(whole, run.on_cpu), inputs, blocks)
 
+    def copy_all(real, sources, targets):
+        short(lambda: real(sources, targets) or (), lambda: ())
+        pairs = list(zip(_host(targets), _host(sources), strict=True))
+        queue.launch(lambda: [np.copyto(*pair) for pair in pairs], 0)
+
     def layers_of(self, network):
         run = apply(self, network)
         run.on_cpu = native.layers(network)
@@ -90,4 +95,9 @@ def shortcuts(cupy):
             stack.enter_context(
                 method(CudaProjector, name, projection(name, lambda p: p.host_rays))
             )
+        for name, on_cpu in ("matmul", np.matmul), ("sort_short", np.sort):
+            stack.enter_context(method(arrays, name, on_cpu))
+        stack.enter_context(
+            mock.patch.object(arrays, "copy_all", partial(copy_all, arrays.copy_all))
+        )
         yield
