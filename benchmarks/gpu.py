@@ -1,79 +1,122 @@
-"""Times the CUDA kernels, against the portable path on the same GPU and the native CPU kernel."""
+"""Times whole solves on a GPU, beside FFDNet, plain torch and Richardson-Lucy in CuPy.
 
-import os
+With ``--count`` it needs no GPU, and counts launches, uploads and waits on a stand-in for CuPy.
+"""
+
+import importlib
+import itertools
+import tempfile
+import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
-import skimage.data
 
 import mfoe
-from benchmarks.common import add_noise, parser, psnr, timed, write_results
-from mfoe._util.arrays import Array, Host
+from benchmarks.common import parser, saved_results, timed, write_results
+from benchmarks.gpu_problems import CASES, Case, blur
 from mfoe._util.extras import require
-from mfoe.operators import MRI, Blur, Operator, ParallelBeam, column_mask
+from mfoe.backends.cuda.launch import cupy
 
-REPEATS = 3
+REPEATS, LUCY_STEPS = 5, 40
 
 
-def problems(image: Host) -> dict[str, tuple[Host, Operator | None]]:
-    """Return the measurements and the operator of each task."""
-    shape, taps = (image.shape[0], image.shape[1]), np.hanning(11)
-    operators = {
-        "deblurring": (Blur(np.outer(taps, taps) / taps.sum() ** 2, shape), 0.01),
-        "mri": (MRI(column_mask(shape, 4, 0.08), real=True), 0.01),
-        "ct": (ParallelBeam(shape, np.arange(60) * np.pi / 60), 0.2),
+def solve(case: Case, y: Any) -> mfoe.Result:
+    """Solve for `y`, which is the case's own on some device."""
+    with warnings.catch_warnings(action="ignore", category=mfoe.FitWarning):
+        return mfoe.minimize(y, case.op, **case.options)
+
+
+def scores(case: Case, result: mfoe.Result) -> dict[str, float]:
+    """Return the device's score beside the CPU's."""
+    found = {"psnr": case.score(result.x.get()), "cpu psnr": case.score(solve(case, case.y).x)}
+    return found | {"evaluations": int(result.evaluations)}
+
+
+def counted(case: Case) -> dict[str, Any]:
+    """Return what a second solve asks of the stand-in. A graph counts as one launch."""
+    y, counts = cupy().asarray(case.y), cupy().counts
+    solve(case, y)
+    counts.clear()
+    result = solve(case, y)
+    found = {kind: counts[kind] for kind in ("launches", "uploads", "waits")}
+    return found | {
+        "without graphs": counts["launches"] + counts["replayed"],
+        **scores(case, result),
     }
-    measured = {
-        name: (add_noise(op.forward(image), noise, 0), op)
-        for name, (op, noise) in operators.items()
-    }
-    return {"denoising": (add_noise(image, 0.1, 0), None), **measured}
 
 
-def measure(
-    image: Host, weights: str, send: Callable[[Host], Array], wait: Callable[[], None]
-) -> dict[str, Any]:
-    """Return times and scores on the device that `send` copies to, and that `wait` waits for."""
+def milliseconds(function: Callable[[], Any], repeats: int = REPEATS) -> tuple[float, Any]:
+    """Return the shortest time until the device has finished, and the result."""
+    seconds, (result, _) = timed(lambda: (function(), cupy().cuda.Device().synchronize()), repeats)
+    return 1e3 * seconds, result
 
-    def clock(function: Callable[[], Any]) -> tuple[float, Any]:
-        def finished() -> Any:
-            result = function()
-            wait()
-            return result
 
-        finished()  # compiles the kernels, and plans the FFTs
-        return timed(finished, REPEATS)
+def clocked(case: Case) -> dict[str, Any]:
+    """Return the times of the first solve and of later ones."""
+    run = partial(solve, case, cupy().asarray(case.y))
+    first, (warm, result) = milliseconds(run, 1)[0], milliseconds(run)
+    return {"first ms": first, "ms": warm, **scores(case, result)}
 
-    regularizer, x = mfoe.Regularizer(weights), send(image)
-    results: dict[str, Any] = {
-        "value_and_grad_ms": 1e3 * clock(partial(regularizer.value_and_grad, x))[0],
-        "hvp_ms": 1e3 * clock(partial(regularizer.hvp, x, x))[0],
-    }
-    for name, (y, op) in problems(image).items():
-        seconds, result = clock(partial(mfoe.minimize, send(y), op, weights))
-        found = result.x if isinstance(result.x, np.ndarray) else result.x.get()
-        score = psnr(found, image)
-        results[name] = {"seconds": seconds, "evaluations": result.evaluations, "psnr": score}
-    return results
+
+def peers(side: int, device: str) -> dict[str, float]:
+    """Return others' milliseconds. FFDNet has random weights, which cost as much as its own."""
+    import torch
+
+    from benchmarks.torch_reference import TorchRegularizer
+
+    case = blur(side)
+    y, (op, crop) = cupy().asarray(case.y), case.op.with_margin()
+
+    def lucy() -> Any:
+        seen = op.adjoint(cupy().ones_like(y)).clip(0.01)
+        x = op.start(y).clip(1e-3)
+        for _ in range(LUCY_STEPS):
+            x = x * op.adjoint(y.clip(0) / op.forward(x).clip(1e-6)) / seen
+        return x[crop]
+
+    with torch.device(device), torch.no_grad():
+        widths, layers = [5, *[64] * 14, 4], list[torch.nn.Module]()
+        for inputs, outputs in itertools.pairwise(widths):
+            layers += torch.nn.Conv2d(inputs, outputs, 3, padding=1), torch.nn.ReLU(True)
+        network = torch.nn.Sequential(*layers[:-1])
+        plain = TorchRegularizer(mfoe.Weights.load("bsd.npz"), 0.1)
+        calls = {
+            "FFDNet": partial(network, torch.rand(1, 5, side // 2, side // 2)),
+            "one evaluation in plain torch": partial(plain.value_and_grad, torch.rand(side, side)),
+            "Richardson-Lucy": lucy,
+        }
+        found = {f"{name}, ms": milliseconds(call)[0] for name, call in calls.items()}
+    return found | {"Richardson-Lucy, psnr": case.score(np.asarray(lucy().get()))}
 
 
 def main() -> None:
-    options = parser(__doc__, data=False).parse_args()
+    arguments = parser(__doc__, data=False)
+    arguments.add_argument("--count", action="store_true", help="on the stand-in")
+    arguments.add_argument("--only", nargs="*", choices=CASES, help="keep the others' results")
+    options = arguments.parse_args()
+    name = "gpu_counts" if options.count else "gpu"
+    results, cases = saved_results(name, options), options.only or CASES
+    if options.count:
+        stand_in, shortcuts = (
+            importlib.import_module(f"tests.backends.cuda.{m}") for m in ("stand_in", "shortcuts")
+        )
+        with tempfile.TemporaryDirectory() as folder:
+            library = stand_in.build(Path(folder))
+            with stand_in.in_place_of_cupy(library), shortcuts.shortcuts(library):
+                results |= {case: counted(CASES[case]()) for case in cases}
+        return write_results(name, results, options)
     try:
-        cupy = require("cupy", "cuda")
-        name = cupy.cuda.runtime.getDeviceProperties(cupy.cuda.Device().id)["name"].decode()
+        cuda = require("cupy", "cuda").cuda
+        card = cuda.runtime.getDeviceProperties(cuda.Device().id)["name"].decode()
     except (ImportError, RuntimeError) as error:
-        raise SystemExit(f"this benchmark needs a CUDA device and CuPy: {error}") from None
-    image = skimage.data.camera() / np.float32(255)
-    on_gpu = partial(measure, image, options.weights, cupy.asarray, cupy.cuda.Device().synchronize)
-    results = {"gpu": name, "cupy": cupy.__version__, "shape": image.shape, "fused": on_gpu()}
-    with mock.patch.dict(os.environ, MFOE_BACKEND="portable"):
-        results["portable"] = on_gpu()
-    results["cpu"] = measure(image, options.weights, np.asarray, lambda: None)
-    write_results("gpu", results, options)
+        raise SystemExit(f"this needs a CUDA device and CuPy, or --count: {error}") from None
+    results |= {"gpu": card, "cupy": cupy().__version__}
+    results |= {case: clocked(CASES[case]()) for case in cases}
+    results |= {f"peers at {side}": peers(side, "cuda") for side in (512, 2048)}
+    write_results(name, results, options)
 
 
 if __name__ == "__main__":

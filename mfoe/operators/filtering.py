@@ -2,10 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe._util.constants import constant
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators.fourier import half_spectra, radii, real_images, transform
 
@@ -71,6 +74,29 @@ def noise_under_blur(y: Array, taps: Host, periodic: bool = False) -> float:
     return min(estimate_noise(y), _noise_in_stop_band(y, taps, periodic))
 
 
+def taper(side: int) -> Host:
+    """Return half a sine wave, of mean square 1."""
+    wave = np.sin(np.pi * (np.arange(side) + 0.5) / side)
+    return np.asarray(wave / np.sqrt(np.mean(wave**2)))
+
+
+@lru_cache(maxsize=2)
+def _quietest(
+    taps: bytes, sides: tuple[int, ...], grid: tuple[int, ...], count: int
+) -> tuple[Host, Host]:
+    """Return the flat indices at which |OTF / frequency|^2 is least, and its values there."""
+    power = power_spectrum(np.frombuffer(taps).reshape(sides), grid)
+    signal = (power / np.maximum(radii(grid), 1e-9) ** 2).ravel()
+    # Rounding keeps the order of equal values from depending on the PSF's scale.
+    ranks = np.round(signal / power.max(), 12)
+    order = np.argsort(ranks, kind="stable")[:count].copy()
+    return order, ranks[order]
+
+
+def _quietest_places(*key: Any) -> Host:
+    return _quietest(*key)[0]
+
+
 def _noise_in_stop_band(y: Array, taps: Host, periodic: bool) -> float:
     """Fit noise + factor * |OTF / frequency|^2 to the power where that term is least."""
     from scipy.fft import prev_fast_len
@@ -82,23 +108,19 @@ def _noise_in_stop_band(y: Array, taps: Host, periodic: bool) -> float:
     per_band = math.prod(shape) // (4 * bands)
     if per_band < 16:
         return math.inf
-    power = power_spectrum(taps, shape)
-    signal = (power / np.maximum(radii(shape), 1e-9) ** 2).ravel()
-    # Rounding keeps the order of equal values from depending on the PSF's scale.
-    ranks = np.round(signal / power.max(), 12)
-    order = np.argsort(ranks, kind="stable")[: bands * per_band]
+    key = taps.astype(float).tobytes(), taps.shape, shape, bands * per_band
     y = xp.astype(y, xp.float64)
     y = y - xp.mean(y)
     if not periodic:  # the jump at the frame would leak into every band
-        window = math.prod(np.ix_(*(np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape)))
-        y = y * like(window / np.sqrt(np.mean(window**2)), y)
+        for axis, side in enumerate(reversed(shape)):
+            y = y * constant(y, taper, side)[(..., *(None,) * axis)]
     spectrum = transform(
         "fftn", xp.astype(y, xp.complex128), axes=tuple(range(-taps.ndim, 0)), norm="ortho"
     )
     spectrum = xp.reshape(spectrum, (-1,))
-    chosen = xp.abs(xp.take(spectrum, like(order, y, xp.int64))) ** 2
+    chosen = xp.abs(xp.take(spectrum, constant(y, _quietest_places, *key, dtype=xp.int64))) ** 2
     powers = to_host(xp.mean(xp.reshape(chosen, (bands, -1)), axis=1))
-    expected = ranks[order].reshape(bands, -1).mean(axis=1)
+    expected = _quietest(*key)[1].reshape(bands, -1).mean(axis=1)
     # Without a deep stop band the fit would reach too far beyond its points.
     if powers.min() == 0 or expected[0] >= 0.25 * expected[-1]:
         return float(powers[:2].mean()) ** 0.5

@@ -10,6 +10,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
+from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
 from mfoe.model.weights import Weights
 from mfoe.operators import Operator
@@ -109,7 +110,7 @@ class LazyStack:
             new_axes=new_axes,
             adjust_chunks={ahead - 1: self.channels},
             concatenate=True,
-            meta=np.empty((0,) * (ahead + self.layout.ndim), self.dtype),
+            meta=self._meta(ahead + self.layout.ndim),
             token="mfoe-slice",
         )
         return self.layout.to_user(x)
@@ -117,6 +118,10 @@ class LazyStack:
     @property
     def _ahead(self) -> int:
         return len(self.layout.stack) + 1
+
+    def _meta(self, ndim: int) -> Array:
+        """Return an empty array of the kind of y's chunks, by which Dask knows the result's."""
+        return require("dask.array.utils", "dask").meta_from_array(self.y, ndim, self.dtype)
 
     def _samples(self, index: Index) -> Any:
         stack = self.layout.stack[len(index) :]
@@ -150,7 +155,7 @@ class LazyStack:
             mask,
             options,
             chunks=((self.channels,), *y.chunks[1:]),
-            meta=np.empty((0,) * y.ndim, self.dtype),
+            meta=self._meta(y.ndim),
             token="mfoe-tile",
         )
 
@@ -175,19 +180,22 @@ def _checked(
 
 def _settle(check: Check, operators: Any, options: Options, *windows: Array) -> Options:
     pairs = zip(windows, operators, strict=True)
-    return settle([check(y, op, options).problem() for y, op in pairs], options)
+    with on_device_of(windows[0]):
+        return settle([check(y, op, options).problem() for y, op in pairs], options)
 
 
 def _compare(
     check: Check, op: Operator | None, given: Options, index: Index, y: Array, shared: Options
 ) -> Options:
-    warn_of_strays({index: disagreement(check(y, op, given).problem(), given, shared)})
+    with on_device_of(y):
+        warn_of_strays({index: disagreement(check(y, op, given).problem(), given, shared)})
     return shared
 
 
 def _solve(check: Check, op: Operator | None, y: Array, options: Options) -> Array:
-    stack = check(y, op, options)
-    ((x, outcome),) = restore_each(stack.problem, (), options)
+    with on_device_of(y):
+        stack = check(y, op, options)
+        ((x, outcome),) = restore_each(stack.problem, (), options)
     warn([outcome])
     return stack.restore(x)
 

@@ -29,7 +29,7 @@ class _Symbol:
 
     def __init__(self, lines: list[str], expression: str) -> None:
         self.lines, self.name = lines, f"v{len(lines)}"
-        lines.append(f"const auto {self.name} = {expression};")
+        lines.append(f"[[maybe_unused]] const auto {self.name} = {expression};")
 
     def __bool__(self) -> bool:
         raise TypeError("a row's number has no truth on the host; use xp.where")
