@@ -6,7 +6,7 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Host
-from mfoe.files import depth, formats
+from mfoe.files import depth, formats, gaps
 from mfoe.operators import Operator
 from mfoe.tasks.task import Task
 
@@ -30,7 +30,11 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
     if psfs := [psf for op in ops if (psf := op.impulse_response()) is not None]:
         # A point's light is gathered into one pixel at the most.
         top = task.model.full_scale or np.iinfo(dtype).max
-        if (windows.max() - np.median(windows)) / min(psf.max() for psf in psfs) > top:
+        if (
+            np.ptp(np.quantile(gaps.levelled(windows, np.median), [0.5, 1]))
+            / min(psf.max() for psf in psfs)
+            > top
+        ):
             return f"a deconvolved point may be clipped at {top:.0f}"
     from scipy.ndimage import gaussian_filter
 
@@ -40,7 +44,7 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
 
 def _windows(task: Task) -> Host:
     """Return the middles of a few planes, from all over the stack."""
-    planes, stack = task.model.planes, task.model.stack_shape
+    planes, stack = gaps.opened(task.model), task.model.stack_shape
     sides = planes.shape[len(stack) :][:2]
     middle = [slice(max(side - WINDOW, 0) // 2, (side + WINDOW) // 2) for side in sides]
     count = int(np.prod(stack))

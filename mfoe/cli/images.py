@@ -13,7 +13,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import blind, cameras, console, psfs
 from mfoe.cli.parameters import few_digits
 from mfoe.estimate.background import background
-from mfoe.files import formats
+from mfoe.files import formats, gaps
 from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
@@ -21,7 +21,7 @@ from mfoe.stacks import tiles
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
 from mfoe.tasks.inputs import Source
-from mfoe.tasks.task import Task, check_finite, read_grey
+from mfoe.tasks.task import Task, read_grey
 
 Reader = Callable[[str], Task]
 
@@ -83,9 +83,9 @@ def inpaint(args: Namespace) -> Reader:
                 f"{name} is {describe(known.shape)}, but {source} is {describe(sides)}; "
                 "give a mask of the image's size"
             )
-        if y.dtype.kind not in "fc" or np.isfinite(y).all():
-            if known is None:
-                raise ValueError(f"{source} has no NaN to fill in; give --holes or --known")
+        if known is None and np.isfinite(plain.model.pixels).all():
+            raise ValueError(f"{source} has no NaN to fill in; give --holes or --known")
+        if known is not None and (y.dtype.kind not in "fc" or np.isfinite(y).all()):
             return replace(plain, op=Mask(np.broadcast_to(known, sides)))
         masked = partial(_without_nan, known, plain.channel_axis is not None)
         y, op = (y, masked) if plain.stack else masked(y)
@@ -182,6 +182,7 @@ def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) ->
         return {}
     volume = task.y[evenly_spaced(task.stack, 1)[0]]
     volume = volume if task.channel_axis is None else volume.mean(axis=-1)
+    volume = gaps.levelled(np.asarray(volume), np.median)
     if not (found := microscopy.fitted(optics, order, sides, volume)):
         return {}
     found = {"aberration": 0.0} | found
@@ -204,7 +205,7 @@ def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
 def _in_linear_light(task: Task, gamma: float | None) -> Task:
     if gamma is None:
         return task
-    white = task.model.full_scale or float(task.y.max()) or 1.0
+    white = task.model.full_scale or float(np.nanmax(task.y)) or 1.0
     y = _powered(white, gamma, task.y.astype(np.float32))
     return replace(task, y=y, finish=partial(_powered, white, 1 / gamma))
 
@@ -229,15 +230,16 @@ def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) 
         raise ValueError(
             f"{source} is a colour camera's mosaic; debayer it first ({cameras.AS_GREY})"
         )
-    if finite:
-        check_finite(image.pixels, source, "`mfoe inpaint` fills them in")
+    checked = finite and image.metadata.padding not in (np.inf, -np.inf)
+    if checked and isinstance(image.pixels, np.ndarray) and np.isinf(image.pixels).any():
+        raise ValueError(f"{source} holds infinity; `mfoe inpaint` fills it in")
     return image
 
 
 def _plain(image: files.Image, source: str, volume: bool) -> Task:
     """Return the task of denoising an image."""
     image = volumes.as_volume(image, source) if volume else image
-    return Task(image.planes, None, image, ndim=2 + volume, spacing=volumes.voxel(image))
+    return Task(gaps.opened(image), None, image, ndim=2 + volume, spacing=volumes.voxel(image))
 
 
 def _sides(task: Task) -> tuple[int, ...]:
@@ -253,7 +255,8 @@ def _background(task: Task, op: Blur) -> float:
         else np.moveaxis(task.y, -1, first)
     )
     parts = [(np.asarray(part, np.float32), own) for part, own in tiles.samples(y, task.stack, op)]
-    return min(background(channel, own or op) for part, own in parts for channel in part)
+    channels = [(one, own or op) for part, own in parts for one in part if not np.isnan(one).all()]
+    return min((background(gaps.levelled(y, np.mean), own) for y, own in channels), default=0.0)
 
 
 def _less(level: float, x: Array, op: object) -> Array:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,10 +23,12 @@ class Announcer:
     task: Task
     given: Options
     default_weights: bool
+    places: Sequence[tuple[int, ...]] = ()  #: of the slices in the input, if some were left out
     said: type | None = None  #: the kind of noise that was last described
     untold: list[tuple[NoiseModel | str | None, dict[str, Any]]] = field(default_factory=list)
 
     def __call__(self, index: tuple[int, ...] | None, chosen: Options) -> Options:
+        index = self.places[index[0]] if index and self.places else index
         label = "slice " + ",".join(map(str, index)) if index else "parameters"
         noise, chosen = chosen.noise, rounded(chosen, self.given)
         values = spelled(chosen, self.default_weights and self.task.op is None)

@@ -11,6 +11,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
+from mfoe.files import gaps
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import centre_of_contrast, compare, draw_cuts
@@ -18,6 +19,7 @@ from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks.task import Task, check_finite
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
+INNER = np.s_[3:-3, 3:-3]  # where SSIM's window fits
 PLOT_SIDE = 2048  # of the middle part that is drawn of a larger image
 
 
@@ -46,14 +48,18 @@ def read_reference(source: str, task: Task) -> tuple[Host, float]:
 
 
 def scores(x: Array, truth: Host, peak: float, task: Task) -> str:
-    """Return PSNR and SSIM, as the means over the slices."""
+    """Return PSNR and SSIM, as the means over the slices, away from their gaps."""
     ssim = require("skimage.metrics", "io").structural_similarity
     psnrs, ssims = [], []
     for index in np.ndindex(task.model.stack_shape):
         found = as_scored(np.asarray(x[index]), task)
-        psnrs.append(psnr(found, truth[index], peak))
+        if not (known := ~np.isnan(found)).any():
+            continue
+        psnrs.append(psnr(found[known], truth[index][known], peak))
         if min(found.shape[:2]) >= 7:  # SSIM's window
-            ssims.append(ssim(truth[index], found, data_range=peak, channel_axis=task.channel_axis))
+            found, axis = np.where(known, found, truth[index]), task.channel_axis
+            local = ssim(truth[index], found, data_range=peak, channel_axis=axis, full=True)[1]
+            ssims += [local[INNER][known[INNER]].mean()] if known[INNER].any() else []
     similarity = f", SSIM {np.mean(ssims):.4f}" if ssims else ""
     return f"PSNR {np.mean(psnrs):.2f} dB{similarity} (peak {peak:g})"
 
@@ -84,7 +90,7 @@ def plot(
         images = {"input": task.finish(y, op)}
 
     def shown(image: Array) -> Host:
-        return _real(np.asarray(image[*map(_middle, image.shape[:2])]))
+        return gaps.levelled(_real(np.asarray(image[*map(_middle, image.shape[:2])])), np.min)
 
     def through(volume: Array) -> list[Host]:
         return [shown(volume[(*(slice(None),) * axis, at)]) for axis, at in enumerate(centre)]
@@ -92,7 +98,8 @@ def plot(
     images["mfoe"] = x[index]
     if task.ndim == 3:
         centre = [side // 2 for side in images["mfoe"].shape[:3]]
-        centre = centre_of_contrast(x[index]) if isinstance(x, np.ndarray) else centre
+        if isinstance(x, np.ndarray):
+            centre = centre_of_contrast(gaps.levelled(x[index], np.mean))
         images |= {} if truth is None else {"reference": truth[index]}
         cuts = {name: through(volume) for name, volume in images.items()}
         figure = draw_cuts(cuts, spacing, None if errors is None else through(errors[index]))

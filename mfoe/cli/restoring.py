@@ -17,10 +17,13 @@ from mfoe._util.arrays import Array
 from mfoe.cli import blind, console, dtypes, quality, solving, uncertainty, volumes
 from mfoe.cli.images import Reader
 from mfoe.cli.inputs import Inputs
-from mfoe.files import formats, nifti
+from mfoe.files import formats, gaps, nifti
 from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
 from mfoe.tasks.task import Task
+
+#: What each command leaves unmeasured in its result. Inpainting fills NaN in.
+KEPT_GAPS = {"denoise": gaps.of, "deblur": gaps.of, "inpaint": gaps.marked}
 
 
 @dataclass(frozen=True)
@@ -184,15 +187,19 @@ def _write(
 def _solve(
     task: Task, weights: mfoe.Weights | None, args: Namespace, with_uncertainty: Any = None
 ) -> Array:
+    solve = solving.solve_taken if args.command in KEPT_GAPS else solving.solve
     if task.solver is not None:
-        return task.solver(weights)
-    if not task.channels:
-        return solving.solve(task, weights, args, with_uncertainty)
-    results, names = [], task.model.metadata.channels or ()
-    for number, channel in enumerate(task.channels):
-        console.say(f"  channel {names[number] if len(names) > number else number}")
-        results.append(solving.solve(channel, weights, args, with_uncertainty))
-    return np.stack(results, task.along)
+        x = task.solver(weights)
+    elif not task.channels:
+        x = solve(task, weights, args, with_uncertainty)
+    else:
+        results, names = [], task.model.metadata.channels or ()
+        for number, channel in enumerate(task.channels):
+            console.say(f"  channel {names[number] if len(names) > number else number}")
+            results.append(solve(channel, weights, args, with_uncertainty))
+        x = np.stack(results, task.along)
+    marks = KEPT_GAPS[args.command](task.model) if args.command in KEPT_GAPS else None
+    return gaps.put_back(x, marks)
 
 
 def _read_back(path: Path, result: files.Image) -> Array:
@@ -201,7 +208,8 @@ def _read_back(path: Path, result: files.Image) -> Array:
     axes = result.metadata.axes
     same_order = stored.metadata.axes is None or stored.metadata.axes == axes
     if same_order and stored.pixels.shape == result.pixels.shape:
-        return replace(result, pixels=stored.pixels).planes
+        marks = replace(result.metadata, padding=stored.metadata.padding)
+        return gaps.opened(replace(result, pixels=stored.pixels, metadata=marks))
     return result.planes
 
 

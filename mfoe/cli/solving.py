@@ -2,7 +2,7 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 import mfoe
+from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.cli import console
@@ -26,21 +27,37 @@ from mfoe.tasks.task import Task
 TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
 
 
+def solve_taken(task: Task, weights: Any, args: Namespace, with_uncertainty: Any = None) -> Array:
+    """Do as `solve`, for a stack of images of which some may be all NaN. Those stay so."""
+    y, inner = task.y, tuple(range(len(task.stack), task.y.ndim))
+    if y.dtype.kind not in "fc" or not (empty := np.asarray(np.isnan(y).all(axis=inner))).any():
+        return solve(task, weights, args, with_uncertainty)
+    console.say(f"  {empty.sum()} of {empty.size} images hold no measurement, and stay empty")
+    if empty.all():
+        return y.astype(result_type(task))
+    places = [index for index in np.ndindex(task.stack) if not empty[index]]
+    taken = np.stack([y[index] for index in places])
+    model = files.Image(taken, task.channel_axis, metadata=task.model.metadata)
+    x = solve(replace(task, y=taken, model=model), weights, args, with_uncertainty, places)
+    solved = dict(zip(places, x, strict=True))
+    every = [solved[i] if i in solved else y[i].astype(x.dtype) for i in np.ndindex(task.stack)]
+    return np.stack(every).reshape(y.shape)
+
+
 def solve(
     task: Task,
     weights: mfoe.Weights | None,
     args: Namespace,
     with_uncertainty: Callable[[Array, Array], Array] | None = None,
+    places: Sequence[Index] = (),
 ) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
-    padding = task.model.metadata.padding
     options = replace(
         solve_options(args, task),
         per_slice=not args.shared,
-        padding=padding,
         with_uncertainty=with_uncertainty,
     )
-    approve = Announcer(task, options, weights is None)
+    approve = Announcer(task, options, weights is None, places)
     if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
         x, outcomes = solve_here(task, weights, options, approve, console.shows_progress())
         approve.sum_up()

@@ -122,11 +122,9 @@ def for_display(
     values, png = image.planes, kind is formats.PNG
     if values.dtype.kind == "c":
         values = cast(values, np.dtype(np.float64), None, notes)
-    if values.dtype.kind == "f" and (empty := np.isnan(values)).any():
+    if values.dtype.kind == "f" and np.isnan(values).any():
         notes.append(f"{kind.name} has no NaN, so what was never measured has the least value")
-        values = np.where(
-            empty, 0 if image.full_scale or empty.all() else np.nanmin(values), values
-        )
+        values = np.nan_to_num(values) if image.full_scale else gaps.levelled(values, np.min)
     if png and dtype.kind == "b" and image.channel_axis is None and image.alpha is None:
         target = dtype
     else:

@@ -1,25 +1,55 @@
 """Pixels that were never measured: NaN to a solve, and a file's own no-data value in that file."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array
+from mfoe._util.arrays import Array, Host
 from mfoe.files.image import Image
 from mfoe.files.output import pieces
 
 
-def opened(image: Image) -> Array:
-    """Return the planes, with NaN in place of the no-data value. They stay lazy if they are."""
+def marked(image: Image) -> Array | None:
+    """Mark the planes' pixels that have the no-data value, if the file names one."""
     planes, padding = image.planes, image.metadata.padding
     if padding is None or math.isnan(padding):
-        return planes
+        return None
     marks = planes == padding
-    if image.channel_axis is not None:  # a pure colour has channels of zero
-        marks = marks.all(axis=-1, keepdims=True)
+    # A pure colour has channels of zero.
+    return marks if image.channel_axis is None else marks.all(axis=-1, keepdims=True)
+
+
+def of(image: Image) -> Array | None:
+    """Mark those that have it or NaN, unless there are known to be none."""
+    planes = opened(image)
+    marks = np.isnan(planes) if planes.dtype.kind in "fc" else None
+    return None if isinstance(marks, np.ndarray) and not marks.any() else marks
+
+
+def opened(image: Image) -> Array:
+    """Return the planes, with NaN in place of the no-data value. They stay lazy if they are."""
+    planes, marks = image.planes, marked(image)
+    if marks is None or (isinstance(marks, np.ndarray) and not marks.any()):
+        return planes
     return np.where(marks, np.nan, planes.astype(np.result_type(planes.dtype, np.float32)))
+
+
+def put_back(planes: Array, marks: Array | None) -> Array:
+    """Return the planes with NaN at the marks, and in the chunks that they had."""
+    if marks is None:
+        return planes
+    gapped: Array = np.where(marks, np.nan, planes)
+    return gapped if isinstance(planes, np.ndarray) else gapped.rechunk(planes.chunks)
+
+
+def levelled(values: Host, level: Callable[[Host], Any]) -> Host:
+    """Put one level of the measured values in place of NaN, for what takes no gaps."""
+    if not (empty := np.isnan(values)).any():
+        return values
+    return np.where(empty, 0 if empty.all() else level(values[~empty]), values)
 
 
 def closed(image: Image, dtype: np.dtype[Any], marks: bool, notes: list[str]) -> Image:
@@ -35,7 +65,11 @@ def closed(image: Image, dtype: np.dtype[Any], marks: bool, notes: list[str]) ->
             return image if marks else _with(image, pixels, None)
         if not (_has_nan(pixels) if isinstance(pixels, np.ndarray) else padding is not None):
             return _with(image, pixels, None)
-        padding = float(np.iinfo(dtype).min) if dtype.kind == "i" else 0.0
+        padding = 0.0
+        if marks and dtype.kind in "iu":  # an end of the range, but zeros are common among counts
+            limits = np.iinfo(dtype)
+            padding = float(limits.min or min(limits.max, image.full_scale or limits.max))
+            pixels = np.where(pixels == padding, padding - np.sign(padding), pixels)
         notes.append(f"{dtype} has no NaN, so {padding:.0f} stands for what was never measured")
     elif isinstance(pixels, np.ndarray) and not _has_nan(pixels):
         return image

@@ -88,7 +88,7 @@ class Run:
         options: dict[str, Any] = {"channel_axis": -1} if job.colour else {}
         options |= {"ndim": 3, "spacing": job.spacing} if job.ndim == 3 else {}
         options |= {"keep_flux": True} if job.keep_flux else {}
-        errors = np.empty(job.y.shape, np.float32) if job.uncertainty else None
+        errors = np.full(job.y.shape, np.nan, np.float32) if job.uncertainty else None
         with _collected() as said:
             psf, lines = job.blur.psf(shape) if job.blur else (None, [])
             op = None if psf is None else Blur(psf, shape)
@@ -103,13 +103,17 @@ class Run:
             for number, index in enumerate(np.ndindex(stack)):
                 watch = self._watcher(number, math.prod(stack))
                 y = np.asarray(job.y[index])
+                if (empty := np.isnan(y)).all():  # a frame that was never taken
+                    continue
                 result = mfoe.minimize(y, op, callback=watch, **options)
-                x = np.empty(job.y.shape, result.x.dtype) if x is None else x
-                x[index] = result.x
+                x = np.full(job.y.shape, np.nan, result.x.dtype) if x is None else x
+                x[index] = np.where(empty, np.nan, result.x)
                 reports.append(_report(result))
                 if errors is not None:
-                    errors[index] = mfoe.uncertainty(y, op, callback=watch, **options)
-        assert x is not None
+                    bars = mfoe.uncertainty(y, op, callback=watch, **options)
+                    errors[index] = np.where(empty, np.nan, bars)
+        if x is None:
+            raise ValueError("all of this is NaN, so nothing is measured; choose another part")
         found = reports[len(reports) // 2]
         found = (
             f"In the middle one of {len(reports)} images: {found}" if len(reports) > 1 else found

@@ -81,7 +81,7 @@ class Part:
     def shown_as_map(self, values: Host) -> tuple[Host, dict[str, Any]]:
         """Do as `shown` does, for sizes from 0 up that have a colour scale of their own."""
         values, options = self.shown(values.mean(axis=-1) if self.layer.rgb else values)
-        limits = 0, float(np.quantile(values, 0.995)) or 1
+        limits = 0, float(np.nanquantile(values, 0.995)) or 1
         look = {"colormap": "magma", "gamma": 1, "blending": "translucent", "rgb": False}
         return values, options | look | {"contrast_limits": limits}
 

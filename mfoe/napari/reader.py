@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from mfoe import files
-from mfoe.files import fits, formats
+from mfoe.files import fits, formats, gaps
 from mfoe.files.reading import scene_names
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -36,6 +36,7 @@ def _read(path: str) -> list[LayerData]:
 
 
 def _layers(image: files.Image, name: str) -> Iterator[LayerData]:
+    image = image.with_planes(gaps.opened(image))
     metadata, pixels = image.metadata, image.pixels if image.metadata.axes else image.planes
     unnamed = "Q" * len(image.stack_shape) + "YX"
     letters = (metadata.axes or unnamed).removesuffix("S")

@@ -68,7 +68,8 @@ def test_holes_known_pixels_and_nan_mean_the_same(run, clean, rng):
     np.save("a.npy", np.where(holes, 0, clean).astype(np.float32))
     PIL.Image.fromarray(holes).save("holes.png")
     np.save("known.npy", ~holes)
-    assert "mfoe inpaint" in run("denoise nan.npy b.npy", 1)
+    run("denoise nan.npy b.npy")
+    np.testing.assert_array_equal(np.isnan(np.load("b.npy")), holes)
     sources = "nan.npy", "a.npy --holes holes.png", "a.npy --known known.npy"
     for number, source in enumerate(sources):
         run(f"inpaint {source} {number}.npy --tol 1e-3")

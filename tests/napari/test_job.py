@@ -81,3 +81,11 @@ def test_a_runs_uncertainty_is_that_of_its_python(photo, rng):
     exec(outcome.code, names := {"y": y})
     np.testing.assert_allclose(names["uncertainty"], outcome.uncertainty, rtol=0.05)
     assert outcome.x.sum() == pytest.approx(y.sum())
+
+
+def test_a_layers_gaps_stay_gaps(photo, rng):
+    y = photo[:32, :32] + rng.normal(0, 0.05, (2, 32, 32))
+    y[0], y[1, :8, :8] = np.nan, np.nan
+    x = finished(Run(Job(y, "y"))).outcome.x
+    np.testing.assert_array_equal(np.isnan(x), np.isnan(y))
+    assert np.nanstd(x[1] - photo[:32, :32]) < 0.035

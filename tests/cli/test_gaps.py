@@ -1,0 +1,123 @@
+"""What a file never measured has no say in the result, and is a gap there too."""
+
+import numpy as np
+import pytest
+import scipy.ndimage
+import skimage.data
+import tifffile
+import zarr
+from astropy.io import fits
+from pylibCZIrw import czi
+
+from mfoe import files
+
+TRUTH = 1000 + 4.0 * skimage.data.camera()[120:168, 220:268]
+PSF = scipy.ndimage.gaussian_filter(np.pad([[1.0]], 3), 1)
+GAP = np.zeros(TRUTH.shape, bool)
+GAP[:16, 16:32] = True
+PLACE = [(33550, "d", 3, (10, 10, 0)), (34735, "H", 4, (1, 1, 0, 0))]
+DEBLUR = "--psf psf.npy --noise 20"
+
+
+@pytest.fixture
+def y(run, rng):
+    np.save("psf.npy", PSF)
+    np.save("truth.npy", TRUTH)
+    return rng.normal(scipy.ndimage.convolve(TRUTH, PSF), 20).astype(np.int16)
+
+
+def error(x):
+    return np.sqrt(np.mean((x - TRUTH)[~GAP] ** 2))
+
+
+def save_tiles(planes, times):
+    with czi.create_czi("a.czi") as file:
+        for time in times:
+            for top, left in 16 * np.argwhere(~GAP[::16, ::16]):
+                tile = planes[top : top + 16, left : left + 16].astype("u2")
+                file.write(tile, (int(left), int(top)), {"T": time}, scene=0)
+
+
+def by_gdal(y):
+    tifffile.imwrite("a.tif", np.where(GAP, -9999, y), extratags=[(42113, "s", 0, "-9999")])
+    return "a.tif", "b.tif", lambda: tifffile.imread("b.tif"), -9999
+
+
+def by_a_huge_float(y):
+    least = float(np.finfo("f4").min)
+    values = np.where(GAP, least, y).astype("f4")
+    tifffile.imwrite("a.tif", values, extratags=[*PLACE, (42113, "s", 0, repr(least))])
+    return "a.tif", "b.tif", lambda: tifffile.imread("b.tif"), least
+
+
+def by_blank(y):
+    unit = fits.CompImageHDU(np.where(GAP, 1500, y + (y == 1500)), fits.Header({"BLANK": 1500}))
+    unit.writeto("a.fits.fz")
+    return "a.fits.fz", "b.fits", lambda: fits.getdata("b.fits"), np.nan
+
+
+def by_nan_in_a_store(y):
+    zarr.create_array("a.zarr", data=np.where(GAP, np.nan, y))
+    return "a.zarr", "b.zarr", lambda: zarr.open_array("b.zarr")[:], np.nan
+
+
+def by_a_missing_tile(y):
+    save_tiles(y, [0])
+    return "a.czi", "b.tif", lambda: tifffile.imread("b.tif"), np.nan
+
+
+@pytest.mark.parametrize(
+    "save", [by_gdal, by_a_huge_float, by_blank, by_nan_in_a_store, by_a_missing_tile]
+)
+def test_a_gap_costs_the_rest_nothing_and_stays_one(run, y, save):
+    np.save("whole.npy", y)
+    run(f"deblur whole.npy right.npy {DEBLUR}")
+    source, output, result, mark = save(y)
+    printed = run(f"deblur {source} {output} {DEBLUR} --reference truth.npy")
+    x = result()
+    np.testing.assert_array_equal(np.isnan(x) if np.isnan(mark) else x == mark, GAP)
+    assert error(x) < 1.06 * error(np.load("right.npy")) and "nan" not in printed
+
+
+@pytest.mark.parametrize("options", ["", "--shared", "--volume", "--tile 48"])
+def test_a_frame_that_was_never_taken_stays_empty(run, y, options):
+    save_tiles(y, [0, 2])
+    assert "slice 1" not in run(f"denoise a.czi b.tif {options} --tol 0.01")
+    x = tifffile.imread("b.tif")
+    np.testing.assert_array_equal(np.isnan(x), [GAP, GAP | True, GAP])
+    assert np.abs(x[::2] - y)[:, ~GAP].mean() < 20
+
+
+def test_error_bars_and_plots_have_the_gaps_too(run, y):
+    by_gdal(y)
+    run("denoise a.tif b.tif --noise 20 --uncertainty errors.tif --plot plot.png")
+    errors = tifffile.imread("errors.tif")
+    assert np.isnan(errors[GAP]).all() and 1 < np.median(errors[~GAP]) < 20
+
+
+def test_inpainting_fills_nan_and_keeps_a_no_data_value(run, y):
+    values = np.where(GAP, -9999, y).astype("f4")
+    values[30, 30] = np.nan
+    tifffile.imwrite("a.tif", values, extratags=[(42113, "s", 0, "-9999")])
+    run("inpaint a.tif b.tif --noise 20")
+    x = tifffile.imread("b.tif")
+    assert (x[GAP] == -9999).all() and abs(x[30, 30] - y[30, 30]) < 80
+
+
+def test_a_turned_map_keeps_its_place_and_its_border_of_zeros(run, y):
+    tifffile.imwrite("a.tif", np.triu(y, -20).astype("f4"), extratags=PLACE)
+    run("denoise a.tif b.tif")
+    with tifffile.TiffFile("b.tif") as file:
+        assert file.geotiff_metadata["ModelPixelScale"] == [10, 10, 0]
+        np.testing.assert_array_equal(file.asarray() == 0, np.triu(y, -20) == 0)
+
+
+@pytest.mark.parametrize("ending", ["tif", "fits", "h5", "zarr", "ome.zarr", "png", "npy"])
+def test_nan_is_written_as_whole_numbers_under_a_mark_or_a_note(tmp_path, ending):
+    values = np.where(GAP, np.nan, np.where(TRUTH < 1100, 0, TRUTH))
+    image = files.Image(values, metadata=files.Metadata(padding=np.nan))
+    notes = files.write(path := tmp_path / f"a.{ending}", image, dtype=np.uint16)
+    found = files.read(path)
+    mark = 0 if ending in ("png", "npy") else 65535
+    assert "never measured" in " ".join(notes) and found.metadata.padding == (mark or None)
+    np.testing.assert_array_equal(found.pixels, np.nan_to_num(values, nan=mark))
