@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mfoe._util.arrays import Array, clip, count, fetch, is_complex, namespace
+from mfoe.causes import cause
 from mfoe.estimate import outliers
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.diagnosis import excess
@@ -12,6 +13,7 @@ from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
+from mfoe.operators.inputs import host_copy
 
 # On validation images, right operators reach a size of 1, structure of 0.2 and overshoot of 0.012.
 LARGEST_SIZE = 3.0
@@ -139,7 +141,6 @@ class Check:
 
     def complaint(self) -> str | None:
         """Say what is wrong with the fit, and what may be the cause."""
-        assert self.settings.problem.op is not None
         if not self.overshoot < MOST_OVERSHOOT:
             symptom = "the image overshoots far beyond the range of the measurements"
         elif self.fit.size > LARGEST_SIZE:
@@ -150,8 +151,12 @@ class Check:
             symptom = "the direct reconstruction predicts held-out measurements better"
         else:
             return None
-        causes = self.settings.problem.op.likely_faults()
-        return f"{symptom}. Likely causes: {causes}; or noise is set too low"
+        problem, rings = self.settings.problem, not self.overshoot < MOST_OVERSHOOT
+        assert problem.op is not None
+        if not math.isfinite(self.fit.size):
+            return f"{symptom}, and has overflowed"
+        y, residual = (host_copy(a, "y", real=False) for a in (problem.y, self.residual))
+        return f"{symptom}. {cause(problem.op, y, residual, self.settings.parameters.noise, rings)}"
 
     def spikes(self) -> Array | None:
         """Return the measurements that stand out of the residual, if some do."""

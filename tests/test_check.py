@@ -12,8 +12,8 @@ ANGLES = np.arange(48) * np.pi / 48
 pytestmark = pytest.mark.filterwarnings("ignore::mfoe.ConvergenceWarning")
 
 
-def gaussian(width):
-    return Blur(ndimage.gaussian_filter(np.pad([[1.0]], 10), width), SHAPE)
+def gaussian(width, boundary="unknown"):
+    return Blur(ndimage.gaussian_filter(np.pad([[1.0]], 10), width), SHAPE, boundary)
 
 
 def coils(turn):
@@ -27,10 +27,12 @@ def beam(angles=ANGLES, offset=0):
     return ParallelBeam(SHAPE, angles, offset=offset, pixel_size=0.05)
 
 
+WORDS = "PSF", "boundary", "angles", "axis", "coil maps", "noise is"
 CASES = {
-    "wide PSF": (lambda: gaussian(1.2), lambda: gaussian(2.4), "PSF"),
+    "wide PSF": (lambda: gaussian(1.2), lambda: gaussian(2.4), "PSF is too wide"),
+    "boundary": (lambda: gaussian(2, "mirror"), lambda: gaussian(2, "periodic"), "boundary"),
     "shuffled angles": (beam, lambda: beam(np.random.default_rng(0).permutation(ANGLES)), "angles"),
-    "axis": (beam, lambda: beam(offset=5), "axis"),
+    "axis": (beam, lambda: beam(offset=5), r"axis seems to lie -[45]\.\d"),
     "coil maps": (lambda: coils(0), lambda: coils(1), "coil maps"),
 }
 
@@ -39,7 +41,7 @@ CASES = {
 def test_a_wrong_operator_is_named_and_the_right_one_is_not(name, rng):
     right, wrong, cause = CASES[name]
     x = resize(skimage.data.camera()[50:306, 120:376], SHAPE).astype("f4")
-    y = right().forward(x * (np.hypot(*np.mgrid[-32:32, -32:32]) < 30))
+    y = right().forward(x * ((np.hypot(*np.mgrid[-32:32, -32:32]) < 30) | (name == "boundary")))
     y += rng.normal(0, 0.01, y.shape) + (
         1j * rng.normal(0, 0.01, y.shape) if name == "coil maps" else 0
     )
@@ -47,6 +49,17 @@ def test_a_wrong_operator_is_named_and_the_right_one_is_not(name, rng):
     with pytest.warns(mfoe.FitWarning, match=cause) as warned:
         assert mfoe.minimize(y, wrong()).fits is False
     assert warned[0].filename == __file__
+    assert sum(word in str(warned[0].message) for word in WORDS) == 1
+
+
+def test_noise_that_is_set_too_low_and_bad_views_are_named(rng):
+    x = resize(skimage.data.shepp_logan_phantom(), SHAPE).astype("f4")
+    y = beam().forward(x) + rng.normal(0, 0.03, beam().measurement_shape)
+    with pytest.warns(mfoe.FitWarning, match="y shows noise of 0.0[23]"):
+        mfoe.solve(y, beam(), "bsd.npz", noise=0.001, outliers=False)
+    y[[7, 30]] *= 0.3
+    with pytest.warns(mfoe.FitWarning, match="at 7, 30 along axis 0"):
+        mfoe.solve(y / 3, beam(), "bsd.npz", noise=0.006, outliers=False)
 
 
 def test_the_result_says_why_it_stopped(photo):
