@@ -22,7 +22,7 @@ def test_released_calls_still_bind(path):
         if before is None:
             continue
         now = current[name]
-        positional = [p for p in before if p[1] != "KEYWORD_ONLY"]
+        positional = [p for p in before if p[1] not in ("KEYWORD_ONLY", "VAR_KEYWORD")]
         assert now[: len(positional)] == positional, name
         assert all(parameter in now for parameter in before), name
         assert all(p in before or p[2] is not None for p in now), f"{name} needs a new argument"

@@ -181,6 +181,7 @@ def test_core_runs_on_array_api_strict(noisy, random_weights, solver, build):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
+        ({"y": 1e300 * np.arange(64.0).reshape(8, 8), "op": None}, "rescale y"),
         ({"y": np.full((1, 2), np.nan)}, "masked or NaN"),
         ({"y": np.full((1, 2), -np.inf)}, "nothing is measured"),
         ({"y": np.ones(5)}, "at least 2 axes"),

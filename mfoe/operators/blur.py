@@ -64,6 +64,11 @@ class Blur(Operator):
             )
         if not psf.any():
             raise ValueError("psf is all zero, so nothing is measured; pass the image of a point")
+        if psf.ndim == 4 and (empty := np.argwhere(~psf.any(axis=(2, 3)))).size:
+            raise ValueError(
+                f"the grid's PSF at {tuple(empty[0].tolist())} is all zero, so nothing is measured "
+                "there; give each cell the image of a point"
+            )
         if self.boundary not in ("unknown", "periodic", "mirror"):
             raise ValueError(
                 f"boundary is {self.boundary!r}; pass 'unknown', 'periodic' or 'mirror'"

@@ -81,6 +81,7 @@ def test_later_changes_to_the_psf_do_not_reach_the_operator():
     [
         ((np.zeros((3, 3)), (8, 8)), "psf is all zero"),
         ((np.ones(3), (8, 8)), "2-D"),
+        ((np.eye(2)[:, :, None, None] * np.ones((3, 3)), (8, 8)), r"PSF at \(0, 1\) is all zero"),
         ((np.full((3, 3), np.nan), (8, 8)), "NaN"),
         ((np.ones((3, 3)), (8, 8, 3)), "without batch or channel axes"),
         ((np.ones((3, 3)), (8, 8), "zero"), "'unknown', 'periodic' or 'mirror'"),
