@@ -47,4 +47,6 @@ class Settings:
             x = self.treatment.transform.inverse(x)
             bounds = self.measurements.problem.bounds
             x = x if bounds is None else clip(x, *bounds)
+        if self.treatment.limits is not None:
+            x = clip(x, *self.treatment.limits)
         return self.measurements.to_user(x)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 from mfoe.estimate import voxels
 from mfoe.estimate.chosen import Settings
+from mfoe.estimate.clipping import unclipped
 from mfoe.estimate.measurements import for_diagnosis, screened
 from mfoe.estimate.mismatch import mismatch
 from mfoe.estimate.noise import noise_model, read_together, treated
@@ -36,6 +37,8 @@ def estimate(
         spacing = voxels.apparent(found.problem)
     noise = found_noise(found, replace(options, spacing=spacing), reading)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
+    if found.problem.op is None:
+        treatment = unclipped(treatment, found.problem.y)
     problem = treated(found.problem, treatment)
     problem = with_weights(problem, treatment, spacing)
     parameters = choose(problem, treatment.level, options)

@@ -50,6 +50,7 @@ class Treatment:
     independent: bool = True  #: whether a good residual is unrelated to its neighbours
     weights: str | None = None  #: shipped ones that suit this noise better than the default
     offsets: Array | None = None  #: are taken off y before all else
+    limits: tuple[float, float] | None = None  #: at which y was clipped, and so the result is
 
 
 class NoiseModel(ABC):
