@@ -70,9 +70,9 @@ def test_it_follows_the_units_and_the_kind_of_array(rng):
 
 def test_what_is_not_solved_for_has_no_error(rng):
     y = rng.normal(skimage.data.astronaut()[100:132, 200:240], 10)
-    rgba = np.dstack([y, np.full(y.shape[:2], 255)])
-    deviation = mfoe.uncertainty(rgba, channel_axis=-1, keep_flux=True)
-    assert deviation[..., :3].min() > 1 and not deviation[..., 3].any()
+    y[:, :8] = -1000
+    deviation = mfoe.uncertainty(y, channel_axis=-1, keep_flux=True)
+    assert deviation[:, 8:].min() > 1 and not deviation[:, :8].any()
     assert mfoe.uncertainty(np.ones((9, 9))).max() < 1e-4
 
 

@@ -9,7 +9,6 @@ from mfoe.estimate.gaps import THIN, Gaps
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
 from mfoe.estimate.screening import Measurements
-from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import least_step
 from mfoe.operators.inputs import host_copy
 from mfoe.operators.mask import interpolated, restricted
@@ -21,8 +20,8 @@ MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 
 
 def screened(problem: Problem, options: Options) -> Measurements:
-    """Sort out an alpha channel, gaps, padding, wild values and saturation."""
-    found = _without_alpha(Measurements(problem))
+    """Sort out gaps, padding, wild values and saturation."""
+    found = Measurements(problem)
     if (missing := found.problem.missing) is not None:
         found = _distrusting(found, missing)
     found = _without_padding(found, options.padding)
@@ -94,20 +93,6 @@ def _with_gaps(found: Measurements, marks: Array) -> Measurements:
             marks = marks & ~wide
     trust = xp.astype(~marks, y.dtype) if bool(xp.any(marks)) else None
     return replace(found, problem=replace(problem, y=y, trust=trust))
-
-
-def _without_alpha(found: Measurements) -> Measurements:
-    """Take four channels for RGBA if the last is mostly even and the others are not."""
-    problem, y, xp = found.problem, found.problem.y, namespace(found.problem.y)
-    takes_colour = problem.default_weights or problem.weights.channels == 3
-    if y.shape[0] != 4 or not takes_colour or not gives_images(problem.op):
-        return found
-    even = [_share(y[c, ..., 1:] == y[c, ..., :-1]) for c in range(4)]
-    if problem.default_weights and not (even[3] == 1 or even[3] > 0.5 + max(even[:3]) / 2):
-        return found
-    weights = weights_for(None, 3) if problem.default_weights else problem.weights
-    rest = problem.cut(lambda array: array[:3, ...], weights=weights)
-    return replace(found, problem=rest, alpha=xp.asarray(y[3:, ...], copy=True))
 
 
 def _without_padding(found: Measurements, stated: float | None) -> Measurements:

@@ -17,7 +17,6 @@ class Measurements:
     #: Marks of pixels that are handed back as they came, and an image with their values.
     kept: tuple[Array, Array] | None = None
     padding: float | None = None
-    alpha: Array | None = None  #: a fourth channel, which is handed back too
     void: bool = False  #: whether nothing at all was measured, so that the image is NaN
     outliers: int = 0  #: that were left out
     suspects: int = 0  #: that look like outliers, but are handed back
@@ -31,14 +30,10 @@ class Measurements:
     def to_user(self, x: Array) -> Array:
         """Put what is kept back on an image that has its margin."""
         x = x * math.nan if self.void else x
-        op, x = self.problem.op, x if self.kept is None else self._with(x, *self.kept)
-        if self.alpha is None:
-            return x
-        return namespace(x).concat([x, self.alpha if op is None else op.start(self.alpha)])
+        return x if self.kept is None else self._with(x, *self.kept)
 
     def from_user(self, x: Array) -> Array:
         """Undo `to_user`, for an image to start from."""
-        x = x if self.alpha is None else x[:3, ...]
         return x if self.kept is None else self._with(x, self.kept[0], self.problem.y)
 
     def _with(self, x: Array, marks: Array, values: Array) -> Array:

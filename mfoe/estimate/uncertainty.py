@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import cache
 from pathlib import Path
 
@@ -35,8 +36,6 @@ def deviations(settings: Settings, x: Array) -> Array:
     xp, found = namespace(x), Bootstrap.of(settings, x)
     unit = local_error(found)
     deviation = xp.exp(predicted(shipped(), features(found, unit), xp.log(unit) / 2))
-    if settings.measurements.alpha is not None:
-        deviation = xp.concat([deviation, xp.zeros_like(deviation[:1, ...])])
     return deviation * slope(settings, x, found)
 
 
@@ -55,6 +54,8 @@ def slope(settings: Settings, x: Array, found: Bootstrap) -> Array:
     # A step below the rounding of x would be lost.
     least = 256 * float(xp.finfo(x.dtype).eps) * float(xp.max(abs(x))) / span
     step = max(math.sqrt(float(xp.mean(power(found.errors[0]))) + ROUNDING), least)
+    # A result that is held at the limit of clipped values is as uncertain as one beside it.
+    settings = replace(settings, treatment=replace(settings.treatment, limits=None))
     change = settings.to_user(x + span * step) - settings.to_user(x - span * step)
     return abs(change[(..., *settings.problem.crop)]) / (2 * step)
 

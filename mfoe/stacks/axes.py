@@ -261,10 +261,11 @@ def channels(
         raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
     count = 1 if axis is None else shape[axis]
     weights = weights_for(weights, count)
-    if weights.channels not in (1, count) and (weights.channels, count) != (3, 4):
+    if weights.channels not in (1, count):
         raise ValueError(
             f"these weights are for {weights.channels} channels, but y has shape {shape} and "
-            f"channel_axis is {axis}; name the axis that holds them, or use grey weights"
+            f"channel_axis is {axis}; name the axis that holds them, leave out any alpha, "
+            "or use grey weights"
         )
     if denoising and axis is None and y.ndim > ndim and shape[-1] in (3, 4) and shape[-3] > 4:
         raise ValueError(

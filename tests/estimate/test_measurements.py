@@ -96,16 +96,13 @@ def test_a_last_axis_of_one_or_two_holds_channels(count, clean, rng):
     np.testing.assert_array_equal(mfoe.solve(y), mfoe.solve(y, channel_axis=-1))
 
 
-@pytest.mark.parametrize("weights", [None, "bsd-color.npz"])
-@pytest.mark.parametrize("opaque", [False, True])
-def test_rgba_is_restored_as_colour_and_keeps_its_alpha(weights, opaque, rng):
-    rgb = skimage.data.astronaut()[60:100, 180:220] + rng.normal(0, 15, (40, 40, 3))
-    alpha = 255.0 * (opaque | (np.hypot(*np.mgrid[-20:20, -20:20]) < 15))
-    x = mfoe.solve(np.dstack([rgb, alpha]), None, weights, channel_axis=-1)
-    np.testing.assert_allclose(
-        x[..., :3], mfoe.solve(rgb, None, weights, channel_axis=-1), atol=1e-6
-    )
-    np.testing.assert_array_equal(x[..., 3], alpha)
+def test_a_sparse_fourth_stain_is_denoised_as_it_is_alone(clean, rng, psnr):
+    spot = 0.3 + 20 * np.exp(-((np.indices(clean.shape) - 20) ** 2).sum(axis=0) / 8)
+    y = rng.poisson(np.dstack([25 * clean, 25 * clean[::-1], 25 * clean[:, ::-1], spot]))
+    x = mfoe.solve(y, channel_axis=-1)
+    assert psnr(x[..., 3], spot) > psnr(mfoe.solve(y[..., 3]), spot) - 1.5
+    with pytest.raises(ValueError, match="leave out any alpha"):
+        mfoe.solve(y, None, "bsd-color.npz", channel_axis=-1)
 
 
 def test_sigma_in_the_images_units_is_pointed_to_noise(clean):
