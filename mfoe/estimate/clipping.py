@@ -17,7 +17,7 @@ from mfoe.noise.models import Treatment
 
 BEYOND = math.sqrt(2 / math.pi)  # the mean of half a Gaussian
 SIDE, MOST_BLOCKS = 8, 4000
-# Of the deviation that clipped values imply, over the noise's level. A multiplier's pulses look like
+# The deviation that clipped values imply, over the level in use. A multiplier's pulses look like
 # noise that is clipped from below, and at 1.3 photons a pixel they give 1.34.
 AGREEING = 1.25
 # Nothing else looks like clipping from above, which can hide this factor of the noise's level.
