@@ -1,7 +1,7 @@
 """`solve` gives NumPy's answer on other devices, and no image passes through the host.
 
 array-api-strict's second device stands in for a GPU: it refuses conversion to NumPy, arrays from
-elsewhere, and all that the standard leaves out. With a GPU, CuPy runs the same tests.
+elsewhere, and all that the standard leaves out. CuPy and its stand-in run the same tests.
 """
 
 from dataclasses import dataclass
@@ -13,8 +13,6 @@ import pytest
 
 import mfoe
 from mfoe.operators import MRI, Blur, Downsample, FanBeam, Mask, ParallelBeam, column_mask
-
-from .backends.cuda.hardware import real_cupy
 
 # A few iterations go through all the code, and leave rounding no time to part the two solves.
 STEPS = 6
@@ -47,10 +45,10 @@ class Device:
     numbers_read: int = 0
 
 
-@pytest.fixture(params=["strict", "cupy"])
+@pytest.fixture(params=["strict", "counted", "gpu"])
 def device(request, monkeypatch):
-    if request.param == "cupy":
-        cupy = real_cupy()
+    if request.param != "strict":
+        cupy = request.getfixturevalue(request.param)
         return Device(cupy.asarray, lambda x: x.get())
     place = strict.Device("device1")
 
@@ -111,7 +109,8 @@ def test_each_operator_solves_on_the_device_with_automatic_parameters(
 @pytest.mark.parametrize("name", ["denoising", "blur"])
 def test_the_guide_runs_on_the_device(device, name, weights, with_guide, image, rng):
     op, weights = OPERATORS[name](), with_guide(weights)
-    y = noisy(np.stack([image, image[::-1]]), rng)
+    images = np.stack([image, image[::-1]])
+    y = noisy(images if op is None else op.forward(images), rng)
     result = mfoe.minimize(device.send(y), op, weights, max_iter=STEPS)
     assert_agrees(device, result, mfoe.minimize(y, op, weights, max_iter=STEPS))
 

@@ -16,6 +16,7 @@ from mfoe.solvers.problem import Problem
 
 # Padding lies this share of the range below or above every other value, and fills this share.
 PADDING_GAP, LEAST_PADDING = 0.2, 0.005
+LARGEST = 1e150
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 
 
@@ -34,6 +35,11 @@ def screened(problem: Problem, options: Options) -> Measurements:
             found = replace(found, suspects=0 if options.outliers is False else count(wild))
         elif wild is not None:
             found = replace(_distrusting(found, wild), outliers=count(wild))
+    xp, y = namespace(y), found.problem.y
+    if xp.finfo(y.dtype).bits > 32 and (largest := float(xp.max(xp.abs(y)))) > LARGEST:
+        raise ValueError(
+            f"y reaches {largest:.0e}, whose square a float cannot hold; rescale y to other units"
+        )
     return replace(found, problem=replace(found.problem, sides=_saturated(found.problem)))
 
 

@@ -18,7 +18,8 @@ from mfoe.operators import Operator
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # The most by which a measurement can exceed its largest neighbour, beyond the bulk of them. In a
-# star of deviation 0.6 it is 260 at three pixels' distance. In k-space only precision limits it.
+# star of deviation 0.6 it is 260 at three pixels' distance. In k-space, or under a PSF with sharp
+# edges, only precision limits it.
 STEP, ANY_STEP = 300.0, 1e6
 # In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
@@ -41,7 +42,7 @@ def screen(
     beyond = max(most - high, low - least)
     if _is_sharp(y, op) and not eager and beyond <= spikes.BEYOND * (high - low):
         return None
-    found, step = None, STEP if gives_images(op) else ANY_STEP
+    found, step = None, STEP if _is_sharp(y, op) else ANY_STEP
     if beyond > step * (high - low) > 0:
         found = _unsupported(xp.abs(sizes / 2 - middle / 2), (high - low) / 2, step)
         y = xp.where(found, xp.full_like(y, 0 if is_complex(y) else middle), y)

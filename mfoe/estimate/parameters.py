@@ -9,7 +9,6 @@ from mfoe.solvers.problem import Parameters, Problem
 
 # Noise-free data still needs a prior. At this level it changes a denoised image by about 1e-6.
 LEAST_SIGMA = 1e-6
-WIDEST = 1e150  # of y's range
 
 # The rule for operators, read off searches on validation images (see docs/parameters.md).
 # There, the best lam sigma (data_range / noise)^2 is close to STRENGTH at SIGMA and at a relative
@@ -27,11 +26,6 @@ CONE_SIGMA = 0.1  # on training volumes as good as 0.045, in half the steps; 0.1
 def choose(problem: Problem, noise: float, options: Options) -> Parameters:
     """Fill in those of lam, sigma and data_range that the options leave open."""
     data_range = options.data_range or span(problem.start) or noise / problem.norm or 1.0
-    if data_range * problem.norm > WIDEST:
-        raise ValueError(
-            f"y's values span about {data_range * problem.norm:.0e}, and its energy, which is in "
-            "their square, cannot be held in a float; rescale y to other units"
-        )
     if problem.op is None:
         sigma = options.sigma or max(noise / data_range, LEAST_SIGMA)
         return Parameters(noise, options.lam or 1.0, sigma, data_range)

@@ -10,12 +10,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, mirror, namespace
-from mfoe.estimate.spikes import BEYOND, HEIGHT, SIDE, Windows, quantiles
+from mfoe.estimate.spikes import HEIGHT, SIDE, Windows, quantiles
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 # The frequency, in cycles a pixel, at which a scene without blur would sink below the noise.
 CROSSOVER = 2.0
 ADVANTAGE = 1.5  # of a spike's gain over a point's
+STEEPER = 2.2  # than a point, which a star is not even if the PSF is 30% too wide
 MOST_TAPS = 128  # of the PSF, at which a point is tried
 
 
@@ -60,45 +61,44 @@ class Predictor:
         return cls(grid, margins, *spectra, offsets, float(likeness), float(steepness))
 
     def excess(self, y: Array) -> Array | None:
-        """Return how far each spike stands above its prediction, and zero elsewhere; or None."""
-        xp, centred = namespace(y), y - namespace(y).mean(y)
-        padded = centred
+        """Return how far wild pixels stand above their prediction, and zero elsewhere; or None."""
+        xp, padded, inside = namespace(y), y - namespace(y).mean(y), [slice(None)]
         for axis, (before, side) in enumerate(zip(self.margins, self.grid, strict=True), start=1):
             padded = _extended(padded, axis, before, side - before - y.shape[axis])
-        inside = (
-            ...,
-            *(slice(n, n + side) for n, side in zip(self.margins, y.shape[1:], strict=True)),
-        )
+            inside.append(slice(before, before + y.shape[axis]))
         spectra = half_spectra(padded, self.grid)
         misses = real_images(spectra * self.spike, self.grid, self.grid)
-        sizes = xp.abs(misses)
-        usual, largest = quantiles(sizes[inside], 0.75)[0] / 1.15, float(xp.max(sizes[inside]))
+        sizes, marks = xp.abs(misses), xp.zeros_like(misses, dtype=xp.bool)
+        usual, largest = quantiles(sizes[*inside], 0.75)[0] / 1.15, float(xp.max(sizes[*inside]))
         if not largest > HEIGHT * usual:
             return None
-        marks = xp.zeros_like(sizes, dtype=xp.bool)
         # Far below the largest, misses may be its echoes or its rounding. Their turn comes later.
-        marks[inside] = sizes[inside] > max(HEIGHT * usual, largest / 1e4)
-        windows = Windows.around(sizes, marks)
-        peaks = (windows.own >= windows.quantile(1)) & (
-            windows.own > HEIGHT * windows.quantile(0.4)
-        )
+        marks[*inside] = sizes[*inside] > max(HEIGHT * usual, largest / 1e4)
+        suspects, (low, high) = Windows.around(sizes, marks), quantiles(y, 0.01, 0.99)
+        miss = xp.take(xp.reshape(misses, (-1,)), suspects.index)
+        near, around = (Windows.at(padded, suspects.index, (n, n)) for n in (3, SIDE))
+        height = around.own - around.quantile(0.5)
+        tallest = xp.maximum(*(xp.abs(around.quantile(q) - around.quantile(0.5)) for q in (0, 1)))
+        # Far from a star its echo is a miss too, but stands out of no neighbours.
+        lone = self._lone(suspects, spectra) & ((near.own - near.quantile(0.5)) / miss > 1 / 3)
+        # Beside a star, a PSF that is a little off misses a share of its height. Wild pixels miss
+        # more of theirs, even side by side, and fall to the ground within one pixel.
+        up, share = height > 0, min(STEEPER * self.steepness, (1 + self.steepness) / 2)
+        foot, ground = (xp.where(up, w.quantile(0.05), w.quantile(0.95)) for w in (near, around))
+        steep = (miss * xp.sign(height) > share * tallest) & (2 * xp.abs(height) > tallest)
+        steep = steep & (xp.abs(near.own - foot) > 0.75 * xp.abs(near.own - ground))
+        bright, zero = tallest > high - low, xp.zeros_like(miss)
+        excess = xp.where(bright, xp.where(steep, height, zero), xp.where(lone, miss, zero))
+        return suspects.scatter(excess, sizes)[*inside] if bool(xp.any(excess != 0)) else None
+
+    def _lone(self, suspects: Windows, spectra: Array) -> Array:
+        """Tell which misses top all around them, and gain more as a spike than as any point."""
+        xp, own = namespace(spectra), suspects.own
         points = xp.reshape(xp.abs(real_images(spectra * self.point, self.grid, self.grid)), (-1,))
-        near = windows.index[:, None] + like(self.offsets, windows.index)
-        rivals = xp.reshape(xp.take(points, xp.reshape(near, (-1,))), near.shape)
-        spikes = peaks & (windows.own**2 > ADVANTAGE * xp.max(rivals, axis=1) ** 2)
-        # Several wild pixels side by side look like a point, but their rim is too steep for one.
-        around = Windows.at(padded, windows.index, (SIDE, SIDE))
-        heights, own = (
-            around.own - around.quantile(0.5),
-            xp.take(xp.reshape(misses, (-1,)), around.index),
-        )
-        low, high = quantiles(centred, 0.01, 0.99)
-        beyond = xp.maximum(around.own - high, low - around.own) > BEYOND * (high - low)
-        steep = beyond & (own * xp.sign(heights) > max(3 * self.steepness, 0.2) * xp.abs(heights))
-        if not bool(xp.any(spikes | steep)):
-            return None
-        excess = xp.where(steep, heights, own * xp.astype(spikes, y.dtype))
-        return windows.scatter(excess, sizes)[inside]
+        places = suspects.index[:, None] + like(self.offsets, suspects.index)
+        rivals = xp.reshape(xp.take(points, xp.reshape(places, (-1,))), places.shape)
+        peaks = (own >= suspects.quantile(1)) & (own > HEIGHT * suspects.quantile(0.4))
+        return peaks & (own > ADVANTAGE**0.5 * xp.max(rivals, axis=1))
 
 
 def _extended(images: Array, axis: int, before: int, after: int) -> Array:

@@ -79,6 +79,25 @@ def test_stars_are_signal(width, rng):
     assert (result.x[36:45, 36:45] - 20).sum() == pytest.approx(1e5, rel=0.1)
 
 
+@pytest.mark.parametrize("width", [0.8, 1.5, 2.5])
+def test_stars_of_any_brightness_are_not_wild_under_a_psf_that_is_too_wide(width, rng):
+    rows, columns = np.indices((96, 96))
+    y, own = np.full(rows.shape, 20.0), width / 1.3
+    for i, j, peak in zip(*rng.uniform(0, 96, (2, 16)), np.geomspace(30, 1e5, 16), strict=True):
+        y += peak * np.exp(-((rows - i) ** 2 + (columns - j) ** 2) / (2 * own**2))
+    op = Blur(ndimage.gaussian_filter(np.pad([[1.0]], 10), width), y.shape)
+    assert screen(rng.poisson(y).astype("f4")[None], op) is None
+
+
+@pytest.mark.parametrize("psf", [np.ones((1, 9)) / 9, np.eye(7) / 7, np.ones((3, 3)) / 9])
+def test_under_a_psf_with_sharp_edges_a_white_pixel_is_wild_and_a_lamp_is_not(psf, photo, rng):
+    scene = photo.copy()
+    scene[45, 20], scene[15, 60] = 30, 3000
+    y = (op := Blur(psf, scene.shape)).forward(scene) + rng.normal(0, 0.004, scene.shape)
+    y[30, 35] = 1
+    assert np.argwhere(screen(y[None], op)).tolist() == [[0, 30, 35]]
+
+
 def test_a_wire_is_signal_even_in_few_views(rng):
     op, x = ParallelBeam(SHAPE, np.arange(12) * np.pi / 12), np.zeros(SHAPE, "f4")
     x[10, 30] = 20
