@@ -91,11 +91,12 @@ def test_stars_of_any_brightness_are_not_wild_under_a_psf_that_is_too_wide(width
 
 @pytest.mark.parametrize("psf", [np.ones((1, 9)) / 9, np.eye(7) / 7, np.ones((3, 3)) / 9])
 def test_under_a_psf_with_sharp_edges_a_white_pixel_is_wild_and_a_lamp_is_not(psf, photo, rng):
-    scene = photo.copy()
-    scene[45, 20], scene[15, 60] = 30, 3000
-    y = (op := Blur(psf, scene.shape)).forward(scene) + rng.normal(0, 0.004, scene.shape)
+    op, lamp = Blur(psf, photo.shape), np.zeros(photo.shape)
+    lamp[15, 60] = 1
+    y = op.forward(photo) + rng.normal(0, 0.004, photo.shape)
+    assert screen((y + 1e4 * op.forward(lamp))[None], op) is None
     y[30, 35] = 1
-    assert np.argwhere(screen(y[None], op)).tolist() == [[0, 30, 35]]
+    assert np.argwhere(screen((y + 30 * op.forward(lamp))[None], op)).tolist() == [[0, 30, 35]]
 
 
 def test_a_wire_is_signal_even_in_few_views(rng):
