@@ -1,68 +1,124 @@
-"""The light that a prior takes from faint points: putting it back, and noticing its loss."""
+"""The signal that a prior takes for noise: whether to put it back, and how."""
 
 import math
+from dataclasses import dataclass
 
-from mfoe._util.arrays import Array, clip, count, is_complex, namespace, smooth, widen
+from mfoe._util.arrays import Array, clip, fetch, is_complex, like, namespace, smooth
+from mfoe.backends.device import replay
 from mfoe.estimate.chosen import Settings
 from mfoe.noise.rician import Magnitude
+from mfoe.residual import Finds, halved, in_patches, lost_points
+from mfoe.solvers.passes import Solution
+from mfoe.solvers.problem import Problem
 
-SMOOTHED = 70 / 256  # the deviation of white noise after `smooth`, over that before
-SIGNIFICANT = 5.0  # deviations by which a peak stands above its ring; noise alone seldom does
-RING = 4  # pixels from a peak to the ground around it
-LEAST_POINTS, NOTABLE_LOSS = 8, 0.1
-SAMPLE = 384  # the side of the middle part that is searched
+LEAST_SIDE = 16  # of an image that is searched
+LEAST_NOISE = 1e-4  # of the range; below it, a residual is the solver's tolerance and rounding
 
 
-def returned(settings: Settings, x: Array) -> Array:
-    """Return the solver's `x` in the user's units, with the smoothed residual added.
+@dataclass(frozen=True)
+class Restored:
+    """A solve's image, with the structure that its residual had."""
+
+    settings: Settings
+    x: Array  #: in the solver's units, with its margin
+    searched: bool = False  #: whether the residual was searched
+    keeps_sums: bool = False  #: whether the user gets it with the rest of the residual, smoothed
+
+    def to_user(self) -> Array:
+        """Return the image in the user's units, with its margin."""
+        settings = self.settings
+        found, treatment = settings.measurements, settings.treatment
+        if not self.keeps_sums:
+            return settings.to_user(self.x)
+        # A magnitude's mean is not its signal, so there the floor comes off last.
+        floor = isinstance(treatment.transform, Magnitude)
+        x = self.x if floor else found.from_user(settings.to_user(self.x))
+        y = found.problem.y if treatment.offsets is None else found.problem.y - treatment.offsets
+        x = x + _smoothed_residual(found.problem, y, x, settings.problem)
+        if floor:
+            return settings.to_user(x)
+        for ends in treatment.limits, found.problem.bounds:
+            x = x if ends is None else clip(x, *ends)
+        return found.to_user(x)
+
+
+def restored(settings: Settings, solution: Solution, keep_flux: bool | None) -> Restored:
+    """Put back what the user's `keep_flux` calls for."""
+    if keep_flux is False or not (solution.converged and _removes_just_noise(settings)):
+        return Restored(settings, solution.x, keeps_sums=bool(keep_flux))
+    x, points = _with_structure(settings, solution.x)
+    return Restored(settings, x, True, keep_flux or points)
+
+
+def _removes_just_noise(settings: Settings) -> bool:
+    """A prior that the user made weaker or stronger is meant to remove something else."""
+    chosen, problem = settings.parameters, settings.problem
+    level = chosen.noise / chosen.data_range
+    usual = chosen.lam == 1 and math.isclose(chosen.sigma, level, rel_tol=0.01)
+    large = min(problem.y.shape[-2:]) >= LEAST_SIDE
+    return problem.op is None and usual and large and level > LEAST_NOISE
+
+
+def _with_structure(settings: Settings, x: Array) -> tuple[Array, bool]:
+    """Return x with its residual's structure, and whether it is mostly faint points."""
+    problem, xp = settings.problem, namespace(x)
+    noise = like(settings.parameters.noise, x, xp.finfo(x.dtype).dtype)
+    given = problem.y, x, noise, problem.trust, problem.sides, problem.bounds
+    finds, numbers = replay(x, _search, *given)
+    lines, patches, points = fetch(*numbers)
+    if lines or patches:
+        x = replay(x, _put_back, finds, bool(patches), *given)
+    return x, points > 0
+
+
+def _search(*given: Array) -> tuple[Finds, tuple[Array, ...]]:
+    residual, x = _in_deviations(*given)
+    half = halved(residual)
+    finds = Finds.of(residual, half)
+    return finds, (*finds.largest(), lost_points(residual, half, x))
+
+
+def _put_back(finds: Finds, patches: bool, *given: Array) -> Array:
+    (_, x, noise, _, _, bounds), signal = given, finds.rows + finds.columns
+    if patches:
+        residual, guide = _in_deviations(*given)
+        signal = signal + in_patches(finds.patches, residual - signal, guide)
+    if is_complex(x):
+        parts = namespace(x).astype(signal, x.dtype)
+        signal = parts[: x.shape[0], ...] + 1j * parts[x.shape[0] :, ...]
+    return x + noise * signal if bounds is None else clip(x + noise * signal, *bounds)
+
+
+def _in_deviations(
+    y: Array,
+    x: Array,
+    noise: Array,
+    trust: Array | None,
+    sides: Array | None,
+    bounds: tuple[float, float] | None,
+) -> tuple[Array, Array]:
+    """Return the residual where it has a say, and x less its mean, as real channels."""
+    xp, residual = namespace(x), (y - x) / noise
+    if trust is not None:
+        residual = residual * xp.astype(xp.sqrt(clip(trust, high=1.0)), x.dtype)
+    if sides is not None:
+        residual = residual * xp.astype(sides == 0, x.dtype)
+    if bounds is not None:
+        residual = residual * xp.astype((x > bounds[0]) & (x < bounds[1]), x.dtype)
+    x = (x - xp.mean(x)) / noise
+    if is_complex(x):
+        residual, x = (xp.concat([xp.real(a), xp.imag(a)]) for a in (residual, x))
+    return residual, x
+
+
+def _smoothed_residual(problem: Problem, y: Array, x: Array, solved: Problem) -> Array:
+    """Return what gives x the local sums of y, where the `solved` problem takes y at its word.
 
     The smoothing moves light by two pixels at most and loses none, so a sum over any region is
     that of the measurements, but for what crosses its rim.
     """
-    found, treatment, xp = settings.measurements, settings.treatment, namespace(x)
-    problem, op = found.problem, found.problem.op
-    # A magnitude's mean is not its signal, so there the floor comes off last.
-    floor = isinstance(treatment.transform, Magnitude)
-    x = x if floor else found.from_user(settings.to_user(x))
-    y = problem.y if treatment.offsets is None else problem.y - treatment.offsets
+    op, xp = problem.op, namespace(x)
     residual = y - (x if op is None else op.forward(x))
-    sides = settings.problem.sides
-    for marks in settings.problem.missing, None if sides is None else sides != 0:
+    for marks in solved.missing, None if solved.sides is None else solved.sides != 0:
         residual = residual if marks is None else xp.where(marks, xp.zeros_like(y), residual)
-    x = x + smooth(residual if op is None else op.start(residual), problem.ndim)
-    if floor:
-        return settings.to_user(x)
-    return found.to_user(x if problem.bounds is None else clip(x, *problem.bounds))
-
-
-def dimmed(settings: Settings, x: Array) -> bool:
-    """Tell whether most peaks of a denoised image are lone points, and many of them lost light."""
-    problem, xp = settings.problem, namespace(x)
-    if problem.op is not None or is_complex(x) or min(x.shape[-2:]) <= 4 * RING:
-        return False
-    sides = (slice(max(n - SAMPLE, 0) // 2, min((n + SAMPLE) // 2, n)) for n in x.shape[-2:])
-    middle = (slice(None), *(n // 2 for n in x.shape[1:-2]), *sides)
-    before = smooth(problem.y[middle])
-    height, width = before.shape[-2:]
-
-    def at(image: Array, down: int = 0, across: int = 0) -> Array:
-        return image[:, RING + down : height - RING + down, RING + across : width - RING + across]
-
-    directions = [(i, j) for i in (-1, 0, 1) for j in (-1, 0, 1) if i or j]
-    peaks = at(before) > at(before, *directions[0])
-    for direction in directions[1:]:
-        peaks = peaks & (at(before) > at(before, *direction))
-    reaches = [round(RING / math.hypot(*direction)) for direction in directions]
-    places = [(reach * i, reach * j) for reach, (i, j) in zip(reaches, directions, strict=True)]
-    ring = xp.stack([at(before, *place)[peaks] for place in places])
-    ground = xp.mean(ring, axis=0)
-    heights = at(before)[peaks] - ground
-    strong = heights > SIGNIFICANT * SMOOTHED * settings.parameters.noise
-    # On an edge, a ridge or a texture, some of the ring is nearly as high as the peak.
-    lone = strong & (xp.max(abs(ring - ground), axis=0) < heights / 3)
-    if count(lone) < max(LEAST_POINTS, count(strong) / 2):
-        return False
-    wide = widen(before, 2)
-    lost = at(wide - widen(smooth(x[middle]), 2))[peaks]
-    losers = lone & (lost > NOTABLE_LOSS * (at(wide)[peaks] - ground))
-    return count(losers) >= max(LEAST_POINTS, count(lone) / 5)
+    return smooth(residual if op is None else op.start(residual), problem.ndim)

@@ -30,7 +30,6 @@ class Outcome:
     suspects: int = 0  #: that look like outliers, but were kept
     complaint: str | None = None  #: about the fit
     checked: bool = False  #: whether the fit was looked at
-    dimmed: bool = False  #: whether it is mostly faint points, which lost light
 
     @property
     def fits(self) -> bool | None:
@@ -56,7 +55,6 @@ class Outcome:
             sum(tile.suspects for tile in tiles),
             next((tile.complaint for tile in tiles if tile.complaint), None),
             all(tile.checked for tile in tiles),
-            any(tile.dimmed for tile in tiles),
         )
 
 
@@ -86,12 +84,5 @@ def _messages(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, type[Warning]]
         message = (
             f"{kept} lone pixels lie far beyond all others, as hot and dead ones do, and were "
             "kept; outliers=True replaces them, and outliers=False keeps them in silence"
-        )
-        yield message, RuntimeWarning
-    if dimmed := sum(outcome.dimmed for outcome in outcomes):
-        message = (
-            f"faint points, such as stars or spots, lost over a tenth of their light in "
-            f"{subject(dimmed, 'this image')}; to measure them, keep_flux=True keeps local sums, "
-            "and keep_flux=False denoises fully without this warning"
         )
         yield message, RuntimeWarning

@@ -70,19 +70,19 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
             settings.measurements.suspects,
             attempt.check.complaint() if checked else None,
             checked,
-            request.options.keep_flux is None and flux.dimmed(settings, solution.x),
         )
-        yield _delivered(settings, solution.x, request.options), outcome
+        restored = flux.restored(settings, solution, request.options.keep_flux)
+        yield _delivered(restored, request.options), outcome
 
 
-def _delivered(settings: Settings, x: Array, options: Options) -> Array:
+def _delivered(restored: flux.Restored, options: Options) -> Array:
+    settings, x = restored.settings, restored.x
     crop = (..., *settings.problem.crop)
-    image = (flux.returned(settings, x) if options.keep_flux else settings.to_user(x))[crop]
-    image = _inpainted(settings, image)
+    image = _inpainted(settings, restored.to_user()[crop])
     if options.with_uncertainty is None:
         return image
     deviation = deviations(settings, x)
-    if options.keep_flux:  # what is put back is mostly noise
+    if restored.keeps_sums:  # what is put back is mostly noise
         added, xp = local_powers(image - settings.to_user(x)[crop], 3)[3], namespace(x)
         deviation = xp.where(deviation > 0, xp.hypot(deviation, xp.sqrt(added)), deviation)
     return options.with_uncertainty(image, deviation)

@@ -115,9 +115,11 @@ def solve(
         The distances between a volume's slices, rows and columns, in any one unit. By default,
         it is judged from how much neighbours differ along each axis.
     keep_flux : bool, optional
-        True adds the smoothed residual to x, so that sums over a few pixels keep the light that
-        was measured, and its noise. By default faint points lose light, with a warning if a
-        denoised image is mostly such points.
+        By default, a denoising puts back what it removed that does not look like noise: patches,
+        events in single frames, and whole lines. An image that is mostly faint points gets True,
+        which adds the smoothed residual, so that sums over a few pixels keep the light that was
+        measured, and its noise. False puts nothing back, nor does the default if `lam` or `sigma`
+        departs from the usual.
 
     Returns
     -------
@@ -135,7 +137,7 @@ def solve(
 
     Notes
     -----
-    With r the `data_range`, x is a stationary point of
+    With r the `data_range`, and but for what `keep_flux` puts back, x is a stationary point of
 
     .. math:: \tfrac12 \|H x - y\|^2 + \mathrm{lam}\, \lambda\, r^2 R_\sigma(x / r).
 

@@ -7,7 +7,7 @@ from mfoe.operators import Operator
 ROOT = Path(__file__).parents[1]
 # From the bottom up. Whatever is not listed is an entry point, or the outside.
 LAYERS = ["_util", "model", "backends", "noise", "operators", "solvers", "estimate"]
-LAYERS += ["causes", "check", "flux", "outcome", "pipeline", "stacks"]
+LAYERS += ["causes", "check", "residual", "flux", "outcome", "pipeline", "stacks"]
 
 
 def imports():

@@ -44,7 +44,9 @@ def test_a_stack_goes_slice_by_slice_unless_it_is_called_a_volume(truth, noisy, 
 
 def test_the_result_is_stationary_for_the_mean_over_three_families_of_planes(rng):
     y = rng.normal(balls((28, 28, 28)), 0.1)
-    x = mfoe.solve(y, None, "bsd.npz", ndim=3, spacing=(2, 2, 2), noise=0.1, data_range=1)
+    x = mfoe.solve(
+        y, None, "bsd.npz", ndim=3, spacing=(2, 2, 2), noise=0.1, data_range=1, keep_flux=False
+    )
     gradient = mfoe.Regularizer("bsd.npz", 0.1).value_and_grad
     pull = sum(np.moveaxis(gradient(np.moveaxis(x, a, 0))[1], 0, a) for a in range(3)) / 3
     assert np.linalg.norm(x - y + pull) < 0.03 * np.linalg.norm(x - y)

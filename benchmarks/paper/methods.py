@@ -83,7 +83,7 @@ class Automatic(Method):
             given["tol"] = SMOOTHED_TOL * example.noise
         # The paper's protocol takes whatever a thousand iterations reach.
         with warnings.catch_warnings(action="ignore", category=mfoe.ConvergenceWarning):
-            return mfoe.solve(example.y, example.op, self.weights, **given)
+            return mfoe.solve(example.y, example.op, self.weights, keep_flux=False, **given)
 
 
 class Tuned(Automatic):

@@ -24,8 +24,6 @@ KEYWORD = re.compile(r"(?<![\w/.-])(max_iter|data_range|channel_axis|per_slice)(
 PHRASES = {
     "outliers=True": "--outliers remove",
     "outliers=False": "--outliers keep",
-    "keep_flux=True": "--keep-flux",
-    "keep_flux=False": "--no-keep-flux",
     "pass grid=5": "give --psf-grid 5",
     "pass noise=": "pass --noise ",
 }

@@ -121,7 +121,7 @@ def add_restoring(parser: ArgumentParser) -> None:
     add(
         "--keep-flux",
         action=BooleanOptionalAction,
-        help="keep local sums, and their noise, so that faint points lose no light",
+        help="keep all local sums and their noise, or put nothing back (default: as needed)",
     )
 
     add = parser.add_argument_group("writing").add_argument

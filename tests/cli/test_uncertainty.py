@@ -39,8 +39,8 @@ def test_a_bad_name_is_refused_before_the_solve(run, noisy, name, cause):
     assert not Path("a.tif").exists()
 
 
-def test_faint_stars_are_told_of_in_the_commands_own_words(run, rng):
-    np.save("y.npy", stars(250, rng))
-    assert "--keep-flux keeps local sums" in run("denoise y.npy a.npy")
-    assert "faint points" not in run("denoise y.npy b.npy --keep-flux")
-    assert light(np.load("b.npy")) == pytest.approx(250, rel=0.1)
+def test_faint_stars_keep_their_light_unless_the_flag_says_not_to(run, rng):
+    np.save("y.npy", stars(200, rng))
+    run("denoise y.npy a.npy")
+    run("denoise y.npy b.npy --no-keep-flux")
+    assert light(np.load("b.npy")) < 0.9 * 200 < light(np.load("a.npy")) < 1.1 * 200
