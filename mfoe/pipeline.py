@@ -78,7 +78,8 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
 def _delivered(restored: flux.Restored, options: Options) -> Array:
     settings, x = restored.settings, restored.x
     crop = (..., *settings.problem.crop)
-    image = _inpainted(settings, restored.to_user()[crop])
+    image = restored.to_user()[crop]
+    image = _inpainted(settings, image) if options.fills_gaps else image
     if options.with_uncertainty is None:
         return image
     deviation = deviations(settings, x)

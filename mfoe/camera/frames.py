@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, like
 from mfoe.camera import joint
 from mfoe.camera.exposure import Exposure
 from mfoe.files.cameras import Sensor
+from mfoe.tasks.arrays import fetched
 
 WINDOW, SMOOTHING = 512, 4.0  # pixels: the middle that is looked at, and the scale of a colour
 # Times the power at a frequency nearby. A pattern of a fifth of the noise's deviation reaches it.
@@ -27,7 +28,7 @@ def shows_mosaic(frame: Host) -> bool:
     return peak(1, 1) or (peak(1, 0) and peak(0, 1))
 
 
-def exposure(frame: Host, line: tuple[float, float] | None, white: float | None) -> Exposure:
+def exposure(mosaic: Array, line: tuple[float, float] | None, white: float | None) -> Exposure:
     """Return the exposure of a frame whose sensor is known from its values alone.
 
     Programs disagree on which row a stated pattern starts in, so green is the diagonal whose two
@@ -35,7 +36,7 @@ def exposure(frame: Host, line: tuple[float, float] | None, white: float | None)
     """
     from scipy.ndimage import gaussian_filter
 
-    middle = _middle(frame)
+    middle = _middle(frame := fetched(mosaic))
     places = [[middle[i::2, j::2] for j in (0, 1)] for i in (0, 1)]
     differences = places[0][0] - places[1][1], places[0][1] - places[1][0]
     falling, rising = (np.abs(gaussian_filter(one, SMOOTHING)).mean() for one in differences)
@@ -48,16 +49,16 @@ def exposure(frame: Host, line: tuple[float, float] | None, white: float | None)
         line = line[0], max(line[1] + line[0] * black, 0)
     top = black + float(balance.max()) * (float(np.nanmax(frame)) - black)  # so nothing is cut
     sensor = Sensor(colours, np.full((1, 1), black), top, balance, np.eye(3))
-    return Exposure.of(frame, sensor, line, white)
+    return Exposure.of(mosaic, sensor, line, white)
 
 
-def restore(shot: Exposure, weights: Any, **options: Any) -> Host:
-    """Return the denoised mosaic in the frame's own units, with NaN where it has none."""
+def restore(shot: Exposure, weights: Any, **options: Any) -> Array:
+    """Return the denoised mosaic in the frame's own units, with its gaps filled in."""
     light = np.empty_like(shot.light)
     for window, part in joint.solved(shot, weights, **options):
         light[window] = np.take_along_axis(part, shot.colours[window][..., None], -1)[..., 0]
-    scales = (shot.white / shot.sensor.balance).astype(np.float32)
-    return np.where(np.isnan(shot.light), np.nan, light * scales[shot.colours] + shot.sensor.black)
+    scales = like(shot.white / shot.sensor.balance, light)
+    return light * scales[shot.colours] + like(shot.sensor.black, light)
 
 
 def _middle(frame: Host) -> Host:

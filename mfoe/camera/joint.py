@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 import mfoe
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.camera.exposure import Exposure
 from mfoe.solvers.tiled import Window, windows
+from mfoe.tasks.arrays import beside, ndimage_for
 
 WEIGHTS = "bsd-color.npz"
 # On crops of cbsd400 with 40 to 8000 electrons, a lam of 0.22 loses 0.2 to 0.9 dB and 0.4 up to
@@ -44,13 +45,14 @@ class Stabilised:
         """From black to white, in green."""
         return float(np.sqrt(1 + self.shifts[1]) - np.sqrt(self.shifts[1]))
 
-    def forward(self, light: Host) -> Host:
+    def forward(self, light: Array) -> Array:
         """Transform values that have the three colours along their last axis."""
-        return np.sqrt(np.maximum(light + self.shifts, 0)).astype(np.float32)
+        return np.sqrt(np.maximum(light + beside(self.shifts, light), 0)).astype(np.float32)
 
-    def inverse(self, roots: Host) -> Host:
+    def inverse(self, roots: Array) -> Array:
         """Return the light whose transformed measurements have this mean."""
-        return (np.maximum(roots, 0) ** 2 + self.deviations**2 - self.shifts).astype(np.float32)
+        shifts = beside(self.shifts - self.deviations**2, roots)
+        return (np.maximum(roots, 0) ** 2 - shifts).astype(np.float32)
 
 
 def parameters(exposure: Exposure) -> dict[str, float]:
@@ -61,9 +63,9 @@ def parameters(exposure: Exposure) -> dict[str, float]:
     return {"lam": LAM * (SIGMA * noise / sigma) ** 2, "sigma": sigma}
 
 
-def restore(exposure: Exposure, weights: Any = None, **options: Any) -> Host:
+def restore(exposure: Exposure, weights: Any = None, **options: Any) -> Array:
     """Return the developed picture, (rows, columns, 3) from 0 to 1. `options` go to `solved`."""
-    picture = np.empty((*exposure.light.shape, 3), np.float32)
+    picture = namespace(exposure.light).empty((*exposure.light.shape, 3), dtype=np.float32)
     for window, light in solved(exposure, weights, **options):
         picture[window] = exposure.developed(light, window)
     return picture
@@ -77,10 +79,11 @@ def solved(
     tile: int = TILE,
     counted: Callable[[list[Any]], Iterable[Any]] = iter,
     **options: Any,
-) -> Iterator[tuple[Window, Host]]:
+) -> Iterator[tuple[Window, Array]]:
     """Yield each tile's place, and its light in all three colours. `options` go to the solve."""
     transform, shape = Stabilised.of(exposure), exposure.light.shape
     options = parameters(exposure) | {"data_range": transform.data_range, "tol": TOL} | options
+    deviations = like(transform.deviations, exposure.light)
     for own, read, inner in counted(list(windows(shape, tile, (OVERLAP, OVERLAP)))):
         known = exposure.known(read)
         roots = transform.forward(np.nan_to_num(exposure.light[read])[..., None])
@@ -88,11 +91,11 @@ def solved(
             yield own, transform.inverse(roots[inner])
             continue
         if outliers:
-            known &= ~_hot(roots, known, transform.deviations)
+            known &= ~_hot(roots, known, deviations)
         x = mfoe.solve(
             interpolated(roots, known),
             weights=weights or WEIGHTS,
-            noise=np.where(known, transform.deviations, np.inf).astype(np.float32),
+            noise=np.where(known, deviations, np.inf),
             channel_axis=-1,
             outliers=False,
             **options,
@@ -100,11 +103,11 @@ def solved(
         yield own, transform.inverse(x[inner])
 
 
-def interpolated(values: Host, known: Host) -> Host:
+def interpolated(values: Array, known: Array) -> Array:
     """Fill in green, and then the others' differences from it, for any pattern of colours."""
-    from scipy import ndimage
+    ndimage = ndimage_for(values)
 
-    def filled(plane: Host, colour: int, width: float) -> Host:
+    def filled(plane: Array, colour: int, width: float) -> Array:
         there = known[..., colour].astype(np.float32)
         sums, shares = (ndimage.gaussian_filter(v, width, radius=4) for v in (plane * there, there))
         return np.where(known[..., colour], plane, sums / np.maximum(shares, 1e-30))
@@ -115,12 +118,12 @@ def interpolated(values: Host, known: Host) -> Host:
     return np.stack([red, green, blue], axis=-1)
 
 
-def _hot(roots: Host, known: Host, deviations: Host) -> Host:
+def _hot(roots: Array, known: Array, deviations: Array) -> Array:
     """Mark the samples far above all around them. A lens spreads any real point over several."""
-    from scipy import ndimage
-
     around = np.ones((5, 5), bool)
     around[2, 2] = False
     mosaic = np.sum(roots * known, axis=-1)
-    highest = ndimage.maximum_filter(mosaic, footprint=around, mode="mirror")
+    highest = ndimage_for(mosaic).maximum_filter(
+        mosaic, footprint=beside(around, mosaic), mode="mirror"
+    )
     return (mosaic - highest)[..., None] > HOT * deviations

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host
+from mfoe.tasks.arrays import fetched
 
 SIDE = 6  # of a patch; it holds whole periods of Bayer's pattern and of X-Trans
 LEAST_PATCHES, MOST_PATCHES = 200, 50_000
@@ -13,7 +14,7 @@ LEVELS, SHARE, ROUNDS = 8, 0.2, 5  # of brightness; of each one's patches that c
 ROUNDING = 1 / 12  # the variance that whole numbers have at the least
 
 
-def estimate(signal: Host, period: int, top: float) -> tuple[float, float]:
+def estimate(signal: Array, period: int, top: float) -> tuple[float, float]:
     """Return the gain and the offset of the variance, gain x signal + offset.
 
     `signal` has its black level taken off, and saturates at `top`. Its colours move together, so
@@ -45,12 +46,13 @@ def estimate(signal: Host, period: int, top: float) -> tuple[float, float]:
     return float(line[0]), max(float(line[1]), ROUNDING)
 
 
-def _patches(signal: Host, period: int) -> Host:
+def _patches(signal: Array, period: int) -> Host:
     side = period * math.ceil(SIDE / period)
     if min(signal.shape) < side:
         return np.zeros((0, side * side))
     step = period * math.ceil(math.sqrt(signal.size / MOST_PATCHES) / period)
-    windows = np.lib.stride_tricks.sliding_window_view(signal, (side, side))[::step, ::step]
+    rows, columns = (np.arange(0, n - side + 1, step)[:, None] + range(side) for n in signal.shape)
+    windows = fetched(signal[rows[:, None, :, None], columns[:, None]])
     return windows.reshape(-1, side * side).astype(np.float64)
 
 

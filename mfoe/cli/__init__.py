@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 
 from mfoe.cli import console
+from mfoe.cli.options import own_device
 from mfoe.cli.parser import build_parser
 
 
@@ -19,7 +20,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     with console.signals_as_interrupts() as received, warnings.catch_warnings(action="default"):
         warnings.showwarning = lambda message, *_, **__: console.complain("warning", message)
         try:
-            return args.run(args)
+            with own_device(args).current():
+                return args.run(args)
         except KeyboardInterrupt:
             with suppress(OSError):  # after a hang-up, there is no terminal
                 console.complain("interrupted", "nothing unfinished was kept")

@@ -11,8 +11,10 @@ from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.camera import frames, joint
 from mfoe.camera.exposure import Exposure
-from mfoe.cli import console
+from mfoe.cli import console, masks
 from mfoe.cli.parameters import few_digits
+from mfoe.files import gaps
+from mfoe.tasks.arrays import fetched
 from mfoe.tasks.task import Task, blank
 
 UNUSED = ["volume", "spacing", "min", "max", "scheduler", "image_axes", "channel_axis"]
@@ -20,7 +22,7 @@ UNUSED += ["uncertainty", "keep_flux"]
 AS_GREY = "--image-axes -2 -1 takes it for grey"
 
 
-def task(image: files.Image, args: Namespace) -> Task:
+def task(image: files.Image, source: str, args: Namespace) -> Task:
     """Return the task of a mosaic. Its result is sRGB in 16 bits, or in 8 where that is asked."""
     if "sensor" not in image.metadata.native:
         raise ValueError("raw files are developed one at a time; name a folder for the output")
@@ -30,7 +32,11 @@ def task(image: files.Image, args: Namespace) -> Task:
             "a raw file has photon noise above black; give --noise as a positive GAIN,OFFSET, or "
             "leave it out"
         )
-    exposure = Exposure.of(image.pixels, image.metadata.native["sensor"], line, args.data_range)
+    mosaic = image.pixels
+    if args.mask is not None:
+        mosaic = gaps.masked(mosaic, masks.read(args.mask, image, source))
+    sensor = image.metadata.native["sensor"]
+    exposure = Exposure.of(args.device.sent(mosaic), sensor, line, args.data_range)
     jpeg = (args.format or args.output.suffix).lower().lstrip(".") in ("jpg", "jpeg")
     dtype = np.dtype(np.uint8 if jpeg or args.dtype == "uint8" else np.uint16)
     top = 2.0 ** (8 * dtype.itemsize - (args.dtype == "int16")) - 1
@@ -39,7 +45,7 @@ def task(image: files.Image, args: Namespace) -> Task:
     before = model.pixels
     if args.plot:
         light = joint.interpolated(exposure.light[..., None], exposure.known())
-        before = top * exposure.developed(light)
+        before = fetched(top * exposure.developed(light))
     return Task(before, None, model, solver=partial(_solve, exposure, top, args))
 
 
@@ -64,10 +70,12 @@ def mosaic_task(plain: Task, args: Namespace) -> Task:
             if not np.fmax.reduce(frame, None) > np.fmin.reduce(frame, None):
                 x[index] = frame
                 continue
-            shot = frames.exposure(frame, line, args.data_range)
+            shot = frames.exposure(args.device.sent(frame), line, args.data_range)
             gain, offset = shot.noise
             stated = gain, few_digits(offset - gain * float(shot.sensor.black[0, 0]))
-            x[index] = frames.restore(shot, weights, **_options(shot, stated, args, not number))
+            x[index] = fetched(
+                frames.restore(shot, weights, **_options(shot, stated, args, not number))
+            )
         return x
 
     return replace(plain, solver=solve)
@@ -91,7 +99,7 @@ def _checked(args: Namespace, what: str) -> tuple[float, float] | None:
 def _solve(exposure: Exposure, top: float, args: Namespace, weights: Any) -> Host:
     picture = joint.restore(exposure, weights, **_options(exposure, exposure.noise, args, True))
     picture *= top
-    return picture
+    return fetched(picture)
 
 
 def _options(

@@ -11,7 +11,7 @@ from mfoe import backends, files
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
-from mfoe.cli import console
+from mfoe.cli import console, options
 from mfoe.cli.inputs import Inputs
 from mfoe.files.writing import check_destination
 from mfoe.model.weights import shipped_names
@@ -45,7 +45,10 @@ def demo(args: Namespace) -> int:
     ):
         started, axis = time.perf_counter(), -1 if y.ndim == 3 else None
         suitable = weights if weights and (axis or weights.channels == 1) else None
-        x = mfoe.solve(y, op, suitable, channel_axis=axis, progress=console.shows_progress())
+        sent, progress = args.device.sent(y), console.shows_progress()
+        x = args.device.returned(
+            mfoe.solve(sent, op, suitable, channel_axis=axis, progress=progress)
+        )
         seconds = time.perf_counter() - started
         before, after = psnr(y, truth, 1), psnr(x, truth, 1)
         console.say(f"{name}: PSNR {before:.2f} dB -> {after:.2f} dB in {seconds:.1f} s")
@@ -64,6 +67,7 @@ def add_demo_options(parser: ArgumentParser) -> None:
     parser.add_argument("output", nargs="?", type=Path, help=f"the picture (default: {DEFAULT})")
     parser.add_argument("--weights", help="a shipped name or a file (default: those that suit)")
     parser.add_argument("--force", action="store_true", help="replace an existing picture")
+    options.add_device(parser)
 
 
 def info(args: Namespace) -> int:

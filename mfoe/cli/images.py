@@ -10,7 +10,8 @@ import numpy as np
 
 from mfoe import files, microscopy
 from mfoe._util.arrays import Array, Host
-from mfoe.cli import blind, cameras, console, psfs
+from mfoe.cli import blind, cameras, console, masks, psfs
+from mfoe.cli.options import own_device
 from mfoe.cli.parameters import few_digits
 from mfoe.estimate.background import background
 from mfoe.files import formats, gaps
@@ -20,6 +21,7 @@ from mfoe.operators import Blur, Mask
 from mfoe.stacks import tiles
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
+from mfoe.tasks.arrays import fetched
 from mfoe.tasks.inputs import Source
 from mfoe.tasks.task import Task, read_grey
 
@@ -32,8 +34,8 @@ def denoise(args: Namespace) -> Reader:
     def task(source: str) -> Task:
         image = _read(source, args, raw=True)
         if image.metadata.format == formats.CAMERA.name:
-            return cameras.task(image, args)
-        plain = _plain(image, source, args.volume)
+            return cameras.task(image, source, args)
+        plain = _plain(image, source, args.volume, args)
         return cameras.mosaic_task(plain, args) if cameras.is_mosaic(image, args) else plain
 
     return task
@@ -52,7 +54,7 @@ def deblur(args: Namespace) -> Reader:
         raise ValueError("--psf-size limits an estimate; leave out --psf, or give --refine-psf")
 
     def task(source: str) -> Task:
-        plain = _plain(_read(source, args), source, args.volume or ndim == 3)
+        plain = _plain(_read(source, args), source, args.volume or ndim == 3, args)
         spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
         plain = _in_linear_light(plain, args.gamma)
         if not args.refine_psf:
@@ -76,7 +78,7 @@ def inpaint(args: Namespace) -> Reader:
         known = marks < 0.25 if args.holes else marks > 0.75
 
     def task(source: str) -> Task:
-        plain = _plain(_read(source, args, finite=False), source, args.volume)
+        plain = _opened(_read(source, args), source, args.volume)
         y, sides = plain.y, _sides(plain)
         if known is not None and known.shape != sides[-known.ndim :]:
             raise ValueError(
@@ -87,11 +89,17 @@ def inpaint(args: Namespace) -> Reader:
             raise ValueError(f"{source} has no NaN to fill in; give --holes or --known")
         if known is not None and (y.dtype.kind not in "fc" or np.isfinite(y).all()):
             return replace(plain, op=Mask(np.broadcast_to(known, sides)))
-        masked = partial(_without_nan, known, plain.channel_axis is not None)
+        masked = partial(_with_holes, known, plain.channel_axis is not None)
         y, op = (y, masked) if plain.stack else masked(y)
         return replace(plain, y=y, op=op)
 
     return task
+
+
+def add_deblur_options(parser: ArgumentParser) -> None:
+    """Add the options that describe a blur, and the mask."""
+    psfs.add_options(parser)
+    masks.add_options(parser)
 
 
 def add_inpaint_options(parser: ArgumentParser) -> None:
@@ -102,9 +110,11 @@ def add_inpaint_options(parser: ArgumentParser) -> None:
     add("--known", metavar="FILE", help="an image that is white where pixels were measured")
 
 
-def _without_nan(known: Host | None, colour: bool, y: Host) -> tuple[Host, Mask]:
+def _with_holes(known: Host | None, colour: bool, y: Array) -> tuple[Array, Mask | None]:
+    """Put NaN into the mask, since tiles overlap by as much as its largest hole needs."""
     finite = np.isfinite(y)
-    mask = np.asarray(finite.all(axis=-1) if colour else finite)
+    if not (mask := fetched(finite.all(axis=-1) if colour else finite)).any():
+        return y, None
     return np.where(finite, y, 0), Mask(mask if known is None else mask & known)
 
 
@@ -121,7 +131,7 @@ def _without_psf(args: Namespace, source: str) -> Task:
             f"{source} does not state its optics, and {obstacle}; give --psf, or a microscope's "
             "--na, --wavelength and --index"
         )
-    plain = _in_linear_light(_plain(image, source, False), args.gamma)
+    plain = _in_linear_light(_plain(image, source, False, args), args.gamma)
     return _less_background(blind.estimated(plain, None, args), args)
 
 
@@ -133,7 +143,7 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
     pixel = args.spacing or psfs.pixel(image)
     deep = axis is not None and (letters[axis] != "T" or len(args.spacing or ()) == 3)
     deep = args.volume or (deep and len(args.spacing or ()) != 2)
-    plain = _plain(image, source, deep)
+    plain = _plain(image, source, deep, args)
     if deep:
         order = letters[plain.model.slice_axis or 0] + planes
         order = order if sorted(order) == sorted("ZYX") else "ZYX"
@@ -220,7 +230,7 @@ def _less_background(task: Task, args: Namespace) -> Task:
     return replace(task, least=0, background=level, finish=partial(_less, level))
 
 
-def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) -> files.Image:
+def _read(source: str, args: Namespace, raw: bool = False) -> files.Image:
     image = Source(source, args.variable, args.image_axes, args.channel_axis).read()
     if image.metadata.format == formats.CAMERA.name and not raw:
         raise ValueError(
@@ -230,14 +240,23 @@ def _read(source: str, args: Namespace, finite: bool = True, raw: bool = False) 
         raise ValueError(
             f"{source} is a colour camera's mosaic; debayer it first ({cameras.AS_GREY})"
         )
-    checked = finite and image.metadata.padding not in (np.inf, -np.inf)
-    if checked and isinstance(image.pixels, np.ndarray) and np.isinf(image.pixels).any():
-        raise ValueError(f"{source} holds infinity; `mfoe inpaint` fills it in")
     return image
 
 
-def _plain(image: files.Image, source: str, volume: bool) -> Task:
-    """Return the task of denoising an image."""
+def _plain(image: files.Image, source: str, volume: bool, args: Namespace) -> Task:
+    """Return the task of denoising an image, whose own gaps are to stay gaps."""
+    task = _opened(image, source, volume)
+    y = (
+        task.y
+        if args.mask is None
+        else gaps.masked(task.y, masks.read(args.mask, task.model, source))
+    )
+    if isinstance(y, np.ndarray) and np.isinf(y).any():
+        raise ValueError(f"{source} holds infinity; `mfoe inpaint` fills it in")
+    return replace(task, y=y, fills_gaps=args.mask is not None, device=own_device(args))
+
+
+def _opened(image: files.Image, source: str, volume: bool) -> Task:
     image = volumes.as_volume(image, source) if volume else image
     return Task(gaps.opened(image), None, image, ndim=2 + volume, spacing=volumes.voxel(image))
 

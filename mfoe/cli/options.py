@@ -4,6 +4,7 @@ import math
 from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction, Namespace
 from pathlib import Path
 
+from mfoe.backends.placement import CPU, Device
 from mfoe.estimate.options import KINDS, Options
 from mfoe.solvers import SOLVERS
 from mfoe.tasks.task import Task
@@ -57,6 +58,30 @@ def sides(text: str) -> tuple[float, ...]:
     return tuple(map(positive, text.split(",")))
 
 
+def device(text: str) -> Device:
+    """Parse a device's name."""
+    try:
+        return Device(text)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def add_device(parser: ArgumentParser) -> None:
+    """Add the choice of where to solve."""
+    parser.add_argument(
+        "--device",
+        type=device,
+        default=CPU,
+        metavar="cpu|cuda|cuda:N",
+        help="where to solve; a GPU needs CuPy (default: cpu)",
+    )
+
+
+def own_device(args: Namespace) -> Device:
+    """Return the device of this process. Under a scheduler, only the workers need a GPU."""
+    return CPU if getattr(args, "scheduler", None) else getattr(args, "device", CPU)
+
+
 def add_volumes(parser: ArgumentParser) -> None:
     """Add what every problem takes for volumes."""
     add = parser.add_argument_group("volumes").add_argument
@@ -94,6 +119,7 @@ def add_model(parser: ArgumentParser) -> None:
     add("--solver", choices=list(SOLVERS), default="lbfgs")
     add("--tol", type=positive, help="stop at steps below this share of the range")
     add("--max-iter", type=count, help="most iterations for each image")
+    add_device(parser)
 
 
 def add_input(parser: ArgumentParser) -> None:

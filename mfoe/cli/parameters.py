@@ -2,9 +2,10 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+import numpy as np
 
 from mfoe.cli import console
 from mfoe.estimate.options import Options
@@ -23,12 +24,14 @@ class Announcer:
     task: Task
     given: Options
     default_weights: bool
-    places: Sequence[tuple[int, ...]] = ()  #: of the slices in the input, if some were left out
     said: type | None = None  #: the kind of noise that was last described
     untold: list[tuple[NoiseModel | str | None, dict[str, Any]]] = field(default_factory=list)
+    empty: set[tuple[int, ...]] = field(default_factory=set)  #: slices that measure nothing
 
     def __call__(self, index: tuple[int, ...] | None, chosen: Options) -> Options:
-        index = self.places[index[0]] if index and self.places else index
+        if index is not None and _is_empty(self.task.y[index]):
+            self.empty.add(index)
+            return chosen
         label = "slice " + ",".join(map(str, index)) if index else "parameters"
         noise, chosen = chosen.noise, rounded(chosen, self.given)
         values = spelled(chosen, self.default_weights and self.task.op is None)
@@ -44,7 +47,10 @@ class Announcer:
         return chosen
 
     def sum_up(self) -> None:
-        """Print a long series' kinds of noise, each by its first slice, and its ranges."""
+        """Count the empty slices. Print a long series' kinds of noise, and its ranges."""
+        if self.empty:
+            share = f"{len(self.empty)} of {math.prod(self.task.stack)}"
+            console.say(f"  {share} images hold no measurement, and stay empty")
         if not self.untold:
             return
         kinds = Counter(type(noise) for noise, _ in self.untold)
@@ -57,6 +63,11 @@ class Announcer:
             if len(found) == len(self.untold):
                 ranges[name] = " to ".join(f"{end:g}" for end in sorted({min(found), max(found)}))
         console.say(f"  each slice has its own: {console.as_options(self.task.chosen | ranges)}")
+
+
+def _is_empty(y: Any) -> bool:
+    """Tell whether nothing was measured. Of a lazy slice, mostly one chunk is read."""
+    return bool(np.isnan(y[(0,) * y.ndim]) and np.isnan(y).all())
 
 
 def rounded(chosen: Options, given: Options) -> Options:

@@ -16,6 +16,7 @@ from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import centre_of_contrast, compare, draw_cuts
 from mfoe.stacks.shared import evenly_spaced
+from mfoe.tasks.arrays import computed, fetched
 from mfoe.tasks.task import Task, check_finite
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
@@ -85,12 +86,12 @@ def plot(
     (index,) = evenly_spaced(task.stack, 1)
     y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
     if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
-        images = {"direct reconstruction": task.finish(op.start(np.asarray(y)), op)}
+        images = {"direct reconstruction": task.finish(op.start(computed(y)), op)}
     else:
         images = {"input": task.finish(y, op)}
 
     def shown(image: Array) -> Host:
-        return gaps.levelled(_real(np.asarray(image[*map(_middle, image.shape[:2])])), np.min)
+        return gaps.levelled(_real(fetched(image[*map(_middle, image.shape[:2])])), np.min)
 
     def through(volume: Array) -> list[Host]:
         return [shown(volume[(*(slice(None),) * axis, at)]) for axis, at in enumerate(centre)]

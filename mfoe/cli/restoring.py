@@ -17,6 +17,7 @@ from mfoe._util.arrays import Array
 from mfoe.cli import blind, console, dtypes, quality, solving, uncertainty, volumes
 from mfoe.cli.images import Reader
 from mfoe.cli.inputs import Inputs
+from mfoe.cli.options import own_device
 from mfoe.files import formats, gaps, nifti
 from mfoe.files.reading import scene_names, split_variable
 from mfoe.files.writing import check_destination, check_fits
@@ -63,7 +64,7 @@ def run(args: Namespace) -> int:
         if path and not is_folder(path):
             inputs.check(path)
     weights, reader = args.weights and mfoe.Weights.load(args.weights), args.reader(args)
-    with solving.scheduler(args.scheduler):
+    with solving.scheduler(args.scheduler, args.device):
         source, output = split_variable(args.input)[0], args.output
         named = formats.by_name(output)
         to_file = named is formats.DICOM or (named and not is_folder(output))
@@ -126,7 +127,7 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         uncertainty.check(job.uncertainty, args.force)
     if kind is formats.DICOM and args.dtype:
         raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
-    task = reader(job.source)
+    task = reader(job.source).on(own_device(args))
     check_fits(job.output, replace(task.model, slice_axis=None))
     if job.uncertainty:
         check_fits(job.uncertainty, replace(task.model, slice_axis=None))
@@ -187,16 +188,15 @@ def _write(
 def _solve(
     task: Task, weights: mfoe.Weights | None, args: Namespace, with_uncertainty: Any = None
 ) -> Array:
-    solve = solving.solve_taken if args.command in KEPT_GAPS else solving.solve
     if task.solver is not None:
         x = task.solver(weights)
     elif not task.channels:
-        x = solve(task, weights, args, with_uncertainty)
+        x = solving.solve(task, weights, args, with_uncertainty)
     else:
         results, names = [], task.model.metadata.channels or ()
         for number, channel in enumerate(task.channels):
             console.say(f"  channel {names[number] if len(names) > number else number}")
-            results.append(solve(channel, weights, args, with_uncertainty))
+            results.append(solving.solve(channel, weights, args, with_uncertainty))
         x = np.stack(results, task.along)
     marks = KEPT_GAPS[args.command](task.model) if args.command in KEPT_GAPS else None
     return gaps.put_back(x, marks)
@@ -216,6 +216,7 @@ def _read_back(path: Path, result: files.Image) -> Array:
 def _in_one_series(result: files.Image, args: Namespace) -> files.Image:
     """Let the files that one command derives share a series, even if it is run again to finish."""
     options = {name: one for name, one in vars(args).items() if not callable(one)}
+    del options["device"]
     options |= {"force": None, "output": args.output.resolve(), "version": mfoe.__version__}
     native = {**result.metadata.native, "recipe": repr(sorted(options.items()))}
     return replace(result, metadata=replace(result.metadata, native=native))

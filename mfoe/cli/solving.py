@@ -2,46 +2,32 @@
 
 import math
 from argparse import Namespace
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 import mfoe
-from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
+from mfoe.backends.placement import Device
 from mfoe.cli import console
 from mfoe.cli.options import solve_options
 from mfoe.cli.parameters import MOST_ANNOUNCED, Announcer
 from mfoe.estimate.options import Options
+from mfoe.stacks import tiles
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import Approver, Index
 from mfoe.stacks.shared import evenly_spaced, settle
+from mfoe.tasks.arrays import fetched
 from mfoe.tasks.solving import overlaid, result_type, solve_here
 from mfoe.tasks.task import Task
 
 TILE, BRICK = 1024, 128  # the default sides of the tiles of an image and of a volume
-
-
-def solve_taken(task: Task, weights: Any, args: Namespace, with_uncertainty: Any = None) -> Array:
-    """Do as `solve`, for a stack of images of which some may be all NaN. Those stay so."""
-    y, inner = task.y, tuple(range(len(task.stack), task.y.ndim))
-    if y.dtype.kind not in "fc" or not (empty := np.asarray(np.isnan(y).all(axis=inner))).any():
-        return solve(task, weights, args, with_uncertainty)
-    console.say(f"  {empty.sum()} of {empty.size} images hold no measurement, and stay empty")
-    if empty.all():
-        return y.astype(result_type(task))
-    places = [index for index in np.ndindex(task.stack) if not empty[index]]
-    taken = np.stack([y[index] for index in places])
-    model = files.Image(taken, task.channel_axis, metadata=task.model.metadata)
-    x = solve(replace(task, y=taken, model=model), weights, args, with_uncertainty, places)
-    solved = dict(zip(places, x, strict=True))
-    every = [solved[i] if i in solved else y[i].astype(x.dtype) for i in np.ndindex(task.stack)]
-    return np.stack(every).reshape(y.shape)
 
 
 def solve(
@@ -49,7 +35,6 @@ def solve(
     weights: mfoe.Weights | None,
     args: Namespace,
     with_uncertainty: Callable[[Array, Array], Array] | None = None,
-    places: Sequence[Index] = (),
 ) -> Array:
     """Print the parameters, and return the result's planes. They are lazy if Dask is asked for."""
     options = replace(
@@ -57,20 +42,28 @@ def solve(
         per_slice=not args.shared,
         with_uncertainty=with_uncertainty,
     )
-    approve = Announcer(task, options, weights is None, places)
-    if not (args.scheduler or args.tile) and isinstance(task.y, np.ndarray):
+    approve = Announcer(task, options, weights is None)
+    if not (args.scheduler or args.tile or is_dask_array(task.y) or _needs_tiles(task)):
         x, outcomes = solve_here(task, weights, options, approve, console.shows_progress())
         approve.sum_up()
         if options.outliers:
             console.say(f"  outliers left out: {sum(outcome.outliers for outcome in outcomes)}")
         return x
     if callable(task.op):
-        return _solve_slices_lazily(task, weights, options, approve)
-    return _solve_lazily(task, weights, options, approve, args.tile)
+        return _solve_slices_lazily(task, weights, options, approve, args.device)
+    x = _solve_lazily(task, weights, options, approve, args.tile, args.device)
+    approve.sum_up()
+    return x
+
+
+def _needs_tiles(task: Task) -> bool:
+    """Tell whether one image is too large to be sent to the device, and can be cut up here."""
+    fits = task.device.holds(task.y[(0,) * len(task.stack)])
+    return not (fits or callable(task.op)) and tiles.is_local(task.op)
 
 
 @contextmanager
-def scheduler(address: str | None) -> Iterator[None]:
+def scheduler(address: str | None, device: Device) -> Iterator[None]:
     """Send Dask's work to the cluster at `address`, if one is given."""
     if address is None:
         yield
@@ -86,7 +79,15 @@ def scheduler(address: str | None) -> Iterator[None]:
     with client, require("dask", "dask").config.set(scheduler=partial(_compute_on, client)):
         if not client.nthreads():
             console.complain("note", f"waiting for workers; start `dask worker {address}`")
+        if device.is_gpu:
+            _check_workers(client, device)
         yield
+
+
+def _check_workers(client: Any, device: Device) -> None:
+    for worker, error in client.run(device.check, on_error="return").items():
+        if error is not None:
+            raise OSError(f"on the worker at {worker}, {error}")
 
 
 @contextmanager
@@ -119,7 +120,9 @@ def _compute_on(client: Any, graph: Any, keys: Any, **options: Any) -> Any:
     return nested(keys)
 
 
-def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Approver) -> Array:
+def _solve_slices_lazily(
+    task: Task, weights: Any, options: Options, approve: Approver, device: Device
+) -> Array:
     """Give Dask a task for each slice, in which that slice's operator is built."""
     dask_array, delayed = require("dask.array", "dask"), require("dask", "dask").delayed
     if not options.per_slice:
@@ -128,7 +131,7 @@ def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Ap
         ]
         options = approve(None, settle([sample.problem() for sample in samples], options))
     shape = task.model.planes.shape
-    one = partial(_solve_slice, task.without_stack(), weights, options)
+    one = partial(_solve_slice, task.without_stack().on(device), weights, options)
     arrays = [
         dask_array.from_delayed(
             delayed(one)(task.y[i]), shape[len(task.stack) :], result_type(task)
@@ -139,27 +142,28 @@ def _solve_slices_lazily(task: Task, weights: Any, options: Options, approve: Ap
 
 
 def _solve_slice(task: Task, weights: Any, options: Options, y: Host) -> Host:
-    return solve_here(replace(task, y=y), weights, options)[0]
+    with task.device.in_turn():
+        return solve_here(replace(task, y=y), weights, options)[0]
 
 
 def _solve_lazily(
-    task: Task, weights: Any, options: Options, approve: Approver, tile: int | None
+    task: Task, weights: Any, options: Options, approve: Approver, tile: int | None, device: Device
 ) -> Array:
     dask_array, y, first = require("dask.array", "dask"), task.y, len(task.stack)
     chunks = dict.fromkeys(range(y.ndim), -1) | dict.fromkeys(range(first), 1)
     usual, axes = TILE if task.ndim == 2 else BRICK, range(first, first + task.ndim)
     chunks |= dict.fromkeys(axes, tile or usual)
-    if isinstance(y, np.ndarray):
-        y = dask_array.from_array(y, chunks, name=False)
+    if not is_dask_array(y):
+        y = dask_array.from_array(fetched(y), chunks, name=False)
     elif tile or min(y.chunksize[first : axes.stop]) < usual // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 
     def lazy(index: Index) -> LazyStack:
         own = task.with_noise(options, index)
-        return LazyStack(y[index], task.op, weights, own, None, task.channel_axis)
+        return LazyStack(y[index], task.op, weights, own, None, task.channel_axis, device)
 
     def solution(lazy: LazyStack, index: Index | None) -> Array:
-        return lazy.solution(approve(index, lazy.settled().compute()))
+        return lazy.solution(approve(index, lazy.settled_now()))
 
     if not task.stack or not options.per_slice:
         x = solution(lazy(()), None)

@@ -28,7 +28,7 @@ def tune(args: Namespace) -> int:
     # Unlike those of mfoe.tune, these may differ in shape and operator, and be magnitudes.
     examples: list[tuple[Any, ...]] = []
     for source, reference in pairs:
-        task = reader(source)
+        task = reader(source).on(args.device)
         truth, peak = quality.read_reference(reference, task)
         examples += [(task, *task.problem(i), truth[i], peak, i) for i in evenly_spaced(task.stack)]
     if len({task.channel_axis for task, *_ in examples}) > 1:
@@ -47,7 +47,7 @@ def tune(args: Namespace) -> int:
         task, _, op, truth, peak, _ = examples[index]
         settings, stack = chosen[index].with_prior(lam, sigma), stacks[index]
         x = settings.to_user(passes.solve(settings.job(x)).x)
-        image = task.finish(stack.to_user(x[(..., *stack.crop)]), op)
+        image = task.device.returned(task.finish(stack.to_user(x[(..., *stack.crop)]), op))
         return x, psnr(quality.as_scored(image, task), truth, peak)
 
     def show(ratio: float) -> None:

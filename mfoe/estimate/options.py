@@ -49,6 +49,7 @@ class Options:
     #: An array given as `noise`, shaped for the user's y. It is cut up along with y.
     deviations: Array | None = field(default=None, compare=False)
     keep_flux: bool | None = None
+    fills_gaps: bool = True  #: False spares a denoising the inpainting of its wide gaps
     #: Gets each image and its uncertainty, and returns what is handed back in the image's place.
     with_uncertainty: Callable[[Array, Array], Array] | None = None
 

@@ -37,6 +37,12 @@ def opened(image: Image) -> Array:
     return np.where(marks, np.nan, planes.astype(np.result_type(planes.dtype, np.float32)))
 
 
+def masked(planes: Array, known: Array) -> Array:
+    """Return the planes with NaN where they are not `known`. They stay lazy if they are."""
+    known = np.asarray(known) if isinstance(planes, np.ndarray) else known
+    return put_back(planes.astype(np.result_type(planes.dtype, np.float32), copy=False), ~known)
+
+
 def put_back(planes: Array, marks: Array | None) -> Array:
     """Return the planes with NaN at the marks, and in the chunks that they had."""
     if marks is None:
@@ -63,7 +69,9 @@ def closed(image: Image, dtype: np.dtype[Any], marks: bool, notes: list[str]) ->
     if padding is None or math.isnan(padding):
         if dtype.kind in "fc":
             return image if marks else _with(image, pixels, None)
-        if not (_has_nan(pixels) if isinstance(pixels, np.ndarray) else padding is not None):
+        if not isinstance(pixels, np.ndarray) and padding is None:  # as a tile may be all masked
+            return _with(image, np.where(np.isnan(pixels), 0, pixels), None)
+        if isinstance(pixels, np.ndarray) and not _has_nan(pixels):
             return _with(image, pixels, None)
         padding = 0.0
         if marks and dtype.kind in "iu":  # an end of the range, but zeros are common among counts

@@ -13,12 +13,13 @@ import numpy as np
 import mfoe
 from mfoe._util import memory
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.placement import CPU, Device
 from mfoe.files.checks import describe
 from mfoe.napari.blurs import Source
 from mfoe.operators import Blur
 
 ITERATIONS = 30  # of a typical solve; the bar has then covered two thirds of an image's share
-IMPORTS = {"np.": "import numpy as np", "mfoe.": "import mfoe"}
+IMPORTS = {"np.": "import numpy as np", "cupy.": "import cupy", "mfoe.": "import mfoe"}
 OPERATORS = "Blur", "microscope_psf", "prepare_psf"
 
 
@@ -35,6 +36,7 @@ class Job:
     strength: float = 1.0  #: multiplies the lam that mfoe would choose
     keep_flux: bool = False
     uncertainty: bool = False
+    device: Device = CPU
 
 
 @dataclass(frozen=True)
@@ -70,14 +72,15 @@ class Run:
 
     def _work(self) -> None:
         try:
-            self.outcome = self._restore()
+            with self.job.device.in_turn():
+                self.outcome = self._restore()
         except Cancelled:
             pass
         except Exception as error:  # the panel shows it, whatever it is
             self.error = error
 
     def _restore(self) -> Outcome:
-        job = self.job
+        job, device = self.job, self.job.device
         first = job.y.ndim - job.ndim - job.colour
         stack, shape = job.y.shape[:first], job.y.shape[first : first + job.ndim]
         if 4 * job.y.size > memory.available():
@@ -97,7 +100,7 @@ class Run:
                 options["bounds"] = (0, None)
             if job.strength != 1:
                 with _collected():
-                    chosen = mfoe.minimize(middle, op, max_iter=1, **options).lam
+                    chosen = mfoe.minimize(device.sent(middle), op, max_iter=1, **options).lam
                 options["lam"] = float(f"{job.strength * chosen:.4g}")
             x, reports = None, []
             for number, index in enumerate(np.ndindex(stack)):
@@ -105,13 +108,14 @@ class Run:
                 y = np.asarray(job.y[index])
                 if (empty := np.isnan(y)).all():  # a frame that was never taken
                     continue
+                y = device.sent(y)
                 result = mfoe.minimize(y, op, callback=watch, **options)
                 x = np.full(job.y.shape, np.nan, result.x.dtype) if x is None else x
-                x[index] = np.where(empty, np.nan, result.x)
+                x[index] = np.where(empty, np.nan, device.returned(result.x))
                 reports.append(_report(result))
                 if errors is not None:
                     bars = mfoe.uncertainty(y, op, callback=watch, **options)
-                    errors[index] = np.where(empty, np.nan, bars)
+                    errors[index] = np.where(empty, np.nan, device.returned(bars))
         if x is None:
             raise ValueError("all of this is NaN, so nothing is measured; choose another part")
         found = reports[len(reports) // 2]
@@ -144,10 +148,15 @@ def _report(result: mfoe.Result) -> str:
 
 
 def _code(job: Job, lines: list[str], shape: tuple[int, ...], options: dict[str, Any]) -> str:
-    given = [job.code, *[f"Blur(psf, {shape})"] * bool(job.blur)]
+    gpu = job.device.is_gpu
+    given = [f"cupy.asarray(np.asarray({job.code}))" if gpu else job.code]
+    given += [f"Blur(psf, {shape})"] * bool(job.blur)
     given += [f"{name}={value!r}" for name, value in options.items() if value is not None]
     calls = ["x = mfoe.solve", *["uncertainty = mfoe.uncertainty"] * job.uncertainty]
-    text = "\n".join([*lines, *(f"{call}({', '.join(given)})" for call in calls)])
+    calls = [f"{call}({', '.join(given)})" for call in calls]
+    if gpu:
+        calls = [f"with cupy.cuda.Device({job.device.number}):", *(f"    {c}.get()" for c in calls)]
+    text = "\n".join([*lines, *calls])
     imports = [line for mark, line in IMPORTS.items() if mark in text]
     if used := [name for name in OPERATORS if f"{name}(" in text]:
         imports.append(f"from mfoe.operators import {', '.join(used)}")

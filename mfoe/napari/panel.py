@@ -9,6 +9,7 @@ from qtpy import QtWidgets
 from qtpy.QtCore import Qt, QTimer
 from qtpy.QtGui import QFontDatabase
 
+from mfoe.backends.placement import Device
 from mfoe.files.image import Optics
 from mfoe.napari import blurs, layers
 from mfoe.napari.job import Job, Outcome, Run
@@ -67,6 +68,8 @@ class Panel(QtWidgets.QWidget):
             box.setSizeAdjustPolicy(box.SizeAdjustPolicy.AdjustToMinimumContentsLengthWithIcon)
             box.setMinimumContentsLength(22)
         self.task.addItems(TASKS)
+        self.device = QtWidgets.QComboBox(editable=True, toolTip="type cuda:1 for a second GPU")
+        self.device.addItems(["cpu", "cuda"])
         self.voxel = QtWidgets.QLineEdit(placeholderText="such as 0.3, 0.1, 0.1")
         self.optics = {name: QtWidgets.QDoubleSpinBox() for name in OPTICS}
         self.strength = QtWidgets.QSlider(Qt.Orientation.Horizontal)
@@ -90,6 +93,7 @@ class Panel(QtWidgets.QWidget):
         form.addRow("layer", self.layer)
         form.addRow("task", self.task)
         form.addRow("solve", self.axes)
+        form.addRow("device", self.device)
         form.addRow("PSF", self.source)
         form.addRow("pixel, \xb5m", self.voxel)
         for name, (label, most, decimals) in OPTICS.items():
@@ -186,6 +190,7 @@ class Panel(QtWidgets.QWidget):
                 STRONGEST ** (self.strength.value() / NOTCHES),
                 self.keep_flux.isChecked(),
                 self.uncertainty.isChecked() and not preview,
+                Device(self.device.currentText().strip()),
             )
         except ValueError as error:
             self._fail(error)

@@ -1,7 +1,8 @@
 """`mfoe.solve` on a Dask array: one task for each slice of a stack, or each tile of an image."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -11,25 +12,44 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.backends.dlpack import on_device_of
+from mfoe.backends.placement import CPU, Device
 from mfoe.estimate.options import Options
 from mfoe.model.weights import Weights
 from mfoe.operators import Operator
 from mfoe.operators.inputs import require_shape
 from mfoe.operators.tiling import TileOperator
 from mfoe.outcome import warn
+from mfoe.solvers.passes import DEVICE_GROUP_PIXELS
 from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.loop import Index, restore_each
 from mfoe.stacks.shared import disagreement, settle, warn_of_strays
 
-#: Checks a block of (channels, *measurement), with its operator and options.
-Check = Callable[[Array, Operator | None, Options], Stack]
+
+class Check:
+    """Brings a block of (channels, *measurement) to the device, and checks it."""
+
+    def __init__(self, weights: Weights | None, channels: int, device: Device) -> None:
+        self.weights, self.channels, self.device = weights, channels, device
+
+    def __call__(self, y: Array, op: Operator | None, options: Options) -> Stack:
+        y = self.device.sent(y)
+        if y.shape[0] > self.channels:
+            y, options = y[: self.channels], replace(options, deviations=y[self.channels :].real)
+        return Stack.check(y, op, self.weights, options, None, 0)
+
+    @contextmanager
+    def working_on(self, y: Array) -> Iterator[None]:
+        """Make the device current that will hold the block."""
+        with self.device.in_turn(), on_device_of(y):
+            yield
 
 
 class LazyStack:
     """A checked problem, with y's axes in the working order.
 
-    What tasks need travels inside partial functions, since Dask takes dataclasses apart.
+    What tasks need travels inside partial functions, since Dask takes dataclasses apart. With a
+    `device`, each task sends its own block there, and fetches its result.
     """
 
     def __init__(
@@ -40,6 +60,7 @@ class LazyStack:
         options: Options,
         shape: Any = None,
         channel_axis: Any = None,
+        device: Device = CPU,
     ) -> None:
         if np.isnan(y.shape).any():
             raise ValueError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
@@ -72,7 +93,7 @@ class LazyStack:
                 parts.chunks
             )
             self.y = np.concatenate([parts, deviations], axis=len(self.layout.stack))
-        self._check = partial(_checked, self.weights, self.channels)
+        self._check = Check(self.weights, self.channels, device)
 
     def settled(self, index: Index = ()) -> Any:
         """Return the delayed options that one slice's tiles share, or else the whole array."""
@@ -80,6 +101,22 @@ class LazyStack:
             return _delayed(self.options)
         windows, operators = self._samples(index)
         return _delayed(partial(_settle, self._check, operators, self.options), *windows)
+
+    def settled_now(self) -> Any:
+        """Compute those of the whole array. If its samples are all gaps, the rest is searched."""
+        if self.options.settled or not all(np.isnan(y).all() for y in next(self._samples(()))):
+            return self.settled().compute()
+        y, ahead = self.y, self._ahead
+        counts = y.map_blocks(_count_measured, chunks=(1,) * y.ndim, dtype=int).compute()
+        fullest = np.unravel_index(counts.argmax(), counts.shape)
+        starts = [sum(chunks[:at]) for chunks, at in zip(y.chunks, fullest, strict=True)]
+        y, op = y[tuple(starts[: ahead - 1])], self.op
+        if tiles.is_local(op):
+            least = tiles.WINDOW if y.ndim == 3 else tiles.VOLUME_WINDOW
+            window = tuple(map(partial(_from, least=least), starts[ahead:], y.chunks[1:]))
+            y = y[:, *window]
+            op = tiles.tile_operator(op, window, y.shape[1:])
+        return _delayed(partial(_settle, self._check, [op], self.options), y).compute()
 
     def solution(self, shared: Options | None = None) -> Array:
         """Return the lazy result. `shared` saves settling the options of the whole array again."""
@@ -101,11 +138,19 @@ class LazyStack:
                 x = dask_array.stack(images)
                 return self.layout.to_user(x.reshape(*stack, *x.shape[1:]))
         new_axes = dict(enumerate(sides if self.op is None else self.op.shape, -self.layout.ndim))
+        batches = dict.fromkeys(range(len(stack)), 1)
+        if stack and self._check.device.is_gpu:
+            pixels = self.channels * max(math.prod(sides), math.prod(new_axes.values()))
+            batches[len(stack) - 1] = max(DEVICE_GROUP_PIXELS // pixels, 1)
+        y = self.y.rechunk(dict.fromkeys(range(self.y.ndim), -1) | batches)
         x = dask_array.blockwise(
-            partial(_solve_slice, self._check, self.op, self.options, stack),
+            partial(_solve_slices, self._check, self.op, self.options, stack),
             (*range(ahead), *new_axes),
-            *(self.y.rechunk((*leading, *sides)), tuple(range(self.y.ndim))),
-            *(dask_array.from_array(_numbers(stack), 1), tuple(range(ahead - 1))),
+            *(y, tuple(range(self.y.ndim))),
+            *(
+                dask_array.from_array(_numbers(stack), y.chunks[: len(stack)]),
+                tuple(range(ahead - 1)),
+            ),
             *(options, None),
             new_axes=new_axes,
             adjust_chunks={ahead - 1: self.channels},
@@ -113,7 +158,7 @@ class LazyStack:
             meta=self._meta(ahead + self.layout.ndim),
             token="mfoe-slice",
         )
-        return self.layout.to_user(x)
+        return self.layout.to_user(x.rechunk(dict.fromkeys(batches, 1)))
 
     @property
     def _ahead(self) -> int:
@@ -170,49 +215,58 @@ def _numbers(stack: tuple[int, ...]) -> Host:
     return np.arange(math.prod(stack)).reshape(stack)
 
 
-def _checked(
-    weights: Weights | None, channels: int, y: Array, op: Operator | None, options: Options
-) -> Stack:
-    if y.shape[0] > channels:
-        y, options = y[:channels], replace(options, deviations=y[channels:].real)
-    return Stack.check(y, op, weights, options, None, 0)
+def _from(start: int, chunks: tuple[int, ...], least: int) -> slice:
+    """Return a span that holds the chunk at `start`, and is wide enough for a sample."""
+    side = max(*chunks, least)
+    return slice(max(min(start, sum(chunks) - side), 0), start + side)
+
+
+def _count_measured(block: Host) -> Host:
+    return np.full((1,) * block.ndim, np.count_nonzero(~np.isnan(block)))
 
 
 def _settle(check: Check, operators: Any, options: Options, *windows: Array) -> Options:
     pairs = zip(windows, operators, strict=True)
-    with on_device_of(windows[0]):
+    with check.working_on(windows[0]):
         return settle([check(y, op, options).problem() for y, op in pairs], options)
 
 
 def _compare(
     check: Check, op: Operator | None, given: Options, index: Index, y: Array, shared: Options
 ) -> Options:
-    with on_device_of(y):
+    with check.working_on(y):
         warn_of_strays({index: disagreement(check(y, op, given).problem(), given, shared)})
     return shared
 
 
-def _solve(check: Check, op: Operator | None, y: Array, options: Options) -> Array:
-    with on_device_of(y):
-        stack = check(y, op, options)
-        ((x, outcome),) = restore_each(stack.problem, (), options)
-    warn([outcome])
-    return stack.restore(x)
+def _solve(check: Check, op: Operator | None, ys: list[Array], options: Options) -> list[Array]:
+    """Solve some images, each with the parameters that `options` leave it."""
+    options = replace(options, per_slice=True)
+    with check.working_on(ys[0]):
+        stacks = [check(y, op, options) for y in ys]
+        solved = list(restore_each(lambda at: stacks[at[0]].problem(), (len(ys),), options))
+        images = [check.device.returned(stacks[0].restore(x)) for x, _ in solved]
+    warn([outcome for _, outcome in solved])
+    return images
 
 
-def _solve_slice(
+def _solve_slices(
     check: Check,
     op: Operator | None,
     given: Options,
     stack: tuple[int, ...],
     block: Array,
-    number: Host,
+    numbers: Host,
     shared: Options | None,
 ) -> Array:
-    y = block[(0,) * len(stack)]
+    ys = [block[at] for at in np.ndindex(numbers.shape)]
     if shared is not None and stack:
-        _compare(check, op, given, tuple(np.unravel_index(number.item(), stack)), y, shared)
-    return _solve(check, op, y, shared or given)[(None,) * len(stack)]
+        for y, number in zip(ys, numbers.flat, strict=True):
+            _compare(check, op, given, tuple(np.unravel_index(number, stack)), y, shared)
+    first, *others = _solve(check, op, ys, shared or given)
+    if not others:  # a large image is spared a copy
+        return first[(None,) * len(stack)]
+    return np.stack([first, *others]).reshape(*numbers.shape, *first.shape)
 
 
 def _with_position(task: Any, *blocks: Any, block_id: Any = None) -> Array:
@@ -230,4 +284,4 @@ def _solve_tile(
 ) -> Array:
     margins = tuple(along[i] for along, i in zip(all_margins, position[1:], strict=True))
     op = operator(y.shape[1:], margins, mask)
-    return tiles.trim(_solve(check, op, y, options), margins).copy()
+    return tiles.trim(_solve(check, op, [y], options)[0], margins).copy()

@@ -7,7 +7,7 @@ from itertools import islice
 
 import numpy as np
 
-from mfoe._util.arrays import Array
+from mfoe._util.arrays import Array, namespace
 from mfoe.estimate.options import Options
 from mfoe.outcome import Outcome
 from mfoe.pipeline import Request, restore
@@ -36,9 +36,8 @@ def restore_each(
     settling: list[int] = []
     if shared:
         with passes.counting() as settling:
-            options = settle(
-                [s for i in evenly_spaced(shape) for s in _samples(problem_at(i))], options
-            )
+            samples = [s for one in _measured(problem_at, shape) for s in _samples(one)]
+            options = settle(samples, options)
         options, approve = options if approve is None else approve(None, options), None
     strays: dict[Index, float] = {}
 
@@ -67,6 +66,18 @@ def restore_each(
         else:
             yield from restore([first, *islice(pending, passes.group_size(first.problem) - 1)])
     warn_of_strays(strays)
+
+
+def _measured(problem_at: Callable[[Index], Problem], shape: tuple[int, ...]) -> list[Problem]:
+    """Return a few images of a stack: evenly spaced ones, unless those are all gaps."""
+
+    def measures(problem: Problem) -> bool:
+        return problem.missing is None or not bool(namespace(problem.y).all(problem.missing))
+
+    spaced = [problem_at(index) for index in evenly_spaced(shape)]
+    if any(map(measures, spaced)):
+        return spaced
+    return list(islice(filter(measures, map(problem_at, np.ndindex(shape))), len(spaced))) or spaced
 
 
 def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:

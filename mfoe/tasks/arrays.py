@@ -1,6 +1,7 @@
 """The arrays of a scan, which are NumPy's, CuPy's or lazy. NumPy's functions take all three."""
 
 from collections.abc import Callable
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,11 @@ def fetched(values: Array) -> Host:
     """Return a small part of a scan as a NumPy array."""
     values = computed(values)
     return values.get() if is_cupy_array(values) else values
+
+
+def ndimage_for(values: Array) -> Any:
+    """Return SciPy's ``ndimage``, or CuPy's for an array on a GPU."""
+    return import_module("cupyx.scipy.ndimage" if is_cupy_array(values) else "scipy.ndimage")
 
 
 def beside(values: Array, reference: Array) -> Array:

@@ -30,7 +30,7 @@ def solve_here(
         y, op = task.problem(index)
         stack = task.checked(y, op, weights, options, index)
         layout = stack.layout
-        finishers[index] = lambda x: task.finish(layout.to_user(x), op)
+        finishers[index] = lambda x: task.device.returned(task.finish(layout.to_user(x), op))
         return stack.problem()
 
     def watch(number: int, current: Any, share: float) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from mfoe import files
 from mfoe._util import checks
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.placement import CPU, Device
 from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
 from mfoe.noise.inexact import Mismatch
@@ -29,7 +30,7 @@ class Task:
 
     y: Array
     #: One operator for all slices, or a function from a slice's y to its own y and operator.
-    op: Operator | Callable[[Host], tuple[Host, Operator]] | None
+    op: Operator | Callable[[Host], tuple[Host, Operator | None]] | None
     #: Has the result's shape, type and metadata.
     model: files.Image
     #: Turns a slice of x into a slice of the output.
@@ -52,6 +53,8 @@ class Task:
     along: int = 0
     #: Takes the weights and returns the planes, for a task that is more than one solve of y.
     solver: Callable[[Any], Host] | None = None
+    device: Device = CPU  #: gets each slice when its turn comes, and gives its result back
+    fills_gaps: bool = True  #: False where nobody will see what lies in them
 
     @property
     def stack(self) -> tuple[int, ...]:
@@ -64,12 +67,12 @@ class Task:
         return None if self.model.channel_axis is None else -1
 
     def problem(self, index: tuple[int, ...]) -> tuple[Host, Operator | None]:
-        """Return the measurements and the operator of one slice."""
+        """Return the measurements, on the device, and the operator of one slice."""
         if self.channels:
             return self.channels[index[self.along]].problem(
                 (*index[: self.along], *index[self.along + 1 :])
             )
-        y = computed(self.y[index])
+        y = self.device.sent(computed(self.y[index]))
         return self.op(y) if callable(self.op) else (y, self.op)
 
     def in_channels(self, axis: int, changes: Sequence[Callable[["Task"], "Task"]]) -> "Task":
@@ -82,6 +85,10 @@ class Task:
             parts.append(change(replace(self, y=y, model=model)))
         first = next(part for part in parts if part.op is not None)
         return replace(first, y=self.y, model=self.model, channels=tuple(parts), along=along)
+
+    def on(self, device: Device) -> "Task":
+        """Return this task, to be solved on a device."""
+        return replace(self, device=device, channels=tuple(c.on(device) for c in self.channels))
 
     def without_stack(self) -> "Task":
         """Return the task of any one slice, with no data in it."""
@@ -102,6 +109,7 @@ class Task:
             options,
             ndim=self.ndim,
             error=self.error,
+            fills_gaps=self.fills_gaps,
             spacing=checks.spacing(options.spacing or self.spacing),
             bounds=None if bounds == (-math.inf, math.inf) else checks.interval(bounds),
         )
@@ -118,7 +126,7 @@ class Task:
         """Return one slice's measurements and operator in the library's working form."""
         options = self.with_noise(options, index)
         if options.deviations is not None:
-            options = replace(options, deviations=computed(options.deviations))
+            options = replace(options, deviations=self.device.sent(computed(options.deviations)))
         return Stack.check(y, op, weights, options, None, self.channel_axis)
 
 

@@ -30,6 +30,10 @@ def error(x):
     return np.sqrt(np.mean((x - TRUTH)[~GAP] ** 2))
 
 
+def noise_of(printed):
+    return float(printed.partition("--noise ")[2].split()[0])
+
+
 def save_tiles(planes, times):
     with czi.create_czi("a.czi") as file:
         for time in times:
@@ -121,3 +125,72 @@ def test_nan_is_written_as_whole_numbers_under_a_mark_or_a_note(tmp_path, ending
     mark = 0 if ending in ("png", "npy") else 65535
     assert "never measured" in " ".join(notes) and found.metadata.padding == (mark or None)
     np.testing.assert_array_equal(found.pixels, np.nan_to_num(values, nan=mark))
+
+
+@pytest.mark.parametrize("command", ["denoise", "deblur --psf psf.npy"])
+def test_what_a_mask_hides_has_no_say_and_is_filled_in(run, y, rng, command):
+    known = rng.random(y.shape) > 0.02
+    known[30:36, 8:14] = False
+    tifffile.imwrite("known.tif", known)
+    for name, under in ("a", 0), ("b", np.inf):
+        np.save(f"{name}.npy", np.where(GAP, np.nan, np.where(known, y, under)))
+        run(f"{command} {name}.npy {name}-x.npy --mask known.tif --noise 20")
+    np.testing.assert_array_equal(x := np.load("a-x.npy"), np.load("b-x.npy"))
+    np.testing.assert_array_equal(np.isnan(x), GAP)
+    assert np.abs(x - TRUTH)[~known & ~GAP].mean() < 0.3 * TRUTH.std()
+
+
+@pytest.mark.parametrize("each", [False, True])
+@pytest.mark.parametrize("name", ["a.npy", "a.zarr", "a.npy --volume", "a.npy --channel-axis 0"])
+def test_a_mask_is_for_a_frame_or_for_the_whole_stack(run, y, name, each):
+    known = np.ones((3, 24, 24), np.uint8)
+    known[*([range(3), [5, 9, 13], 7] if each else [..., 5, 7])] = 0
+    np.save("known.npy", known if each else known[0])
+    np.save("a.npy", stack := y[:24, :24] * known)
+    zarr.create_array("a.zarr", data=stack)
+    run(f"denoise {name} x.npy --mask known.npy --noise 20 --tol 0.01 --outliers keep")
+    x = np.load("x.npy")
+    assert x.dtype == y.dtype and np.abs(x - y[:24, :24])[known == 0].max() < 150
+
+
+@pytest.mark.parametrize(
+    ("known", "words"), [(np.ones((48, 47)), "of one frame's size"), (0 * TRUTH, "zero everywhere")]
+)
+def test_a_wrong_mask_is_refused_and_no_mask_is_replaced(run, y, known, words):
+    np.save("known.npy", known)
+    assert words in run("denoise truth.npy x.npy --mask known.npy", 1)
+    assert "also an input" in run("denoise truth.npy known.npy --mask known.npy --force", 1)
+
+
+@pytest.mark.parametrize("options", ["", "--tile 64"])
+def test_a_wide_area_without_data_costs_no_inpainting(run, y, monkeypatch, options):
+    monkeypatch.delattr("mfoe.pipeline._inpainted")
+    np.save("g.npy", np.hstack([y, np.full((48, 208), np.nan)]))
+    run(f"denoise g.npy o.npy {options}")
+    x = np.load("o.npy")
+    assert np.isnan(x[:, 48:]).all()
+    assert np.std(x[:, :48] - scipy.ndimage.convolve(TRUTH, PSF)) < 14
+
+
+@pytest.mark.parametrize("options", ["--shared", "--shared --tile 48"])
+def test_shared_parameters_come_from_slices_that_were_taken(run, y, options):
+    stack = np.full((10, *y.shape), np.nan, np.float32)
+    stack[2] = y
+    np.save("a.npy", stack)
+    assert 18 < noise_of(run(f"denoise a.npy x.npy {options} --tol 0.01")) < 22
+    np.testing.assert_array_equal(np.isnan(np.load("x.npy")), np.isnan(stack))
+
+
+def test_a_map_s_data_are_found_where_its_samples_miss_them(run, y, monkeypatch):
+    monkeypatch.setattr("mfoe.stacks.tiles.LARGEST_TILE", 128)
+    monkeypatch.setattr("mfoe.stacks.tiles.WINDOW", 64)
+    np.save("g.npy", np.hstack([np.full((48, 1100), np.nan), y]))
+    assert 18 < noise_of(run("denoise g.npy o.npy --tile 128 --tol 0.01")) < 22
+
+
+def test_a_tile_that_is_all_masked_is_zero_in_a_store_of_whole_numbers(run, y):
+    zarr.create_array("a.zarr", data=np.tile(y[:16], 4))
+    np.save("known.npy", np.tile(np.arange(192) < 90, (16, 1)))
+    printed = run("denoise a.zarr b.zarr --mask known.npy --tile 64 --noise 20 --tol 0.01")
+    x = zarr.open_array("b.zarr")[:]
+    assert "warning" not in printed and x[:, :128].all() and not x[:, 128:].any()

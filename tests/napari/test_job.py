@@ -5,6 +5,7 @@ import pytest
 import scipy.ndimage
 import skimage.data
 
+from mfoe.backends.placement import Device
 from mfoe.files.image import Optics
 from mfoe.napari import blurs, reader
 from mfoe.napari.job import Job, Run
@@ -44,6 +45,18 @@ def test_a_stacks_python_repeats_its_run_at_any_strength(photo, rng):
     assert np.abs(np.diff(smooth.x)).mean() < np.abs(np.diff(usual.x)).mean()
     exec(smooth.code, names := {"y": y})
     np.testing.assert_allclose(names["x"], smooth.x, atol=1e-3)
+
+
+def test_a_gpu_gives_the_cpu_s_layer_and_its_python_repeats_it(counted, photo, rng):
+    y = photo[:32, :32] + 0.05 * rng.standard_normal((32, 32), np.float32)
+    expected = finished(Run(Job(y, "y", strength=2))).outcome
+    counted.counts.clear()
+    found = finished(Run(Job(y, "y", strength=2, device=Device("cuda:1")))).outcome
+    assert counted.counts["launches"] > 50
+    np.testing.assert_allclose(found.x, expected.x, atol=3e-3)
+    exec(found.code, names := {"y": y})
+    np.testing.assert_allclose(names["x"], found.x, atol=1e-4)
+    assert "choose one of" in str(finished(Run(Job(y, "y", device=Device("cuda:2")))).error)
 
 
 def test_a_psf_from_the_image_sharpens_it_and_its_python_gives_that_psf():

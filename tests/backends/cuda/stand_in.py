@@ -13,6 +13,7 @@ from unittest import mock
 import array_api_compat
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from . import arrays
 from .arrays import Device, DeviceArray, computed, on_host, queue, uploaded
@@ -149,6 +150,8 @@ def build(folder):
         using_allocator=lambda allocator: nullcontext(),
         runtime=SimpleNamespace(getDeviceCount=lambda: 2),
     )
+    filters = ["gaussian_filter", "maximum_filter", "uniform_filter"]
+    cupy._ndimage = _module("cupyx.scipy.ndimage", scipy.ndimage, filters)
     cupy.counts, cupy.emulator = queue.counts, Emulator(folder)
     cupy.RawModule = cupy.emulator.module
     return cupy
@@ -159,7 +162,7 @@ def in_place_of_cupy(cupy):
     """Make ``import cupy`` give the stand-in, also where the real one has been in use."""
     wrapper = [name for name in sys.modules if name.startswith("array_api_compat.cupy")]
     parts = {part.__name__: part for part in (cupy, cupy.fft, cupy.linalg, cupy.cuda)}
-    parts["cupy.cuda.device"] = cupy.cuda
+    parts |= {"cupy.cuda.device": cupy.cuda, "cupyx.scipy.ndimage": cupy._ndimage}
     hidden = {name: sys.modules.pop(name, None) for name in (*wrapper, *parts)}
     sys.modules.update(parts | vars(cupy).get("_wrapper", {}))
     try:
