@@ -5,7 +5,8 @@ from scipy.ndimage import gaussian_filter1d
 
 from mfoe.ct import find_axis, line_integrals
 from mfoe.ct.axis import turns_backwards
-from mfoe.ct.overhang import background
+from mfoe.ct.gaps import Views
+from mfoe.ct.kind import pedestal
 from mfoe.ct.scanner import Scanner, merged, width_of_object
 from mfoe.operators import FanBeam, ParallelBeam
 
@@ -105,19 +106,19 @@ def test_axis_and_width_of_an_overhanging_object_are_found(rng, side, views, tur
     y = op.forward(body(side)) + rng.normal(0, 0.005, op.measurement_shape)
     assert find_axis(y, angles, fan=bool(fan)) == pytest.approx(34.8, abs=0.4)
     assert width_of_object(op, y[:, None]) == pytest.approx(side, rel=0.15)
-    assert background(y[:, None]) == 0
+    assert pedestal(y[:, None]) == 0
 
 
 def test_an_object_in_view_is_not_taken_for_a_wider_one(rng, clean):
     op = ParallelBeam((128, 128), HALF_TURN, 128)
     for y in clean, clean + 0.03, clean + rng.normal(0, 0.5, clean.shape):
         assert width_of_object(op, np.stack([y, rng.normal(0, 0.01, y.shape)], axis=1)) is None
-    assert background(clean[:, None]) == 0
+    assert pedestal(clean[:, None]) == 0
 
 
 def test_an_even_ground_is_told_from_an_object(rng, clean):
     y = np.pad(clean, ((0, 0), (20, 20)))[:, None] + rng.normal(0.3, 0.01, (90, 1, 168))
-    assert background(y) == pytest.approx(0.3, abs=0.002)
+    assert pedestal(y) == pytest.approx(0.3, abs=0.002)
 
 
 @pytest.mark.parametrize("views", [90, 60], ids=["noise", "overhang in a short scan"])
@@ -153,7 +154,10 @@ def test_a_cones_volume_holds_all_that_its_rays_cross(rows, size):
 def test_only_views_that_the_grid_cannot_tell_apart_are_averaged(rng):
     op, x = ParallelBeam((24, 24), (5 + np.arange(1001) * np.pi / 1000) % (2 * np.pi)), body(24)
     noise = np.full(op.measurement_shape, 0.1)
-    fewer, y, noise = merged(op, op.forward(x) + rng.normal(0, noise), noise)
+    y = op.forward(x) + rng.normal(0, noise)
+    noise[rng.random(y.shape) < 0.2] = np.inf
+    fewer, views = merged(op, Views(np.where(noise < np.inf, y, 9), noise, counted=True))
+    y, noise = views.y, views.deviations
     assert len(y) < 100
     assert np.std((y - fewer.forward(x)) / noise) == pytest.approx(1, abs=0.05)
-    assert merged(fewer, y, None)[0] is fewer
+    assert merged(fewer, views)[0] is fewer

@@ -10,9 +10,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.constants import constant
 
 #: Positions are multiples of 2 ** -FRACTION_BITS pixels, so that every back end agrees on them.
 FRACTION_BITS = 32
+AT_ONCE = 1 << 22  # pixels times views, that are smeared together
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,16 +137,25 @@ class PortableProjector:
 
 def smear(rays: Rays, views: Array, first: int) -> Array:
     """See `mfoe.backends.projector.Projector.smear`."""
-    xp, (height, width) = namespace(views), rays.shape
-    slopes = views[..., 1:] - views[..., :-1]
-    rows, columns = like(np.arange(height)[:, None], views), like(np.arange(width), views)
-    x = xp.zeros((views.shape[0], height * width), dtype=views.dtype, device=views.device)
-    for view in range(views.shape[1]):
-        index, depth = (xp.reshape(a, (-1,)) for a in rays.locate(view, rows, columns))
+    xp, (height, width), (batch, count, length) = namespace(views), rays.shape, views.shape
+    flat = xp.reshape(views, (batch, -1))
+    rows, columns = (constant(views, np.arange, side) for side in rays.shape)
+    cameras = constant(views, _cameras, rays)
+    starts = constant(views, np.arange, -first, count * length - first, length, dtype=xp.int64)
+    x = xp.zeros((batch, height * width), dtype=views.dtype, device=views.device)
+    step = max(AT_ONCE // (max(batch, 1) * height * width), 1)
+    for some in (slice(view, min(view + step, count)) for view in range(0, count, step)):
+        a, b, c = (cameras[some, :, i, None, None] for i in range(3))
+        places = xp.reshape(a * rows[:, None] + c + b * columns, (-1, 2, height * width))
+        index, depth = places[:, 0, :] / places[:, 1, :], places[:, 1, :]
         left = xp.floor(index)
-        value, slope = (
-            xp.take(table[:, view, :], xp.astype(left, xp.int64) - first, axis=1)
-            for table in (views, slopes)
+        at = xp.reshape(xp.astype(left, xp.int64) + starts[some, None], (-1,))
+        value, after = (
+            xp.reshape(xp.take(flat[:, k:], at, axis=1), (batch, *index.shape)) for k in (0, 1)
         )
-        x += (value + (index - left) * slope) / (depth * depth)
+        x += xp.sum((value + (index - left) * (after - value)) / (depth * depth), axis=1)
     return xp.reshape(x, (-1, height, width))
+
+
+def _cameras(rays: Rays) -> Host:
+    return rays.cameras

@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from dataclasses import fields
+from typing import Any
 
 from mfoe.cli import console, options
 from mfoe.cli.images import Reader
@@ -17,7 +18,8 @@ def ct(args: Namespace) -> Reader:
 
 
 def _task(path: str, args: Namespace) -> Task:
-    setup = Setup(**{field.name: getattr(args, field.name) for field in fields(Setup)})
+    given: dict[str, Any] = vars(args) | {"outliers": args.outliers != "keep"}
+    setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
     return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
 
 
@@ -39,13 +41,14 @@ def add_options(parser: ArgumentParser) -> None:
         help="in place of flats (default: found)",
     )
     add("--darks", metavar="FILE", help="frames without the beam")
+    add("--mask", metavar="FILE", help="not zero where measured, for a view or for the whole scan")
     add(
         "--center",
         type=options.finite,
         help="the rotation axis's detector, from 0 (default: found)",
     )
     add("--keep-stripes", action="store_true", help="do not even out the detectors of raw counts")
-    add("--as-is", action="store_true", help="do not look for a tilt, drift, hardening or metal")
+    add("--as-is", action="store_true", help="do not look for faults of the scan, or correct any")
     add("--rows", type=_rows, metavar="START:STOP", help="the detector rows to reconstruct")
     add("--size", type=options.count, help="pixels across the field of view (default: detectors)")
     add(

@@ -20,7 +20,10 @@ def mri(args: Namespace) -> Reader:
 
 
 def _task(path: str, args: Namespace) -> Task:
-    given: dict[str, Any] = vars(args) | {"to_bart": _writes_bart(args)}
+    given: dict[str, Any] = vars(args) | {
+        "to_bart": _writes_bart(args),
+        "outliers": args.outliers != "keep",
+    }
     setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
     return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.ct.reading import Angles
+from mfoe.ct.scans import Angles
 from mfoe.ct.setup import Setup
 from mfoe.files.checks import describe
 from mfoe.tasks import notes

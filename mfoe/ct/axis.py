@@ -5,6 +5,7 @@ import warnings
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe.ct.gaps import Views
 from mfoe.ct.overhang import covered_edges
 from mfoe.operators.ct.tomography import Tomography, angular_steps
 
@@ -16,19 +17,21 @@ NEARLY_OPPOSITE = np.deg2rad(10)
 LEAST_EVIDENCE = 12
 
 
-def find_axis(sinogram: Host, angles: Host, fan: bool) -> float:
-    """Return the axis as a detector's index, from line integrals of shape (angles, detectors)."""
+def find_axis(sample: Views, angles: Host, fan: bool) -> float:
+    """Return the axis as a detector's index, from some rows."""
+    sinogram, trust = (a.mean(axis=1, dtype=np.float64) for a in (sample.y, sample.measured))
     middle = (sinogram.shape[1] - 1) / 2
     if not np.ptp(sinogram, axis=1).any():
         return middle
     whole = not any(covered_edges(sinogram))
+    both = np.stack([sinogram, trust], axis=1)
     if fan:
         # A full turn measures each line twice, on mirrored detectors.
         steps, arc = angular_steps(angles, 2 * np.pi)
-        mean = steps[None] @ sinogram
+        mean = np.tensordot(steps[None] / steps.sum(), both, 1)
         pair = (mean, mean) if arc is None and steps.max() < np.pi / (8 if whole else 4) else None
     else:
-        pair = _opposites(sinogram, angles, OPPOSITE if whole else NEARLY_OPPOSITE)
+        pair = _opposites(both, angles, OPPOSITE if whole else NEARLY_OPPOSITE)
     if pair is not None:
         axis, evidence = _mirror_point(*pair)
         if evidence > LEAST_EVIDENCE:
@@ -73,7 +76,7 @@ def _opposites(sinogram: Host, angles: Host, tolerance: float) -> tuple[Host, Ho
     from scipy.ndimage import gaussian_filter1d
 
     # Smoothing keeps noise from drawing the match to whole detectors.
-    smooth, ordered = gaussian_filter1d(sinogram, 1.0, axis=1), np.argsort(angles % (2 * np.pi))
+    smooth, ordered = gaussian_filter1d(sinogram, 1.0, axis=-1), np.argsort(angles % (2 * np.pi))
 
     def offsets(target: Host | float, views: Host | slice = slice(None)) -> Host:
         return (angles[views] - target + np.pi) % (2 * np.pi) - np.pi
@@ -106,20 +109,22 @@ def _has_shadow(sinogram: Host) -> bool:
 
 
 def _mirror_point(views: Host, opposites: Host) -> tuple[float, float]:
-    """Return the c for which views[:, i] is most like opposites[:, 2 c - i], and its evidence.
+    """Return the c for which detector i of the views is most like 2 c - i of their opposites.
 
-    Only detectors that both cover are compared, so the object may overhang the row.
+    Also return its evidence. Each view has its values, and then how much of each is measured. Only
+    what both measure is compared, so the object may overhang the row.
     """
+    ours, theirs = (np.clip(a[:, 1], 0.01, 1) ** 2 for a in (views, opposites))
+    views, opposites = views[:, 0], opposites[:, 0]
     length = 2 * views.shape[1] - 1
 
     def overlapped(a: Host, b: Host) -> Host:
         return np.fft.irfft(np.sum(np.fft.rfft(a, length) * np.fft.rfft(b, length), 0), length)
 
-    ones = np.ones_like(views)
-    count = overlapped(ones, ones)
-    squares = overlapped(views**2, ones) + overlapped(ones, opposites**2)
-    total = overlapped(views, ones) + overlapped(ones, opposites)
-    mismatch = squares - 2 * overlapped(views, opposites)
+    count = overlapped(ours, theirs)
+    squares = overlapped(ours * views**2, theirs) + overlapped(ours, theirs * opposites**2)
+    total = overlapped(ours * views, theirs) + overlapped(ours, theirs * opposites)
+    mismatch = squares - 2 * overlapped(ours * views, theirs * opposites)
     # Relative to the variation there, since air matches air anywhere.
     variation = squares - total**2 / (2 * count)
     cost = (mismatch + 1e-3 * variation.max()) / (variation + 1e-3 * variation.max())

@@ -7,16 +7,22 @@ predict held-out ones clearly better.
 import math
 import warnings
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
 from mfoe.ct.axis import find_axis
+from mfoe.ct.gaps import Views
 from mfoe.ct.trial import Trial
+from mfoe.operators.ct.tomography import Tomography
+from mfoe.tasks.arrays import beside
 
 CLEARLY = 0.85  # of the squared error of prediction, to which a correction must lower it
 BENDS = np.linspace(0, 1.5, 76)  # what the curve adds to the largest line integral, over that
+LOBES = 3  # of Lanczos's kernel, by which views are turned
 LEAST_ROWS = 16  # to tell a tilt from
 LEAST_SHIFT = 0.4  # of the axis, in detectors, that is worth an interpolation
 
@@ -30,11 +36,12 @@ class Corrections:
     drift: Host | None = None  #: is then taken off each view
 
     @classmethod
-    def fitted(cls, trial: Trial, sample: Host, heights: Host) -> "Corrections":
+    def fitted(cls, plane: Tomography, views: Views, heights: Host) -> "Corrections":
         """Fit them to some rows, which lie at `heights` from the middle of all."""
+        sample, trial = views.y, Trial(plane, views.measured)
         if not trial.possible or (top := float(sample.max())) <= 0:
             return cls()
-        tilt = _tilt(trial, sample, heights)
+        tilt = _tilt(trial, views, heights)
         sample = _sheared(sample, tilt * heights) if tilt else sample
         squares, options = np.maximum(sample, 0) ** 2 / top, []
         # The curve makes all values larger, and their errors with them.
@@ -49,16 +56,19 @@ class Corrections:
         drift = trial.residuals(sample + bend * squares, True).mean(axis=(1, 2))
         return cls(tilt, float(bend) / top, drift - drift.mean() if drifting else None)
 
-    def applied(self, y: Array, noise: Array | None, center: float) -> tuple[Array, Any]:
-        """Return the corrected line integrals and their deviations. They may be lazy."""
+    def applied(self, views: Views, center: float) -> Views:
+        """Return the corrected views."""
+        y, noise = views.y, views.deviations
         if self.tilt:
-            y = _each_view(_turned, y, self.tilt, center, 3)
-            noise = noise if noise is None else _each_view(_turned, noise, self.tilt, center, 0)
+            y = _each_view(_turned, y, self.tilt, center, LOBES)
+            noise = _each_view(_turned, noise, self.tilt, center, 0)
         if self.hardening:
             positive = np.maximum(y, 0)
-            noise = noise if noise is None else noise * (1 + 2 * self.hardening * positive)
+            noise = noise * (1 + 2 * self.hardening * positive) if views.counted else noise
             y = y + self.hardening * positive**2
-        return y if self.drift is None else y - self.drift[:, None, None].astype(y.dtype), noise
+        if self.drift is not None:
+            y = y - beside(self.drift[:, None, None].astype(y.dtype), y)
+        return Views(y, noise, views.counted)
 
     def in_words(self, top: float) -> list[str]:
         """Describe those that were kept, for line integrals up to `top`."""
@@ -81,12 +91,12 @@ def lies_on_its_side(views: Host) -> bool:
     return min(views.shape[1:]) >= LEAST_ROWS and bool(rows > 3 * columns)
 
 
-def _tilt(trial: Trial, sample: Host, heights: Host) -> float:
-    plane = trial.plane
+def _tilt(trial: Trial, views: Views, heights: Host) -> float:
+    plane, sample = trial.plane, views.y
     if np.ptp(heights) < LEAST_ROWS / 2:
         return 0.0
     with warnings.catch_warnings(action="ignore"):  # of a row that shows nothing
-        rows = sample.swapaxes(0, 1).astype(np.float64)
+        rows = (views.each(itemgetter(np.s_[:, i : i + 1])) for i in range(len(heights)))
         axes = np.array(
             [find_axis(row, plane.angles, bool(plane._perspective()[1])) for row in rows]
         )
@@ -119,17 +129,31 @@ def _quadratic(a: Host, b: Host) -> Host:
 
 
 def _each_view(function: Any, views: Array, *arguments: Any) -> Array:
-    if isinstance(views, np.ndarray):
+    if not is_dask_array(views):
         return function(views, *arguments)
     return views.rechunk(("auto", -1, -1)).map_blocks(function, *arguments, meta=views._meta)
 
 
-def _turned(views: Host, tilt: float, center: float, order: int) -> Host:
-    from scipy.ndimage import affine_transform
+def _turned(views: Array, tilt: float, center: float, lobes: int) -> Array:
+    """Turn views about the axis's middle, along the rows and then down the columns."""
+    middle, secant = (views.shape[1] - 1) / 2, math.hypot(1, tilt)
+    down, across = np.indices(views.shape[1:]) - np.array([middle, center])[:, None, None]
+    views = _resampled(views, center + tilt * down + secant * across, 1, lobes)
+    return _resampled(views, middle + (down - tilt * across) / secant, 0, lobes)
 
-    matrix = np.array([[1, -tilt], [tilt, 1]]) / math.hypot(1, tilt)
-    middle = np.array([(views.shape[1] - 1) / 2, center])
-    shift = middle - matrix @ middle
-    return np.stack(
-        [affine_transform(v, matrix, shift, order=order, mode="nearest") for v in views]
-    )
+
+def _resampled(views: Array, places: Host, axis: int, lobes: int) -> Array:
+    """Read each frame at `places` along one of its axes. With no `lobes`, take the nearest."""
+    flat = views.reshape(len(views), -1)
+    index: list[Any] = list(np.indices(places.shape))
+
+    def at(whole: Host) -> Array:
+        index[axis] = whole.astype(int)
+        return flat[:, beside(np.ravel_multi_index(index, places.shape, "clip"), views)]
+
+    if not lobes:
+        return at(np.round(places))
+    taps = np.floor(places) + np.arange(1 - lobes, lobes + 1)[:, None, None]
+    weights = np.sinc(taps - places) * np.sinc((taps - places) / lobes)
+    weights = beside((weights / weights.sum(axis=0)).astype(views.dtype), views)
+    return sum(at(whole) * weight for whole, weight in zip(taps, weights, strict=True))

@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
-
-DENSEST = 20  # a line integral that no detector could measure
+from mfoe.ct.screening import BLOCKED
+from mfoe.tasks.arrays import beside, fetched
+from mfoe.tasks.wild import all_but_few, is_wild
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,47 +18,41 @@ class Calibration:
     dark: Host
     beams: Host  #: the mean of each series of flats, less the dark
     positions: Host  #: the view at which each series stands
-    dead: Host  #: detectors that see no beam
+    dead: Host  #: detectors that see no beam, or far more than there is
 
     @classmethod
     def of(cls, flats: Host, darks: Host | None, positions: Host) -> "Calibration":
         """Average stacks of frames. `positions` says how many views came before each flat."""
-        dark = np.zeros(flats.shape[1:]) if darks is None else darks.mean(axis=0, dtype=np.float64)
+        dark = np.zeros(flats.shape[1:]) if darks is None else _mean(darks)
         series = np.unique(positions)
-        means = [flats[positions == one].mean(axis=0, dtype=np.float64) for one in series]
-        beams = (np.stack(means) - dark).astype(np.float32)
-        dead = ~(beams > 0).all(axis=0)
-        if dead.mean() > 0.5:
+        beams = np.stack([_mean(flats[positions == one]) for one in series]) - dark
+        if np.mean((beams <= 0).any(axis=0)) > 0.5 or np.isnan(beams).all():
             raise ValueError(
                 "the flats are not brighter than the darks; see that they are not swapped"
             )
-        return cls(dark.astype(np.float32), np.where(dead, 1, beams), series - 0.5, dead)
+        bright = np.nanquantile(beams, 0.75)
+        dead = ~((beams > max(bright / BLOCKED, 0)) & ~is_wild(beams, bright)).all(axis=0)
+        dark, beams = (np.where(dead, 1, frames).astype(np.float32) for frames in (dark, beams))
+        return cls(dark, beams, series - 0.5, dead)
 
     def beam(self, counts: Array) -> Array:
         """Return what each view would have counted without the object. The beam drifts linearly."""
-        if len(self.beams) == 1:
-            return self.beams[0]
+        beams = beside(self.beams, counts)
+        if len(beams) == 1:
+            return beams[0]
         views = np.arange(len(counts))
-        shares = (np.interp(views, self.positions, one) for one in np.eye(len(self.beams)))
+        shares = (np.interp(views, self.positions, one) for one in np.eye(len(beams)))
+        # Beside lazy counts, the product must be lazy too.
+        lazy = counts if is_dask_array(counts) else beams
         return sum(
-            np.asarray(share[:, None, None].astype(np.float32), like=counts) * beam
-            for share, beam in zip(shares, self.beams, strict=True)
+            np.asarray(share[:, None, None].astype(np.float32), like=lazy) * beam
+            for share, beam in zip(shares, beams, strict=True)
         )
-
-    def mended(self, values: Array) -> Array:
-        """Give each dead detector the values of its nearest live one."""
-        from scipy.ndimage import distance_transform_edt
-
-        if not self.dead.any():
-            return values
-        nearest = distance_transform_edt(self.dead, return_distances=False, return_indices=True)
-        flat = np.ravel_multi_index(tuple(nearest), self.dead.shape).ravel()
-        return values.reshape(*values.shape[:-2], -1)[..., flat].reshape(values.shape)
 
 
 def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
     """Return one or more frames of the shape `frame`, as a stack of (rows, detectors)."""
-    frames = np.asarray(frames)
+    frames = with_nan(fetched(frames))
     if frames.shape[-len(frame) :] != frame or frames.size == 0:
         found, needed = ("x".join(map(str, shape)) for shape in (frames.shape, frame))
         raise ValueError(
@@ -65,29 +61,20 @@ def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
     return frames.reshape(-1, *(1, *frame)[-2:])
 
 
-def bright_edges(views: Host) -> bool:
-    """Tell whether views are brightest at their edges, where line integrals are least."""
-    return bool(views.min() >= 0 and np.median(views[..., [0, -1]]) > views.mean())
+def with_nan(values: Array) -> Array:
+    """Return readings in single precision, with NaN for those that are no number."""
+    if values.dtype.kind == "f":
+        values = np.where(np.abs(values) <= np.finfo(np.float32).max, values, np.float32("nan"))
+    return values.astype(np.float32, copy=False)
 
 
-def are_counts(views: Host) -> bool:
-    """Tell raw counts from line integrals, and from shares of the beam, which look alike."""
-    return bright_edges(views) and bool(views.max() > DENSEST)
-
-
-def air_level(counts: Host) -> float:
-    """Return the typical count of the brightest rays of (views, rows, detectors)."""
-    from scipy.ndimage import uniform_filter1d
-
-    smooth = uniform_filter1d(counts.astype(np.float64), 3, axis=0)
-    level = np.quantile(smooth, 0.99)
-    # Air is a peak of the histogram, as wide as the noise and the beam's unevenness make it.
-    for _ in range(3):
-        width = 3 * np.median(smooth[smooth >= level] - level)
-        level = np.median(smooth[smooth >= level - width])
-    return float(level)
-
-
-def sample_rows(views: Array, count: int = 5) -> list[int]:
-    """Return a few detector rows of (views, rows, detectors), from the middles of equal parts."""
-    return sorted({(2 * part + 1) * views.shape[1] // (2 * count) for part in range(count)})
+def _mean(frames: Host) -> Host:
+    """Average frames, less their gaps and their wild values. It is NaN where none is left."""
+    kept = ~np.isnan(frames)
+    if len(frames) > 1:
+        middle = np.take_along_axis(np.sort(frames, axis=0), kept.sum(axis=0)[None] // 2, 0)
+        misses = np.where(kept, np.abs(frames - middle), 0)
+        kept &= ~is_wild(misses, all_but_few(misses) or np.inf)
+    count = kept.sum(axis=0)
+    total = frames.sum(axis=0, dtype=np.float64, where=kept)
+    return np.asarray(total / np.where(count, count, np.nan))

@@ -27,26 +27,6 @@ def covered_edges(y: Host, axis: int = -1) -> tuple[bool, bool]:
     return bool(smooth.take(0, axis).max() > least), bool(smooth.take(-1, axis).max() > least)
 
 
-def background(y: Host) -> float:
-    """Return the level of an even ground under the object's shadow, or 0 if there is none.
-
-    That is left by flats that were brighter than the beam, or by a wide bath. The shadow of an
-    overhanging object differs, in that it rises from the edges inwards.
-    """
-    if not all(covered_edges(y)):
-        return 0.0
-    band = max(y.shape[-1] // 12, 1)
-    ends = y[..., :band], y[..., -band:], y[..., band : 2 * band], y[..., -2 * band : -band]
-    left, right, *inner = (float(np.median(part)) for part in ends)
-    level = (left + right) / 2
-    # A disc that rises by less than this is over three times as wide as the detector.
-    even = (
-        np.mean(inner) < 1.02 * level
-        and max(y[..., [0, -1]].mean(axis=1).std(), abs(left - right)) < 0.15 * level
-    )
-    return level if even and level < np.median(y.max(axis=(1, 2))) / 2 else 0.0
-
-
 def object_radius(op: Tomography, sinogram: Host) -> float:
     """Return how far an overhanging object reaches from the axis, in detectors.
 

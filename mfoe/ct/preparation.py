@@ -1,19 +1,20 @@
 """Preparing a CT scan: from raw counts to line integrals, and where the rotation axis is."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array
+from mfoe.backends.dlpack import on_device_of
 from mfoe.ct import axis
-from mfoe.ct.counts import Calibration, as_frames, sample_rows
-from mfoe.ct.gain import Gain
+from mfoe.ct.counts import as_frames, with_nan
+from mfoe.ct.gaps import sample_rows
+from mfoe.ct.readings import Readings, seen_views
 from mfoe.ct.stripes import evened
 from mfoe.operators.ct.tomography import radians
 from mfoe.operators.inputs import host_copy
-
-_LEAST_TRANSMISSION = 1e-5  # below one count of a 16-bit detector
-_DOUBT = 10  # times the deviation, for a dead detector's borrowed value
+from mfoe.tasks.arrays import fetched, taken
 
 
 def line_integrals(
@@ -31,6 +32,7 @@ def line_integrals(
     ----------
     counts : array
         Of shape (angles, detectors) or (angles, rows, detectors). A Dask array stays lazy.
+        What is masked or NaN was not measured.
     flats, darks : array
         One frame or several, without the object and without the beam.
     flat_positions : array, optional
@@ -45,14 +47,15 @@ def line_integrals(
     Returns
     -------
     y : array
-        Shaped like `counts`, in single precision.
+        Of the kind and shape of `counts`, and with its gaps, in single precision.
     noise : array
-        Likewise, with `return_noise`.
+        Likewise, with `return_noise`. It is infinite where nothing is measured.
 
     Notes
     -----
     A ray's variance is about gain / counts, and the detector's gain is estimated from the data.
-    A ray that counted nothing is given half a photon. A dead detector takes its neighbour's values.
+    A ray that counted nothing is given half a photon. Zingers, blocked views, and dead, stuck or
+    blocked detectors are interpolated from their neighbours, and get an infinite deviation.
 
     Examples
     --------
@@ -62,31 +65,21 @@ def line_integrals(
     >>> print(f"{y.mean():.1f} {noise.mean():.2f}")
     1.0 0.05
     """
-    counts = _views(counts, "counts")
-    shape, counts = counts.shape, counts.astype(np.float32).reshape(_with_rows(counts))
-    flats = as_frames(flats, shape[1:], "flats")
-    darks = None if darks is None else as_frames(darks, shape[1:], "darks")
-    positions = np.zeros(len(flats)) if flat_positions is None else flat_positions
-    if (positions := host_copy(positions, "flat_positions")).shape != (len(flats),):
-        raise ValueError(
-            f"flat_positions has shape {positions.shape}, but there are {len(flats)} flats; "
-            "pass for each the number of views before it"
-        )
-    detector = Calibration.of(flats, darks, positions)
-    signal, beam = detector.mended(counts - detector.dark), detector.mended(detector.beam(counts))
-    rows = sample_rows(counts)
-    sample = np.asarray(signal[:, rows]), np.asarray(beam[..., rows, :])
-    frames = flats[:, rows], None if darks is None else darks[:, rows]
-    gain = Gain.estimate(*sample, *frames)
-
-    least = _LEAST_TRANSMISSION * beam
-    starved = np.minimum(np.maximum(least, gain.per_photon / 2), beam)
-    y = -np.log(np.where(signal > least, signal, starved) / beam)
-    y = y if keep_stripes else evened(y)
-    if not return_noise:
-        return y.reshape(shape)
-    noise = gain.deviations(signal) * np.where(detector.dead, _DOUBT, 1).astype(np.float32)
-    return y.reshape(shape), noise.reshape(shape)
+    with on_device_of(counts):
+        values, shape, restore = _views(counts, "counts")
+        flats = as_frames(taken(flats, "flats")[0], shape[1:], "flats")
+        darks = None if darks is None else as_frames(taken(darks, "darks")[0], shape[1:], "darks")
+        positions = np.zeros(len(flats)) if flat_positions is None else flat_positions
+        if (positions := host_copy(positions, "flat_positions")).shape != (len(flats),):
+            raise ValueError(
+                f"flat_positions has shape {positions.shape}, but there are {len(flats)} flats; "
+                "pass for each the number of views before it"
+            )
+        views = Readings.of(values).as_counts(flats, darks, positions)
+        y: Array = (views if keep_stripes else evened(views)).y
+        y = restore(np.reshape(np.where(np.isnan(values), values, y), shape))
+        y = np.ma.masked_invalid(y) if isinstance(counts, np.ma.MaskedArray) else y
+        return (y, restore(views.deviations.reshape(shape))) if return_noise else y
 
 
 def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
@@ -97,7 +90,8 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
     Parameters
     ----------
     y : array
-        Line integrals, of shape (angles, detectors) or (angles, rows, detectors).
+        Line integrals, of shape (angles, detectors) or (angles, rows, detectors). What is masked
+        or NaN was not measured.
     angles : array
         One for each view, in radians.
     fan : bool
@@ -122,29 +116,26 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
     >>> round(mfoe.ct.find_axis(y, angles))
     27
     """
-    y, angles = _views(y, "y"), radians(angles)
-    if len(angles) != len(y):
-        raise ValueError(
-            f"y has shape {y.shape}, but there are {len(angles)} angles; put the views first"
-        )
-    y = y.reshape(_with_rows(y))
-    rows = np.asarray(y[:, sample_rows(y)])
-    return axis.find_axis(rows.mean(axis=1, dtype=np.float64), angles, fan)
+    with on_device_of(y):
+        (values, shape, _), angles = _views(y, "y"), radians(angles)
+        if len(angles) != len(values):
+            raise ValueError(
+                f"y has shape {shape}, but there are {len(angles)} angles; put the views first"
+            )
+        readings = Readings.of(fetched(values[:, sample_rows(values)]))
+    sample = readings.as_line_integrals(readings.values)
+    seen = seen_views(sample)
+    return axis.find_axis(sample.each(lambda values: values[seen]), angles[seen], fan)
 
 
-def _views(values: Array, name: str) -> Array:
-    values = values if hasattr(values, "rechunk") else np.asarray(values)
-    if values.dtype.kind not in "biuf":
+def _views(given: Array, name: str) -> tuple[Array, tuple[int, ...], Callable[[Array], Array]]:
+    """Return (views, rows, detectors), the shape that they had, and what gives back their kind."""
+    values, restore = taken(given, name)
+    if values.dtype.kind == "c":
         raise TypeError(f"{name} has dtype {values.dtype}; pass an array of real numbers")
     if values.ndim not in (2, 3) or values.size == 0 or values.shape[-1] < 3:
         raise ValueError(
             f"{name} has shape {values.shape}; pass (angles, detectors) or (angles, rows, "
             "detectors), with at least 3 detectors"
         )
-    if isinstance(values, np.ndarray) and not np.isfinite(values).all():
-        raise ValueError(f"{name} holds NaN or infinity; pass finite numbers")
-    return values
-
-
-def _with_rows(views: Array) -> tuple[int, ...]:
-    return views.shape[0], *(1, *views.shape[1:])[-2:]
+    return with_nan(values if values.ndim == 3 else values[:, None]), values.shape, restore

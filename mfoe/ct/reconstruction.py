@@ -15,6 +15,7 @@ def reconstruct(
     angle_unit: Literal["degrees", "radians"] | None = None,
     flats: Any = None,
     darks: Any = None,
+    mask: Any = None,
     air: float | None = None,
     center: float | None = None,
     rows: slice | None = None,
@@ -38,7 +39,7 @@ def reconstruct(
     ----------
     scan : array or path
         Counts or line integrals, as (angles, detectors) or (angles, rows, detectors), or any file
-        or folder that the command reads.
+        or folder that the command reads. What is masked or NaN was not measured.
     angles : array or path, optional
         One for each view. By default they are the file's, or evenly spaced.
     angle_step : float, optional
@@ -47,6 +48,8 @@ def reconstruct(
         That of `angles`. By default the data tell.
     flats, darks : array or path, optional
         Frames without the object, and without the beam.
+    mask : array or path, optional
+        Not zero where the scan is measured. It has the shape of a view, or of the scan.
     air : float, optional
         In place of `flats`: what a ray through air counts. By default it is found.
     center, center_row : float, optional
@@ -63,7 +66,8 @@ def reconstruct(
     keep_stripes : bool
         Do not even out the detectors of counts.
     as_is : bool
-        Do not look for a tilted or horizontal axis, a drifting source, beam hardening or metal.
+        Do not look for stuck detectors, blocked views, a tilted or horizontal axis, a drifting
+        source, beam hardening or metal.
     volume : bool
         Solve the slices of parallel rays or of fans together.
     **options
@@ -72,8 +76,9 @@ def reconstruct(
 
     Returns
     -------
-    ndarray
+    array
         The attenuation per mm, or without a pitch per detector, as ([slices,] height, width).
+        It is of the same kind as `scan`, and on its device.
 
     Examples
     --------
@@ -92,6 +97,7 @@ def reconstruct(
         angle_unit=angle_unit,
         flats=flats,
         darks=darks,
+        mask=mask,
         air=air,
         center=center,
         rows=rows,
@@ -106,5 +112,6 @@ def reconstruct(
         as_is=as_is,
         volume=volume,
         noise=options.get("noise"),
+        outliers=options.get("outliers"),
     )
     return reconstructed(scan, partial(problem.task, setup=setup), **options)

@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.ct.gaps import Views
 from mfoe.ct.overhang import covered_edges, object_radius
 from mfoe.operators.ct.cone_beam import ConeBeam
 from mfoe.operators.ct.fan_beam import FanBeam
@@ -122,16 +122,21 @@ def width_of_object(op: Tomography, y: Host) -> float | None:
     return width if width > y.shape[-1] else None
 
 
-def merged(op: Tomography, y: Array, noise: Array | None) -> tuple[Tomography, Array, Any]:
+def merged(op: Tomography, views: Views) -> tuple[Tomography, Views]:
     """Average runs of views that the grid cannot tell apart, since each view costs time."""
     angles = np.unwrap(op.angles)
     motion = np.abs(np.diff(angles)).max() * op.shape[0] / 2
     run = min(int(STILL / motion), len(angles) // 3) if motion else 1
     if run < 2:
-        return op, y, noise
+        return op, views
 
-    def mean(views: Array) -> Array:
-        return views[: len(views) // run * run].reshape(-1, run, *views.shape[1:]).mean(axis=1)
+    def mean(values: Array) -> Array:
+        return values[: len(values) // run * run].reshape(-1, run, *values.shape[1:]).mean(axis=1)
 
-    noise = None if noise is None else np.sqrt(mean(noise**2) / run)
-    return replace(op, angles=mean(angles) % (2 * np.pi)), mean(y), noise
+    measured = views.measured
+    share = mean(measured.astype(np.float32))
+    some = np.maximum(share, 1 / run)
+    y = np.where(share > 0, mean(views.y * measured) / some, mean(views.y))
+    noise = np.sqrt(mean(np.where(measured, views.deviations, 0) ** 2) / run) / some
+    views = Views(y, noise if views.counted else np.ones_like(noise), views.counted)
+    return replace(op, angles=mean(angles) % (2 * np.pi)), views.without(share == 0)

@@ -16,6 +16,7 @@ class Setup:
     angle_unit: str | None = None
     flats: Any = None
     darks: Any = None
+    mask: Any = None
     air: float | None = None
     center: float | None = None
     rows: slice | None = None
@@ -30,6 +31,7 @@ class Setup:
     as_is: bool = False
     volume: bool = False
     noise: Any = None  #: as the solve gets it
+    outliers: bool | None = None  #: likewise
 
     def __post_init__(self) -> None:
         for check, names in (

@@ -1,10 +1,12 @@
 """Removal of the stripes in a sinogram, which unequal detectors leave."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, like
+from mfoe.ct.gaps import Views, by_rows
 
 WINDOW = 15  # in detectors
 LIT = 0.85  # of the air's count, from which a column of detectors counts as air
@@ -13,15 +15,14 @@ WALL = 5  # times the typical offset
 LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
 
-def evened(y: Array) -> Array:
-    """Return (views, rows, detectors) `without_stripes`, if there are enough. It may be lazy."""
-    if len(y) < LEAST_VIEWS:
-        return y
-    lazy = not isinstance(y, np.ndarray)
-    return y.rechunk((-1, 1, -1)).map_blocks(without_stripes) if lazy else without_stripes(y)
+def evened(views: Views) -> Views:
+    """Return the views `without_stripes`, if there are enough."""
+    if len(views.y) < LEAST_VIEWS:
+        return views
+    return replace(views, y=by_rows(without_stripes, views.y))
 
 
-def without_stripes(views: Host) -> Host:
+def without_stripes(views: Array) -> Array:
     """Take off the small offset that flats leave in each detector, which would become a ring."""
     if views.shape[-1] < 2 * WINDOW:  # all of it is the object's profile
         return views
@@ -35,10 +36,10 @@ def without_stripes(views: Host) -> Host:
     return views - (share * np.clip(offsets, -limit, limit)).astype(offsets.dtype)
 
 
-def _roughness(profile: Host) -> Host:
+def _roughness(profile: Array) -> Array:
     """Return the median size of independent offsets, which a smooth profile hardly raises."""
     steps = np.abs(np.diff(profile, ORDER)) / math.sqrt(math.comb(2 * ORDER, ORDER))
-    return np.asarray(np.median(steps, axis=-1, keepdims=True))
+    return np.median(steps, axis=-1, keepdims=True)
 
 
 def from_air(counts: Host, air: float) -> tuple[Host, Host]:
@@ -61,9 +62,13 @@ def from_air(counts: Host, air: float) -> tuple[Host, Host]:
     return min((flat, dark), (flat + rows, dark), (flat + rows, dark + rows), key=unevenness)
 
 
-def _detail(values: Host, axis: int) -> Host:
+def _detail(values: Array, axis: int) -> Array:
     """A parabola follows the profile of a centred object, which also stays on its detectors."""
-    from scipy.signal import savgol_filter
-
-    window = min(WINDOW, (values.shape[axis] - 1) | 1)
-    return np.asarray(values - savgol_filter(values, window, 2, axis=axis))
+    lines = np.moveaxis(values, axis, -1)
+    window = min(WINDOW, (lines.shape[-1] - 1) | 1)
+    powers, half, inner = np.vander(np.arange(window), 3), window // 2, lines.shape[-1] - window + 1
+    fit = powers @ np.linalg.pinv(powers)
+    middle = sum(tap * lines[..., i : i + inner] for i, tap in enumerate(fit[half].tolist()))
+    first, last = (ends @ like(fit, lines) for ends in (lines[..., :window], lines[..., -window:]))
+    smooth = np.concatenate([first[..., :half], middle, last[..., half + 1 :]], axis=-1)
+    return values - np.moveaxis(smooth, -1, axis)

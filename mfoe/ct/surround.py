@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from array_api_compat import is_dask_array
 
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, like
 from mfoe.ct.scanner import Scanner
 from mfoe.ct.trial import binned, coarse
 from mfoe.estimate.options import Options
@@ -31,15 +32,17 @@ def factor(wide: Tomography, near: Tomography) -> int:
 
 def beside_slices(y: Array, wide: Tomography, near: Tomography) -> Array:
     """Return the line integrals of what lies outside `near`, for rows that are solved apart."""
-    if not isinstance(y, np.ndarray):
+    if is_dask_array(y):
         part = partial(beside_slices, wide=wide, near=near)
         return y.rechunk((-1, "auto", -1)).map_blocks(part, meta=y._meta)
     small, views, step = _small(wide, near)
     x = _solved(binned(y[views], step).swapaxes(0, 1), small)
-    return _seen_whole(small, wide).forward(x * _outside(small, near)).swapaxes(0, 1)
+    return _seen_whole(small, wide).forward(x * like(_outside(small, near), x)).swapaxes(0, 1)
 
 
-def beside_cone(y: Host, wide: Tomography, near: Tomography, scanner: Scanner, used: range) -> Host:
+def beside_cone(
+    y: Array, wide: Tomography, near: Tomography, scanner: Scanner, used: range
+) -> Array:
     """Return the same for the detector rows `used` of a cone."""
     small, views, step = _small(wide, near)
     op = scanner.cone(_seen_whole(small, wide), used, used, (True, True))[0]
@@ -52,7 +55,8 @@ def beside_cone(y: Host, wide: Tomography, near: Tomography, scanner: Scanner, u
         spacing=(scanner.pitch * rows, scanner.pitch * step),
         offset=(middle, small.offset),
     )
-    return op.forward(_solved(binned(binned(y[views], step), rows, 1), few) * _outside(small, near))
+    x = _solved(binned(binned(y[views], step), rows, 1), few)
+    return op.forward(x * like(_outside(small, near), x))
 
 
 def _small(wide: Tomography, near: Tomography) -> tuple[Tomography, slice, int]:
@@ -74,7 +78,7 @@ def _outside(small: Tomography, near: Tomography) -> Host:
     return np.asarray(((MARGIN * reach - 1) / (MARGIN - 1)).clip(0, 1), np.float32)
 
 
-def _solved(y: Host, op: Operator) -> Host:
+def _solved(y: Array, op: Operator) -> Array:
     noise = PIXEL_ERROR * float(np.diff(y).std())
     options = Options.check(noise=noise, max_iter=STEPS, outliers=False)
     options = options if len(op.shape) == 2 else replace(options, spacing=CUBIC)

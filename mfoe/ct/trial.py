@@ -6,10 +6,11 @@ It is linear and takes a fraction of a second, so every correction of a scan can
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host
 from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.folds import some_of
 
@@ -23,6 +24,7 @@ class Trial:
     """For line integrals of (views, rows, detectors), whose rows are each measured by `plane`."""
 
     plane: Tomography
+    measured: Host  #: only those rays' errors count
 
     @property
     def possible(self) -> bool:
@@ -35,17 +37,21 @@ class Trial:
         A `drifting` source adds a number to each view. Each half of a view tells it to the other.
         """
         errors = self.residuals(y, drifting)[self._held]
+        trust = self._smoothed(binned(self.measured[self._held], self._factor)) ** 2
         if drifting:
             halves = np.array_split(errors, 2, axis=-1)
             means = (half.mean(axis=(1, 2), keepdims=True) for half in halves[::-1])
             errors = np.concatenate([a - b for a, b in zip(halves, means, strict=True)], axis=-1)
-        return errors
+        return np.asarray(errors * trust)
 
     def residuals(self, y: Host, drifting: bool) -> Host:
         """Return all the views, less what the reconstruction explains."""
+        from scipy.linalg import cho_solve
+
         smooth = self._smoothed(binned(y, self._factor).astype(np.float64))
         seen = smooth[self._kept].swapaxes(1, 2).reshape(-1, y.shape[1])
-        images = self._images(self._inverses[drifting] @ seen)
+        matrix, factor = self._systems[drifting]
+        images = self._images(cho_solve(factor, matrix @ seen, check_finite=False))
         return smooth - self._smoothed(self._coarse.forward(images)).swapaxes(0, 1)
 
     @cached_property
@@ -76,19 +82,19 @@ class Trial:
         return columns.T.reshape(-1, *self._coarse.shape)
 
     @cached_property
-    def _inverses(self) -> list[Host]:
-        """The matrices from the kept views to the image, without a drift and with one."""
-        from scipy.linalg import solve
+    def _systems(self) -> list[tuple[Host, Any]]:
+        """H^T of the kept views and the factor of H^T H, without a drift and with one."""
+        from scipy.linalg import cho_factor
 
         op = replace(self._coarse, angles=self._coarse.angles[self._kept])
         columns = self._smoothed(op.forward(self._images(np.eye(math.prod(op.shape), dtype="f4"))))
-        inverses = []
+        systems = []
         for views in columns, columns - columns.mean(axis=-1, keepdims=True):
             matrix = views.reshape(len(views), -1)
             normal = matrix @ matrix.T
             normal += RIDGE * normal.diagonal().mean() * np.eye(len(normal))
-            inverses.append(solve(normal, matrix, assume_a="pos"))
-        return inverses
+            systems.append((matrix, cho_factor(normal, overwrite_a=True)))
+        return systems
 
 
 def coarse(op: Tomography, side: int, factor: int) -> Tomography:
@@ -105,7 +111,7 @@ def coarse(op: Tomography, side: int, factor: int) -> Tomography:
     )
 
 
-def binned(y: Host, factor: int, axis: int = -1) -> Host:
+def binned(y: Array, factor: int, axis: int = -1) -> Array:
     """Average runs of `factor` along an axis. A shorter run at the end is dropped."""
     y = np.moveaxis(y, axis, -1)
     runs = y[..., : y.shape[-1] // factor * factor].reshape(*y.shape[:-1], -1, factor)

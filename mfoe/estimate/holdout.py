@@ -11,10 +11,12 @@ for as long as the held-out data are predicted better.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
+from mfoe._util.arrays import Array, Host, fetch, is_complex, like, namespace, to_host
+from mfoe._util.krylov import Gradients
 from mfoe._util.linalg import inner
 from mfoe.estimate.schedule import default_tol, planned
 from mfoe.operators.base import Kind, Operator
@@ -23,6 +25,7 @@ from mfoe.solvers.problem import Parameters, Problem
 
 HELD_OUT, MANY = 0.05, 0.2
 ROUNDS, BRIEF, THOROUGH = 4, 30, 150  # the last two are iterations of one fit
+START_STEPS = 8  # of conjugate gradients
 LOOSENING = 4  # of a fit's tolerance
 LOWERING, LEAST_GAIN = 2.0, 0.02
 LEVELS = 10  # of brightness, at which the variance is measured
@@ -64,6 +67,29 @@ class Subset(Operator):
 
     def measurement_kind(self) -> Kind | None:
         return self.whole.measurement_kind()
+
+
+@dataclass(frozen=True, eq=False)
+class FastSubset(Subset):
+    """Of an operator that has a faster H^T H for a part of its measurements."""
+
+    def _normal(self, x: Array) -> Array:
+        whole: Any = self.whole
+        return self._cached("normal", lambda: whole._normal_of(self.kept))(x)
+
+    def start(self, y: Array) -> Array:
+        norm = self.norm()
+        right = self.adjoint(y / norm) / norm
+        scale = float(namespace(y).max(abs(right))) or 1.0
+        state = Gradients.at_zero(right / scale)
+        for _ in range(START_STEPS):
+            state = state.stepped(lambda x: self._normal(x / norm) / norm)
+        return state.x * scale
+
+
+def subset(op: Operator, kept: Array) -> Subset:
+    """Return the operator of the measurements at which `kept` is 1, and not 0."""
+    return (FastSubset if hasattr(op, "_normal_of") else Subset)(op, kept)
 
 
 def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> float:
@@ -133,8 +159,8 @@ def split(problem: Problem, marks: Host) -> tuple[Problem, Array, Array, list[fl
     op, y, xp, measured = problem.op, problem.y, namespace(problem.y), measured_entries(problem)
     held = measured * like(marks, measured)
     kept = measured - held
-    counts = [float(xp.sum(part)) * y.shape[0] * (1 + is_complex(y)) for part in (kept, held)]
-    part = replace(problem, y=y * kept, op=Subset(op, kept), weights=problem.weights._unguided)
+    counts = [n * y.shape[0] * (1 + is_complex(y)) for n in fetch(xp.sum(kept), xp.sum(held))]
+    part = replace(problem, y=y * kept, op=subset(op, kept), weights=problem.weights._unguided)
     return part, kept, held, counts
 
 

@@ -1,17 +1,23 @@
 """How far measurements are from being those of any image, where some of them are redundant."""
 
 import math
-from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe._util.arrays import Array, is_complex, like, namespace
-from mfoe._util.linalg import conjugate_gradients, inner, random_array
+from mfoe._util.arrays import Array, Host, fetch, is_complex, namespace
+from mfoe._util.constants import constant
+from mfoe._util.krylov import Gradients, dot, white_noise
+from mfoe._util.linalg import Linear
+from mfoe._util.trees import Tree
+from mfoe.backends.device import replay
+from mfoe.estimate.holdout import subset
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, transform
 
-# On a simulated scan, this many find 86% of the error, and 0.15% of the peak where there is none.
-STEPS = 20
+# Steps between looks. On a simulated scan, these 20 find 86% of the error, and 0.15% of the peak
+# where there is none.
+LOOKS = 1, 4, 4, 4, 4, 3
 LEAST_REDUNDANCY = 1e-4  # of white noise's power. If a fit leaves less, it can explain anything.
 
 
@@ -20,54 +26,83 @@ def inconsistency(op: Operator, y: Array, measured: Array, enough: float = 0.0) 
 
     Conjugate gradients take from `y` what an image explains. The same steps, taken on white noise,
     tell what share of any error goes with it. They end once the answer is below `enough`.
-    `y` has a first axis of channels, and it and `op` are zero where `measured` is.
+    `y` has a first axis of channels, and is zero where `measured` is.
     """
-    xp, norm = namespace(y), op.norm()
-    if not (scale := float(xp.max(xp.abs(y)))):
-        return 0.0
+    xp, pure = namespace(y), op._is_pure()
     filtered = ramp(y, op, y.shape[1] / (np.pi * max(op.shape[-2:])))
-    noise = like(random_array(np.random.default_rng(0), (1, *y.shape[1:]), is_complex(y)), y)
-    pair = filtered(xp.concat([y / scale, noise * measured]))
-    whole, found = inner(pair[-1, ...], pair[-1, ...]), [math.inf]
-
-    def forward(x: Array) -> Array:
-        return filtered(op.forward(x)) / norm
-
-    def adjoint(values: Array) -> Array:
-        return op.adjoint(filtered(values)) / norm
-
-    def of_y(a: Array, b: Array) -> float:
-        return inner(a[:-1, ...], b[:-1, ...]) / y.shape[0]
-
-    def measure(done: int, x: Array) -> bool:
-        if done % 4 == 1 or done == STEPS:
-            left = pair - forward(x)
-            redundant = inner(left[-1, ...], left[-1, ...])
-            some = redundant > LEAST_REDUNDANCY * whole
-            found.append(scale * math.sqrt(of_y(left, left) / redundant) if some else 0.0)
-        return found[-1] <= enough
-
-    right = adjoint(pair)
-    x = conjugate_gradients(lambda x: adjoint(forward(x)), right, STEPS, 1e-5, of_y, None, measure)
-    if found[-1] > enough:
-        measure(STEPS, x)
-    return found[-1]
+    shortcut = None if pure or filtered.gains is not None else subset(op, measured)._normal
+    fit = _Fit(op, measured / op.norm(), filtered, shortcut)
+    scale = xp.max(xp.abs(y))
+    noise = constant(y, white_noise, (1, *y.shape[1:]), is_complex(y))
+    pair = filtered(xp.concat([y / xp.where(scale > 0, scale, 1.0), noise * measured]))
+    whole, state = dot(pair[-1, ...], pair[-1, ...]), Gradients.at_zero(fit.adjoint(pair), _of_y)
+    for steps in LOOKS:
+        for _ in range(steps):
+            state = replay(y, _stepped, fit, state, pure=pure)
+        left = replay(y, _left, fit, pair, state.x, pure=pure)
+        of_y, redundant, power, size = fetch(*left, whole, scale)
+        if redundant <= LEAST_REDUNDANCY * power:
+            return 0.0
+        if (found := size * math.sqrt(of_y / y.shape[0] / redundant)) <= enough:
+            break
+    return found
 
 
-def ramp(y: Array, op: Operator, knee: float) -> Callable[[Array], Array]:
-    """Return the filter after which all frequencies of x below `knee` count alike in projections.
+@dataclass(frozen=True)
+class Ramp(Tree):
+    """A filter along the detectors. Without `gains`, it leaves measurements as they are."""
 
-    Other measurements are left as they are.
-    """
+    gains: Array | None = None
+
+    def __call__(self, views: Array) -> Array:
+        if self.gains is None:
+            return views
+        size = fast_length(2 * views.shape[-1])
+        spectra = transform("rfftn", views, s=(size,), axes=(-1,)) * self.gains
+        return transform("irfftn", spectra, s=(size,), axes=(-1,))[..., : views.shape[-1]]
+
+
+def ramp(y: Array, op: Operator, knee: float) -> Ramp:
+    """Return the filter by which all frequencies of x below `knee` count alike in projections."""
     if op.measurement_kind() != "projections" or is_complex(y):
-        return lambda values: values
-    detectors = y.shape[-1]
-    size = fast_length(2 * detectors)
-    frequencies = np.maximum(np.fft.rfftfreq(size), 0.5 / size)
-    gains = like(np.sqrt(np.minimum(frequencies / knee, 1)), y)
+        return Ramp()
+    return Ramp(constant(y, _gains, fast_length(2 * y.shape[-1]), knee))
 
-    def filtered(views: Array) -> Array:
-        spectra = transform("rfftn", views, s=(size,), axes=(-1,)) * gains
-        return transform("irfftn", spectra, s=(size,), axes=(-1,))[..., :detectors]
 
-    return filtered
+def _gains(size: int, knee: float) -> Host:
+    return np.sqrt(np.minimum(np.maximum(np.fft.rfftfreq(size), 0.5 / size) / knee, 1))
+
+
+@dataclass(frozen=True)
+class _Fit(Tree):
+    """The filtered operator, on the measured entries, with a norm of at most 1."""
+
+    op: Operator
+    factors: Array
+    filtered: Ramp
+    shortcut: Linear | None  #: for H^T H on those entries
+
+    def forward(self, x: Array) -> Array:
+        return self.filtered(self.op.forward(x) * self.factors)
+
+    def adjoint(self, values: Array) -> Array:
+        return self.op.adjoint(self.filtered(values) * self.factors)
+
+    def normal(self, x: Array) -> Array:
+        if self.shortcut is None:
+            return self.adjoint(self.forward(x))
+        return self.shortcut(x / self.op.norm()) / self.op.norm()
+
+
+def _of_y(a: Array, b: Array) -> Array:
+    return dot(a[:-1, ...], b[:-1, ...])
+
+
+def _stepped(fit: _Fit, state: Gradients) -> Gradients:
+    return state.stepped(fit.normal, _of_y)
+
+
+def _left(fit: _Fit, pair: Array, x: Array) -> tuple[Array, Array]:
+    """Return the power that the fit leaves of y, and of the noise."""
+    left = pair - fit.forward(x)
+    return _of_y(left, left), dot(left[-1, ...], left[-1, ...])

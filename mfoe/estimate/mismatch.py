@@ -27,6 +27,7 @@ from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.folds import SLAB
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
+from mfoe.solvers.schedule import Stage
 
 CONSISTENT = 1.15  # over the noise. Exact scans reach 1.0, and a finer grid alone gives 0.9 to 1.5.
 FIRST, FURTHER = 50, 25  # iterations of the first fit, and of each that goes on from its neighbour
@@ -53,10 +54,9 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     assert problem.op is not None and options.data_range is not None
     least = math.hypot(treatment.level, LEAST_NOISE * problem.gain * options.data_range)
     measured = holdout.measured_entries(problem)
-    op = holdout.Subset(problem.op, measured)
     # From zero, the edges of an object that fills the grid take hundreds of steps to explain.
     left = (problem.y - problem.op.forward(problem.start)) * measured
-    seen = inconsistency(op, left, measured, CONSISTENT * least)
+    seen = inconsistency(problem.op, left, measured, CONSISTENT * least)
     if not real and max(seen, _grain(problem)) <= CONSISTENT * least:
         return Mismatch()
     return _best_predicting(problem, noise, options, least, max(seen, least))
@@ -113,12 +113,20 @@ def _best_predicting(
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
             job = with_data_term(part, treatment), parameters, near and near[1]
-            x = passes.solve(planned(*job, max_iter=further if near else first)).x
+            x = passes.solve(_expanded(planned(*job, max_iter=further if near else first))).x
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 
     best = _least(score, FIRST_DOUBLINGS)
     return replace(error(best), beaten=miss(part.start) < score(round(best)))
+
+
+def _expanded(job: passes.Job) -> passes.Job:
+    """Let a warm fit use its operator's faster H^T H, which the solver takes up with a stage."""
+    if job.x0 is None or not isinstance(job.problem.op, holdout.FastSubset):
+        return job
+    final = replace(job.schedule.final, fine=(Stage(3, 1, 1),))
+    return replace(job, schedule=replace(job.schedule, final=final))
 
 
 def _least(score: Callable[[int], float], step: int) -> float:
@@ -129,7 +137,8 @@ def _least(score: Callable[[int], float], step: int) -> float:
     for direction, end in (-1, 0), (1, MOST_DOUBLINGS):
         while step != end and score(step) > score(step + direction):
             step += direction
-    if step in (0, MOST_DOUBLINGS):
+    around = min(max(step, 1), MOST_DOUBLINGS - 1)
+    low, middle, high = (score(around + i) for i in (-1, 0, 1))
+    if (bend := low - 2 * middle + high) <= 0:
         return step
-    low, middle, high = (score(step + i) for i in (-1, 0, 1))
-    return step + (low - high) / (2 * (low - 2 * middle + high) or math.inf)
+    return min(max(around + (low - high) / (2 * bend), 0), MOST_DOUBLINGS)

@@ -4,7 +4,8 @@ With a symmetric matrix D of delays, in samples, a readout passes through k - D 
 Derbyshire and McVeigh 2003).
 """
 
-from functools import reduce
+from collections.abc import Callable
+from functools import partial, reduce
 
 import numpy as np
 
@@ -15,6 +16,7 @@ SIDE = {2: 16, 3: 8}  # of the image that is fitted
 REACH = 3 / 8  # of the samples that it is fitted to, in cycles a pixel of that image
 MOST_SAMPLES, MOST_COILS = 1000, 6
 STARTS = np.arange(-3, 4) / 2  # in cycles a field of view. The fit has a minimum about every one.
+STEPS = 10  # of Gauss-Newton, at most
 RIDGE = 1e-4  # of the normal matrix's diagonal
 # Of the squared error of the held-out readouts. On simulated radial scans, a delay of a fifth of a
 # sample goes below this, and a fit to none does not.
@@ -24,7 +26,6 @@ CLEARLY = 0.7
 def fitted(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
     """Return D for (coils, *samples), if it predicts held-out readouts clearly better than none."""
     from scipy.linalg import cho_factor, cho_solve
-    from scipy.optimize import least_squares
 
     if (centre := _centre(kspace, points, shape)) is None:
         return None
@@ -41,19 +42,36 @@ def fitted(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
 
     def misses(entries: Host, where: Host) -> Host:
         moved = (places - speeds @ matrix(entries)) * np.divide(shape, side)
-        factors = np.exp(-2j * np.pi * moved.T[..., None] * np.arange(1 - side, side))
+        turns = np.exp(-2j * np.pi * moved.T[..., None])
+        powers = np.cumprod(np.broadcast_to(turns, (*turns.shape[:2], side - 1)), axis=-1)
+        factors = np.concatenate([powers[..., ::-1].conj(), np.ones_like(turns), powers], axis=-1)
         waves = reduce(_outer, factors[..., side // 2 - 1 :][..., :side])
         sums = reduce(_outer, factors[:-1, ~held]).T @ factors[-1, ~held]
         normal = sums.reshape((2 * side - 1,) * ndim)[lags]
         np.fill_diagonal(normal, (1 + RIDGE) * normal[0, 0])
-        images = cho_solve(cho_factor(normal), (y.conj().T * ~held @ waves).conj().T)
+        images = cho_solve(
+            cho_factor(normal, check_finite=False), (y.conj().T * ~held @ waves).conj().T
+        )
         return np.asarray(waves[where] @ images - y[where]).ravel().view(float)
 
     equal = np.eye(ndim)[upper] / np.linalg.norm(speeds * shape, axis=1).mean()
     start = min(np.outer(STARTS, equal), key=lambda entries: np.sum(misses(entries, held) ** 2))
-    found = least_squares(misses, start, args=(~held,), ftol=1e-3, max_nfev=12).x
+    found = _gauss_newton(partial(misses, where=~held), start, 1e-4 * equal.max())
     before, after = (np.sum(misses(entries, held) ** 2) for entries in (0 * found, found))
     return matrix(found) if after < CLEARLY * before else None
+
+
+def _gauss_newton(misses: Callable[[Host], Host], x: Host, nudge: float) -> Host:
+    """Minimise the squares of some errors, for as long as a step lowers them by a thousandth."""
+    errors = misses(x)
+    for _ in range(STEPS):
+        slopes = np.transpose([misses(x + d) - errors for d in nudge * np.eye(len(x))]) / nudge
+        step = np.linalg.lstsq(slopes, -errors)[0]
+        before, after = errors @ errors, (tried := misses(x + step)) @ tried
+        x, errors = (x + step, tried) if after < before else (x, errors)
+        if after > 0.999 * before:
+            break
+    return x
 
 
 def applied(points: Host, delays: Host, samples: int) -> Host:

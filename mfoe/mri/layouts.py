@@ -8,6 +8,7 @@ import numpy as np
 from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
+from mfoe.mri.gaps import with_nan
 from mfoe.operators.mri.readout import to_positions
 from mfoe.tasks.arrays import computed, fetched
 from mfoe.tasks.inputs import Named
@@ -19,7 +20,6 @@ BART_COILS, BART_SETS = 3, 4
 def require_complex(given: Named) -> None:
     """Refuse what cannot be k-space."""
     image, source = given.image, given.name
-    check_finite(image.pixels, source, "set the samples that are missing to zero")
     if image.pixels.dtype.kind != "c":
         raise ValueError(
             f"{source} holds {describe(image.pixels.shape)} real numbers, but k-space is complex; "
@@ -59,9 +59,9 @@ def squeezed(values: Array, rank: int) -> Array:
 def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int, ...]) -> Host:
     """Return (sets, coils, *grid), or (*stack, sets, coils, *grid) if each slice has its own."""
     image, source = given.image, given.name
-    check_finite(image.pixels, source, "set the maps to zero there")
+    image = replace(image, pixels=np.nan_to_num(fetched(image.pixels), posinf=0, neginf=0))
     if image.metadata.format == "BART":
-        maps = fetched(image.pixels)
+        maps = np.asarray(image.pixels)
         maps = maps.reshape(maps.shape + (1,) * (BART_SETS + 1 - maps.ndim))
         # The space axes that are not the grid's are slices.
         space = [0, 1, 2] if len(grid) == 3 else [*(image.image_axes or (0, 1))]
@@ -69,10 +69,10 @@ def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int,
         inner = [BART_SETS, BART_COILS, *space]
         maps = squeezed(np.moveaxis(maps, inner, range(-len(inner), 0)), len(inner))
     else:
-        maps = fetched(image.planes)
+        maps = np.asarray(image.planes)
         maps = maps if image.channel_axis is None else np.moveaxis(maps, -1, -3)
         if len(grid) == 3:
-            maps = fetched(image.pixels)
+            maps = np.asarray(image.pixels)
             maps = np.moveaxis(maps, -1, 0) if maps.shape[:3] == grid != maps.shape[1:] else maps
         maps = squeezed(maps[(None,) * max(len(grid) + 1 - maps.ndim, 0)], len(grid) + 1)
         if maps.shape[: -len(grid) - 1] in ((), stack):
@@ -102,7 +102,7 @@ def read_noise(given: Named, coils: int) -> Host:
     """Return a noise scan with its coils first."""
     require_complex(given)
     image = given.image
-    noise = fetched(image.pixels)
+    noise = with_nan(fetched(image.pixels))
     axes = [axis for axis, side in enumerate(noise.shape) if side == coils] or [0]
     return np.moveaxis(noise, axes[-1 if image.metadata.format in ("BART", "MATLAB") else 0], 0)
 

@@ -1,15 +1,18 @@
 """Preparing an MRI scan: coil maps, and white noise."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.mri import joint
+from mfoe.backends.dlpack import on_device_of
+from mfoe.mri import gaps, joint
 from mfoe.mri import maps as espirit
+from mfoe.mri.centring import is_in_corners
 from mfoe.mri.coils import compression, mix, scan_whitening
 from mfoe.operators import inputs
-from mfoe.operators.mri import MRI, NonCartesianMRI, shifts
+from mfoe.operators.mri import MRI, NonCartesianMRI
+from mfoe.tasks.arrays import computed, fetched, taken
 
 
 def estimate_maps(
@@ -18,14 +21,15 @@ def estimate_maps(
     shape: Sequence[int] | None = None,
     *,
     sets: int = 1,
-) -> Host:
+) -> Array:
     """Estimate the coils' sensitivities from the centre of k-space.
 
     Parameters
     ----------
     kspace : array
-        Centred (coils, height, width) or (coils, slices, height, width), zero where it was not
-        sampled. Its centre must be fully sampled: 8 samples a side are needed, and 24 are used.
+        Centred (coils, height, width) or (coils, slices, height, width), zero, masked or NaN
+        where it was not sampled. Its centre must be sampled, but for a few holes: 8 samples a side
+        are needed, and 24 are used.
         With `points` it is ``(coils, *points.shape[:-1])``, and the centre may have gaps.
     points, shape : optional
         The trajectory and the image's shape, as `mfoe.operators.NonCartesianMRI` takes them.
@@ -34,7 +38,7 @@ def estimate_maps(
 
     Returns
     -------
-    ndarray
+    array
         ``(coils, *shape)``, of unit norm at each pixel; ``(sets, coils, *shape)`` for several
         sets. Cartesian maps are zero where there is no signal. Non-Cartesian ones take on the
         image's smooth phase, so to compare the phases of echoes, use one echo's maps for all.
@@ -56,7 +60,12 @@ def estimate_maps(
     >>> print(abs(maps[:, 12, 12]).round(2))
     [0.6 0.8]
     """
-    kspace, sets = _checked(kspace, "kspace"), inputs.count(sets, "sets")
+    with on_device_of(kspace):
+        values, restore = _checked(kspace, "kspace")
+        return restore(_maps(values, points, shape, inputs.count(sets, "sets")))
+
+
+def _maps(kspace: Array, points: Array | None, shape: Sequence[int] | None, sets: int) -> Array:
     if (points is None) != (shape is None):
         raise ValueError("points and shape go together; pass both, or neither for Cartesian data")
     if shape is not None:
@@ -68,7 +77,9 @@ def estimate_maps(
             )
         if sets > 1:
             raise ValueError("only Cartesian scans fold over; pass sets=1, and a wider shape")
-        return joint.estimate_maps(kspace, op.points, op.shape)
+        return joint.estimate_maps(
+            gaps.zeroed(gaps.without_spikes(kspace, op.points)), op.points, op.shape
+        )
     if kspace.ndim not in (3, 4) or len(kspace) > max(kspace.shape[-1], 4):
         raise ValueError(
             f"kspace has shape {kspace.shape}; pass (coils, height, width), or "
@@ -76,11 +87,13 @@ def estimate_maps(
         )
     if sets > len(kspace):
         raise ValueError(f"sets is {sets}, but there are {len(kspace)} coils; pass no more sets")
-    if shifts.is_in_corners(kspace):
+    if is_in_corners(kspace):
         raise ValueError(
             "kspace has its energy in the corners; centre it, as in fftshift(fft2(ifftshift(x)))"
         )
-    return espirit.estimate_maps(kspace, sets)
+    kspace = gaps.without_spikes(kspace, None)
+    maps = espirit.estimate_maps(gaps.zeroed(kspace), espirit.calibration(kspace), sets)
+    return maps[0] if sets == 1 else maps
 
 
 def whiten(
@@ -90,7 +103,7 @@ def whiten(
     points: Array | None = None,
     shape: Sequence[int] | None = None,
     coils: int | None = None,
-) -> Host:
+) -> Array:
     """Mix the coils so that their noise is independent and alike, at the same mean variance.
 
     Estimate maps from the result. Maps that you already have go through the same mix with
@@ -111,8 +124,8 @@ def whiten(
 
     Returns
     -------
-    ndarray
-        Shaped like `kspace`, but for the number of coils.
+    array
+        Like `kspace`, but for the number of coils. A gap in one coil becomes a gap in all.
 
     Examples
     --------
@@ -120,28 +133,33 @@ def whiten(
     >>> print(noise.std(axis=1).round(), mfoe.mri.whiten(noise, noise).std(axis=1).round())
     [ 1. 10.] [7. 7.]
     """
-    kspace = _checked(kspace, "kspace")
-    count = len(kspace) if coils is None else inputs.count(coils, "coils")
-    matrix: Host | None
-    if noise is not None:
-        matrix = scan_whitening(_checked(noise, "noise"), len(kspace))
-    else:
-        maps = estimate_maps(kspace, points, shape)
-        if points is None:
-            matrix = MRI(kspace.any(axis=0), maps)._whitening(kspace)
+    with on_device_of(kspace):
+        values, restore = _checked(kspace, "kspace")
+        count = len(values) if coils is None else inputs.count(coils, "coils")
+        matrix: Host | None
+        if noise is not None:
+            matrix = scan_whitening(fetched(_checked(noise, "noise")[0]), len(values))
+            clean = gaps.zeroed(values)
         else:
-            matrix = NonCartesianMRI(points, maps.shape[1:], maps)._whitening(kspace)
-    kspace = kspace if matrix is None else mix(matrix, kspace)
-    return mix(compression(kspace, count), kspace)
+            maps = _maps(values, points, shape, 1)
+            op = None if points is None else NonCartesianMRI(points, maps.shape[1:], maps)
+            clean = gaps.zeroed(gaps.without_spikes(values, None if op is None else op.points))
+            matrix = (op or MRI(clean.any(axis=0), maps))._whitening(clean)
+        matrix = np.eye(len(values)) if matrix is None else matrix
+        mixed = mix(compression(mix(matrix, clean), count) @ matrix, gaps.zeroed(values))
+        mixed = restore(np.where(gaps.lost(values), np.nan, mixed))
+        return np.ma.masked_invalid(mixed) if isinstance(kspace, np.ma.MaskedArray) else mixed
 
 
-def _checked(values: Array, name: str) -> Host:
-    array = inputs.host_copy(values, name, real=False)
+def _checked(values: Array, name: str) -> tuple[Array, Callable[[Array], Array]]:
+    """Return samples with NaN where there are none, and what gives a result their kind."""
+    array, restore = taken(values, name)
     if array.dtype.kind != "c" or array.ndim < 2:
         raise ValueError(
             f"{name} has dtype {array.dtype} and shape {array.shape}; pass complex samples, with "
             "the coils along the first axis"
         )
-    if not np.any(array):
-        raise ValueError(f"{name} is all zero; pass measured samples")
-    return array
+    array = np.where(np.isfinite(array := computed(array)), array, np.nan)
+    if not gaps.live_coils(array).any():
+        raise ValueError(f"{name} is all zero or masked; pass measured samples")
+    return array, restore

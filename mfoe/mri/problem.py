@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Host
-from mfoe.mri import delays, layouts
+from mfoe._util.arrays import Array, Host
+from mfoe.mri import delays, gaps, layouts
+from mfoe.mri.centring import centred, is_in_corners
 from mfoe.mri.coils import Coils, combined, scan_whitening
 from mfoe.mri.maps import strongest_mix
 from mfoe.mri.reading import Acquired, read_scan
 from mfoe.mri.setup import Setup
 from mfoe.operators import Operator
-from mfoe.operators.mri import readout, shifts, trajectory
+from mfoe.operators.mri import readout, trajectory
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.slicewise import Slicewise
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import notes, volumes
+from mfoe.tasks.arrays import beside, computed, fetched
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
 from mfoe.tasks.task import Task, blank
@@ -41,7 +43,7 @@ def task(source: Source | Named, setup: Setup) -> Task:
                 f"{option('mask')} is for Cartesian k-space; set unwanted samples to zero"
             )
         mask = layouts.read_mask(Named.of(setup.mask, "mask"), scan.grid)
-        scan = replace(scan, kspace=scan.kspace * mask)
+        scan = replace(scan, kspace=np.where(beside(mask, scan.kspace), scan.kspace, 0))
     if scan.points is None:
         return _task(scan if scan.raw else _centred(scan), setup)
     guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
@@ -50,11 +52,18 @@ def task(source: Source | Named, setup: Setup) -> Task:
     return replace(_task(scan, setup), guesses=(guess,))
 
 
+def _sample(scan: Acquired, index: tuple[int, ...] | None = None) -> tuple[Host, Any]:
+    """Return one slice without its gaps and spikes, by default the middle one, and its points."""
+    index = tuple(n // 2 for n in scan.stack) if index is None else index
+    points = None if scan.points is None else scan.points[index]
+    kspace = gaps.without_spikes(gaps.with_nan(fetched(scan.kspace[index])), points)
+    return gaps.zeroed(kspace), points
+
+
 def _in_order(scan: Acquired) -> Acquired:
     """Test the order of the trajectory's points against the data, whose energy is at the centre."""
     assert scan.points is not None
-    middle = tuple(n // 2 for n in scan.stack)
-    kspace, points = np.asarray(scan.kspace[middle]), scan.points[middle]
+    kspace, points = _sample(scan)
     if trajectory.follows(kspace, points):
         return scan
     # Where there are as many readouts as samples, their shapes do not tell which is which.
@@ -72,9 +81,8 @@ def _in_order(scan: Acquired) -> Acquired:
 def _on_time(scan: Acquired) -> Acquired:
     """Move the trajectory by the gradient delays that the middle slice shows."""
     assert scan.points is not None
-    middle = tuple(n // 2 for n in scan.stack)
-    points = scan.points[middle]
-    if (found := delays.fitted(np.asarray(scan.kspace[middle]), points, scan.grid)) is None:
+    kspace, points = _sample(scan)
+    if (found := delays.fitted(kspace, points, scan.grid)) is None:
         return scan
     amounts = ", ".join(f"{delay:.2f}" for delay in found.diagonal())
     notes.note(
@@ -85,22 +93,27 @@ def _on_time(scan: Acquired) -> Acquired:
 
 
 def _centred(scan: Acquired) -> Acquired:
-    if not shifts.is_in_corners(np.asarray(scan.kspace[tuple(n // 2 for n in scan.stack)])):
+    if not is_in_corners(gaps.with_nan(computed(scan.kspace[tuple(n // 2 for n in scan.stack)]))):
         return scan
     notes.note("k-space has its origin in the corner, so it is read as fft2's")
-    return replace(scan, kspace=shifts.centred(scan.kspace))
+    return replace(scan, kspace=centred(gaps.with_nan(scan.kspace).astype(scan.kspace.dtype)))
 
 
 def _task(scan: Acquired, setup: Setup) -> Task:
     # MATLAB stores doubles, which take twice as long and hold only more digits of the noise.
-    kspace, axis = scan.kspace.astype(np.complex64, copy=False), len(scan.stack)
+    kspace, axis = gaps.with_nan(scan.kspace), len(scan.stack)
     count = kspace.shape[axis]
     noise, maps = scan.noise, None
     if setup.noise_scan is not None:
         noise = layouts.read_noise(Named.of(setup.noise_scan, "noise_scan"), count)
-    coils = Coils(None if noise is None else scan_whitening(noise, count), setup.coils, setup.sets)
+    coils = Coils(
+        None if noise is None else scan_whitening(noise, count),
+        setup.coils,
+        setup.sets,
+        outliers=setup.outliers is not False,
+    )
     if setup.complex:
-        samples = [np.asarray(kspace[index]) for index in evenly_spaced(scan.stack)]
+        samples = [_sample(scan, index)[0] for index in evenly_spaced(scan.stack)]
         coils = replace(coils, reference=strongest_mix(np.stack(samples, axis=1)))
     if setup.maps is not None:
         maps = layouts.read_maps(Named.of(setup.maps, "maps"), scan.stack, count, scan.grid)
@@ -117,7 +130,7 @@ def _task(scan: Acquired, setup: Setup) -> Task:
     elif maps is None and scan.calibration is not None:
         rider, more = "calibration", scan.calibration
     if more is not None:
-        kspace = np.concatenate([kspace, more.astype(kspace.dtype)], axis=axis)
+        kspace = np.concatenate([kspace, beside(more.astype(kspace.dtype), kspace)], axis=axis)
 
     dtype = scan.kspace.dtype if setup.complex else np.finfo(scan.kspace.dtype).dtype
     model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
@@ -133,30 +146,30 @@ def _task(scan: Acquired, setup: Setup) -> Task:
         task = Task(kspace, problem, model, finish, ndim=3, spacing=volumes.voxel(model))
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
-    y, op = problem(np.asarray(kspace))
+    y, op = problem(computed(kspace))
     # Tiles are for operators that act on neighbours, so Dask gets the problem whole.
     return replace(task, y=y, op=partial(_paired, op))
 
 
 def _problem(
-    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Host
-) -> tuple[Host, Encoding]:
+    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Array
+) -> tuple[Array, Encoding]:
     """Return one slice's measurements and operator."""
     kspace, more = y[:count], y[count:]
     if rider == "maps":
-        maps = more.reshape(-1, *kspace.shape)
+        maps = fetched(more).reshape(-1, *kspace.shape)
     return coils.problem(
         kspace,
         maps=maps[0] if maps is not None and len(maps) == 1 else maps,
         calibration=more if rider == "calibration" else None,
-        points=np.moveaxis(more.real, 0, -1) if rider == "points" else None,
+        points=np.moveaxis(fetched(more).real, 0, -1) if rider == "points" else None,
         shape=grid,
     )
 
 
 def _volume_problem(
-    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Host
-) -> tuple[Host, Slicewise]:
+    coils: Coils, count: int, rider: str | None, maps: Host | None, grid: tuple[int, ...], y: Array
+) -> tuple[Array, Slicewise]:
     """Give all slices as many coils and sets of maps as the middle one needs."""
     middle = _problem(coils, count, rider, maps, grid, y[len(y) // 2])[1]
     coils = replace(coils, count=middle._sets.shape[1], sets=len(middle._sets))
@@ -168,13 +181,13 @@ def _volume_problem(
     return np.stack(ys), Slicewise(ops, len(ops))
 
 
-def _finish_each(finish: Callable[[Host, Any], Host], x: Host, op: Slicewise) -> Host:
+def _finish_each(finish: Callable[[Host, Any], Host], x: Array, op: Slicewise) -> Array:
     return np.stack([finish(one, op.at(index)) for index, one in enumerate(x)])
 
 
-def _paired(op: Operator, y: Host) -> tuple[Host, Operator]:
+def _paired(op: Operator, y: Array) -> tuple[Array, Operator]:
     return y, op
 
 
-def _finish(keep_phase: bool, shape: tuple[int, ...], x: Host, op: Encoding) -> Host:
+def _finish(keep_phase: bool, shape: tuple[int, ...], x: Array, op: Encoding) -> Array:
     return readout.middle(combined(x, op, keep_phase), shape)

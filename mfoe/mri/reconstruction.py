@@ -32,7 +32,7 @@ def reconstruct(
     ----------
     scan : array or path
         k-space as ([slices,] coils, height, width) or ([slices,] coils, samples...), or any file
-        that the command reads. Samples that are zero were not taken.
+        that the command reads. Samples that are zero, masked or NaN were not taken.
     mask, trajectory, maps, noise_scan : array or path, optional
         What was sampled; the points of a non-Cartesian scan, as (samples..., ndim) in any usual
         unit; the coils' sensitivities; and their noise alone. By default the data tell.
@@ -54,8 +54,8 @@ def reconstruct(
 
     Returns
     -------
-    ndarray
-        The image, after any axes of slices.
+    array
+        The image, after any axes of slices. It is of the same kind as `scan`, and on its device.
 
     Examples
     --------
@@ -80,5 +80,6 @@ def reconstruct(
         complex=complex,
         as_is=as_is,
         volume=volume,
+        outliers=options.get("outliers"),
     )
     return reconstructed(scan, partial(problem.task, setup=setup), **options)

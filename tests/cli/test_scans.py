@@ -9,7 +9,7 @@ import skimage.transform
 from mfoe import files
 from mfoe.ct import find_axis
 from mfoe.ct.stripes import without_stripes
-from mfoe.mri.maps import estimate_maps
+from mfoe.mri import estimate_maps
 
 SIDE = 40
 

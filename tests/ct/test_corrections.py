@@ -12,9 +12,10 @@ from benchmarks import ellipsoids
 from mfoe.cli import main
 from mfoe.ct import reconstruct, surround
 from mfoe.ct.corrections import Corrections, lies_on_its_side
+from mfoe.ct.gaps import Views
 from mfoe.ct.scanner import widened
 from mfoe.ct.stripes import without_stripes
-from mfoe.ct.trial import Trial, binned
+from mfoe.ct.trial import binned
 from mfoe.operators import ConeBeam, ParallelBeam
 from tests.operators.cases.mri import error
 from tests.test_ct import body
@@ -82,13 +83,13 @@ def test_beam_hardening_is_undone(noisy):
     fine[36:60, 12:84], fine[16:30, 30:50] = 0.035, 0.02
     clean = projected(fine)
     hard = noisy(-np.log(0.5 * np.exp(-1.4 * clean) + 0.5 * np.exp(-0.6 * clean)))[:, None]
-    found = Corrections.fitted(Trial(PLANE), hard, np.zeros(1))
+    found = Corrections.fitted(PLANE, Views.of(hard), np.zeros(1))
 
     def bend(y):
         return error(y * np.vdot(y, clean) / np.vdot(y, y), clean)
 
-    assert bend(found.applied(hard, None, 23.5)[0][:, 0]) < bend(hard[:, 0]) / 3
-    assert Corrections.fitted(Trial(PLANE), noisy(clean)[:, None], np.zeros(1)).hardening == 0
+    assert bend(found.applied(Views.of(hard), 23.5).y[:, 0]) < bend(hard[:, 0]) / 3
+    assert Corrections.fitted(PLANE, Views.of(noisy(clean)[:, None]), np.zeros(1)).hardening == 0
 
 
 @pytest.fixture(scope="module")
@@ -106,11 +107,11 @@ def test_a_tilted_axis_is_set_upright(cone, noisy, degrees):
         noisy(ndimage.rotate(clean, degrees, (1, 2), reshape=False, mode="nearest")),
         np.arange(12, 37, 3),
     )
-    found = Corrections.fitted(Trial(op._fan), y[:, rows], rows - 23.5)
+    found = Corrections.fitted(op._fan, Views.of(y[:, rows]), rows - 23.5)
     assert abs(np.degrees(found.tilt)) == pytest.approx(abs(degrees), rel=0.2)
-    upright = found.applied(y, None, 23.5)[0]
+    upright = found.applied(Views.of(y), 23.5).y
     assert error(upright, clean) <= error(y, clean) / (1.5 if degrees else 1)
-    lazy = found.applied(dask.array.from_array(y, (7, 20, 20)), None, 23.5)[0]
+    lazy = found.applied(Views.of(dask.array.from_array(y, (7, 20, 20))), 23.5).y
     np.testing.assert_allclose(lazy.compute(), upright, atol=1e-6)
 
 

@@ -5,9 +5,10 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.backends.cone import Cone
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.operators.base import Kind, Operator
@@ -156,8 +157,12 @@ class ConeBeam(Operator):
     def start(self, y: Array) -> Array:
         return self._fdk(y, "hann", self._plane._rim)
 
+    def check(self, y: Array) -> None:
+        if is_cupy_array(y := self._measurements(y)):  # a solve asks for the norm next
+            self._cached("norm", lambda: positive_norm(self, self.pixel_size, y))
+
     def norm(self) -> float:
-        return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
+        return self._cached("norm", lambda: positive_norm(self, self.pixel_size, None))
 
     def normal_spectrum(self) -> Host:
         # The mean response of linear interpolation between slices.
@@ -219,7 +224,10 @@ class ConeBeam(Operator):
         y, fan, cone = self._measurements(y), self._plane, self._cone()
         xp = namespace(y)
         rises = (np.arange(cone.rows)[:, None] - cone.middle_row) * cone.pitch
-        tilted = y / like(np.hypot(1, rises * fan._perspective()[1] * np.cos(fan._fan_angles())), y)
+        slopes = rises * fan._perspective()[1]
+        tilted = y / self._constant(
+            "slants", lambda: np.hypot(1, slopes * np.cos(fan._fan_angles())), y
+        )
         sinograms = xp.moveaxis(xp.reshape(tilted, (-1, *self.measurement_shape)), 1, 2)
         views, first = fan._filtered(sinograms, window, rim)
         x = self._projector(y).smear(xp.moveaxis(views, 2, 1), first)

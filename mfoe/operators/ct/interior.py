@@ -30,5 +30,8 @@ class Interior(Operator):
     def start(self, y: Array) -> Array:
         return self.whole.start(y)[..., *self.region]
 
+    def check(self, y: Array) -> None:
+        self.whole.check(y)
+
     def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
         return self.whole, self.region

@@ -6,9 +6,11 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, Literal
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from mfoe import backends
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, fetch, namespace
+from mfoe._util.constants import constant
 from mfoe.backends.projector import Projector, select_projector
 from mfoe.backends.rays import Rays
 from mfoe.noise.floor import among_slices
@@ -102,10 +104,17 @@ class Tomography(Operator):
     def start(self, y: Array) -> Array:
         return self._fbp(self._sinograms(y), "hann", self._rim)
 
+    def check(self, y: Array) -> None:
+        if is_cupy_array(y := self._measurements(y)) and not self.astra:
+            self._norm_beside(y)  # which a solve asks for next, and its GPU finds sooner
+
     def norm(self) -> float:
+        return self._norm_beside(None)
+
+    def _norm_beside(self, y: Array | None) -> float:
         if len(self.shape) == 3:
-            return self._cached("norm", lambda: replace(self, shape=self._grid).norm())
-        return self._cached("norm", lambda: positive_norm(self, self.pixel_size))
+            return self._cached("norm", lambda: replace(self, shape=self._grid)._norm_beside(y))
+        return self._cached("norm", lambda: positive_norm(self, self.pixel_size, y))
 
     def normal_spectrum(self) -> Host:
         quadrant = np.hypot(*np.ix_(*map(np.fft.rfftfreq, self._grid)))
@@ -206,35 +215,43 @@ class Tomography(Operator):
         if window not in ("ramp", "hann"):
             raise ValueError(f"window is {window!r}; pass 'ramp' or 'hann'")
         xp, detectors = namespace(y), y.shape[-1]
-        weights = self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
-        y = y * like(weights, y)
+
+        def weights() -> Host:
+            return self._shares() * np.cos(self._fan_angles()) / (self.pixel_size * self._pitch)
+
+        y = y * self._constant("shares", weights, y)
         before, after = (_falling(edge, rim) for edge in (self._axis, detectors - 1 - self._axis))
         if before.size or after.size:
-            ends = y[..., :1] * like(before[::-1].copy(), y), y[..., -1:] * like(after, y)
-            y = xp.concat([ends[0], y, ends[1]], axis=-1)
+            left = y[..., :1] * self._constant(("before", rim), before[::-1].copy, y)
+            y = xp.concat(
+                [left, y, y[..., -1:] * self._constant(("after", rim), after.copy, y)], axis=-1
+            )
         # The filtered views do not vanish beyond the detector, where the image's corners may fall.
         seen = self._rays().corners()[0] + before.size
         first, last = min(math.floor(seen.min()), 0), max(math.ceil(seen.max()), y.shape[-1])
         size = fast_length(2 * (last - first + 1))
         spectra = transform("rfftn", y, s=(size,), axes=(-1,))
-        spectra *= like(_ramp(size, window, min(self._pitch, 1)), spectra)
+        spectra *= constant(spectra, _ramp, size, window, min(self._pitch, 1))
         views = transform("irfftn", spectra, s=(size,), axes=(-1,))
         parts = [views[..., size + first :]] * (first < 0) + [views[..., : last + 1]]
         return xp.concat(parts, axis=-1), first - before.size
 
 
-def positive_norm(op: Operator, unit: float) -> float:
+def positive_norm(op: Operator, unit: float, y: Array | None) -> float:
     """Bracket the norm by power iteration, as Collatz and Wielandt do for positive matrices.
 
-    `unit` is about the size of an entry.
+    `unit` is about the size of an entry. It works on the device of any `y`.
     """
-    v = np.ones(op.shape, np.float32)
+    xp = np if y is None else namespace(y)
+    v = xp.ones(op.shape, dtype=np.float32)
     for _ in range(30):
         w = op.adjoint(op.forward(v) / unit) / unit
-        upper = float(np.max(w / np.where(v > 0, v, np.inf)))
+        upper, mixed, square = fetch(
+            xp.max(w / xp.where(v > 0, v, np.inf)), xp.sum(w * v), xp.sum(v * v)
+        )
         if upper == 0:
             raise ValueError(f"no ray of {op._name} meets the image; check its lengths")
-        if upper <= 1.05 * np.sum(w * v) / np.sum(v * v):
+        if upper <= 1.05 * mixed / square:
             break
         v = w / upper
     return unit * math.sqrt(upper) * (1 + 1e-5)

@@ -7,14 +7,14 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.operators.base import Kind
 from mfoe.operators.folds import some_of
 from mfoe.operators.fourier import in_place, radii, transform
 from mfoe.operators.inputs import binary_mask, floating, image_shape
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.lines import Lines
-from mfoe.operators.mri.noise import Scan, noise_level
+from mfoe.operators.mri.noise import Rings, Scan, noise_level
 from mfoe.operators.mri.shifts import misplaced
 
 CENTRAL = 0.06  # in cycles a pixel
@@ -102,14 +102,19 @@ class MRI(Encoding):
         if self.maps is not None:
             return self._without_shading(x)
         if self.real:  # a sample stands for its mirror image too
-            weights = 1 / np.maximum(self.normal_spectrum(), 0.5)
             spectrum = transform("rfftn", x, axes=self._axes)
-            spectrum *= like(weights[..., : spectrum.shape[-1]], spectrum)
+            half = (..., slice(spectrum.shape[-1]))
+            spectrum /= self._constant(
+                "mirrored", lambda: np.maximum(self.normal_spectrum()[half], 0.5), x
+            )
             return transform("irfftn", spectrum, s=self.shape, axes=self._axes)
         return x
 
     def check(self, y: Array) -> None:
-        if problem := misplaced(self._measurements(y), self.mask, self.centered):
+        y = self._measurements(y)
+        if problem := misplaced(
+            y, self.mask, self._constant("mask", self.mask.copy, y), self.centered
+        ):
             warnings.warn(problem, stacklevel=2)
 
     def normal_spectrum(self) -> Host:
@@ -136,8 +141,9 @@ class MRI(Encoding):
         if self.maps is None and paired.sum() >= 128:
             # A real image's spectrum is Hermitian, so the rest is noise alone.
             k = self._unshifted(xp.astype(y, xp.complex128))
-            rest = xp.abs(k - xp.conj(_reflect(k)))[like(paired, y, xp.bool)]
-            levels.append(math.sqrt(float(xp.mean(rest**2)) / 4))
+            rest = xp.abs(k - xp.conj(_reflect(k)))
+            rest = xp.where(self._constant("paired", paired.copy, y), rest, 0.0)
+            levels.append(math.sqrt(float(xp.sum(rest**2)) / paired.sum() / 4))
             if self.real:
                 return levels[0]
         if (level := noise_level(self._scan(y))) is not None:
@@ -181,14 +187,13 @@ class MRI(Encoding):
         return in_place("irfftn" if self.real else "ifftn", spectrum, across, s=sides)
 
     def _scan(self, y: Array) -> Scan:
-        xp = namespace(y)
-        coils = xp.reshape(y, (-1, *self._grid))
-        # Zeros are padding, not quiet samples.
-        taken = like(self.mask, y, xp.bool) & xp.any(coils != 0, axis=0)
-        distance = radii(self._grid)
-        distance = like(np.fft.fftshift(distance) if self.centered else distance, y, xp.float64)
-        distance = xp.where(taken, distance, -xp.ones_like(distance))
-        return Scan(coils, distance, partial(in_place, "ifftn", axes=self._axes, norm="ortho"))
+        def rings() -> Rings:
+            distance = np.fft.fftshift(radii(self._grid)) if self.centered else radii(self._grid)
+            return Rings(np.where(self.mask, distance, -1))
+
+        back = partial(in_place, "ifftn", axes=self._axes, norm="ortho")
+        coils = namespace(y).reshape(y, (-1, *self._grid))
+        return Scan.of(coils, self._cached("rings", rings), back)
 
     def _held_out(self) -> Host:
         # Whole lines, but not the central ones: nothing predicts those, and they outweigh the rest.

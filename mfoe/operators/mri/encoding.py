@@ -4,12 +4,11 @@ import copy
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
-from mfoe._util.linalg import Linear
+from mfoe._util.arrays import Array, Host, namespace
 from mfoe.backends.threads import get_num_threads
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import floating, host_copy
@@ -20,6 +19,7 @@ from mfoe.operators.mri.whitening import whitening
 GROUP = 1 << 18
 # ESPIRiT's sets are orthogonal at each pixel. The maps of two slices are nearly parallel.
 MOST_COHERENCE = 0.7
+OF_SAMPLING = {"rings", "samples", "samples*", "kept", "nufft", "scales", "kernel", "toeplitz"}
 
 
 class Encoding(Operator):
@@ -37,10 +37,6 @@ class Encoding(Operator):
     @abstractmethod
     def _scan(self, y: Array) -> Scan:
         """Return one measurement in the form that its noise is estimated from."""
-
-    def _normal_of(self, kept: Array) -> Linear:
-        """Return H^H H for the samples of each coil at which `kept` is 1, and not 0."""
-        return lambda x: self.adjoint(self.forward(x) * kept)
 
     def _take_maps(self, grid: tuple[int, ...], samples: tuple[int, ...], source: str) -> None:
         """Check `maps`, and set the shapes. `source` says where `grid` came from."""
@@ -93,7 +89,13 @@ class Encoding(Operator):
         maps.flags.writeable = False
         mixed = copy.copy(self)
         mixed._set(maps=maps, measurement_shape=(len(matrix), *self.measurement_shape[1:]))
+        mixed._set(_cache=self._without_maps())
         return mixed
+
+    def _without_maps(self) -> dict[Any, Any]:
+        """Return what is cached of the sampling alone, and so holds for other maps too."""
+        cached = vars(self).get("_cache", {}).items()
+        return {k: v for k, v in cached if (k[0] if isinstance(k, tuple) else k) in OF_SAMPLING}
 
     def _coil_power(self) -> Host:
         """Return the diagonal of S^H S, in the shape of x."""
@@ -108,7 +110,7 @@ class Encoding(Operator):
     def _without_shading(self, x: Array) -> Array:
         """Divide by the coils' power, where they have some."""
         power = self._coil_power()
-        return x * like(1 / np.maximum(power, 0.01 * power.max()), x)
+        return x * self._constant("shading", lambda: 1 / np.maximum(power, 0.01 * power.max()), x)
 
     def _with_coils(self, spectrum: Host) -> Host:
         """Turn the spectrum of F^H F into a guess at that of H^H H."""

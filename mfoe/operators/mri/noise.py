@@ -7,13 +7,47 @@ everywhere, so the quiet parts of that image tell the noise.
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
+from mfoe._util.constants import constant
 from mfoe.noise.floor import noise_floor
+from mfoe.operators.inputs import host_copy
 
 RUN = 32  # samples of a readout that are transformed together
+
+
+@dataclass(frozen=True, eq=False)
+class Rings:
+    """The samples by their distance from the zero frequency. Its methods make `constant`s."""
+
+    distance: Host  #: negative where there is no sample
+
+    def quantiles(self, *shares: float) -> list[float] | None:
+        """Return the distances within which these shares of the samples lie, if they differ."""
+        count = len(self._ordered)
+        if count < 64:
+            return None
+        found = [float(self._ordered[min(int(count * share), count - 1)]) for share in shares]
+        return found if min(np.diff(found)) > 0 else None
+
+    def between(self, inner: float, outer: float = math.inf) -> Host:
+        """Mark the samples of a shell."""
+        return (self.distance > inner) & (self.distance <= outer)
+
+    def indices(self, inner: float, outer: float = math.inf) -> Host:
+        """Return their flat indices."""
+        return np.flatnonzero(self.between(inner, outer))
+
+    def beyond(self, edge: float) -> Host:
+        """Return how far each sample lies beyond a distance, or 0."""
+        return np.maximum(self.distance - edge, 0)
+
+    @cached_property
+    def _ordered(self) -> Host:
+        return np.sort(self.distance[self.distance >= 0])
 
 
 @dataclass(frozen=True)
@@ -21,40 +55,42 @@ class Scan:
     """The coils' samples of one image."""
 
     coils: Array  #: (coils, *samples)
-    distance: Array  #: of each sample from the zero frequency; negative where there is none
+    rings: Rings
     back: Callable[[Array], Array]  #: the adjoint of the orthonormal transform, for each coil
 
-    def quantiles(self, *shares: float) -> list[float] | None:
-        """Return the distances within which these shares of the samples lie, if they differ."""
-        ordered = namespace(self.coils).sort(self.distance[self.distance >= 0])
-        count = ordered.shape[0]
-        if count < 64:
-            return None
-        found = [float(ordered[min(int(count * share), count - 1)]) for share in shares]
-        return found if min(np.diff(found)) > 0 else None
+    @classmethod
+    def of(cls, coils: Array, rings: Rings, back: Callable[[Array], Array]) -> "Scan":
+        """Leave out the samples that are zero in all coils, which are padding and not quiet."""
+        xp = namespace(coils)
+        sampled = constant(coils, Rings.between, rings, -0.5, dtype=xp.bool)
+        if bool(xp.any(padding := sampled & xp.all(coils == 0, axis=0))):
+            rings = Rings(np.where(host_copy(padding, "y"), -1, rings.distance))
+        return cls(coils, rings, back)
 
 
 def noise_level(scan: Scan) -> float | None:
     """Return the deviation of each part of the noise, as the root mean square over the coils."""
     xp = namespace(scan.coils)
-    if (edges := scan.quantiles(2 / 3, 1)) is None:
+    if (edges := scan.rings.quantiles(2 / 3, 1)) is None:
         return None
     # A sharp cut would make edges ring across the background.
-    window = xp.clip(scan.distance - edges[0], min=0.0)
-    images = scan.back(scan.coils * xp.astype(window, scan.coils.dtype))
+    images = scan.back(scan.coils * constant(scan.coils, Rings.beyond, scan.rings, edges[0]))
     count, pixels = images.shape[0], math.prod(images.shape[1:])
-    second, fourth = (float(xp.sum(window**power)) / pixels for power in (2, 4))
+    squares = scan.rings.beyond(edges[0]) ** 2
+    second, fourth = float(squares.sum()) / pixels, float(np.sum(squares**2)) / pixels
     share = min(second**2 / fourth, 1.0)  # of the pixels, as if these were independent
     power = xp.mean(xp.astype(xp.abs(images), xp.float64) ** 2, axis=0) / (2 * second)
     # Aliases spread along whole rows or columns, so thin strips each way find what they spare.
-    levels = []
+    means = []
     for axis, side in enumerate(power.shape):
         thickness = min(max(4, math.ceil(16 * side / (share * count * pixels))), side)
         strips = side // thickness
         kept = xp.moveaxis(power, axis, 0)[: strips * thickness, ...]
-        variances = xp.mean(xp.reshape(kept, (strips, -1)), axis=1)
-        levels.append(noise_floor(to_host(variances), 2 * share * count * pixels / strips))
-    return min(levels)
+        means.append(xp.mean(xp.reshape(kept, (strips, -1)), axis=1))
+    each = np.split(
+        to_host(xp.concat(means)), np.cumsum([m.shape[0] for m in means[:-1]], dtype=int)
+    )
+    return min(noise_floor(one, 2 * share * count * pixels / len(one)) for one in each)
 
 
 def noise_along_readouts(coils: Array, cells: Host) -> float | None:

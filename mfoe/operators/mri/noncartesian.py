@@ -4,25 +4,29 @@ import copy
 import math
 import warnings
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import lru_cache, reduce
 from typing import ClassVar, Self
 
 import numpy as np
+from array_api_compat import is_cupy_array
 
 from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.krylov import white_noise
 from mfoe._util.linalg import Linear, largest_eigenvalue
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
 from mfoe.operators.folds import HELD_OUT, some_of
-from mfoe.operators.fourier import fast_length, in_place, transform
+from mfoe.operators.fourier import fast_length, half_spectra, real_images, transform
 from mfoe.operators.inputs import host_copy, image_shape, volume_shape
 from mfoe.operators.mri.encoding import Encoding
-from mfoe.operators.mri.noise import Scan, noise_along_readouts, noise_level
+from mfoe.operators.mri.noise import Rings, Scan, noise_along_readouts, noise_level
 from mfoe.operators.mri.trajectory import checked_points
 
 DENSITY_STEPS = 8
 # With fewer samples a pixel than this, two non-uniform FFTs cost less than two of twice the size.
 TOEPLITZ_FROM = 0.15
+SHARPENING, SETTLED = 8, 0.04
+CACHED = 1 << 17  # padded pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,7 +109,8 @@ class NonCartesianMRI(Encoding):
         return restore(self._without_shading(self.adjoint(y * areas)))
 
     def check(self, y: Array) -> None:
-        y = self._unweighted(y)
+        if is_cupy_array(y := self._unweighted(y)) and self._weights is not None:
+            self._cached("norm", lambda: self._largest_gain(y))  # which a solve asks for next
         xp, distance = namespace(y), self._distance().ravel()
         if distance.size < 256 or 0 in y.shape:
             return
@@ -147,20 +152,22 @@ class NonCartesianMRI(Encoding):
         return min((level for level in levels if level is not None), default=None)
 
     def norm(self) -> float:
-        return self._cached("norm", self._largest_gain)
+        return self._cached("norm", lambda: self._largest_gain(np.zeros(0)))
 
-    def _largest_gain(self) -> float:
-        """Find the norm in single precision. The centre's density makes a few steps enough."""
-        scale, size = math.sqrt(self._coil_power().max()), 2 * math.prod(self.shape)
-
-        def normal(v: Host) -> Host:
-            x = (v / scale).astype(np.float32).ravel().view(np.complex64).reshape(self.shape)
-            return self._normal(x).ravel().view(np.float32) / scale
-
-        first = 1 + 0.3 * np.random.default_rng(0).standard_normal(size)
-        return 1.02 * scale * math.sqrt(largest_eigenvalue(normal, first, 24, 1e-2))
+    def _largest_gain(self, reference: Array) -> float:
+        """Find the norm in single precision, on the device of `reference`."""
+        scale, xp = math.sqrt(self._coil_power().max()), namespace(reference)
+        # The start favours the most crowded frequencies, so that a few steps are enough.
+        spectrum = self.normal_spectrum()
+        peaks = white_noise(self.shape, True) * (spectrum / spectrum.max()) ** SHARPENING
+        first = xp.asarray(transform("ifftn", peaks, axes=self._axes), dtype=np.complex64)
+        largest = largest_eigenvalue(lambda x: self._normal(x / scale) / scale, first, 24, SETTLED)
+        return 1.02 * scale * math.sqrt(largest)
 
     def _balanced(self) -> tuple[Host, Self] | None:
+        return self._cached("balanced", self._weighed_by_areas)
+
+    def _weighed_by_areas(self) -> tuple[Host, Self] | None:
         # The centre is sampled many times over, and its signal is so strong that delays, drift and
         # motion outweigh the noise there. Plain least squares would bend the image to fit them.
         if self._weights is not None:
@@ -169,14 +176,14 @@ class NonCartesianMRI(Encoding):
         # to 0.6 more. Without errors, they lose 0.05 at most.
         areas = self._areas()
         weights = np.minimum(areas / np.median(areas), 1)
-        if weights.min() > 0.5:
-            return None
-        balanced = self._weighted(weights)
-        balanced._set(_cache={"density": areas})
-        return weights, balanced
+        return None if weights.min() > 0.5 else (weights, self._weighted(weights))
 
     def _normal_of(self, kept: Array) -> Linear:
-        return self._weighted(self._factors() * host_copy(kept.real, "y"))._normal
+        """Return H^H H for the samples at which `kept` is 1, and not 0."""
+        each = host_copy(kept.real, "y").reshape(-1, *self.points.shape[:-1])
+        if not (each == each[0]).all():
+            return lambda x: self.adjoint(self.forward(x) * kept)
+        return (self if each.all() else self._weighted(self._factors() * each[0]))._normal
 
     def _weighted(self, weights: Host) -> Self:
         """Return the operator that multiplies each sample by its weight."""
@@ -202,56 +209,49 @@ class NonCartesianMRI(Encoding):
         return self._between_coils(x, self._toeplitz)
 
     def _toeplitz(self, images: Array) -> Array:
-        """Apply F^H F, a convolution. Lines that hold only padding are not transformed."""
-        sides = [fast_length(2 * n - 1) for n in self._grid]
+        """Apply F^H F, a convolution, to real and imaginary parts. This overwrites `images`."""
+        sides = tuple(fast_length(2 * n - 1) for n in self._grid)
 
-        def spectrum() -> Host:
+        def spectra() -> Host:
             kernel = self._kernel(np.dtype(images.dtype).type)
             for axis, (n, side) in enumerate(zip(self._grid, sides, strict=True)):
                 lags = (np.arange(side) + side // 2) % side - side // 2
                 kernel = kernel.take(np.clip(lags, 1 - n, n - 1) + n, axis)
-            return transform("fftn", kernel, axes=self._axes).real
+            return half_spectra(np.stack([kernel.real, -kernel.imag, kernel.imag]), sides)
 
-        for axis, side in zip(self._axes, sides, strict=True):
-            images = in_place("fftn", images, (axis,), s=(side,))
-        images *= self._constant("toeplitz", spectrum, images)
-        for axis in reversed(self._axes):
-            kept = (..., slice(self._grid[axis]), *(slice(None),) * (-1 - axis))
-            images = in_place("ifftn", images, (axis,))[kept]
-        return images
+        xp, kernel = namespace(images), self._constant("toeplitz", spectra, images)
+        flat = images.reshape(-1, *self._grid)
+        # One image's spectra stay in a processor's cache.
+        step = max(CACHED // math.prod(sides), 1) if xp is np else len(flat)
+        for first in range(0, len(flat), step):
+            some = flat[first : first + step]
+            parts = half_spectra(xp.stack([some.real, some.imag], axis=1), sides)
+            crossed = parts[:, ::-1] * kernel[1:]
+            parts *= kernel[0]
+            parts += crossed
+            parts = real_images(parts, sides, self._grid)
+            some.real[...], some.imag[...] = parts[:, 0], parts[:, 1]
+        return flat.reshape(images.shape)
 
     def _kernel(self, dtype: type) -> Host:
         """Return the point spread function of F^H F, at the lags from -side to side - 1."""
         flat = self.points.reshape(-1, len(self._grid))
         squares: Host = (self._factors() ** 2).reshape(1, -1).astype(dtype)
-        doubled = Nufft(flat, tuple(2 * n for n in self._grid), 1, squares)
-        return doubled.adjoint(squares)[0] / math.prod(self._grid)
-
-    def _areas(self) -> Host:
-        """Return the share of k-space that each sample stands for, in cells of the grid.
-
-        They are divided by their own blur until that is flat (Pipe and Menon 1999).
-        """
 
         def find() -> Host:
-            flat = self.points.reshape(-1, len(self._grid))
-            areas = np.ones((1, len(flat)), np.complex64)
-            sides = [2 * n for n in self._grid]
-            doubled = Nufft(flat, tuple(sides), 1, areas)
-            taper = _triangle(self._grid, sides) / math.prod(self._grid)
-            for _ in range(DENSITY_STEPS):
-                areas /= np.abs(doubled.forward(doubled.adjoint(areas) * taper))
-            return areas.real.reshape(self.points.shape[:-1])
+            doubled = Nufft(flat, tuple(2 * n for n in self._grid), 1, squares)
+            return doubled.adjoint(squares)[0] / math.prod(self._grid)
 
-        return self._cached("density", find)
+        return self._cached(("kernel", dtype), find)
+
+    def _areas(self) -> Host:
+        """Return the share of k-space that each sample stands for, in cells of the grid."""
+        return _density(self.points.tobytes(), self._grid).reshape(self.points.shape[:-1])
 
     def _scan(self, y: Array) -> Scan:
-        xp = namespace(y)
-        coils = xp.reshape(y, (self._coils, -1))
-        distance = like(self._distance().ravel(), y, xp.float64)
-        distance = xp.where(xp.any(coils != 0, axis=0), distance, -xp.ones_like(distance))
-        scale = math.prod(self._grid) ** -0.5
-        return Scan(coils, distance, lambda some: self._nufft(some).adjoint(some * scale))
+        rings = self._cached("rings", lambda: Rings(self._distance().ravel()))
+        coils, scale = y.reshape(self._coils, -1), math.prod(self._grid) ** -0.5
+        return Scan.of(coils, rings, lambda some: self._nufft(some).adjoint(some * scale))
 
     @property
     def _coils(self) -> int:
@@ -278,8 +278,19 @@ class NonCartesianMRI(Encoding):
 
     def _nufft(self, reference: Array) -> Nufft:
         flat = self.points.reshape(-1, len(self._grid))
-        key = "nufft", *self._place(reference)
+        key = "nufft", self._coils, *self._place(reference)
         return self._cached(key, lambda: Nufft(flat, self._grid, self._coils, reference))
+
+
+@lru_cache(maxsize=2)  # the slices of a scan share their trajectory, and its centre
+def _density(points: bytes, grid: tuple[int, ...]) -> Host:
+    """Divide the samples' areas by their own blur until that is flat (Pipe and Menon 1999)."""
+    flat, sides = np.frombuffer(points).reshape(-1, len(grid)), [2 * n for n in grid]
+    areas = np.ones((1, len(flat)), np.complex64)
+    doubled, taper = Nufft(flat, tuple(sides), 1, areas), _triangle(grid, sides) / math.prod(grid)
+    for _ in range(DENSITY_STEPS):
+        areas /= np.abs(doubled.forward(doubled.adjoint(areas) * taper))
+    return host_copy(areas.real, "points")
 
 
 def _triangle(reach: tuple[int, ...], sides: list[int]) -> Host:

@@ -5,13 +5,15 @@ The fit takes some noise too. Known white noise that goes through the same steps
 """
 
 import math
+from itertools import starmap
 from typing import Protocol, Self
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe._util.linalg import Linear, conjugate_gradients, random_array
-from mfoe.operators.mri.noise import Scan
+from mfoe._util.constants import constant
+from mfoe._util.krylov import Gradients, white_noise
+from mfoe.operators.mri.noise import Rings, Scan
 
 STEPS = 12  # of conjugate gradients, in one fit
 # On simulated heads, whitening by the truth gains 2 to 6 dB. One round leaves 0.7 to 2.5 of that,
@@ -31,7 +33,6 @@ class Coiled(Protocol):
     def forward(self, x: Array) -> Array: ...
     def adjoint(self, y: Array) -> Array: ...
     def _mixed(self, matrix: Host) -> Self: ...
-    def _normal_of(self, kept: Array) -> Linear: ...
 
 
 def whitening(op: Coiled, scan: Scan, gain: float) -> Host | None:
@@ -39,30 +40,34 @@ def whitening(op: Coiled, scan: Scan, gain: float) -> Host | None:
 
     `gain` is the size of the coil maps, which keeps the numbers within single precision.
     """
-    xp, count = namespace(scan.coils), scan.coils.shape[0]
-    if (edges := scan.quantiles(0.1, 0.25, 0.5)) is None:
+    xp, count, rings = namespace(scan.coils), scan.coils.shape[0], scan.rings
+    if (edges := rings.quantiles(0.1, 0.25, 0.5)) is None:
         return None
-    fitted, outer = scan.distance > edges[0], scan.distance > edges[2]
-    shells = (scan.distance > edges[1]) & ~outer, outer
-    samples = [float(xp.sum(xp.astype(shell, xp.float64))) for shell in shells]
-    if min(samples) < 8 * count:
+    y = xp.astype(scan.coils / xp.max(xp.abs(scan.coils)), xp.complex64)
+    middle, outer = (
+        constant(y, Rings.indices, rings, *shell, dtype=xp.int64)
+        for shell in (edges[1:], edges[2:])
+    )
+    if min(samples := [middle.shape[0], outer.shape[0]]) < 8 * count:
         return None
     # The factor by which so few samples can misjudge the power of a mix of the coils.
     near_chance, chance = (math.exp(2 * math.sqrt(count / n)) for n in samples)
     white = LEAST_CONDITION * chance**2
-    y = xp.astype(scan.coils / xp.max(xp.abs(scan.coils)), xp.complex64)
-    if _condition(_covariance(y, outer)) < white:
+    if _condition(given := _covariances(y[None, ...], outer)[0]) < white:
         return None
 
-    probe = like(random_array(np.random.default_rng(0), y.shape, True), y)
+    probe, fitted = (
+        0.2 * constant(y, white_noise, y.shape, True),
+        constant(y, Rings.between, rings, edges[0]),
+    )
     matrix = np.eye(count)
     for turn in range(ROUNDS):
-        mixed = xp.tensordot(like(matrix, y), y, axes=1)
-        size = math.sqrt(np.trace(_covariance(mixed, outer)).real / count)
-        pair = xp.stack([mixed / size, 0.2 * probe])
-        halfway, left = _unexplained(op._mixed(matrix), gain, pair, xp.astype(fitted, y.dtype))
-        near, far = (_calibrated(left, shell) for shell in shells)
-        fading = max(_excess(near, far) / near_chance, _excess(_calibrated(halfway, outer), far), 1)
+        size = math.sqrt(np.trace(matrix @ given @ matrix.conj().T).real / count)
+        pair = xp.stack([xp.tensordot(like(matrix / size, y), y, axes=1), probe])
+        both = _unexplained(op._mixed(matrix / gain), pair, fitted)
+        near = _calibrated(*_covariances(both[2:, ...], middle))
+        halfway, far = starmap(_calibrated, _covariances(both, outer).reshape(2, 2, count, count))
+        fading = max(_excess(near, far) / near_chance, _excess(halfway, far), 1)
         if turn == 0 and (
             fading > MOST_FADING or _condition(far) < max(white, LEAST_CONDITION * fading)
         ):
@@ -81,43 +86,39 @@ def whitener(covariance: Host) -> Host:
     return _power(covariance / _modes(covariance)[0].mean(), -0.5)
 
 
-def _unexplained(op: Coiled, gain: float, pair: Array, fitted: Array) -> tuple[Array, Array]:
-    """Return the residuals halfway and at the end. Both of `pair` take the same steps."""
+def _unexplained(op: Coiled, pair: Array, fitted: Array) -> Array:
+    """Return both residuals halfway, and then both at the end. The two take the same steps."""
     xp, shape = namespace(pair), pair.shape
     fitted = xp.reshape(fitted, op.measurement_shape[1:])
     data, fits = xp.reshape(pair, (2, *op.measurement_shape)) * fitted, []
-    unscaled = op._normal_of(fitted)
 
-    def forward(x: Array) -> Array:
-        return op.forward(x) * (fitted / gain)
+    def by_samples(x: Array) -> Array:
+        return op.adjoint(op.forward(x) * fitted)
 
-    def normal(x: Array) -> Array:
-        return unscaled(x / gain) / gain
-
-    def keep(done: int, x: Array) -> None:
-        if done == STEPS // 2:
-            fits.append(x)
-
-    last = conjugate_gradients(normal, op.adjoint(data) / gain, STEPS, on_step=keep)
-    halfway, left = (xp.reshape(data - forward(x), shape) for x in ((*fits, last)[0], last))
-    return halfway, left
+    normal = op._normal_of(fitted) if hasattr(op, "_normal_of") else by_samples
+    state = Gradients.at_zero(op.adjoint(data))
+    for _ in range(2):
+        for _ in range(STEPS // 2):
+            state = state.stepped(normal)
+        fits.append(xp.reshape(data - op.forward(state.x) * fitted, shape))
+    return xp.concat(fits)
 
 
-def _calibrated(pair: Array, shell: Array) -> Host:
-    """Return the covariance that turns the second's residual, of white noise, into the first's."""
-    found, known = (_covariance(pair[i, ...], shell) for i in range(2))
+def _calibrated(found: Host, known: Host) -> Host:
+    """Return the covariance that turns a `known` residual, of white noise, into the one `found`."""
     root, inverse = _power(known, 0.5), _power(known, -0.5)
     colouring = inverse @ _power(root @ found @ root, 0.5) @ inverse
     return colouring @ colouring
 
 
-def _covariance(coils: Array, shell: Array) -> Host:
-    xp = namespace(coils)
-    chosen = xp.nonzero(xp.reshape(shell, (-1,)))[0]
-    values = xp.take(xp.reshape(coils, (coils.shape[0], -1)), chosen, axis=1)
+def _covariances(scans: Array, shell: Array) -> Host:
+    """Return that of each (coils, *samples), over the samples with these indices."""
+    xp = namespace(scans)
+    values = xp.take(xp.reshape(scans, (*scans.shape[:2], -1)), shell, axis=2)
     values = xp.astype(values, xp.complex128)
-    products = values @ xp.conj(values).T / values.shape[1]
-    return to_host(xp.real(products)) + 1j * to_host(xp.imag(products))
+    products = values @ xp.matrix_transpose(xp.conj(values))
+    real, imaginary = to_host(xp.stack([xp.real(products), xp.imag(products)])) / shell.shape[0]
+    return np.asarray(real + 1j * imaginary)
 
 
 def _modes(covariance: Host) -> tuple[Host, Host]:

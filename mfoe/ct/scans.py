@@ -3,7 +3,7 @@
 import math
 import os
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -12,16 +12,19 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.ct.corrections import lies_on_its_side
-from mfoe.ct.counts import are_counts, as_frames
+from mfoe.ct.corrections import LEAST_ROWS, lies_on_its_side
+from mfoe.ct.counts import as_frames, with_nan
+from mfoe.ct.gaps import filled
+from mfoe.ct.kind import is_shadow
 from mfoe.ct.setup import Setup
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.tasks import notes
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import beside, fetched
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
+from mfoe.tasks.wild import FEW
 
 # Where the synchrotrons' Data Exchange layout keeps things.
 DATA, FLATS, DARKS, ANGLES = (f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta"))
@@ -78,7 +81,10 @@ def read_scan(source: Source | Named, setup: Setup) -> Scan:
         scan = replace(
             scan, frames=partial(_replaced, scan, flats, darks), flat_positions=positions
         )
-    if not laid_out and not setup.as_is:
+    if setup.mask is not None:
+        axes = source.image_axes if isinstance(source, Source) else None
+        scan = _masked(scan, Named.of(setup.mask, "mask"), axes)
+    if not laid_out and not setup.as_is and min(scan.shape[1:]) >= LEAST_ROWS:
         scan = _upright(scan)
     if setup.angles is not None:
         table = Named.of(setup.angles, "angles")
@@ -86,12 +92,38 @@ def read_scan(source: Source | Named, setup: Setup) -> Scan:
     return scan
 
 
+def _masked(scan: Scan, given: Named, axes: Sequence[int] | None) -> Scan:
+    """Put NaN where a mask is zero. One for the whole scan is laid out as that is."""
+    image = given.image
+    if axes and image.pixels.ndim == 3:
+        mask = np.moveaxis(replace(image, image_axes=(axes[0], axes[1])).planes, -2, 0)
+    else:
+        mask = image.planes if image.channel_axis is None else image.planes.any(axis=-1)
+    mask = fetched(mask) != 0
+    shape = scan.shape[::2] if scan.shape[1] == 1 and mask.ndim < 3 else scan.shape
+    if mask.ndim > 3 or any(
+        n not in (1, m) for n, m in zip(mask.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise ValueError(
+            f"{given.name} is {describe(mask.shape)}, but the scan is {describe(shape)}; give a "
+            "mask of that shape, or of one view"
+        )
+    mask = np.broadcast_to(mask, shape).reshape(scan.shape)
+
+    def frames(rows: range) -> Frames:
+        views, flats, darks = scan.frames(rows)
+        return np.where(beside(_cut(mask, rows), views), views, np.float32("nan")), flats, darks
+
+    return replace(scan, frames=frames)
+
+
 def _upright(scan: Scan) -> Scan:
     """Transpose the frames of a scan whose axis is horizontal."""
     views, flats, darks = scan.frames(range(scan.shape[1]))
     steps = (slice(None, None, math.ceil(side / MOST_SAMPLED)) for side in scan.shape)
-    some = np.asarray(views[*steps], np.float64)
-    if flats is not None or any(map(are_counts, (some, some.swapaxes(1, 2)))):
+    some = filled(with_nan(fetched(views[*steps]))).astype(np.float64)
+    some = some.clip(*np.quantile(some, [FEW / 2, 1 - FEW / 2]))
+    if flats is not None or (some.min() >= 0 and any(map(is_shadow, (some, some.swapaxes(1, 2))))):
         some = -np.log(np.maximum(some, 1e-3 * abs(some.max()) or 1))
     if not lies_on_its_side(some):
         return scan
@@ -204,6 +236,8 @@ def _views(image: files.Image, source: str, sinograms: bool = False) -> Array:
             f"{source} is {describe(image.pixels.shape)}; give a grey sinogram of (angles, "
             "detectors), or projections of (angles, rows, detectors)"
         )
+    if views.dtype.kind == "c":
+        raise TypeError(f"{source} is complex; give counts or line integrals")
     for note in image.metadata.notes:
         notes.note(f"{source}: {note}")
     return views[:, None] if views.ndim == 2 else views
