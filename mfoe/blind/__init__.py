@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from mfoe._util import checks
-from mfoe._util.arrays import Array, Host
+from mfoe._util.arrays import Array, Host, is_complex, like, namespace
+from mfoe.backends.dlpack import adopt, is_labelled, on_device_of
 from mfoe.blind import kernels, search
 from mfoe.blind.grid import local_psfs
 from mfoe.blind.picture import Picture
@@ -25,13 +26,14 @@ def estimate_psf(
     start: Array | None = None,
     channel_axis: int | None = None,
     grid: int | tuple[int, int] | None = None,
-) -> Host:
+) -> Array:
     """Estimate the point spread function (PSF) of camera shake or missed focus.
 
     Parameters
     ----------
     y : array
-        One blurred picture, in any units. It is read on the CPU.
+        One blurred picture, in any units. Masked entries, NaN and wild values get no say. The
+        work on images is done on its device.
     size : int, optional
         The longest side that the PSF may have, in pixels. By default, a third of the picture's
         shorter side. The PSF is only as large as it needs to be.
@@ -45,7 +47,8 @@ def estimate_psf(
 
     Returns
     -------
-    ndarray
+    array
+        Of y's kind, on its device.
         Ready for ``Blur(psf, shape)``: non-negative, with odd sides and a sum of 1, and centred on
         its centre of mass. A sharp picture gets a point, ``[[1.0]]``.
 
@@ -77,10 +80,19 @@ def estimate_psf(
     True
     """
     size, start = checks.count(size, "size"), _checked_start(start)
-    picture = Picture.of(_channels(y, channel_axis))
-    cells = _checked_cells(grid, picture.values.shape)
+    with on_device_of(y):
+        masked = np.ma.getmaskarray(y) if np.ma.isMaskedArray(y) else None
+        y, restore = adopt(y.data if is_labelled(y) else y)
+        picture = Picture.of(*_channels(y, masked, channel_axis))
+        psf = _found(picture, size, start, _checked_cells(grid, picture.values.shape))
+        return restore(like(psf, y, namespace(y).float64))
+
+
+def _found(
+    picture: Picture, size: int | None, start: Host | None, cells: tuple[int, int] | None
+) -> Host:
     psf: Host | None = kernels.point()
-    if np.ptp(picture.values):
+    if not picture.blank:
         size = size or min(picture.values.shape) // 3
         grainy = picture.with_grain()
         best, rival = search.search(grainy, size, start)
@@ -93,14 +105,14 @@ def estimate_psf(
                 "the blur varies across the picture, so one PSF may leave ripples; crop it to a "
                 "part with one blur, or pass grid=5",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
         elif psf is not None and psf.size > 1 and disputed(picture, psf, rival):
             warnings.warn(
                 "two searches found very different PSFs, so the result may have ghosts; compare it "
                 "with the input, or crop it to a part with clear edges and no stripes",
                 FitWarning,
-                stacklevel=2,
+                stacklevel=3,
             )
     if psf is None:
         warnings.warn(
@@ -109,34 +121,48 @@ def estimate_psf(
             + ", or pass grid=5"
             * (cells is None),
             FitWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
         psf = kernels.point()
     psf = psf.clip(0) / psf.sum(axis=(-2, -1), dtype=np.float64, keepdims=True)
     return np.tile(psf, (*cells, 1, 1)) if cells and psf.ndim == 2 else psf
 
 
-def _channels(y: Any, axis: Any) -> Host:
-    """Return the picture as (channels, height, width)."""
-    y = host_copy(y, "y")
+def _channels(y: Array, masked: Host | None, axis: Any) -> tuple[Array, Array | None]:
+    """Return the picture as (channels, height, width), and marks of what is missing from it."""
+    y = checks.floating(y, "y", finite=False)
+    if is_complex(y):
+        raise TypeError(f"y has dtype {y.dtype}; pass an array of real numbers")
     if axis is not None and not (
         isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
     ):
         raise ValueError(
             f"channel_axis is {axis!r}, but y has shape {y.shape}; name one of its axes"
         )
-    if y.ndim != 2 + (axis is not None) or y.size == 0:
+    if y.ndim != 2 + (axis is not None):
         raise ValueError(
             f"y has shape {y.shape}, but a PSF is estimated from one 2-D picture; pass "
             "channel_axis=-1 for a colour image, or one picture of a stack"
         )
-    channels = y[None] if axis is None else np.moveaxis(y, axis, 0)
+    xp = namespace(y)
+
+    def arranged(array: Array) -> Array:
+        return array[None, ...] if axis is None else xp.moveaxis(array, axis, 0)
+
+    channels = arranged(y)
     if min(channels.shape[1:]) < LEAST_SIDE:
         raise ValueError(
             f"y has shape {y.shape}, which is too small to show its blur; pass a picture of at "
             f"least {LEAST_SIDE} pixels a side"
         )
-    return channels
+    missing = (
+        ~xp.isfinite(channels) if masked is None else ~xp.isfinite(channels) | arranged(masked)
+    )
+    if not bool(xp.any(missing)):
+        return channels, None
+    if bool(xp.all(xp.any(missing, axis=0))):
+        raise ValueError("all of y is masked or NaN; pass a picture of which a part is measured")
+    return xp.where(missing, xp.zeros_like(channels), channels), missing
 
 
 def _checked_start(start: Any) -> Host | None:

@@ -4,6 +4,7 @@ The evidence chooses among one PSF for all, a shake that turns the camera, as fr
 smooth path, and PSFs that each come from their own part of the picture, as soft corners need.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from mfoe._util.arrays import Host
 from mfoe.blind import kernels, rotation, trajectory
 from mfoe.blind.picture import WINDOW, Picture, middles
 from mfoe.blind.prior import Scene
-from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, search
+from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, search, totals
 from mfoe.blind.verdict import confirmed
 from mfoe.operators.blend import tents
 
@@ -40,13 +41,13 @@ def local_psfs(
     for psfs, fitted in [*turned, (along, [along[len(along) // 2]])]:
         rivals.append((psfs.reshape(*cells, *psfs.shape[1:]), fitted))
 
-    totals, pixels = np.zeros(len(rivals)), 0
+    sums, pixels = np.zeros(len(rivals)), 0
     half = np.minimum(np.divide(frame, cells), 2 * WINDOW) / 2
     for index, place in zip(np.ndindex(cells), places, strict=True):
         found = costs(picture.around(place, half), [psfs[index] for psfs, _ in rivals], JUDGE)
-        totals, pixels = totals + [cost.sum() for cost in found], pixels + found[0].size
-    totals += [sum(price(one, pixels) for one in fitted) / 2 for _, fitted in rivals]
-    return rivals[best][0] if (best := int(totals.argmin())) else common
+        sums, pixels = sums + totals(found), pixels + math.prod(found[0].shape)
+    sums += [sum(price(one, pixels) for one in fitted) / 2 for _, fitted in rivals]
+    return rivals[best][0] if (best := int(sums.argmin())) else common
 
 
 def _own(picture: Picture, common: Host, cells: tuple[int, ...], size: int) -> list[Host]:

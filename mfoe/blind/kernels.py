@@ -1,10 +1,12 @@
 """Small PSFs with odd sides and a sum of 1: their spectra, their windows, and their updates."""
 
 from collections.abc import Callable, Sequence
+from itertools import product
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, namespace
+from mfoe._util.constants import constant
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 FAINT = 0.015  # of the peak, and of the brightest part's light for one that stands alone
@@ -33,16 +35,27 @@ def count(psf: Host) -> int:
     return int(np.count_nonzero(psf > FAINT * psf.max()))
 
 
-def spectrum(psf: Host, grid: tuple[int, ...]) -> Host:
+def spectrum(psf: Array, grid: tuple[int, ...]) -> Array:
     """Return the half spectrum on a periodic grid, with the middle of `psf` at the origin."""
-    wrapped = np.zeros(grid, np.float32)
-    wrapped[_around_origin(psf.shape, grid)] = psf
+    xp = namespace(psf)
+    wrapped = xp.zeros(grid, dtype=xp.float32, device=psf.device)
+    halves = [
+        ((slice(n - n // 2), slice(n // 2, n)), (slice(side - n // 2, side), slice(n // 2)))
+        for n, side in zip(psf.shape, grid, strict=True)
+    ]
+    for corner in product(*halves):
+        target, source = zip(*corner, strict=True)
+        wrapped[target] = psf[source]
     return half_spectra(wrapped, grid)
 
 
-def taps(spectra: Host, grid: tuple[int, ...], shape: Sequence[int]) -> Host:
+def taps(spectra: Array, grid: tuple[int, ...], shape: Sequence[int]) -> Array:
     """Undo `spectrum`, within a window of `shape`."""
-    return real_images(spectra.astype(np.complex64), grid, grid)[_around_origin(shape, grid)]
+    xp = namespace(spectra)
+    image = real_images(xp.astype(spectra, xp.complex64), grid, grid)
+    for axis, sides in enumerate(zip(shape, grid, strict=True)):
+        image = xp.take(image, constant(image, _around_origin, *sides, dtype=xp.int64), axis=axis)
+    return image
 
 
 def centred(psf: Host, margin: int, size: int | None = None) -> Host:
@@ -130,5 +143,5 @@ def _by_matrix(hessian: Host, shape: tuple[int, ...]) -> Callable[[Host], Host]:
     return lambda change: (matrix @ change.ravel()).reshape(shape)
 
 
-def _around_origin(shape: Sequence[int], grid: Sequence[int]) -> tuple[Host, ...]:
-    return np.ix_(*((np.arange(n) - n // 2) % side for n, side in zip(shape, grid, strict=True)))
+def _around_origin(length: int, side: int) -> Host:
+    return (np.arange(length) - length // 2) % side

@@ -1,4 +1,4 @@
-"""The grey picture that a PSF is read from: its clipped pixels, its pyramid, and its best parts."""
+"""The grey picture that a PSF is read from: its trust, its pyramid, and its best parts."""
 
 import math
 from collections.abc import Sequence
@@ -6,14 +6,22 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, clip, count, fetch, like, mirror, namespace, to_host
 from mfoe.estimate.diagnosis import excess
+from mfoe.estimate.measurements import screened
+from mfoe.estimate.options import Options
 from mfoe.estimate.reading import Reading
+from mfoe.estimate.spikes import quantiles
+from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import estimate_noise
+from mfoe.operators import Blur
+from mfoe.operators.mask import interpolated
+from mfoe.solvers.problem import Problem
 
 WINDOW, WINDOWS = 256, 4  # the least side of a part of a large picture, and how many are read
 PSFS_A_WINDOW = 4  # along its side
 BLOCKING = 0.5  # of the steps' deviation; so it was 0.007 to 0.012, with noise of 0.008 before JPEG
+SPOT = np.outer([1, 2, 1], [1, 2, 1]) / 16  # the least blur
 MOST_CLIPPED = 0.25  # of a picture; more than that is white paper, and not lights
 
 
@@ -21,32 +29,36 @@ MOST_CLIPPED = 0.25  # of a picture; more than that is white paper, and not ligh
 class Picture:
     """Values with a range of about 1, and the deviation of their noise."""
 
-    values: Host
-    trust: Host  #: 1 where the value was measured, and 0 where it was clipped
+    values: Array
+    trust: Array  #: 1 where the value was measured, and 0 where it is missing, wild or clipped
     noise: float
 
     @classmethod
-    def of(cls, channels: Host) -> "Picture":
-        """Return the mean of (channels, height, width)."""
-        from scipy import ndimage
-
-        grey = channels.mean(axis=0, dtype=np.float64)
-        low, high = np.quantile(grey[:: 1 + grey.size // 10**6], [0.001, 0.999])
-        span = float(high - low or np.ptp(grey) or 1)
-        values = ((grey - low) / span).astype(np.float32)
-        brightest, clipped = channels.max(axis=0), np.zeros(grey.shape, bool)
-        top = float(brightest.max())
-        if np.count_nonzero(brightest == top) > 1e-4 * grey.size + 4:
+    def of(cls, channels: Array, missing: Array | None = None) -> "Picture":
+        """Return the mean of (channels, height, width), of which some may be `missing`."""
+        xp = namespace(channels)
+        channels, measured, piled = _screened(channels, missing)
+        grey = xp.mean(channels, axis=0)
+        low, high = quantiles(grey, 0.001, 0.999)
+        span = high - low or float(xp.max(grey) - xp.min(grey)) or 1
+        values = xp.astype((grey - low) / span, xp.float32)
+        if piled:
+            brightest = xp.max(channels, axis=0)
             # JPEG leaves ripples of a few levels on a blown light.
-            clipped = ndimage.maximum_filter(brightest >= top - 0.01 * (high - low), 3)
-        trust = ~clipped | (clipped.mean() > MOST_CLIPPED)
-        return cls(
-            values, trust.astype(np.float32), math.hypot(estimate_noise(values), blocking(values))
-        )
+            blown = xp.astype(brightest >= xp.max(brightest) - 0.01 * span, xp.float32)
+            if count(clipped := box(blown, 1) > 0) <= MOST_CLIPPED * math.prod(grey.shape):
+                measured = measured & ~clipped
+        noise = math.hypot(estimate_noise(values), blocking(values))
+        return cls(values, xp.astype(measured, xp.float32), noise)
+
+    @property
+    def blank(self) -> bool:
+        """Whether all its values are the same."""
+        return not bool(namespace(self.values).any(self.values != self.values[0, 0]))
 
     def with_grain(self) -> "Picture":
         """Count a camera's correlated noise too. Its grain would pass for sharp detail."""
-        reading = Reading.of(self.values[None])
+        reading = Reading.of(self.values[None, ...])
         if reading is None or not reading.has("correlated"):
             return self
         return replace(self, noise=max(self.noise, excess(reading) * reading.deviation))
@@ -55,38 +67,69 @@ class Picture:
         """Return the picture at a scale of 1 or less."""
         if scale == 1:
             return self
-        trust = _shrunk(self.trust, scale) > 0.7
-        return Picture(
-            _shrunk(self.values, scale), np.float32(1) * trust, 0.85 * scale * self.noise
-        )
+        xp = namespace(self.values)
+        trust = xp.astype(_shrunk(self.trust, scale) > 0.7, xp.float32)
+        return Picture(_shrunk(self.values, scale), trust, 0.85 * scale * self.noise)
 
     def around(self, place: Host, half: Host) -> "Picture":
         """Return the part that reaches `half` to either side of a place."""
-        box = tuple(map(slice, *np.rint([place - half, place + half]).astype(int).clip(0)))
-        return Picture(self.values[box], self.trust[box], self.noise)
+        ends = np.rint([place - half, place + half]).astype(int).clip(0, self.values.shape)
+        part = tuple(map(slice, *ends.tolist()))
+        return Picture(self.values[part], self.trust[part], self.noise)
 
-    def windows(self, psf_side: int) -> tuple[Host, Host]:
+    def windows(self, psf_side: int) -> tuple[Array, Array]:
         """Return the values and the trust of the parts with the most edges in all directions."""
-        from scipy import ndimage
-
-        side, shape = max(WINDOW, PSFS_A_WINDOW * psf_side), self.values.shape
-        if self.values.size <= 1.5 * WINDOWS * side**2:
-            return self.values[None], self.trust[None]
+        xp, shape = namespace(self.values), self.values.shape
+        side = max(WINDOW, PSFS_A_WINDOW * psf_side)
+        if math.prod(shape) <= 1.5 * WINDOWS * side**2:
+            return self.values[None, ...], self.trust[None, ...]
         counts = [max(round(n / side), 1) for n in shape]
         sides = [n // count for n, count in zip(shape, counts, strict=True)]
 
-        def tiles(image: Host) -> Host:
+        def tiles(image: Array) -> Array:
             cut = image[: counts[0] * sides[0], : counts[1] * sides[1]]
-            return (
-                cut.reshape(counts[0], sides[0], counts[1], -1).swapaxes(1, 2).reshape(-1, *sides)
-            )
+            cut = xp.reshape(cut, (counts[0], sides[0], counts[1], -1))
+            return xp.reshape(xp.permute_dims(cut, (0, 2, 1, 3)), (-1, *sides))
 
         values, trust = tiles(self.values), tiles(self.trust)
-        smooth = ndimage.uniform_filter(values, (1, 4, 4))[:, ::2, ::2]
-        field = np.stack(np.gradient(smooth, axis=(1, 2)), axis=1) * trust[:, None, ::2, ::2]
-        field = field.reshape(len(field), 2, -1)
-        best = np.argsort(-np.linalg.eigvalsh(field @ field.mT)[:, 0], kind="stable")[:WINDOWS]
-        return values[best], trust[best]
+        smooth = values[:, :-1:2, :] + values[:, 1::2, :]
+        smooth = smooth[..., :-1:2] + smooth[..., 1::2]
+        smooth = smooth[:, 1:, :] + smooth[:, :-1, :]
+        smooth, known = smooth[..., 1:] + smooth[..., :-1], trust[:, 4:-3:2, 4:-3:2]
+        down = (smooth[:, 2:, 1:-1] - smooth[:, :-2, 1:-1]) * known
+        across = (smooth[:, 1:-1, 2:] - smooth[:, 1:-1, :-2]) * known
+        products = down * down, across * across, down * across
+        a, b, c = to_host(xp.stack([xp.sum(one, axis=(1, 2)) for one in products]))
+        best = np.argsort(np.hypot(a - b, 2 * c) - a - b, kind="stable")[:WINDOWS]
+        chosen = like(best, values, xp.int64)
+        return xp.take(values, chosen, axis=0), xp.take(trust, chosen, axis=0)
+
+
+def _screened(channels: Array, missing: Array | None) -> tuple[Array, Array, bool]:
+    """Return them with their gaps filled, the pixels that count, and whether some are clipped.
+
+    They are screened as under a slight blur, where no lone pixel can be light.
+    """
+    xp, sides = namespace(channels), channels.shape[1:]
+    trust = None if missing is None else xp.astype(~missing, channels.dtype)
+    op, weights = Blur(SPOT, sides, "periodic"), weights_for(None, channels.shape[0])
+    problem = Problem(channels, op, weights, trust=trust)
+    found = screened(problem, Options(outliers=True)).problem
+    assert found.op is not None
+    if (sampled := found.op.measured_entries()) is not None:  # gaps all over the picture
+        return interpolated(found.y, sampled), like(sampled, channels, xp.bool), False
+    unknown = xp.zeros_like(found.y, dtype=xp.bool) if found.missing is None else found.missing
+    return found.y, ~xp.any(unknown, axis=0), found.sides is not None
+
+
+def box(images: Array, *steps: int) -> Array:
+    """Add up three pixels that lie each of `steps` apart, down and across. 1 and 3 give 9x9."""
+    for axis, rest in (-2, (slice(None),)), (-1, ()):
+        images = mirror(images, axis, sum(steps), sum(steps))
+        for n in steps:
+            ends = images[..., : -2 * n, *rest] + images[..., 2 * n :, *rest]
+            images = ends + images[..., n:-n, *rest]
+    return images
 
 
 def middles(cells: Sequence[int], frame: Sequence[int]) -> Host:
@@ -94,38 +137,43 @@ def middles(cells: Sequence[int], frame: Sequence[int]) -> Host:
     return np.asarray((np.array([*np.ndindex(*cells)]) + 0.5) * frame / cells)
 
 
-def blocking(values: Host) -> float:
+def blocking(values: Array) -> float:
     """Return the deviation of JPEG's rounding, from the steps between its blocks of 8 pixels.
 
     It lies at low frequencies, where an estimate of white noise does not look.
     """
-    excess = []
+    xp, excess = namespace(values), []
     for image in values, values.T:
-        image = image[:: 1 + image.size // 10**6]
-        steps = (np.diff(image, 3) / 2) ** 2
-        steps = np.minimum(steps, np.quantile(steps, 0.99))
-        by_phase = [float(steps[:, phase::8].mean()) for phase in range(8)]
+        image = image[:: 1 + math.prod(image.shape) // 10**6, :]
+        steps = (xp.diff(image, n=3) / 2) ** 2
+        steps = clip(steps, high=quantiles(steps, 0.99)[0])
+        by_phase = fetch(*(xp.mean(steps[:, phase::8]) for phase in range(8)))
         excess.append(max(by_phase) - float(np.median(by_phase)))
     return BLOCKING * math.sqrt(min(excess))
 
 
-def contrast(windows: Host, noise: float) -> float:
+def contrast(windows: Array, noise: float) -> float:
     """Return the root mean square of the gradient's length, less what the noise adds."""
-    squares = sum(float(np.mean(np.diff(windows, axis=axis) ** 2)) for axis in (-2, -1))
-    return float(max(squares - 4 * noise**2, 1e-6) ** 0.5)
+    xp = namespace(windows)
+    squares = sum(fetch(*(xp.mean(xp.diff(windows, axis=axis) ** 2) for axis in (-2, -1))))
+    return math.sqrt(max(squares - 4 * noise**2, 1e-6))
 
 
-def _shrunk(image: Host, scale: float) -> Host:
+def _shrunk(image: Array, scale: float) -> Array:
     """Resample with a cubic kernel that is as much wider as the pixels are."""
     from scipy.sparse import csr_array
 
     for _ in range(2):
-        count, reach = max(int(len(image) * scale), 1), int(2 / scale) + 1
+        side = image.shape[0]
+        count, reach = max(int(side * scale), 1), int(2 / scale) + 1
         centres = (np.arange(count)[:, None] + 0.5) / scale - 0.5
         places = np.rint(centres).astype(int) + np.arange(-reach, reach + 1)
         t = np.abs(places - centres) * scale
         taps = np.where(t < 1, (1.5 * t - 2.5) * t**2 + 1, -0.5 * (t - 1) * (t - 2) ** 2 * (t < 2))
         taps = (taps / taps.sum(axis=1, keepdims=True)).astype(np.float32)
-        indices = np.repeat(np.arange(count), taps.shape[1]), places.clip(0, len(image) - 1).ravel()
-        image = (csr_array((taps.ravel(), indices), (count, len(image))) @ image).T
-    return np.ascontiguousarray(image)
+        indices = np.repeat(np.arange(count), taps.shape[1]), places.clip(0, side - 1).ravel()
+        matrix = csr_array((taps.ravel(), indices), (count, side))
+        image = (
+            (matrix if isinstance(image, np.ndarray) else like(matrix.toarray(), image)) @ image
+        ).T
+    return np.ascontiguousarray(image) if isinstance(image, np.ndarray) else image

@@ -5,15 +5,17 @@ a horizon by a long streak in the PSF. So each pixel has one of a few metrics A,
 gradient g counts as g^T A g.
 """
 
+import math
 from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, clip, namespace
+from mfoe.blind.picture import box
 
 TURNS, RATIOS = 8, (4, 16, 64)  # the directions of the metrics, and their eigenvalues' ratios
-NEIGHBOURHOOD = 9  # the side of the square that shows an edge's direction
+NEIGHBOURHOOD = 1, 3  # the steps of `box`, for the square of 9 that shows an edge's direction
 POWER = 3.0  # of the structure tensor's ratio; 2 lost 0.7 dB on seven hard simulated shakes
 UNSEEN = 0.02  # the weight of the posterior variance in it; at 1, hardly a pixel has a direction
 
@@ -44,46 +46,58 @@ def _metrics() -> Host:
 METRICS = _metrics()
 
 
-def kinds(field: Host, unknown: Host) -> Host:
+def kinds(field: Array, unknown: Array) -> Array:
     """Return the index of each pixel's metric, from the gradients and their posterior variance."""
-    from scipy import ndimage
-
-    squares = field**2
-    size = squares.sum(axis=0)
-    tensor = np.stack([squares[0] - squares[1], 2 * field[0] * field[1], size + UNSEEN * unknown])
+    xp, down, across = namespace(field), field[0, ...], field[1, ...]
+    size = down**2 + across**2
+    tensor = xp.stack([down**2 - across**2, 2 * down * across, size + UNSEEN * unknown])
     tensor /= size + unknown  # or one strong edge would decide for all that is near it
-    cos, sin, trace = ndimage.uniform_filter(tensor, NEIGHBOURHOOD, axes=(-2, -1))
-    coherence = (np.sqrt(cos**2 + sin**2) / trace).clip(0, 0.99)
-    level = (POWER * np.log((1 + coherence) / (1 - coherence)) / np.log(RATIOS[0]) + 0.5).astype(
-        int
-    )
-    turn = np.rint(np.arctan2(sin, cos) * (TURNS / 2 / np.pi)).astype(int) % TURNS
-    return np.asarray((level > 0) * (1 + (level.clip(max=len(RATIOS)) - 1) * TURNS + turn))
+    tensor = box(tensor, *NEIGHBOURHOOD)
+    cos, sin, trace = (tensor[i, ...] for i in range(3))
+    coherence = clip(xp.sqrt(cos**2 + sin**2) / trace, 0.0, 0.99)
+    level = xp.floor(POWER / math.log(RATIOS[0]) * xp.log((1 + coherence) / (1 - coherence)) + 0.5)
+    turn = xp.round(xp.atan2(sin, cos) * (TURNS / 2 / math.pi))
+    turn = xp.where(turn < 0, turn + TURNS, turn)
+    index = 1 + (clip(level, high=float(len(RATIOS))) - 1) * TURNS + turn
+    return xp.astype(clip(index, low=0.0), xp.int64)
 
 
-def times(metric: Host, field: Host) -> Host:
-    """Return A g."""
-    return np.asarray(metric[:2] * field + metric[2] * field[::-1])
+def squares(metric: Array, field: Array) -> Array:
+    """Return g^T A g."""
+    down, across = field[0, ...], field[1, ...]
+    return (metric[0, ...] * down + 2 * metric[2, ...] * across) * down + metric[1, ...] * across**2
 
 
-def gradients(x: Host) -> Host:
+def gradients(x: Array) -> Array:
     """Return the differences down and across, along a new first axis.
 
-    Each row goes on into the next, which is quick, and only concerns the margin.
+    Each row goes on into the next, and the last has none. That is quick, and only in the margin.
     """
-    flat, field = x.ravel(), np.zeros((2, x.size), x.dtype)
-    for differences, step in zip(field, (x.shape[-1], 1), strict=True):
-        np.subtract(flat[step:], flat[:-step], out=differences[:-step])
-    return field.reshape(2, *x.shape)
+    xp = namespace(x)
+    field = xp.zeros((2, math.prod(x.shape)), dtype=x.dtype, device=x.device)
+    field[0, : -x.shape[-1]], field[1, : -x.shape[-1]] = _steps(x)
+    return xp.reshape(field, (2, *x.shape))
 
 
-def divergence(field: Host) -> Host:
-    """Apply the adjoint of `gradients`."""
-    total = np.zeros(field[0].size, field.dtype)
-    for differences, step in zip(field.reshape(2, -1), (field.shape[-1], 1), strict=True):
-        total[step:] += differences[:-step]
-        total[:-step] -= differences[:-step]
-    return total.reshape(field.shape[1:])
+def plus_smoothing(total: Array, metric: Array, x: Array) -> Array:
+    """Return total + D^T A D x, where D is `gradients`. This may overwrite `total`."""
+    xp, width, (down, across) = namespace(x), x.shape[-1], _steps(x)
+    total, metric = xp.reshape(total, (-1,)), xp.reshape(metric, (3, -1))[:, :-width]
+    shared = metric[2, :] * down
+    down *= metric[0, :]
+    down += metric[2, :] * across
+    across *= metric[1, :]
+    across += shared
+    total[width:] += down
+    total[1 : 1 - width] += across
+    down += across
+    total[:-width] -= down
+    return xp.reshape(total, x.shape)
+
+
+def _steps(x: Array) -> tuple[Array, Array]:
+    flat, width = namespace(x).reshape(x, (-1,)), x.shape[-1]
+    return flat[width:] - flat[:-width], flat[1 : 1 - width] - flat[:-width]
 
 
 @lru_cache(maxsize=4)

@@ -16,7 +16,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe.blind import kernels, search
-from mfoe.blind.picture import Picture, contrast, middles
+from mfoe.blind.picture import SPOT, Picture, contrast, middles
 from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparseness
 from mfoe.blind.verdict import SPECK
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
@@ -35,7 +35,7 @@ PROJECTIONS = 80
 def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) -> Host:
     """Return the share of the time in each pose."""
     top = max(int(math.log(min(picture.values.shape) / COARSEST, search.STEP)), 1)
-    found = np.stack([search.SPOT / 5] * 5)  # from one turn alone, it stays a spike
+    found = np.stack([SPOT / 5] * 5)  # from one turn alone, it stays a spike
     for level in range(top, 0, -1):
         scale = search.STEP**-level
         found = _refined(picture.shrunk(scale), found, fits[0], max(math.ceil(size * scale), 3))
@@ -58,7 +58,10 @@ def arms(places: Host, frame: Sequence[int]) -> Host:
 
 def windows(picture: Picture) -> tuple[Host, list[Picture]]:
     """Return the places that are read, and the part of the picture around each."""
-    frame, side = picture.values.shape, max(math.sqrt(picture.values.size / WINDOWS), 48)
+    frame, side = (
+        picture.values.shape,
+        max(math.sqrt(math.prod(picture.values.shape) / WINDOWS), 48),
+    )
     cells = [max(round(n / side), 2) for n in frame]
     places, half = middles(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
     return places, [picture.around(place, half) for place in places]
@@ -112,7 +115,7 @@ def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
     turns = np.arange(len(found)) - len(found) // 2
     projection = _Projection(found.shape, turns, places, picture.values.shape)
     posteriors = [
-        Posterior(part.values[None], part.trust[None], projection.shape, fit.scene)
+        Posterior(part.values[None, ...], part.trust[None, ...], projection.shape, fit.scene)
         for part in parts
     ]
     ahead = found

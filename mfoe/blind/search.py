@@ -10,9 +10,9 @@ from itertools import tee
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host, fetch, namespace
 from mfoe.blind import kernels
-from mfoe.blind.picture import Picture, contrast
+from mfoe.blind.picture import SPOT, Picture, contrast
 from mfoe.blind.posterior import Posterior
 from mfoe.blind.prior import Scene
 from mfoe.operators.psf import resampled
@@ -20,7 +20,7 @@ from mfoe.operators.psf import resampled
 STEP = 2**0.5  # between the levels of the pyramid
 COARSEST = 44  # pixels on the shorter side
 WARM_UP, MARGIN = 3, 3  # rounds before the PSF moves, and pixels that it can grow by in one fit
-SPOT, DISC = np.outer([1, 2, 1], [1, 2, 1]) / 16, kernels.disc(3)
+DISC = kernels.disc(3)
 # A PSF of RESOLVED pixels needs no new start beside it, and one of WIDEST no finer level.
 RESOLVED, WIDEST = 17, 75
 # What a tap must gain, in a picture of so many pixels. Haze gained 4, and true trails 14 to 39.
@@ -149,8 +149,15 @@ def refined(picture: Picture, psf: Host, fit: Fit, size: int, relaxed: bool = Fa
 
 def ranked(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Host]:
     """Return the PSFs in the order of their evidence, less the price of their taps."""
-    pairs = zip(costs(picture, psfs, judge), psfs, strict=True)
-    return [psfs[i] for i in np.argsort([c.sum() + price(psf, c.size) for c, psf in pairs])]
+    found = costs(picture, psfs, judge)
+    prices = [price(psf, math.prod(found[0].shape)) for psf in psfs]
+    return [psfs[i] for i in np.argsort(totals(found) + prices)]
+
+
+def totals(maps: Sequence[Array]) -> Host:
+    """Return the sum of each."""
+    xp = namespace(*maps)
+    return np.array(fetch(*(xp.sum(one) for one in maps)))
 
 
 def price(psf: Host, pixels: int) -> float:
@@ -158,7 +165,7 @@ def price(psf: Host, pixels: int) -> float:
     return TAP * min(pixels / TAP_PIXELS, 1) * kernels.count(psf)
 
 
-def costs(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Host]:
+def costs(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Array]:
     """Return each pixel's part of -2 log evidence, for each PSF."""
     reach, found = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist()), []
     windows, trust = picture.windows(max(reach))

@@ -76,7 +76,9 @@ def _fitted(picture: Picture, path: Host, knots: int, fit: search.Fit) -> tuple[
     levers, basis = _levers(places, picture.values.shape), _splines(knots)
     reach = math.ceil(np.abs(levers @ path.T).max()) + ROOM
     shape = (2 * reach + 1,) * 2
-    posteriors = [Posterior(p.values[None], p.trust[None], shape, fit.scene) for p in parts]
+    posteriors = [
+        Posterior(p.values[None, ...], p.trust[None, ...], shape, fit.scene) for p in parts
+    ]
     ahead = path
     for done, noise in fit.noises(contrast(picture.values, picture.noise), picture.noise):
         terms = []
@@ -94,7 +96,7 @@ def _fitted(picture: Picture, path: Host, knots: int, fit: search.Fit) -> tuple[
             step *= LONGEST_MOVE / max(np.abs(step).max(), LONGEST_MOVE)
             previous, path = path, ahead + step
             ahead = path + (np.vdot(step, path - previous) > 0) * fit.momentum * (path - previous)
-    return path, sum(float(posterior.cost().sum()) for posterior in posteriors)
+    return path, float(search.totals([posterior.cost() for posterior in posteriors]).sum())
 
 
 def _quadratic(

@@ -5,11 +5,11 @@ The figures are from 300x300 crops of the training photographs, sharp and under 
 
 import numpy as np
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Host, like, namespace, to_host
 from mfoe.blind import kernels
 from mfoe.blind.picture import PSFS_A_WINDOW, WINDOW, Picture, middles
 from mfoe.blind.prior import laplacian
-from mfoe.blind.search import JUDGE, Fit, costs, refined
+from mfoe.blind.search import JUDGE, Fit, costs, refined, totals
 from mfoe.operators.fourier import fast_length, half_spectra
 
 SHARP_PEAK = 0.2  # of the light. Sharp pictures had 0.26 to 0.7 in one pixel, blurred ones 0.14
@@ -39,12 +39,12 @@ def confirmed(picture: Picture, psf: Host, rival: Host | None = None) -> Host | 
         # The camera may have rested for a while, and then its trail is more than haze.
         around = np.abs(np.indices(psf.shape).T - np.argwhere(psf == psf.max())[0]).max(axis=-1).T
         core, whole = costs(picture, [kernels.centred(psf * (around <= 2), 0), psf])
-        if np.mean(core - whole) < SHARP_GAIN:
+        if float(namespace(core).mean(core - whole)) < SHARP_GAIN:
             return kernels.point()
     if kernels.joined(psf, SPECK).sum() < 1 - MOST_STRAY:
         return None
     without, within = costs(picture, [kernels.point(), psf])
-    gains = ndimage.uniform_filter(without - within, BLOCK, axes=(1, 2))
+    gains = ndimage.uniform_filter(to_host(without - within), BLOCK, axes=(1, 2))
     doubtful = kernels.is_point(psf) or (rival is not None and disputed(picture, psf, rival))
     if doubtful and gains.mean() < SHARP_GAIN:
         return None
@@ -54,11 +54,11 @@ def confirmed(picture: Picture, psf: Host, rival: Host | None = None) -> Host | 
 def disputed(picture: Picture, psf: Host, rival: Host) -> bool:
     """Tell whether the PSFs of two searches would deblur the picture very differently."""
     reach = max(*psf.shape, *rival.shape)
-    windows = picture.windows(reach)[0]
+    xp, windows = namespace(picture.values), picture.windows(reach)[0]
     grid = tuple(fast_length(max(side, reach)) for side in windows.shape[1:])
-    taper = np.outer(*map(np.hanning, windows.shape[1:])).astype(np.float32)
-    spectra = half_spectra((windows - windows.mean((1, 2), keepdims=True)) * taper, grid)
-    size = np.linalg.norm(spectra, axis=0)
+    taper = like(np.outer(*map(np.hanning, windows.shape[1:])), windows)
+    spectra = half_spectra((windows - xp.mean(windows, axis=(1, 2), keepdims=True)) * taper, grid)
+    size = to_host(xp.sum(xp.abs(spectra) ** 2, axis=0)) ** 0.5
     first, second, unchanged = (
         size * transfer.conj() / (np.abs(transfer) ** 2 + SMOOTHING * laplacian(grid))
         for transfer in (kernels.spectrum(one, grid) for one in (psf, rival, kernels.point()))
@@ -82,10 +82,10 @@ def _distance(a: Host, b: Host, grid: tuple[int, ...]) -> float:
 
 def varies(picture: Picture, psf: Host) -> bool:
     """Tell whether the quarters of the picture are far better explained by PSFs of their own."""
-    frame, totals = picture.values.shape, np.zeros(3)
+    frame, sums = picture.values.shape, np.zeros(3)
     half = np.minimum(np.divide(frame, 4), max(WINDOW, PSFS_A_WINDOW * max(psf.shape)) / 2)
     for place in middles((2, 2), frame):
         part = picture.around(place, half)
         own = refined(part, psf, LOCAL, max(psf.shape) + 4)
-        totals += [cost.sum() for cost in costs(part, [kernels.point(), psf, own])]
-    return bool(totals[1] - totals[2] > MOST_LOCAL * (totals[0] - totals[1]))
+        sums += totals(costs(part, [kernels.point(), psf, own]))
+    return bool(sums[1] - sums[2] > MOST_LOCAL * (sums[0] - sums[1]))

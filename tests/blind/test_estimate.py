@@ -16,6 +16,7 @@ from mfoe.operators import Blur
 HOOK = np.zeros((9, 9))
 HOOK[1:8, 2], HOOK[7, 3:7], HOOK[5:7, 7] = 1, 1, 1
 HOOK /= HOOK.sum()
+SLANT = np.eye(5) / 5
 
 
 def likeness(found, true):
@@ -57,6 +58,30 @@ def test_a_start_that_is_nearly_right_is_mended(sharp):
     drawn[1:8, 2] = drawn[7, 2:5] = 1
     psf = mfoe.estimate_psf(blurred(sharp, HOOK), start=drawn)
     assert likeness(drawn, HOOK) < 0.88 and likeness(psf, HOOK) > 0.93
+
+
+@pytest.fixture(scope="module")
+def small(sharp):
+    y = blurred(sharp[10:74, 10:90], SLANT)
+    return y, likeness(mfoe.estimate_psf(y, size=9), SLANT)
+
+
+@pytest.mark.parametrize("kind", ["scattered", "hole", "pervasive"])
+def test_gaps_hide_no_blur_and_what_lies_under_them_changes_nothing(small, kind, rng):
+    y, whole = small
+    gaps = rng.random(y.shape) < {"scattered": 0.01, "hole": 0, "pervasive": 0.2}[kind]
+    gaps[44:, :20] |= kind == "hole"
+    psf = mfoe.estimate_psf(np.where(gaps, np.nan, y), size=9)
+    assert likeness(psf, SLANT) > whole - 0.04 > 0.85
+    junk = np.ma.array(np.where(gaps, rng.normal(0, 1e30, y.shape), y), mask=gaps)
+    np.testing.assert_array_equal(mfoe.estimate_psf(junk, size=9), psf)
+
+
+@pytest.mark.parametrize("value", [1, -40, 1e30])
+def test_wild_values_hide_no_blur(small, value, rng):
+    y, whole = small
+    wild = np.where(rng.random(y.shape) < 0.001, value, y)
+    assert likeness(mfoe.estimate_psf(wild, size=9), SLANT) > whole - 0.02
 
 
 def test_sharp_and_blank_pictures_get_a_point(sharp):
