@@ -65,9 +65,9 @@ class Device:
         with _turn if self.is_gpu else nullcontext(), self.current():
             yield
 
-    def holds(self, values: Array) -> bool:
-        """Tell whether there is room to work on an array, which may be lazy."""
-        return not self.is_gpu or is_cupy_array(values) or _needed(values) <= _free()
+    def holds(self, values: Array, times: int = 1) -> bool:
+        """Tell whether there is room to work on an array, which may be lazy, so many times over."""
+        return not self.is_gpu or is_cupy_array(values) or times * _needed(values) <= _free()
 
     def sent(self, values: Array) -> Array:
         """Return a NumPy array as one of this device, which must be current."""

@@ -20,7 +20,8 @@ def ct(args: Namespace) -> Reader:
 def _task(path: str, args: Namespace) -> Task:
     given: dict[str, Any] = vars(args) | {"outliers": args.outliers != "keep"}
     setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
-    return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
+    source = Source(path, args.variable, args.image_axes, args.channel_axis)
+    return problem.task(source, setup, options.own_device(args))
 
 
 def add_options(parser: ArgumentParser) -> None:

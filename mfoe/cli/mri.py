@@ -25,7 +25,8 @@ def _task(path: str, args: Namespace) -> Task:
         "outliers": args.outliers != "keep",
     }
     setup = Setup(**{field.name: given[field.name] for field in fields(Setup)})
-    return problem.task(Source(path, args.variable, args.image_axes, args.channel_axis), setup)
+    source = Source(path, args.variable, args.image_axes, args.channel_axis)
+    return problem.task(source, setup, options.own_device(args))
 
 
 def _writes_bart(args: Namespace) -> bool:

@@ -153,7 +153,8 @@ def _solve_lazily(
     chunks = dict.fromkeys(range(y.ndim), -1) | dict.fromkeys(range(first), 1)
     usual, axes = TILE if task.ndim == 2 else BRICK, range(first, first + task.ndim)
     chunks |= dict.fromkeys(axes, tile or usual)
-    if not is_dask_array(y):
+    if not is_dask_array(y):  # a scan may have been prepared on the GPU
+        task = task if task.noise is None else replace(task, noise=fetched(task.noise))
         y = dask_array.from_array(fetched(y), chunks, name=False)
     elif tile or min(y.chunksize[first : axes.stop]) < usual // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)

@@ -8,6 +8,7 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.placement import CPU, Device
 from mfoe.ct import surround
 from mfoe.ct.angles import radians
 from mfoe.ct.axis import find_axis, turns_backwards
@@ -38,9 +39,11 @@ from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
 from mfoe.tasks.task import Task, blank
 
+ROOM = 4  # times what an image asks of a GPU, for a scan's copies as it is prepared, and its solves
 
-def task(source: Source | Named, setup: Setup) -> Task:
-    """Return the task of one scan."""
+
+def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
+    """Return the task of one scan, which is prepared on the `device` if that has room."""
     scan = read_scan(source, setup)
     (_, height, detectors), pitch = scan.shape, setup.pitch or scan.pitch
     distances = setup.distances(pitch)
@@ -52,8 +55,9 @@ def task(source: Source | Named, setup: Setup) -> Task:
     scanner = Scanner(height, detectors, pitch or 1.0, distances, middle_row)
     cone = not setup.fans and scanner.is_cone(rows)
     used = scanner.rows_that_see(rows) if cone else rows
-    views, chosen = _line_integrals(scan, used, setup)
-    views = views.each(computed) if cone else _with_neighbours(views)  # a volume is solved whole
+    views, chosen = _line_integrals(scan, used, setup, device)
+    # A volume is solved whole.
+    views = views.each(lambda a: device.sent(computed(a))) if cone else _with_neighbours(views)
     views = _on_the_ground(views, setup)
     angles, guesses = radians(scan.angles, views.sample().y.mean(axis=1, dtype=np.float64), setup)
     if not (seen := seen_views(views)).all():
@@ -92,7 +96,7 @@ def task(source: Source | Named, setup: Setup) -> Task:
         views = views.each(_sinograms)
     weighed = views.counted and setup.noise is None
     y, noise = (views.y, views.deviations) if weighed else (views.with_gaps, None)
-    error = _error(solved, y, noise) if setup.noise is None else None
+    error = _error(solved, y, noise, device) if setup.noise is None else None
     shape = (*(() if cone else y.shape[:-2]), *(side.stop - side.start for side in crop))
     metadata: dict[str, Any] = {"spacing": (plane.pixel_size,) * 2} if pitch else {}
     if pitch and len(shape) == 3:
@@ -113,13 +117,17 @@ def task(source: Source | Named, setup: Setup) -> Task:
     return replace(found, op=on_slices(solved, len(rows)), ndim=3, spacing=(plane._pitch, 1, 1))
 
 
-def _line_integrals(scan: Scan, rows: range, setup: Setup) -> tuple[Views, dict[str, Any]]:
+def _line_integrals(
+    scan: Scan, rows: range, setup: Setup, device: Device
+) -> tuple[Views, dict[str, Any]]:
     """Return those of some rows, and any level of air that was found."""
     values, flats, darks = scan.frames(rows)
     if flats is not None and setup.air:
         raise ValueError(
             f"{option('air')} is for counts without flats, and {scan.name} has flats; omit it"
         )
+    if not is_dask_array(values) and device.holds(values, ROOM):
+        values = device.sent(values)
     flats, darks = (a if a is None else with_nan(a) for a in (flats, darks))
     readings = Readings.of(with_nan(values), setup.as_is, setup.outliers is not False)
     if flats is not None:
@@ -204,16 +212,17 @@ def _corrected(op: Tomography, views: Views) -> Views:
     return corrections.applied(views, op._axis)
 
 
-def _error(op: Any, y: Array, noise: Array | None) -> Mismatch:
+def _error(op: Any, y: Array, noise: Array | None, device: Device) -> Mismatch:
     """Measure the operator's error. Of separate slices, the roughest of a few speaks for all."""
     if y.ndim > len(op.measurement_shape):
         rows = sample_rows(y.swapaxes(0, 1))
         row = rows[int(np.nansum(np.diff(fetched(y[rows])) ** 2, axis=(1, 2)).argmax())]
         y, noise = y[row], noise if noise is None else noise[row]
     options = Options.check(
-        noise=noise if noise is None else computed(noise), spacing=CUBIC if y.ndim == 3 else None
+        noise=noise if noise is None else device.sent(computed(noise)),
+        spacing=CUBIC if y.ndim == 3 else None,
     )
-    stack = Stack.check(computed(y), op, None, options, None, None)
+    stack = Stack.check(device.sent(computed(y)), op, None, options, None, None)
     problem = for_diagnosis(screened(stack.problem(), options))
     return mismatch(problem, noise_model(problem, options), options, real=True)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.placement import CPU, Device
 from mfoe.mri import delays, gaps, layouts
 from mfoe.mri.centring import centred, is_in_corners
 from mfoe.mri.coils import Coils, combined, scan_whitening
@@ -26,8 +27,8 @@ from mfoe.tasks.notes import option
 from mfoe.tasks.task import Task, blank
 
 
-def task(source: Source | Named, setup: Setup) -> Task:
-    """Return the task of one scan."""
+def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
+    """Return the task of one scan. A lone slice or volume is calibrated now, on the `device`."""
     scan = read_scan(source, setup)
     if setup.shape and scan.points is None:
         raise ValueError(
@@ -45,11 +46,11 @@ def task(source: Source | Named, setup: Setup) -> Task:
         mask = layouts.read_mask(Named.of(setup.mask, "mask"), scan.grid)
         scan = replace(scan, kspace=np.where(beside(mask, scan.kspace), scan.kspace, 0))
     if scan.points is None:
-        return _task(scan if scan.raw else _centred(scan), setup)
+        return _task(scan if scan.raw else _centred(scan), setup, device)
     guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
     scan = _in_order(scan)
     scan = scan if setup.as_is else _on_time(scan)
-    return replace(_task(scan, setup), guesses=(guess,))
+    return replace(_task(scan, setup, device), guesses=(guess,))
 
 
 def _sample(scan: Acquired, index: tuple[int, ...] | None = None) -> tuple[Host, Any]:
@@ -99,7 +100,7 @@ def _centred(scan: Acquired) -> Acquired:
     return replace(scan, kspace=centred(gaps.with_nan(scan.kspace).astype(scan.kspace.dtype)))
 
 
-def _task(scan: Acquired, setup: Setup) -> Task:
+def _task(scan: Acquired, setup: Setup, device: Device) -> Task:
     # MATLAB stores doubles, which take twice as long and hold only more digits of the noise.
     kspace, axis = gaps.with_nan(scan.kspace), len(scan.stack)
     count = kspace.shape[axis]
@@ -146,7 +147,7 @@ def _task(scan: Acquired, setup: Setup) -> Task:
         task = Task(kspace, problem, model, finish, ndim=3, spacing=volumes.voxel(model))
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
-    y, op = problem(computed(kspace))
+    y, op = problem(device.sent(computed(kspace)))
     # Tiles are for operators that act on neighbours, so Dask gets the problem whole.
     return replace(task, y=y, op=partial(_paired, op))
 

@@ -58,8 +58,9 @@ def inputs(run, rng):
         f"inpaint a.npy {{}} {QUICK} --known known.npy",
         f"mri kspace.npy {{}} {QUICK} --plot {{}}.png",
         f"inpaint stack.npy {{}} {QUICK} --tile 64",
-        "ct counts.npy {} --weights bsd.npz --air 4000 --angle-step 7.5 --as-is",
-        f"ct views.npy {{}} {QUICK} --angle-step 7.5 --tile 64",
+        f"mri slices.npy {{}} {QUICK} --single-coil --tile 64",
+        "ct counts.npy {} --weights bsd.npz --tol 0.003 --air 4000 --angle-step 7.5 --tile 64",
+        f"ct views.npy {{}} {QUICK} --angle-step 7.5 --plot {{}}.png",
     ],
 )
 def test_a_gpu_writes_the_cpu_s_file(run, inputs, counted, line):
@@ -118,6 +119,19 @@ def test_an_image_larger_than_the_card_is_never_sent_whole(run, inputs, counted,
     monkeypatch.setattr(counted.cuda.Device, "mem_info", (1000, 80 << 30))
     printed = run(f"mri kspace.npy y.npy {QUICK} --device cuda", 1)
     assert re.search("needs over .* GiB .* GiB are free on the GPU", printed)
+
+
+@pytest.mark.parametrize("free", [80 << 30, 50_000])
+def test_a_scan_goes_whole_only_where_there_is_room(run, inputs, counted, sent, monkeypatch, free):
+    monkeypatch.setattr(counted.cuda.Device, "mem_info", (free, 80 << 30))
+    run(f"ct views.npy x.npy {QUICK} --angle-step 7.5 --as-is --device cuda")
+    assert (np.load("views.npy").shape in sent) == (free > 50_000)
+    assert (
+        np.abs(
+            np.load("x.npy").clip(0).sum(axis=(1, 2)) / np.load("views.npy")[0, 0].sum() - 1
+        ).max()
+        < 0.1
+    )
 
 
 def test_a_cluster_s_workers_use_their_gpu(run, inputs, counted, monkeypatch):
