@@ -36,7 +36,8 @@ def estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
     find = partial(_with_blur, options | {"start": start}, args.boundary)
     if plain.stack:
         return replace(plain, op=find)
-    y, op = find(np.asarray(plain.y))
+    y = np.asarray(plain.y)
+    op = find(plain.device.sent(y) if plain.device.holds(y) else y)[1]
     if (sides := op.psf.shape[-2:]) == (1, 1):
         console.complain("note", "no blur was found in all of the picture, so it is only denoised")
         return replace(plain, psf=op.psf)

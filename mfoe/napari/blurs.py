@@ -9,6 +9,7 @@ import numpy as np
 
 from mfoe import microscopy
 from mfoe._util.arrays import Array, Host
+from mfoe.backends.placement import CPU, Device
 from mfoe.blind import estimate_psf
 from mfoe.files.image import Optics
 from mfoe.operators import prepare_psf
@@ -81,15 +82,15 @@ class FromImage:
     values: Array  #: (*stack, height, width), and then any colours
     code: str
     colour: bool = False
+    device: Device = CPU
 
     def psf(self, shape: tuple[int, ...]) -> tuple[Host, list[str]]:
         """Estimate it from the whole plane, also for a preview of a part."""
         if len(shape) != 2:
             raise ValueError("a PSF is estimated from a plane; solve in 2-D, or use the optics")
         index = [side // 2 for side in self.values.shape[: -2 - self.colour]]
-        psf = estimate_psf(
-            np.asarray(self.values[*index]), channel_axis=-1 if self.colour else None
-        )
+        y = self.device.sent(np.asarray(self.values[*index]))
+        psf = self.device.returned(estimate_psf(y, channel_axis=-1 if self.colour else None))
         if psf.size == 1:
             warnings.warn(
                 "no blur was found, so the image is only denoised", RuntimeWarning, stacklevel=1

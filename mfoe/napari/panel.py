@@ -190,7 +190,7 @@ class Panel(QtWidgets.QWidget):
                 STRONGEST ** (self.strength.value() / NOTCHES),
                 self.keep_flux.isChecked(),
                 self.uncertainty.isChecked() and not preview,
-                Device(self.device.currentText().strip()),
+                self._device(),
             )
         except ValueError as error:
             self._fail(error)
@@ -202,12 +202,15 @@ class Panel(QtWidgets.QWidget):
         self._set_busy(True)
         self._timer.start()
 
+    def _device(self) -> Device:
+        return Device(self.device.currentText().strip())
+
     def _blur(self, whole: layers.Part) -> blurs.Source | None:
         task, source = self.task.currentText(), self.source.currentData()
         if task == NO_BLUR:
             return None
         if task == BY_IMAGE:
-            return blurs.FromImage(whole.values, whole.code, whole.layer.rgb)
+            return blurs.FromImage(whole.values, whole.code, whole.layer.rgb, self._device())
         if task == BY_OPTICS:
             numbers = {name: box.value() or None for name, box in self.optics.items()}
             mode = getattr(whole.layer.metadata.get("optics"), "mode", None)

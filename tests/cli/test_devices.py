@@ -134,6 +134,17 @@ def test_a_scan_goes_whole_only_where_there_is_room(run, inputs, counted, sent, 
     )
 
 
+def test_a_psf_is_searched_for_on_the_gpu(run, counted, rng, monkeypatch):
+    def search(y, **options):
+        assert y.device.id == 1
+        return counted.asarray(PSF)
+
+    monkeypatch.setattr("mfoe.cli.blind.estimate_psf", search)
+    np.save("a.npy", rng.normal(np.zeros((48, 48)), 0.03).astype("f4"))
+    run(f"deblur a.npy x.npy {QUICK} --save-psf psf.npy --device cuda:1")
+    np.testing.assert_allclose(np.load("psf.npy"), PSF, atol=1e-6)
+
+
 def test_a_cluster_s_workers_use_their_gpu(run, inputs, counted, monkeypatch):
     from distributed import LocalCluster
 

@@ -54,6 +54,14 @@ def error(x, truth=CLEAN):
     return np.sqrt(np.mean((x - truth) ** 2))
 
 
+def test_a_device_that_cannot_be_used_is_named(viewer, panel):
+    viewer.add_image(CLEAN)
+    for name, words in ("gpu", "choose cpu, cuda"), ("cuda:99", "Error: "):
+        panel.device.setCurrentText(name)
+        press(panel, panel.start)
+        assert words in panel.warning.text() and len(viewer.layers) == 1
+
+
 def test_a_run_adds_a_layer_that_its_python_repeats(viewer, panel, rng):
     viewer.add_image(CLEAN + rng.normal(0, 15, CLEAN.shape), name="it's", scale=(2, 3))
     press(panel, panel.start)
