@@ -83,7 +83,7 @@ def peers(side: int, device: str) -> dict[str, float]:
             layers += torch.nn.Conv2d(inputs, outputs, 3, padding=1), torch.nn.ReLU(True)
         network = torch.nn.Sequential(*layers[:-1])
         plain = TorchRegularizer(mfoe.Weights.load("bsd.npz"), 0.1)
-        calls = {
+        calls: dict[str, Callable[[], Any]] = {
             "FFDNet": partial(network, torch.rand(1, 5, side // 2, side // 2)),
             "one evaluation in plain torch": partial(plain.value_and_grad, torch.rand(side, side)),
             "Richardson-Lucy": lucy,

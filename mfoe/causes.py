@@ -34,8 +34,8 @@ def _evidence(op: Operator, y: Host, residual: Host, noise: float, rings: bool) 
     if (shown := op.estimate_noise(y[0]) or 0) > 2 * noise:
         yield f"y shows noise of {shown:.3g}, but noise is {noise:.3g}; raise it, or leave it out"
     if kind == "image":
-        inside = tuple(slice(n := math.ceil(FEW * side / 2), side - n) for side in y.shape[-2:])
-        if power[..., *inside].sum() < (1 - MOST) * power.sum():
+        down, across = (slice(n := math.ceil(FEW * side / 2), side - n) for side in y.shape[-2:])
+        if power[..., down, across].sum() < (1 - MOST) * power.sum():
             yield "The misfit lies along the frame, so the boundary is not the one that was stated"
     if kind in ("image", "projections"):
         yield from _lines(power)
