@@ -22,6 +22,7 @@ from mfoe.outcome import warn
 from mfoe.result import Result, report, shaped
 from mfoe.solvers.passes import GROUP_PIXELS
 from mfoe.stacks.axes import Stack
+from mfoe.stacks.joint import for_parts
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import restore_each
@@ -57,7 +58,8 @@ def solve(
     ----------
     y : array
         The measurements, in any units. Leading axes are a batch of independent images.
-        Masked entries, NaN, and padding around a picture count as unmeasured.
+        Masked entries, NaN, and padding around a picture count as unmeasured. Under a
+        `VStack` or a `BlockDiag`, y is a list with an array for each part, and `noise` may be one.
     op : operator, optional
         One of `mfoe.operators`, a dense or sparse matrix, a SciPy, PyLops or SigPy operator, or a
         pair of functions ``(forward, adjoint)``. None denoises.
@@ -85,7 +87,7 @@ def solve(
     shape : tuple of int, optional
         The shape of x, for an operator that acts on flat vectors.
     channel_axis : int, optional
-        The axis of y that holds colour channels.
+        The axis of y that holds colour channels. Under an operator that mixes them, that of x.
     bounds : (float or None, float or None), optional
         Limits on x, such as ``(0, None)``.
     x0 : array, optional
@@ -167,7 +169,7 @@ def solve(
     True
     """
     options = Options.check(
-        noise=noise,
+        noise=for_parts(noise, op),
         lam=lam,
         sigma=sigma,
         data_range=data_range,
@@ -222,7 +224,7 @@ def minimize(
     if is_dask_array(y):
         raise TypeError("y is a Dask array, whose result is not known yet; use mfoe.solve")
     options = Options.check(
-        noise=noise,
+        noise=for_parts(noise, op),
         lam=lam,
         sigma=sigma,
         data_range=data_range,
@@ -281,6 +283,7 @@ def uncertainty(
         raise TypeError(f"{unknown[0]} is no option of mfoe.solve; see its help for those")
     names = "shape", "channel_axis", "x0", "callback", "progress"
     others = [options.pop(name, None) for name in names]
+    options["noise"] = for_parts(options.get("noise"), op)
     checked = replace(Options.check(**options), with_uncertainty=_deviation_alone)
     found = _solve(y, op, weights, checked, *others)
     # Tiles are gathered in an array of the image's type.

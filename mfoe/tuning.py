@@ -19,6 +19,7 @@ from mfoe.estimate.settings import estimate
 from mfoe.model.weights import Weights
 from mfoe.solvers import passes
 from mfoe.stacks.axes import Stack
+from mfoe.stacks.joint import for_parts
 
 FIRST_RATIO, LAST_RATIO = 4.0, 1.05
 # A gain below this, in dB, may come from the warm start alone, and is not followed.
@@ -84,7 +85,7 @@ def tune(
     True
     """
     options = Options.check(
-        noise=noise,
+        noise=for_parts(noise, op),
         lam=lam,
         sigma=sigma,
         data_range=data_range,

@@ -85,3 +85,11 @@ def random_array(rng: np.random.Generator, shape: tuple[int, ...], complex_value
     """Return white Gaussian noise of zero mean."""
     values = rng.standard_normal(shape)
     return values + 1j * rng.standard_normal(shape) if complex_valued else values
+
+
+def mixed(matrix: Array, rows: Array) -> Array:
+    """Return ``matrix @ rows`` for a small matrix, without BLAS, which a CUDA graph cannot hold."""
+    total = matrix[:, :1] * rows[..., :1, :]
+    for i in range(1, matrix.shape[1]):
+        total += matrix[:, i : i + 1] * rows[..., i : i + 1, :]
+    return total

@@ -49,6 +49,7 @@ def on_device_of(x: Any) -> Iterator[None]:
     reuses freed memory in the order of its own stream, so the two must share one. For an array
     that is not on a GPU, this does nothing.
     """
+    x = x[0] if isinstance(x, list | tuple) and x else x
     x = x.data if is_labelled(x) else x
     with ExitStack() as stack:
         if is_cupy_array(x):

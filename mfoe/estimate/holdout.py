@@ -41,7 +41,7 @@ class Subset(Operator):
 
     def __post_init__(self) -> None:
         names = "shape", "measurement_shape", "complex_image", "complex_measurements", "_isotropic"
-        self._set(**{name: getattr(self.whole, name) for name in names})
+        self._set(**{name: getattr(self.whole, name) for name in (*names, "_channels")})
 
     def forward(self, x: Array) -> Array:
         return self.whole.forward(x) * self.kept

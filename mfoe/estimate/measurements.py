@@ -4,7 +4,7 @@ import math
 from dataclasses import replace
 
 from mfoe._util.arrays import Array, count, fetch, is_complex, like, namespace
-from mfoe.estimate import outliers
+from mfoe.estimate import joint, outliers
 from mfoe.estimate.gaps import THIN, Gaps
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
@@ -22,6 +22,8 @@ MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 
 def screened(problem: Problem, options: Options) -> Measurements:
     """Sort out gaps, padding, wild values and saturation."""
+    if problem.op is not None and problem.op._pieces():
+        return joint.screened(problem, lambda piece: screened(piece, options))
     found = Measurements(problem)
     if (missing := found.problem.missing) is not None:
         found = _distrusting(found, missing)

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, count, fetch, is_complex, like, mirror, namespace, to_host
-from mfoe.estimate import spikes
+from mfoe.estimate import joint, spikes
 from mfoe.estimate.noise import gives_images
 from mfoe.estimate.spikes import Windows, quantiles
 from mfoe.estimate.unpredicted import Predictor
@@ -106,6 +106,8 @@ def in_residual(sizes: Array, missed: Array, y: Array, op: Operator) -> Array | 
 
     Their `sizes` are in units of the noise, and `missed` has them in y's.
     """
+    if op._pieces():
+        return joint.in_pieces(op, in_residual, sizes, missed, y)
     xp = namespace(sizes)
     if _is_sharp(y, op) or float(xp.max(sizes)) < RESIDUAL_HEIGHT or not bool(xp.any(sizes > 0)):
         return None

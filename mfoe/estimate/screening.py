@@ -20,6 +20,7 @@ class Measurements:
     void: bool = False  #: whether nothing at all was measured, so that the image is NaN
     outliers: int = 0  #: that were left out
     suspects: int = 0  #: that look like outliers, but are handed back
+    pieces: tuple["Measurements", ...] = ()  #: of each picture or scan, where y has several
 
     def keeping(self, marks: Array, values: Array) -> "Measurements":
         """Return these, with more pixels to hand back."""

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from mfoe.estimate import voxels
+from mfoe.estimate import joint, voxels
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.clipping import unclipped
 from mfoe.estimate.measurements import for_diagnosis, screened
@@ -40,7 +40,7 @@ def estimate(
     if found.problem.op is None:
         treatment = unclipped(treatment, found.problem.y)
     problem = treated(found.problem, treatment)
-    problem = with_weights(problem, treatment, spacing)
+    problem = with_weights(joint.prepared(problem), treatment, spacing)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
     limits = options.tol, options.max_iter
@@ -51,12 +51,14 @@ def found_noise(
     measurements: Measurements, options: Options, reading: Reading | None = None
 ) -> NoiseModel:
     """Return the model of the noise, and of the operator's error, in the trusted measurements."""
+    if measurements.pieces and (each := joint.noise(measurements, options, found_noise)):
+        return each
     problem = for_diagnosis(measurements)
     if isinstance(given := options.noise, Inexact):
         return replace(given, noise=noise_model(problem, replace(options, noise=given.noise)))
     noise, error = noise_model(problem, options, reading), options.error
     if problem.op is None or given is not None:
         return noise
-    if error is None and problem.deviations is None:
+    if error is None and problem.deviations is None and problem.op._channels == 1:
         error = mismatch(problem, noise, options)
     return noise if error is None or error == Mismatch() else Inexact(noise, error)

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, TypeVar, overload
 
@@ -70,6 +70,10 @@ class Operator(ABC):
     _isotropic = False
     #: Whether the methods that a solve applies only queue work, which a CUDA graph can then hold.
     _pure = True
+    #: Whether the first axis of `shape` is channels, and not slices. A spectrum is then of one.
+    _mixes = False
+    #: How many images of a batch make one measurement: see `Joined`.
+    _channels = 1
 
     @abstractmethod
     def forward(self, x: Array) -> Array:
@@ -98,7 +102,7 @@ class Operator(ABC):
 
         # The normal equations, scaled so that no square leaves float32.
         right = self.adjoint(y / norm) / norm
-        scale = xp.max(xp.abs(right), axis=axes, keepdims=True)
+        scale = xp.max(xp.abs(right), axis=axes if self._channels == 1 else None, keepdims=True)
         right = right / xp.where(scale > 0, scale, xp.ones_like(scale))
         return conjugate_gradients(normal, right, _START_STEPS, 1e-4, dot) * scale
 
@@ -155,6 +159,10 @@ class Operator(ABC):
 
     def __matmul__(self, other: Any) -> Any:
         if isinstance(other, Operator):
+            if other._mixes and not self._mixes and self.shape == other.measurement_shape[1:]:
+                return Composition(self._for_channels(other.measurement_shape[0]), other)
+            if self._mixes and not other._mixes and other.measurement_shape == self.shape[1:]:
+                return Composition(self, other._for_channels(self.shape[0]))
             return Composition(self, other)
         if not array_api_compat.is_array_api_obj(other):
             raise TypeError(f"@ takes an array or an mfoe operator, not {type(other).__name__}")
@@ -226,6 +234,27 @@ class Operator(ABC):
     def _parts(self) -> tuple["Operator", ...]:
         """Return the operators that this one is a product of."""
         return (self,)
+
+    def _members(self) -> tuple["Operator", ...]:
+        """Return the operators whose measurements y is a list of, if it is one."""
+        return ()
+
+    def _leaves(self) -> list["Operator"]:
+        """Return the operators that this one is built from, by products and by stacking."""
+        inside = [op for part in self._parts() for op in part._members() or (part,)]
+        return inside if inside == [self] else [leaf for op in inside for leaf in op._leaves()]
+
+    def _pieces(self) -> tuple["Operator", ...]:
+        """Return what takes each picture or scan in y, in order, if each has its own noise."""
+        return ()
+
+    def _trusting(self, shares: Sequence[float]) -> "Operator":
+        """Return the same map, with the start and the spectrum for these weights of members."""
+        return self
+
+    def _for_channels(self, count: int) -> "Operator":
+        """Return the operator that applies this one to each of `count` channels."""
+        return EachChannel(self, count)
 
     def _keeps_grid(self) -> bool:
         """Tell whether y is an image with the same pixels as x."""
@@ -300,6 +329,10 @@ class Operator(ABC):
         """Return a cheap upper bound on the norm, however loose."""
         return math.inf
 
+    def _norm_bound(self) -> float:
+        """Return that if there is one, and else the norm."""
+        return ceiling if (ceiling := self._norm_ceiling()) < math.inf else self.norm()
+
     def _lanczos_norm(self) -> float:
         """Raise a lower bound on the norm until it settles, or comes close to the ceiling."""
         ceiling = self._norm_ceiling()
@@ -343,6 +376,7 @@ class Composition(Operator):
             measurement_shape=outer.measurement_shape,
             complex_image=inner.complex_image,
             complex_measurements=outer.complex_measurements,
+            _mixes=inner._mixes,
         )
 
     def forward(self, x: Array) -> Array:
@@ -367,10 +401,7 @@ class Composition(Operator):
         outer, inner = self.outer.normal_spectrum(), self.inner.normal_spectrum()
         if outer is None or inner is None or not self.inner._keeps_grid():
             return None
-        # A margin makes the inner grid a little finer: take the nearest frequencies.
-        for axis, (have, need) in enumerate(zip(outer.shape, inner.shape, strict=True)):
-            outer = outer.take([round(k * have / need) % have for k in range(need)], axis=axis)
-        return outer * inner
+        return on_grid(outer, inner.shape) * inner if outer.ndim == inner.ndim else None
 
     def estimate_noise(self, y: Array) -> float | None:
         return self.outer.estimate_noise(y)
@@ -397,6 +428,16 @@ class Composition(Operator):
 
     def _parts(self) -> tuple[Operator, ...]:
         return *self.outer._parts(), *self.inner._parts()
+
+    def _members(self) -> tuple[Operator, ...]:
+        return self.outer._members()
+
+    def _pieces(self) -> tuple[Operator, ...]:
+        return self.outer._pieces()
+
+    def _probe(self, values: Host) -> Array:
+        sent = self.inner._probe(values)
+        return self.outer._probe(values) if sent is values else sent
 
     def _keeps_grid(self) -> bool:
         return self.outer._keeps_grid() and self.inner._keeps_grid()
@@ -431,3 +472,75 @@ class Adjoint(Operator):
 
     def _probe(self, values: Host) -> Array:
         return self.op._probe(values)
+
+
+@dataclass(frozen=True, eq=False)
+class EachChannel(Operator):
+    """An operator of one plane, beside one that mixes channels."""
+
+    op: Operator
+    count: int
+
+    _mixes = True
+
+    def __post_init__(self) -> None:
+        op, count = self.op, self.count
+        self._set(shape=(count, *op.shape), measurement_shape=(count, *op.measurement_shape))
+        self._set(complex_image=op.complex_image, complex_measurements=op.complex_measurements)
+
+    def forward(self, x: Array) -> Array:
+        return self.op.forward(self._image(x))
+
+    def adjoint(self, y: Array) -> Array:
+        return self.op.adjoint(self._measurements(y))
+
+    def start(self, y: Array) -> Array:
+        return self.op.start(self._measurements(y))
+
+    def norm(self) -> float:
+        return self.op.norm()
+
+    def check(self, y: Array) -> None:
+        self.op.check(self._measurements(y))
+
+    def with_margin(self) -> tuple[Operator, tuple[slice, ...]]:
+        whole, interior = self.op.with_margin()
+        return self if whole is self.op else EachChannel(whole, self.count), (
+            slice(None),
+            *interior,
+        )
+
+    def normal_spectrum(self) -> Host | None:
+        return self.op.normal_spectrum()
+
+    def estimate_noise(self, y: Array) -> float | None:
+        return self.op.estimate_noise(self._measurements(y)[self.count // 2, ...])
+
+    def impulse_response(self) -> None:
+        return None
+
+    def likely_faults(self) -> str:
+        return self.op.likely_faults()
+
+    @property
+    def _name(self) -> str:
+        return self.op._name
+
+    def _leaves(self) -> list[Operator]:
+        return self.op._leaves()
+
+    def _pieces(self) -> tuple[Operator, ...]:
+        return (self.op._pieces() or (self.op,)) * self.count
+
+    def _keeps_grid(self) -> bool:
+        return self.op._keeps_grid()
+
+    def _probe(self, values: Host) -> Array:
+        return self.op._probe(values)
+
+
+def on_grid(spectrum: Host, grid: tuple[int, ...]) -> Host:
+    """Return a spectrum at the nearest frequencies of a grid that a margin has made finer."""
+    for axis, (have, need) in enumerate(zip(spectrum.shape, grid, strict=True)):
+        spectrum = spectrum.take([round(k * have / need) % have for k in range(need)], axis=axis)
+    return spectrum

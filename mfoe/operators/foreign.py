@@ -93,12 +93,36 @@ class _Product:
 def as_operator(op: Any, y: Array, shape: Shape = None, ndim: int | None = None) -> Operator:
     """Return `op` as an `Operator` that measures `y`, having tested any adjoint but our own."""
     operator = _wrap(op, y, shape, ndim)
-    for part in operator._parts():
+    for part in operator._leaves():
         if isinstance(part, Foreign) or not type(part).__module__.startswith(__package__):
             check_adjoint(part, y, TOLERANCE)
             # Probed now, since it may take only arrays like y.
             part._probed_psf(lambda values: like(values, y, floating(like(0, y), False).dtype))
     return operator
+
+
+def of_shape(op: Any, shape: Shape, y: Array = None) -> Operator:
+    """Return another library's operator for an x of this shape, which may have channels.
+
+    What it makes of a blank image tells the shape of its measurements, and without `y` their kind.
+    """
+    label, sample = _label(op), np.zeros(()) if y is None else floating(like(0, y), is_complex(y))
+    forward, adjoint, takes, gives = _functions(op, sample, label)
+    if shape is None:
+        if takes is None or len(takes) < 2:
+            raise ValueError(f"{label} does not tell the shape of its image; pass shape=")
+        shape = takes
+    shape, flat = tuple(shape), takes is not None
+    if takes is not None:
+        _unknown_shape(shape, takes, (), label, None)
+    blank = like(
+        np.zeros(math.prod(shape) if flat else shape), sample, floating(sample, False).dtype
+    )
+    if not np.ndim(measured := forward(blank)):
+        raise ValueError(f"the forward of {label} returns no array; it must return H x")
+    gives = gives or tuple(measured.shape)
+    operator = Foreign(label, forward, adjoint, flat, sample, shape, gives)
+    return _with_number_kinds(operator, is_complex(measured if y is None else y))
 
 
 def dot_test(

@@ -10,7 +10,8 @@ import numpy as np
 
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
-from mfoe._util.linalg import largest_eigenvalue
+from mfoe._util.constants import constant
+from mfoe._util.linalg import largest_eigenvalue, mixed
 from mfoe._util.trees import Tree
 from mfoe.backends.planes import Planes
 from mfoe.model.guide import LARGEST_SCALE
@@ -41,6 +42,8 @@ class Prior(Tree):
     fields: tuple[Array, ...] | None = None
     window: tuple[slice, ...] | None = None  #: the part of an image that counts, if not all
     exact: bool = True  #: see `mfoe.backends.Backend.value_and_grad`
+    #: Orthonormal rows: the mixes of the channels that the filters see, if not each by itself.
+    basis: tuple[tuple[float, ...], ...] | None = None
 
     @classmethod
     def at(cls, weights: Weights, shape: tuple[int, ...], sigma: Host, lam: float = 1) -> "Prior":
@@ -103,6 +106,7 @@ class Prior(Tree):
     def arrays(self, x: Array) -> Array:
         """Return the `window` of flat vectors, as the back ends take it."""
         xp = namespace(x)
+        x = x if self.basis is None else self._in_basis(x, self.basis)
         whole = xp.reshape(x, (-1, self.weights.channels, *self.shape[1:]))
         return whole if self.window is None else xp.asarray(whole[..., *self.window], copy=True)
 
@@ -132,7 +136,13 @@ class Prior(Tree):
         if self.window is not None:
             inside, total = total, xp.reshape(xp.zeros_like(vectors[0]), (-1, *self.shape[1:]))
             total[..., *self.window] = xp.reshape(inside, (-1, *inside.shape[2:]))
+        if self.basis is not None:
+            total = self._in_basis(total, tuple(zip(*self.basis, strict=True)))
         return xp.reshape(total, vectors[0].shape)
+
+    def _in_basis(self, x: Array, rows: tuple[tuple[float, ...], ...]) -> Array:
+        planes = namespace(x).reshape(x, (-1, len(rows), math.prod(self.shape[1:])))
+        return mixed(constant(x, np.asarray, rows), planes)
 
     def _model(self, planes: Planes, x: Array) -> Model:
         parts = self.shape[0] // self.weights.channels

@@ -55,6 +55,7 @@ class Problem:
     sides: Array | None = None
     #: The weights of a volume's planes normal to z, y and x: see `mfoe.estimate.voxels`.
     shares: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
+    basis: tuple[tuple[float, ...], ...] | None = None  #: see `Prior.basis`
 
     @property
     def ndim(self) -> int:
@@ -152,9 +153,11 @@ class Problem:
         assert op is not None
 
         def probe() -> tuple[Array, float]:
-            white = random_array(np.random.default_rng(0), op.shape, op.complex_image)
+            shape = op.shape if op._channels == 1 else (op._channels, *op.shape)
+            white = random_array(np.random.default_rng(0), shape, op.complex_image)
             dtype = floating(xp.zeros_like(self.y[(0,) * self.y.ndim]), op.complex_image).dtype
             response = op.forward(like(white / math.sqrt(inner(white, white)), self.y, dtype))
+            response = xp.reshape(response, op.measurement_shape)
             return response, math.sqrt(inner(response, response))
 
         return op._cached(("response", *op._place(self.y)), probe)

@@ -74,6 +74,7 @@ class Scaled:
         problem, parameters = self.problem, self.parameters
         sigma = np.array([parameters.sigma])
         prior = Prior.at(problem.weights, problem.planes, sigma, parameters.lam / problem.norm**2)
+        prior = replace(prior, basis=problem.basis)
         if problem.ndim == 2:
             return prior
         total, prior = sum(problem.shares), replace(prior, window=problem.window)

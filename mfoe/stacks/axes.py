@@ -20,6 +20,7 @@ from mfoe.operators.base import Operator
 from mfoe.operators.inputs import require_shape
 from mfoe.operators.slicewise import on_slices
 from mfoe.solvers.problem import Problem
+from mfoe.stacks.joint import packed
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Layout:
     channel_axis: int | None  #: of y, counted from the end
     rank: int  #: the number of axes of one measurement
     ndim: int  #: and of one image
+    image_axis: int | None = None  #: of the channels in x, where y's axes do not tell
 
     @classmethod
     def of(
@@ -63,8 +65,8 @@ class Layout:
     @property
     def image_channel_axis(self) -> int | None:
         """Where channels lie in the user's images, counted from the end."""
-        if (axis := self.channel_axis) is None:
-            return None
+        if (axis := self.channel_axis) is None or self.image_axis is not None:
+            return self.image_axis
         return axis + self.rank - self.ndim if axis < -self.rank else max(axis, -self.ndim)
 
     def to_user(self, x: Array) -> Array:
@@ -96,6 +98,18 @@ class Stack:
         cls, y: Any, op: Any, weights: Any, options: Options, shape: Any, channel_axis: Any
     ) -> "Stack":
         """Check everything about the user's data, and bring it to the working form."""
+        if (flat := packed(y, op, options, shape, channel_axis)) is None:
+            return cls._of_array(y, op, weights, options, shape, channel_axis)
+        options = replace(options, deviations=flat.deviations)
+        stack = cls._of_array(flat.y, flat.op, weights, options, None, -2)
+        axis = flat.image_axis
+        layout = replace(stack.layout, channel_axis=axis and -2, image_axis=axis)
+        return replace(stack, layout=layout, restore=flat.restore)
+
+    @classmethod
+    def _of_array(
+        cls, y: Any, op: Any, weights: Any, options: Options, shape: Any, channel_axis: Any
+    ) -> "Stack":
         masked = np.ma.getmaskarray(y) if _is_masked(y) else None
         y, restore = adopt(y)
         y = checks.floating(y, "y", finite=False)
@@ -103,7 +117,8 @@ class Stack:
             missing = missing if masked is None else masked if missing is None else masked | missing
             y = namespace(y).where(missing, namespace(y).zeros_like(y), y)
         xp = namespace(y)
-        axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim)
+        mixed = op._channels if isinstance(op, Operator) else 1
+        axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim, mixed)
         if op is None and shape is not None:
             raise ValueError("shape is for a flat operator; without one, reshape y itself")
         if op is not None:
@@ -170,6 +185,7 @@ class Stack:
         sides = self.y.shape[-layout.ndim :] if self.op is None else self.op.shape
         kept = [range(side)[part] for side, part in zip(sides, self.crop, strict=True)]
         channels, axis = self.y.shape[len(layout.stack)], layout.image_channel_axis
+        channels *= 1 if self.op is None else self.op._channels
         wanted = [*layout.stack, *map(len, kept)]
         if axis is not None:
             wanted.insert(len(wanted) + 1 + axis, channels)
@@ -244,9 +260,12 @@ def _packed(image: Array) -> Array:
 
 
 def channels(
-    axis: Any, y: Array, denoising: bool, weights: Any, ndim: int | None
+    axis: Any, y: Array, denoising: bool, weights: Any, ndim: int | None, mixed: int = 1
 ) -> tuple[int | None, Weights]:
-    """Return the channel axis, counted from the end, and the loaded weights, which fit it."""
+    """Return the channel axis, counted from the end, and the loaded weights, which fit it.
+
+    Each of y's channels is `mixed` from so many of x's.
+    """
     ndim = ndim or 2
     shape, least = tuple(y.shape), ndim if denoising else 1
     # No image is one or two pixels wide and stacked high, so these are grey, or two channels.
@@ -259,7 +278,7 @@ def channels(
         isinstance(axis, numbers.Integral) and -y.ndim <= int(axis) < y.ndim
     ):
         raise ValueError(f"channel_axis is {axis!r}, but y has shape {shape}; name one of its axes")
-    count = 1 if axis is None else shape[axis]
+    count = 1 if axis is None else shape[axis] * mixed
     weights = weights_for(weights, count)
     if weights.channels not in (1, count):
         raise ValueError(

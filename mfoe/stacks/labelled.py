@@ -6,6 +6,7 @@ from typing import Any
 from mfoe._util.arrays import Array
 from mfoe.backends.dlpack import is_labelled
 from mfoe.operators import Operator
+from mfoe.stacks.joint import is_joint
 
 
 def strip(
@@ -18,6 +19,8 @@ def strip(
     """
     if not is_labelled(y):
         return y, lambda x: x
+    if is_joint(op):
+        return y.data, lambda x: x
     if op is None or (isinstance(op, Operator) and op._keeps_grid()):
         return y.data, lambda x: y.copy(deep=False, data=x)
 

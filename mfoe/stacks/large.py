@@ -23,6 +23,7 @@ def tile_side(problem: Problem) -> int | None:
     """Return the side of the tiles that a problem must be cut into, or None if it fits whole."""
     y, op = problem.y, problem.whole
     pixels = math.prod(y.shape[1:] if problem.op is None else problem.op.shape)
+    pixels *= 1 if op is None else op._channels
     parts = 2 if is_complex(y) and (op is None or op.complex_image) else 1
     size = namespace(y).finfo(y.dtype).bits // 8
     image, data = (

@@ -22,6 +22,7 @@ from mfoe.outcome import warn
 from mfoe.solvers.passes import DEVICE_GROUP_PIXELS
 from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
+from mfoe.stacks.joint import is_joint
 from mfoe.stacks.loop import Index, restore_each
 from mfoe.stacks.shared import disagreement, settle, warn_of_strays
 
@@ -66,6 +67,8 @@ class LazyStack:
             raise ValueError("y has chunks of unknown size; call y.compute_chunk_sizes() first")
         if y.size == 0:
             raise ValueError(f"y is empty, with shape {y.shape}; pass at least one pixel")
+        if is_joint(op):
+            raise TypeError(f"{op._name} solves all of y together, in memory; compute y first")
         # The weights are read here, since workers may not see the file.
         axis, loaded = channels(channel_axis, y, op is None, weights, options.ndim)
         self.weights = None if weights is None else loaded

@@ -18,7 +18,7 @@ from mfoe.operators import (
     as_operator,
     dot_test,
 )
-from tests.operators.cases import ct, mri, volumes
+from tests.operators.cases import ct, joint, mri, volumes
 from tests.operators.cases.arrays import uniform, waves
 
 SHAPES = (13, 18), (20, 11)
@@ -59,6 +59,7 @@ PORTABLE = {
     **mri.PORTABLE,
     **ct.PORTABLE,
     **volumes.PORTABLE,
+    **joint.PORTABLE,
     "decimated-blur": lambda s: Downsample(2, s, "point") @ Blur(uniform(3, 3), s),
     "masked-margin": lambda s: (Mask(uniform(*s) < 0.5) @ Blur(uniform(3, 3), s)).with_margin()[0],
     "mri-of-blur": lambda s: MRI(uniform(*s) < 0.4) @ Blur(uniform(3, 3), s),
@@ -73,6 +74,7 @@ EVERY = {
     "sparse-complex-y": lambda s: foreign(scipy.sparse.csr_matrix(matrix(s)), s, complex),
     "scipy": lambda s: foreign(aslinearoperator(matrix(s)), s),
     **volumes.OPAQUE,
+    **joint.OPAQUE,
     "pylops": from_pylops,
     "sigpy": from_sigpy,
     "functions": lambda s: as_operator((np.flipud, np.flipud), np.zeros(s)),
@@ -181,7 +183,7 @@ def test_normal_spectrum_has_about_the_trace_of_the_normal_operator(case, op):
     spectrum = op.normal_spectrum()
     assert (spectrum is None) == (case[0] in OPAQUE)
     if spectrum is not None:
-        assert spectrum.shape == op.shape
+        assert spectrum.shape == op.shape[op._mixes :]
         forward = dense(op.forward, op.shape, op.complex_image)
         assert 0.5 < spectrum.mean() / (np.sum(forward**2) / forward.shape[1]) < 2
 
