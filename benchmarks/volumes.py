@@ -24,6 +24,8 @@ from benchmarks import common
 from mfoe import cli, files, plot
 from mfoe._util.arrays import Host
 from mfoe.cli.parser import build_parser
+from mfoe.estimate.light import Light
+from mfoe.estimate.options import Options
 from mfoe.estimate.weights import VOLUME_WEIGHTS
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators import Blur, microscope_psf
@@ -194,17 +196,17 @@ def measured(options: argparse.Namespace) -> dict[str, Any]:
         args = build_parser().parse_args(line)
         task = args.reader(args)(args.input)
         y = task.y.astype(np.float32)
-        rival = next(
-            itertools.islice(richardson_lucy(y, task.op, task.least), ITERATIONS - 1, None)
-        )
+        light = Light.of(task.checked(y, task.op, None, Options(), ()).problem())
+        floor = light.floor if light else 0.0
+        rival = next(itertools.islice(richardson_lucy(y, task.op, floor), ITERATIONS - 1, None))
         volumes = {
             "input": y,
-            "Richardson-Lucy": rival + task.least,
+            "Richardson-Lucy": rival + floor,
             "mfoe": files.read(output).planes,
         }
         plot.cuts(volumes, args.spacing).savefig(options.pictures / f"{name}.png")
         results[name] = {"seconds": seconds} | {
-            title: (shell if name == "bead" else haze)(volume - np.float32(task.least))
+            title: (shell if name == "bead" else haze)(volume - np.float32(floor))
             for title, volume in volumes.items()
         }
     return results

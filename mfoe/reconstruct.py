@@ -89,7 +89,8 @@ def solve(
     channel_axis : int, optional
         The axis of y that holds colour channels. Under an operator that mixes them, that of x.
     bounds : (float or None, float or None), optional
-        Limits on x, such as ``(0, None)``.
+        Limits on x, such as ``(0, None)``. By default, light under a blur stays above zero, or
+        above its sky or background if it shows one. ``(None, None)`` lifts that.
     x0 : array, optional
         Where to start, shaped like the result.
     solver : {"lbfgs", "heavy-ball"}

@@ -13,12 +13,12 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import blind, cameras, console, masks, psfs
 from mfoe.cli.options import own_device
 from mfoe.cli.parameters import few_digits
-from mfoe.estimate.background import background
+from mfoe.estimate import gamma
+from mfoe.estimate.psf_error import window
 from mfoe.files import formats, gaps
 from mfoe.files.checks import describe
 from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
-from mfoe.stacks import tiles
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
 from mfoe.tasks.arrays import fetched
@@ -26,6 +26,9 @@ from mfoe.tasks.inputs import Source
 from mfoe.tasks.task import Task, read_grey
 
 Reader = Callable[[str], Task]
+MAKE = 271  # Exif's tag for the maker of a camera
+#: Options that are in the input's units, or that say what its values are.
+IN_UNITS = "gamma", "noise", "data_range", "min", "max", "background"
 
 
 def denoise(args: Namespace) -> Reader:
@@ -58,10 +61,10 @@ def deblur(args: Namespace) -> Reader:
         spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
         plain = _in_linear_light(plain, args.gamma)
         if not args.refine_psf:
-            return _blurred(plain, psf_for(spacing), args)
+            return _as_it_fits(_blurred(plain, psf_for(spacing), args), args)
         if obstacle := blind.obstacle(plain.model, args):
             raise ValueError(f"{source} {obstacle}; leave out --refine-psf")
-        return _less_background(blind.estimated(plain, psf_for(spacing), args), args)
+        return _estimated(plain, psf_for(spacing), args)
 
     return task
 
@@ -132,7 +135,7 @@ def _without_psf(args: Namespace, source: str) -> Task:
             "--na, --wavelength and --index"
         )
     plain = _in_linear_light(_plain(image, source, False, args), args.gamma)
-    return _less_background(blind.estimated(plain, None, args), args)
+    return _estimated(plain, None, args)
 
 
 def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
@@ -204,20 +207,37 @@ def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) ->
 
 def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
     op = Blur(psf, _sides(plain), args.boundary)
-    task = _less_background(replace(plain, op=op, psf=psf), args)
-    bounded = args.background is not None or args.min is not None
-    if psf.ndim != 3 or bounded or plain.y.dtype.kind == "c":
-        return task
-    least = few_digits(_background(plain, op))
-    return replace(task, least=least, chosen={"min": least})
+    return _less_background(replace(plain, op=op, psf=psf), args)
 
 
-def _in_linear_light(task: Task, gamma: float | None) -> Task:
-    if gamma is None:
+def _estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
+    return _as_it_fits(_less_background(blind.estimated(plain, start, args), args), args)
+
+
+def _as_it_fits(task: Task, args: Namespace) -> Task:
+    """Turn to linear light if the input is one photograph, and its blur fits better there."""
+    metadata = task.model.metadata
+    photograph = metadata.format in ("JPEG", "PNG") or task.model.pixels.dtype == np.uint8
+    stated = args.command == "tune" or any(getattr(args, n, None) is not None for n in IN_UNITS)
+    if stated or not (photograph and task.model.full_scale) or metadata.optics:
         return task
-    white = task.model.full_scale or float(np.nanmax(task.y)) or 1.0
-    y = _powered(white, gamma, task.y.astype(np.float32))
-    return replace(task, y=y, finish=partial(_powered, white, 1 / gamma))
+    if task.ndim != 2 or task.stack or task.op is None or callable(task.op):
+        return task
+    y = fetched(task.y[window(task.y.shape[:2])])
+    y = y[None] if task.channel_axis is None else np.moveaxis(y, -1, 0)
+    psf, from_camera = task.op.impulse_response(), MAKE in metadata.native.get("exif", ())
+    if psf is None or not gamma.is_encoded(y / np.float32(task.model.full_scale), psf, from_camera):
+        return task
+    console.complain("note", "the blur is undone in linear light; --gamma 1 prevents that")
+    return replace(_in_linear_light(task, gamma.GAMMA), chosen=task.chosen | {"gamma": gamma.GAMMA})
+
+
+def _in_linear_light(task: Task, exponent: float | None) -> Task:
+    if exponent is None:
+        return task
+    white = task.model.full_scale or float(task.y.max()) or 1.0
+    y = _powered(white, exponent, task.y.astype(np.float32))
+    return replace(task, y=y, finish=partial(_powered, white, 1 / exponent))
 
 
 def _powered(white: float, exponent: float, x: Array, op: object = None) -> Array:
@@ -263,19 +283,6 @@ def _opened(image: files.Image, source: str, volume: bool) -> Task:
 
 def _sides(task: Task) -> tuple[int, ...]:
     return tuple(task.y.shape[len(task.stack) :][: task.ndim])
-
-
-def _background(task: Task, op: Blur) -> float:
-    """Return the least that a few volumes of the stack, or windows of large ones, show."""
-    first = len(task.stack)
-    y = (
-        np.expand_dims(task.y, first)
-        if task.channel_axis is None
-        else np.moveaxis(task.y, -1, first)
-    )
-    parts = [(np.asarray(part, np.float32), own) for part, own in tiles.samples(y, task.stack, op)]
-    channels = [(one, own or op) for part, own in parts for one in part if not np.isnan(one).all()]
-    return min((background(gaps.levelled(y, np.mean), own) for y, own in channels), default=0.0)
 
 
 def _less(level: float, x: Array, op: object) -> Array:

@@ -109,7 +109,7 @@ def add_model(parser: ArgumentParser) -> None:
     add("--lam", type=positive, help="strength of the prior")
     add("--sigma", type=positive, help="noise level of the prior, on the unit scale")
     add("--data-range", type=positive, help="the span of the result's values")
-    add("--min", type=finite, help="least value of the result")
+    add("--min", type=finite, help="least value of the result (under a blur, by default: black)")
     add("--max", type=finite, help="greatest value of the result")
     add(
         "--outliers",

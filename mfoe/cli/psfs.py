@@ -37,7 +37,8 @@ def add_options(parser: ArgumentParser) -> None:
     add(
         "--gamma",
         type=options.positive,
-        help="undo the blur in the light that the values encode; 2.2 for a camera's JPEG",
+        help="undo the blur in the light that the values encode (default: 2.2 for a photograph "
+        "that this fits better, or else 1)",
     )
     add("--save-psf", type=Path, metavar="FILE", help="write the PSF into this file or folder")
     add("--psf-as-is", action="store_true", help="do not remove its background or centre it")

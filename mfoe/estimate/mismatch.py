@@ -14,10 +14,10 @@ from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe._util.linalg import inner
 from mfoe.estimate import holdout, voxels
 from mfoe.estimate.inconsistency import inconsistency, ramp
+from mfoe.estimate.light import blur_error
 from mfoe.estimate.noise import treated, with_data_term
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE, choose
-from mfoe.estimate.psf_error import psf_error
 from mfoe.estimate.schedule import planned
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
@@ -41,7 +41,7 @@ def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool =
     if problem.op.measurement_kind() == "image":
         part = _sample(problem)
         psf, y = (part.op or problem.op).impulse_response(), part.y
-        return Mismatch(0.0 if psf is None or is_complex(y) else psf_error(y, psf, noise.typical))
+        return Mismatch() if psf is None or is_complex(y) else blur_error(y, psf, noise.typical)
     options = replace(options, lam=None, data_range=choose(problem, 0, options).data_range)
     problem = _sample(problem)
     if problem.deviations is not None:

@@ -6,9 +6,10 @@ from dataclasses import replace
 from mfoe.estimate import joint, voxels
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.clipping import unclipped
+from mfoe.estimate.light import Light
 from mfoe.estimate.measurements import for_diagnosis, screened
 from mfoe.estimate.mismatch import mismatch
-from mfoe.estimate.noise import noise_model, read_together, treated
+from mfoe.estimate.noise import noise_model, read_together, treated, with_data_term
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import choose
 from mfoe.estimate.reading import Reading
@@ -35,12 +36,18 @@ def estimate(
     spacing = options.spacing
     if spacing is None and found.problem.ndim == 3:
         spacing = voxels.apparent(found.problem)
-    noise = found_noise(found, replace(options, spacing=spacing), reading)
+    light = Light.of(found.problem)
+    noise = found_noise(found, replace(options, spacing=spacing), reading, light)
     treatment = noise.treat(found.problem.y, found.problem.op is None)
     if found.problem.op is None:
         treatment = unclipped(treatment, found.problem.y)
     problem = treated(found.problem, treatment)
+    if treatment.transform is not None and treatment.trust is not None:
+        problem = with_data_term(problem, treatment)
     problem = with_weights(joint.prepared(problem), treatment, spacing)
+    if light is not None and problem.y is not found.problem.y:
+        light = Light.of(problem)
+    problem = problem if light is None else light.applied(problem)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
     limits = options.tol, options.max_iter
@@ -48,7 +55,10 @@ def estimate(
 
 
 def found_noise(
-    measurements: Measurements, options: Options, reading: Reading | None = None
+    measurements: Measurements,
+    options: Options,
+    reading: Reading | None = None,
+    light: Light | None = None,
 ) -> NoiseModel:
     """Return the model of the noise, and of the operator's error, in the trusted measurements."""
     if measurements.pieces and (each := joint.noise(measurements, options, found_noise)):
@@ -59,6 +69,8 @@ def found_noise(
     noise, error = noise_model(problem, options, reading), options.error
     if problem.op is None or given is not None:
         return noise
+    if (light := light or Light.of(measurements.problem)) is not None:
+        noise = light.noise(noise, measurements.problem.y)
     if error is None and problem.deviations is None and problem.op._channels == 1:
         error = mismatch(problem, noise, options)
     return noise if error is None or error == Mismatch() else Inexact(noise, error)

@@ -2,11 +2,40 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import reduce
+from typing import ClassVar
 
-from mfoe._util.arrays import Array
+from mfoe._util.arrays import Array, clip, mirror, namespace
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.models import NoiseModel, Treatment, White
 from mfoe.noise.uneven import Deviations
+
+REACH = 2  # pixels, within which the brightest sets a measurement's error; 7 does alike
+
+
+@dataclass(frozen=True)
+class Glare:
+    """An error of a blur that grows with the square of the light nearby."""
+
+    dark: float  #: where it is 0
+    span: float
+    share: float  #: of the light, where that is `span` above `dark`
+
+    MOST: ClassVar[float] = 0.5  #: of any light. With more, a lamp would be lost
+
+    def deviations(self, y: Array) -> Array:
+        """Return it for each measurement."""
+        light = clip(local_peaks(y) - self.dark, 0.0)
+        return light * clip(light * (self.share / self.span), None, self.MOST)
+
+
+def local_peaks(y: Array) -> Array:
+    """Return the greatest value within `REACH` of each, along all axes but that of channels."""
+    xp = namespace(y)
+    for axis, side in enumerate(y.shape[1:], start=1):
+        padded, ahead = mirror(y, axis, REACH, REACH), (slice(None),) * axis
+        y = reduce(xp.maximum, (padded[*ahead, i : i + side, ...] for i in range(2 * REACH + 1)))
+    return y
 
 
 @dataclass(frozen=True)
@@ -15,6 +44,7 @@ class Mismatch:
 
     level: float = 0.0  #: the deviation of the white noise that does as much harm as its error
     beaten: bool = False  #: whether the direct reconstruction predicted them better than a solve
+    glare: Glare | None = None  #: what comes on top of `level` in bright places
 
 
 @dataclass(frozen=True)
@@ -32,6 +62,15 @@ class Inexact(NoiseModel):
         return math.hypot(self.noise.typical_in(y), self.error.level)
 
     def treat(self, y: Array, denoising: bool) -> Treatment:
+        even = self._evenly(y, denoising)
+        if self.error.glare is None:
+            return even
+        excess = (self.error.glare.deviations(y) / self.typical) ** 2
+        if even.deviations is not None:
+            excess = excess / even.deviations(y) ** 2
+        return replace(even, trust=1 / (excess + (1 if even.trust is None else 1 / even.trust)))
+
+    def _evenly(self, y: Array, denoising: bool) -> Treatment:
         noise, error = self.noise, self.error.level
         if isinstance(noise, Deviations):
             return Deviations((noise.values**2 + error**2) ** 0.5, self.typical).treat(y, denoising)
@@ -40,8 +79,11 @@ class Inexact(NoiseModel):
         return replace(own, level=math.hypot(own.level, error / unit))
 
     def __str__(self) -> str:
-        return f"{self.noise}; the operator's error is like noise of {self.error.level:.3g}"
+        words = f"{self.noise}; the operator's error is like noise of {self.error.level:.3g}"
+        glare = self.error.glare
+        return words if glare is None else f"{words}, and {glare.share:.1%} of the brightest light"
 
     def spelled(self) -> NoiseModel | None:
         # Once lam is given, their level only matters to the check.
-        return self if isinstance(self.noise, White | Correlated) else None
+        even = isinstance(self.noise, White | Correlated) and self.error.glare is None
+        return self if even else None
