@@ -123,6 +123,22 @@ def test_a_matrix_on_the_device_is_an_operator(device, weights, image, rng):
     assert_agrees(device, result, mfoe.minimize(y, matrix, **options))
 
 
+def test_a_subclass_only_meets_arrays_on_the_device(device, weights, image, rng):
+    class Vignette(mfoe.operators.Operator):
+        def __init__(self, gain):
+            self.gain, self.shape, self.measurement_shape = gain, SHAPE, SHAPE
+
+        def forward(self, x):
+            return x * self.gain
+
+        adjoint = forward
+
+    gain = rng.uniform(0.5, 1, SHAPE)
+    y = noisy(gain * image, rng)
+    result = mfoe.minimize(device.send(y), Vignette(device.send(gain)), weights, max_iter=STEPS)
+    assert_agrees(device, result, mfoe.minimize(y, Vignette(gain), weights, max_iter=STEPS))
+
+
 def test_a_pair_of_functions_only_meets_arrays_on_the_device(device, weights, image, rng):
     def pair(gains):
         return (lambda x: gains * x,) * 2

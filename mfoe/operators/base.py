@@ -317,7 +317,14 @@ class Operator(ABC):
 
     def _probe(self, values: Host) -> Array:
         """Return host values as an array that this operator can take."""
-        return values
+        sample = vars(self).get("_cache", {}).get("sample")
+        if sample is None or isinstance(sample, np.ndarray):
+            return values
+        return like(values, sample, floating(sample, is_complex(values)).dtype)
+
+    def _serve(self, y: Array) -> None:
+        """Note the kind of array that a user's operator is given, as it may take no other."""
+        vars(self).setdefault("_cache", {})["sample"] = like(0, y)
 
     def _probed_psf(self, send: Callable[[Host], Array]) -> Host | None:
         shape, real = tuple(self.shape), not (self.complex_image or self.complex_measurements)

@@ -95,6 +95,7 @@ def as_operator(op: Any, y: Array, shape: Shape = None, ndim: int | None = None)
     operator = _wrap(op, y, shape, ndim)
     for part in operator._leaves():
         if isinstance(part, Foreign) or not type(part).__module__.startswith(__package__):
+            part._serve(y)
             check_adjoint(part, y, TOLERANCE)
             # Probed now, since it may take only arrays like y.
             part._probed_psf(lambda values: like(values, y, floating(like(0, y), False).dtype))

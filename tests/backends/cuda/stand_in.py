@@ -2,6 +2,7 @@
 
 Its functions are NumPy's, and the project's own kernels run in the emulator. Where CuPy takes
 several launches for one function, so does this. Copies and fills count as launches too.
+It has one queue, so only one thread may use it at a time.
 """
 
 import sys
