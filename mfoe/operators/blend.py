@@ -42,14 +42,14 @@ class Blend(Convolution):
     def forward(self, x: Array) -> Array:
         x = self._image(x)
         y = namespace(x).zeros_like(x[..., *map(slice, self.measurement_shape)])
-        for cell, source, target, share in self._pieces(x):
+        for cell, source, target, share in self._cells(x):
             y[..., *target] += share * cell.forward(x[..., *source])
         return y
 
     def adjoint(self, y: Array) -> Array:
         y = self._measurements(y)
         x = namespace(y).zeros((*y.shape[:-2], *self.shape), dtype=y.dtype, device=y.device)
-        for cell, source, target, share in self._pieces(y):
+        for cell, source, target, share in self._cells(y):
             x[..., *source] += cell.adjoint(share * y[..., *target])
         return x
 
@@ -81,7 +81,7 @@ class Blend(Convolution):
         shape = tuple(part.stop - part.start for part in box)
         return Convolution(self.cells[index], self.centre, shape, False)
 
-    def _pieces(self, reference: Array) -> Iterator[tuple[Convolution, Box, Box, Array]]:
+    def _cells(self, reference: Array) -> Iterator[tuple[Convolution, Box, Box, Array]]:
         """Yield each cell's blur, the parts of x and of y that it joins, and its share of those."""
         for index in np.ndindex(self.cells.shape[:2]):
             down, across = (along[i] for along, i in zip(self.shares, index, strict=True))

@@ -187,7 +187,7 @@ class VStack(Parts):
         return x + super().start(y - self.forward(x))
 
     def normal_spectrum(self) -> Host | None:
-        total = 0.0
+        total: Any = 0.0
         for part, weight in zip(self.parts, self._weights, strict=True):
             if (spectrum := part.normal_spectrum()) is None:
                 return None
@@ -263,7 +263,7 @@ class BlockDiag(Parts):
         return max(part.norm() for part in self.parts)
 
     def normal_spectrum(self) -> Host | None:
-        total = 0.0
+        total: Any = 0.0
         for part in self.parts:
             if (spectrum := part.normal_spectrum()) is None:
                 return None

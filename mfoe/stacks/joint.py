@@ -1,6 +1,5 @@
 """Measurements in several parts, or of mixed channels: from the user's arrays to one flat y."""
 
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -69,7 +68,7 @@ def packed(y: Any, op: Any, options: Options, shape: Any, channel_axis: Any) -> 
             f"ndim is {options.ndim}, but {op._name} is for {op.shape}; leave ndim out, and for a "
             "volume build the parts for one, or put each slice's in a BlockDiag"
         )
-    if channel_axis is not None and not isinstance(channel_axis, numbers.Integral):
+    if channel_axis is not None and not hasattr(channel_axis, "__index__"):
         raise ValueError(f"channel_axis is {channel_axis!r}; name an axis, such as 0 or -1")
     members, listed = op._members(), isinstance(y, list | tuple) and bool(op._members())
     if listed and len(y) != len(members):
@@ -79,6 +78,7 @@ def packed(y: Any, op: Any, options: Options, shape: Any, channel_axis: Any) -> 
         )
     arrays, restore = _adopted(y if listed else [y])
     takers = members if listed else (op,)
+    axis: int | None
     if op._mixes:
         axis = declared or _axis_of_image(op, arrays[0], takers[0], channel_axis)
         last = axis == -1 and not declared
