@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, fetch, is_complex, like, namespace, to_host
+from mfoe._util.constants import ByIdentity
 from mfoe._util.krylov import Gradients
 from mfoe._util.linalg import inner
 from mfoe.estimate.schedule import default_tol, planned
@@ -53,6 +54,10 @@ class Subset(Operator):
         return self.whole.norm()
 
     def start(self, y: Array) -> Array:
+        # Each of a series of fits asks for it.
+        return self._cached(("start", ByIdentity(y)), lambda: self._start(y))
+
+    def _start(self, y: Array) -> Array:
         if self.measurement_kind() != "projections":
             return super().start(y)
         # A filtered back projection is dimmer for the views that it lacks.
@@ -77,7 +82,7 @@ class FastSubset(Subset):
         whole: Any = self.whole
         return self._cached("normal", lambda: whole._normal_of(self.kept))(x)
 
-    def start(self, y: Array) -> Array:
+    def _start(self, y: Array) -> Array:
         norm = self.norm()
         right = self.adjoint(y / norm) / norm
         scale = float(namespace(y).max(abs(right))) or 1.0

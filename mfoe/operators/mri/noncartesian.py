@@ -25,7 +25,8 @@ from mfoe.operators.mri.trajectory import checked_points
 DENSITY_STEPS = 8
 # With fewer samples a pixel than this, two non-uniform FFTs cost less than two of twice the size.
 TOEPLITZ_FROM = 0.15
-SHARPENING, SETTLED = 8, 0.04
+# For the norm. With a residual of 0.04, that of a spiral is only just a bound.
+SHARPENING, SETTLED = 8, 0.03
 CACHED = 1 << 17  # padded pixels
 
 

@@ -76,7 +76,8 @@ def whitening(op: Coiled, scan: Scan, gain: float) -> Host | None:
             break
         matrix = _power(far, -0.5) @ matrix
         matrix /= np.linalg.norm(matrix, 2)
-        if _condition(far) < LEAST_CONDITION:
+        # Noise that was mild from the start needs no second round.
+        if _condition(far) < LEAST_CONDITION ** (1 if turn else 2):
             break
     return whitener(np.linalg.inv(matrix.conj().T @ matrix))
 
