@@ -36,6 +36,8 @@ class Readings:
         if not seen.size:
             raise ValueError("all of the scan is masked or NaN, so nothing is measured")
         some = fetched(values[seen[:: math.ceil(len(seen) / SOME_VIEWS)]])
+        if np.sum(~np.isnan(some).all(axis=(0, 1))) < 3:
+            raise ValueError("fewer than 3 detectors of a row are measured; mask less of the scan")
         found = cls(values, some, as_is, outliers)
         return found if as_is else found.without(screening.stuck(some), "stuck")
 

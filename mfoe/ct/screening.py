@@ -52,6 +52,9 @@ def without_wild_rays(y: Array, reach: int) -> Array:
 
 def stuck(some: Host) -> Host:
     """Return the (rows, detectors) that read the same in `some` views, where the others do not."""
+    frames = some.reshape(len(some), -1)
+    shows = np.fmin.reduce(frames, axis=1) < np.fmax.reduce(frames, axis=1)
+    some = some[shows] if shows.any() else some  # in a blank view, they are blank too
     low, high = np.fmin.reduce(some), np.fmax.reduce(some)
     still, varies = (low == high) & (np.isfinite(some).sum(axis=0) >= LEAST_VIEWS), low < high
     if not (still.any() and varies.any()):
@@ -60,7 +63,11 @@ def stuck(some: Host) -> Host:
     ordered = np.sort(some[:, varies], axis=0), -np.sort(-some[:, varies], axis=0)
     least, most = np.fmin.reduce(ordered[0][1]), np.fmax.reduce(ordered[1][1])
     blank = still.all(axis=1, keepdims=True) & (np.ptp(low, axis=1, keepdims=True) == 0)
-    amid = (_between(varies, 1) | (blank & _between(varies, 0))) & (low != least) & (low != most)
+    amid = (
+        (_between(varies, 1) | (blank & _between(varies.any(axis=1, keepdims=True), 0)))
+        & (low != least)
+        & (low != most)
+    )
     beyond = is_wild(np.maximum(least - low, low - most), most - least) & (varies.mean() > 0.5)
     return np.asarray(still & (amid | beyond))
 

@@ -126,6 +126,15 @@ def test_blocked_and_blank_views_are_dropped(scan, rng, fault, given):
 
 
 @pytest.mark.usefixtures("unfitted")
+def test_a_grid_of_gaps_is_found_beside_blank_views(scan):
+    counts, gaps = np.repeat(scan[0][:, None], 5, axis=1), np.zeros((72, 5, SIDE), bool)
+    gaps[:, 2] = gaps[..., 30] = True
+    counts[gaps], counts[21:24], gaps[21:24] = 3000, 0, True
+    noise = line_integrals(counts, np.full((5, SIDE), AIR), return_noise=True)[1]
+    assert (np.isinf(noise) == gaps).all()
+
+
+@pytest.mark.usefixtures("unfitted")
 def test_a_jump_of_the_beam_loses_no_view(rng):
     y = 0.05 * CLEAN + rng.normal(0, 0.001, CLEAN.shape)
     task = task_of(y + 0.1 * (np.arange(len(y)) > 50)[:, None])
@@ -258,7 +267,11 @@ def test_the_inside_of_a_tube_is_not_taken_for_transmission(rng):
 
 @pytest.mark.parametrize(
     ("setup", "message"),
-    [({"mask": np.ones((3, 5))}, "3x5, but the scan is 72x64"), ({"mask": [0]}, "nothing is")],
+    [
+        ({"mask": np.ones((3, 5))}, "3x5, but the scan is 72x64"),
+        ({"mask": [0]}, "nothing is"),
+        ({"mask": np.arange(SIDE) == 5}, "fewer than 3"),
+    ],
 )
 def test_a_mask_that_cannot_be_used_is_named(setup, message):
     with pytest.raises(ValueError, match=message):
