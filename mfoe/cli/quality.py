@@ -11,6 +11,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.extras import require
 from mfoe._util.metrics import psnr
+from mfoe.ct.gaps import filled
 from mfoe.files import gaps
 from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
@@ -86,7 +87,7 @@ def plot(
     (index,) = evenly_spaced(task.stack, 1)
     y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
     if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
-        images = {"direct reconstruction": task.finish(op.start(computed(y)), op)}
+        images = {"direct reconstruction": task.finish(op.start(filled(computed(y))), op)}
     else:
         images = {"input": task.finish(y, op)}
 
