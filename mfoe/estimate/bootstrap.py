@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, is_complex, like, namespace, smooth, widen
+from mfoe._util.arrays import Array, clip, is_complex, like, namespace, smooth, widen
 from mfoe._util.linalg import random_array
 from mfoe.estimate.chosen import Settings
 from mfoe.solvers import passes
@@ -39,7 +39,7 @@ class Bootstrap:
         scenes = x + SHARPENING * detail, x + amplitude * _texture(x, ndim, rng)
         scanner = _Simulation.of(settings, x)
         errors, gradients = [], []
-        for scene in scenes:
+        for scene in (clip(s, *problem.bounds) if problem.bounds else s for s in scenes):
             y = scanner.forward(scene) + scanner.noise(rng)
             errors.append((found := scanner.solve(y)) - scene)
             gradients.append(scanner.adjoint(y - scanner.forward(found)) / gain**2)

@@ -15,9 +15,9 @@ from mfoe.operators.base import Operator
 from mfoe.operators.fourier import half_spectra, real_images
 from mfoe.solvers.problem import Problem
 
-# The skewness of the detail, above which a scene lies on a dark ground, and above which it is
-# points. Photographs have -0.7 to 0.5, widefield cells 0.4 to 1.2, spots 2 to 4, and stars over 10.
-GROUNDED, POINTS = 0.5, 1.0
+# The mean skewness of an image and of its detail, above which it lies on a dark ground, and above
+# which it is points. Photographs have -0.5 to 0.75, widefield cells 0.3 to 1.3, and spots over 1.7.
+GROUNDED, POINTS = 0.7, 1.25
 DARKEST = 0.02  # the share of the measurements that tell the ground's level
 ERRORS = 3  # standard errors of that level, which the floor stays below it
 # Blur has filled a dark place by about this many times what a second blur adds to it. Under a
@@ -60,11 +60,8 @@ class Light:
         unit = (y - least) / span
         blurred = op.forward(op.start(unit))
         detail = blurred - op.forward(op.start(blurred))
-        detail -= xp.mean(detail)
-        squares = detail * detail
-        moments = xp.mean(squares), xp.mean(squares * detail)
-        least, span, second, third = fetch(least, span, *moments)
-        skewness = third / second**1.5 if second**1.5 else 0.0
+        least, span, *skews = fetch(least, span, _skewness(blurred), _skewness(detail))
+        skewness = sum(skews) / 2
         zero = 0.0 if least >= 0 else -math.inf
         if skewness <= GROUNDED:
             return cls(psf, zero)
@@ -87,9 +84,17 @@ class Light:
         if problem.bounds is None and self.floor > -math.inf:
             problem = replace(problem, bounds=(self.floor / float(self.psf.sum()), math.inf))
         # The guide knows photographs. It makes a spot a flat disc with several maxima, 5 dB worse.
-        if self.points and problem.default_weights and problem.guided and is_symmetric(self.psf):
+        # Blown lights are likelier a photograph's, and a clipped spot is flat anyway.
+        spots = self.points and problem.sides is None and problem.default_weights
+        if spots and problem.guided and is_symmetric(self.psf):
             problem = replace(problem, weights=problem.weights._unguided)
         return problem
+
+
+def _skewness(values: Array) -> Array:
+    xp, values = namespace(values), values - namespace(values).mean(values)
+    squares = values * values
+    return xp.mean(squares * values) / (xp.mean(squares) ** 1.5 + 1e-18)
 
 
 def _ground(y: Array, blurred: Array, op: Operator) -> tuple[float, float, float]:
