@@ -1,13 +1,14 @@
-"""Score the 90% intervals of `mfoe.uncertainty` on test data, and the flux of faint stars."""
+"""Score the 90% intervals of `mfoe.uncertainty` on test data."""
 
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import mfoe
 from benchmarks import real
@@ -15,7 +16,6 @@ from benchmarks.common import (
     add_noise,
     clocked,
     parser,
-    psnr,
     read_images,
     saved_results,
     write_results,
@@ -29,7 +29,6 @@ from mfoe.operators import Blur
 
 SIDE, NOISE = 160, 25 / 255
 COUNTS = {cases.GAUSSIAN: 17, cases.MOTION: 8, cases.HOLES: 8, cases.ONE_COIL: 5, cases.CT_60: 8}
-FLUXES = 150, 300, 600, 1e3, 3e3, 1e4, 1e5, 300, 150
 Problem = tuple[str, Host, Host, dict[str, Any]]  # the kind, the truth, y, and the other arguments
 
 
@@ -54,12 +53,14 @@ def problems(data: Path) -> Iterator[Problem]:
         clean = middle(np.moveaxis(image, -1, 0), 128)
         yield "colour denoising", clean, add_noise(clean, NOISE, seed), {"channel_axis": 0}
     head = np.asarray(files.read(data / "volumes/test/t1_head.nii.gz").pixels, np.float32)
-    clean = middle(head[len(head) // 2 :][:24], 64) / head.max()
-    yield "3-D denoising", clean, add_noise(clean, 0.05, 0), {"ndim": 3}
+    video = np.load(data / "volumes/test/carphone.npy").astype(np.float32)
+    for volume, noise in product((head, video), (0.05, 0.1)):
+        clean = middle(volume[len(volume) // 2 :][:24], 64) / volume.max()
+        yield "3-D denoising", clean, add_noise(clean, noise, 0), {"ndim": 3}
     folder = data / "microscopy/fmd48"
-    means = read_images(folder / "averaged")
-    for number, y in enumerate(read_images(folder / "raw")):
-        yield "fmd48", middle(means[number // 4], 256), middle(y, 256), {}
+    means, shots = read_images(folder / "averaged"), read_images(folder / "raw")
+    for mean, y in zip(means, shots[::4], strict=True):
+        yield "fmd48", middle(mean, 256), middle(y, 256), {}
     with np.load(data / "shake/levin.npz") as file:
         for shake in range(1, 9):
             names = (f"{name}_{2 + shake % 3}_{shake}" for name in ("sharp", "blurred"))
@@ -69,8 +70,9 @@ def problems(data: Path) -> Iterator[Problem]:
 
 def scores(kind: str, clean: Host, y: Host, options: dict[str, Any]) -> dict[str, float]:
     """Return the coverage, the widths over those of two rivals that cover as much, and the cost."""
-    once, x = clocked(lambda: mfoe.solve(y, **options))
-    seconds, deviation = clocked(lambda: mfoe.uncertainty(y, **options))
+    once, result = clocked(lambda: mfoe.minimize(y, **options))
+    seconds, deviation = clocked(lambda: mfoe.uncertainty(result))
+    x = result.x
     if kind == "Levin":
         shift = real.best_shift(x, clean)
         x, deviation = (real.shifted(image, shift)[real.INSIDE] for image in (x, deviation))
@@ -101,27 +103,8 @@ def scores(kind: str, clean: Host, y: Host, options: dict[str, Any]) -> dict[str
         "over even": own / width(1.0),
         "over gradient": own / width(sizes[1] + 0.03 * sizes[1].mean()),
         "over tuned gradient": own / tuned,
-        "solves": seconds / once,
+        "solves": 1 + seconds / once,
     }
-
-
-def stars(blur: float) -> dict[str, Any]:
-    """Return the share of each class's flux within 4 pixels, and the noise of the sky."""
-    rng, grid, flux = np.random.default_rng(0), np.indices((192, 192)), np.tile(FLUXES, 9)
-    places = 16 + 20 * np.mgrid[:9, :9].reshape(2, -1).T + rng.uniform(-2, 2, (81, 2))
-    radii = np.array([np.hypot(grid[0] - i, grid[1] - j) for i, j in places])
-    truth, op = 50 + np.tensordot(flux, np.exp(-(radii**2) / 3.38), 1) / (3.38 * np.pi), None
-    if blur:
-        psf = ndimage.gaussian_filter(np.pad([[1.0]], 4), blur)
-        op, truth = Blur(psf, truth.shape), 50 + signal.fftconvolve(truth - 50, psf, "same")
-    y = rng.poisson(truth.clip(0)) + rng.normal(0, 2, truth.shape)
-    images = {"input": y, "default": mfoe.solve(y, op), "kept": mfoe.solve(y, op, keep_flux=True)}
-    found = {}
-    for name, x in images.items():
-        shares = np.array([(x[r < 4] - 50).sum() for r in radii]) / flux
-        found[name] = {f"{f:g}": shares[flux == f].mean() for f in sorted(set(FLUXES))}
-        found[name]["sky"] = np.sqrt(np.mean((x[radii.min(axis=0) > 8] - 50) ** 2))
-    return found
 
 
 def main() -> None:
@@ -140,12 +123,6 @@ def main() -> None:
         results[kind] = {key: fmean(row[key] for row in each) for key in each[0]}
         covered = [row["coverage"] for row in each]
         results[kind] |= {"images": len(each), "least": min(covered), "most": max(covered)}
-    pairs = [(add_noise(x, NOISE, seed), x) for seed, x in enumerate(photographs(options.data))]
-    results["stars"], results["blurred stars"] = stars(0), stars(1)
-    results["photographs' PSNR"] = {
-        name: fmean(psnr(mfoe.solve(y, keep_flux=keep), clean) for y, clean in pairs)
-        for name, keep in (("default", False), ("kept", True))
-    }
     write_results("uncertainty", results, options)
 
 

@@ -21,8 +21,15 @@ class Restored:
 
     settings: Settings
     x: Array  #: in the solver's units, with its margin
+    plain: Array  #: as the solver left it
     searched: bool = False  #: whether the residual was searched
-    keeps_sums: bool = False  #: whether the user gets it with the rest of the residual, smoothed
+    keeps_sums: bool = False  #: whether the user gets x with the rest of the residual, smoothed
+
+    def likewise(self, settings: Settings, x: Array) -> Array:
+        """Put as much back on the result `x` of other `settings`, in the solver's units."""
+        problem = settings.problem
+        x = _with_structure(settings, x)[0] if self.searched else x
+        return x + _smoothed_residual(problem, problem.y, x, problem) if self.keeps_sums else x
 
     def to_user(self) -> Array:
         """Return the image in the user's units, with its margin."""
@@ -45,9 +52,9 @@ class Restored:
 def restored(settings: Settings, solution: Solution, keep_flux: bool | None) -> Restored:
     """Put back what the user's `keep_flux` calls for."""
     if keep_flux is False or not (solution.converged and _removes_just_noise(settings)):
-        return Restored(settings, solution.x, keeps_sums=bool(keep_flux))
+        return Restored(settings, solution.x, solution.x, keeps_sums=bool(keep_flux))
     x, points = _with_structure(settings, solution.x)
-    return Restored(settings, x, True, keep_flux or points)
+    return Restored(settings, x, solution.x, True, keep_flux or points)
 
 
 def _removes_just_noise(settings: Settings) -> bool:

@@ -2,10 +2,10 @@
 
 import math
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-from mfoe._util.arrays import Host
+from mfoe._util.arrays import Array, Host
 from mfoe.estimate.options import Options
 from mfoe.solvers.tiled import summed
 
@@ -30,6 +30,8 @@ class Outcome:
     suspects: int = 0  #: that look like outliers, but were kept
     complaint: str | None = None  #: about the fit
     checked: bool = False  #: whether the fit was looked at
+    #: Returns each pixel's deviation, if the options asked to remember the solve. Tiles do not.
+    deviations: Callable[[], Array] | None = None
 
     @property
     def fits(self) -> bool | None:

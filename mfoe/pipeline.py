@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from mfoe import flux
 from mfoe._util.arrays import Array, namespace
@@ -15,7 +15,7 @@ from mfoe.estimate.options import Options
 from mfoe.estimate.reading import Reading
 from mfoe.estimate.screening import Measurements
 from mfoe.estimate.settings import estimate, surveyed
-from mfoe.estimate.uncertainty import deviations, local_powers
+from mfoe.estimate.uncertainty import deviations
 from mfoe.noise.models import White
 from mfoe.operators.inputs import host_copy
 from mfoe.operators.mask import restricted
@@ -61,6 +61,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
         # A repeat may have been cut short where the first solve was not.
         checked = checked and _can_check(attempt, request.options)
         settings, solution = attempt.settings, attempt.solution
+        restored = flux.restored(settings, solution, request.options.keep_flux)
         outcome = Outcome(
             request.options.settled_by(settings),
             solution.converged,
@@ -70,23 +71,27 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
             settings.measurements.suspects,
             attempt.check.complaint() if checked else None,
             checked,
+            _remembered(restored) if request.options.remember else None,
         )
-        restored = flux.restored(settings, solution, request.options.keep_flux)
         yield _delivered(restored, request.options), outcome
 
 
 def _delivered(restored: flux.Restored, options: Options) -> Array:
-    settings, x = restored.settings, restored.x
-    crop = (..., *settings.problem.crop)
-    image = restored.to_user()[crop]
+    settings = restored.settings
+    image = restored.to_user()[(..., *settings.problem.crop)]
     image = _inpainted(settings, image) if options.fills_gaps else image
     if options.with_uncertainty is None:
         return image
-    deviation = deviations(settings, x)
-    if restored.keeps_sums:  # what is put back is mostly noise
-        added, xp = local_powers(image - settings.to_user(x)[crop], 3)[3], namespace(x)
-        deviation = xp.where(deviation > 0, xp.hypot(deviation, xp.sqrt(added)), deviation)
-    return options.with_uncertainty(image, deviation)
+    return options.with_uncertainty(image, deviations(settings, restored.plain, restored.likewise))
+
+
+def _remembered(restored: flux.Restored) -> Callable[[], Array]:
+    """Copy what may be the user's own y and result, as those can be overwritten meanwhile."""
+    xp, problem = namespace(restored.x), restored.settings.problem
+    y, x = (xp.asarray(array, copy=True) for array in (problem.y, restored.plain))
+    settings = replace(restored.settings, problem=replace(problem, y=y))
+    own = replace(restored, settings=settings, x=x, plain=x)
+    return partial(deviations, settings, x, own.likewise)
 
 
 def _inpainted(settings: Settings, image: Array) -> Array:

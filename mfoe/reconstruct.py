@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import islice
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from array_api_compat import is_dask_array
@@ -18,7 +19,7 @@ from mfoe.estimate.options import Options
 from mfoe.estimate.settings import found_noise, surveyed
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level
-from mfoe.outcome import warn
+from mfoe.outcome import Outcome, warn
 from mfoe.result import Result, report, shaped
 from mfoe.solvers.passes import GROUP_PIXELS
 from mfoe.stacks.axes import Stack
@@ -26,6 +27,9 @@ from mfoe.stacks.joint import for_parts
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import restore_each
+
+# What gives each living result its uncertainty. Kept apart, so that a result stays plain data.
+_UNCERTAINTIES: WeakKeyDictionary[Result, Callable[[], Array]] = WeakKeyDictionary()
 
 
 def solve(
@@ -240,13 +244,25 @@ def minimize(
         keep_flux=keep_flux,
     )
     with on_device_of(y):
-        stack = Stack.check(y, op, weights, options, shape, channel_axis)
-        result = _minimize(stack, x0, callback, progress)
-    return replace(result, x=label(result.x))
+        stack = Stack.check(y, op, weights, replace(options, remember=True), shape, channel_axis)
+        result, outcomes = _minimize(stack, x0, callback, progress)
+    result = replace(result, x=label(result.x))
+    each = [outcome.deviations for outcome in outcomes if outcome.deviations]
+
+    def deviations() -> Array:
+        with on_device_of(y):
+            if len(each) == len(outcomes):
+                return label(stack.join([one() for one in each]))
+            # An image that needed tiles had no room to remember them.
+            again = replace(stack.options, remember=False, with_uncertainty=_deviation_alone)
+            return label(_minimize(replace(stack, options=again), x0, None, False)[0].x)
+
+    _UNCERTAINTIES[result] = deviations
+    return result
 
 
 def uncertainty(
-    y: Array,
+    y: Array | Result,
     op: Any = None,
     weights: str | os.PathLike[str] | Weights | None = None,
     **options: Any,
@@ -255,7 +271,9 @@ def uncertainty(
 
     Parameters
     ----------
-    y, op, weights, **options
+    y : Result or array
+        What `minimize` returned, with no other argument. Or the measurements, to be solved first.
+    op, weights, **options
         As for `solve`.
 
     Returns
@@ -266,7 +284,7 @@ def uncertainty(
 
     Notes
     -----
-    Two images like x are measured in simulation and solved for, so this takes three solves. Their
+    Two images like x are measured in simulation and solved for, so this takes two solves. Their
     errors are calibrated against the true ones of training problems. It cannot know of an object
     that left no trace in x, nor of a wrong operator. Neighbours share their errors, so those of a
     sum do not follow from these.
@@ -276,17 +294,27 @@ def uncertainty(
     >>> from skimage.data import camera
     >>> clean = camera()[100:196, 200:296]
     >>> y = clean + np.random.default_rng(0).normal(0, 20, clean.shape)
-    >>> x, deviation = mfoe.solve(y), mfoe.uncertainty(y)
-    >>> print(0.85 < np.mean(abs(x - clean) < 1.645 * deviation) < 0.95)
+    >>> result = mfoe.minimize(y)
+    >>> print(0.85 < np.mean(abs(result.x - clean) < 1.645 * mfoe.uncertainty(result)) < 0.95)
     True
     """
     if unknown := sorted(options.keys() - inspect.signature(solve).parameters.keys()):
         raise TypeError(f"{unknown[0]} is no option of mfoe.solve; see its help for those")
-    names = "shape", "channel_axis", "x0", "callback", "progress"
-    others = [options.pop(name, None) for name in names]
-    options["noise"] = for_parts(options.get("noise"), op)
-    checked = replace(Options.check(**options), with_uncertainty=_deviation_alone)
-    found = _solve(y, op, weights, checked, *others)
+    if not isinstance(y, Result):
+        names = "shape", "channel_axis", "x0", "callback", "progress"
+        others = [options.pop(name, None) for name in names]
+        options["noise"] = for_parts(options.get("noise"), op)
+        checked = replace(Options.check(**options), with_uncertainty=_deviation_alone)
+        found = _solve(y, op, weights, checked, *others)
+    elif options or op is not None or weights is not None:
+        raise TypeError("a Result knows its operator and its options; pass it alone")
+    elif y not in _UNCERTAINTIES:
+        raise ValueError(
+            "this Result was copied or loaded, and has lost its measurements; pass the one that "
+            "mfoe.minimize returned, or y with the arguments of the solve"
+        )
+    else:
+        found = _UNCERTAINTIES[y]()
     # Tiles are gathered in an array of the image's type.
     return abs(found) if "complex" in str(found.dtype) else found
 
@@ -355,12 +383,12 @@ def _solve(
         return label(LazyStack(y, op, weights, options, shape, channel_axis).solution())
     with on_device_of(y):
         stack = Stack.check(y, op, weights, options, shape, channel_axis)
-        return label(_minimize(stack, x0, callback, progress, stacklevel=4).x)
+        return label(_minimize(stack, x0, callback, progress, stacklevel=4)[0].x)
 
 
 def _minimize(
     stack: Stack, x0: Array | None, callback: Any, progress: bool, stacklevel: int = 3
-) -> Result:
+) -> tuple[Result, Sequence[Outcome]]:
     if callback is not None and not callable(callback):
         raise TypeError(f"callback is {callback!r}; pass a function of the current image")
     stack.require_measurements()
@@ -378,7 +406,7 @@ def _minimize(
     warn(outcomes, stacklevel)
     reports = [report(outcome) for outcome in outcomes]
     columns = {name: shaped([one[name] for one in reports], shape) for name in reports[0]}
-    return Result(stack.join(images), **columns)
+    return Result(stack.join(images), **columns), outcomes
 
 
 def _refuse_what_is_not_lazy(x0: Array | None, callback: Any, progress: bool) -> None:

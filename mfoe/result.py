@@ -16,7 +16,8 @@ from mfoe.outcome import Outcome
 class Result:
     """What `minimize` found, and how.
 
-    For a batch, everything but `x` is a NumPy array of the batch's shape.
+    For a batch, everything but `x` is a NumPy array of the batch's shape. While it lives, it
+    holds copies of y and x, so that ``mfoe.uncertainty(result)`` need not solve again.
 
     Attributes
     ----------

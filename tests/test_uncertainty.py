@@ -1,3 +1,5 @@
+import pickle
+
 import array_api_strict
 import dask.array
 import numpy as np
@@ -8,6 +10,8 @@ import skimage.data
 import mfoe
 from mfoe.operators import MRI, Blur, Mask, column_mask
 from mfoe.solvers import passes
+from mfoe.stacks import large
+from tests.test_flux import PLACES, RADII
 
 CLEAN = skimage.data.camera()[100:228:2, 180:340:2] / np.float32(255)
 
@@ -53,6 +57,52 @@ def test_holes_are_less_certain_and_it_takes_three_solves(rng, monkeypatch):
     deviation = mfoe.uncertainty(kept * rng.normal(CLEAN, 0.01), Mask(kept), noise=0.01)
     assert deviation[~kept].mean() > 2 * deviation[kept].mean()
     assert len(solves) == 3
+
+
+@pytest.mark.parametrize("photons", [150, 1000])
+def test_intervals_hold_the_peaks_of_stars(photons, rng):
+    clean = 50 + photons * np.exp(-(RADII**2) / 3.38).sum(axis=0) / (3.38 * np.pi)
+    result = mfoe.minimize(rng.poisson(clean))
+    covered = abs(result.x - clean) < 1.645 * mfoe.uncertainty(result)
+    assert covered[*PLACES.T].mean() > 0.72 and 0.85 < covered.mean() < 0.99
+
+
+@pytest.mark.parametrize("factor", [2, 3])
+def test_intervals_hold_the_truth_where_the_noise_was_enlarged_with_it(factor, rng):
+    clean, y = (scipy.ndimage.zoom(a, factor) for a in (CLEAN, rng.normal(CLEAN, 0.06)))
+    result = mfoe.minimize(y)
+    assert 0.8 < np.mean(abs(result.x - clean) < 1.645 * mfoe.uncertainty(result)) < 0.98
+
+
+def test_a_gap_has_no_say_and_gets_a_wide_bar(rng):
+    y, gap = rng.normal(CLEAN, 0.02), np.pad(np.ones((24, 24), bool), ((20, 20), (28, 28)))
+    result = mfoe.minimize(np.ma.array(y, mask=gap), noise=0.02)
+    deviation = np.asarray(mfoe.uncertainty(result))
+    assert deviation[gap].mean() > 4 * deviation[~gap].mean()
+    assert np.mean((abs(np.asarray(result.x) - CLEAN) < 1.645 * deviation)[gap]) > 0.75
+    wild = mfoe.uncertainty(np.ma.array(y + 100 * gap, mask=gap), noise=0.02)
+    np.testing.assert_allclose(wild, deviation, rtol=1e-3)
+
+
+def test_a_result_is_not_solved_again_and_outlives_changes_to_its_arrays(rng, monkeypatch):
+    y = rng.normal(np.stack([CLEAN[:24, :24], CLEAN[24:48, :24]]), 0.05)
+    expected, result = mfoe.uncertainty(y, noise=0.05), mfoe.minimize(y, noise=0.05)
+    y[:], result.x[:] = 0, 0
+    solves, solve = [], passes._solve
+    monkeypatch.setattr(passes, "_solve", lambda jobs: solves.extend(jobs) or solve(jobs))
+    np.testing.assert_allclose(mfoe.uncertainty(result), expected)
+    assert len(solves) == 2 * len(y)
+    with pytest.raises(TypeError, match="pass it alone"):
+        mfoe.uncertainty(result, noise=0.1)
+    with pytest.raises(ValueError, match="copied or loaded"):
+        mfoe.uncertainty(pickle.loads(pickle.dumps(result)))
+
+
+def test_a_result_that_needed_tiles_has_an_uncertainty(rng, monkeypatch):
+    monkeypatch.setattr(large, "tile_side", lambda problem: 40)
+    y = rng.normal(CLEAN[:32], 0.05)
+    expected = mfoe.uncertainty(y, noise=0.05)
+    np.testing.assert_allclose(mfoe.uncertainty(mfoe.minimize(y, noise=0.05)), expected)
 
 
 def test_it_follows_the_units_and_the_kind_of_array(rng):

@@ -1,5 +1,6 @@
 """A parametric bootstrap: images like the result are measured and solved for as the scene was."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,14 +15,18 @@ from mfoe.solvers import passes
 SHARPENING = 1.5
 TEXTURE = 0.35, 1.0, 2.0  # the shares of three octaves, from the finest
 
+#: Gets settings and their solve's image, and puts back what the user's result gets back.
+Finish = Callable[[Settings, Array], Array]
+
 
 @dataclass(frozen=True)
 class Bootstrap:
     """Images as the solver sees them, without their margin and over the data range."""
 
     x: Array
+    returned: Array  #: the part of x that was put back after the solve
     errors: tuple[Array, ...]  #: of the simulated solves
-    gradient: Array  #: of the result's data term
+    gradient: Array  #: of the solve's data term, with each residual over its own deviation
     simulated_gradient: Array  #: that of the first simulated solve
     unmeasured: Array  #: 1 at the pixels that no measurement depends on
     noise: float  #: over the operator's gain
@@ -29,8 +34,9 @@ class Bootstrap:
     independent: bool
 
     @classmethod
-    def of(cls, settings: Settings, x: Array) -> "Bootstrap":
-        """Solve twice more. `x` is the solver's result, with its margin."""
+    def of(cls, settings: Settings, plain: Array, finish: Finish) -> "Bootstrap":
+        """Solve twice more. `plain` is the solver's result, with its margin."""
+        x = finish(settings, plain)
         problem, xp, rng = settings.problem, namespace(x), np.random.default_rng(0)
         ndim, span = problem.ndim, settings.parameters.data_range
         gain = 1.0 if problem.op is None else problem.gain
@@ -41,8 +47,10 @@ class Bootstrap:
         errors, gradients = [], []
         for scene in (clip(s, *problem.bounds) if problem.bounds else s for s in scenes):
             y = scanner.forward(scene) + scanner.noise(rng)
-            errors.append((found := scanner.solve(y)) - scene)
-            gradients.append(scanner.adjoint(y - scanner.forward(found)) / gain**2)
+            simulated = scanner.settings_for(y)
+            found = passes.solve(simulated.job()).x
+            errors.append(finish(simulated, found) - scene)
+            gradients.append(scanner.gradient(y, found) / gain**2)
 
         def seen(image: Array) -> Array:
             return image[(..., *problem.crop)] / span
@@ -50,8 +58,9 @@ class Bootstrap:
         blind = scanner.adjoint(_white(problem.y, rng))[(..., *problem.crop)] == 0
         return cls(
             seen(x),
+            seen(x - plain),
             tuple(map(seen, errors)),
-            seen(scanner.adjoint(problem.y - scanner.forward(x)) / gain**2),
+            seen(scanner.gradient(problem.y, plain) / gain**2),
             seen(gradients[0]),
             xp.astype(blind, amplitude.dtype),
             settings.parameters.noise / (gain * span),
@@ -104,9 +113,13 @@ class _Simulation:
         settings = self.settings
         return settings.parameters.noise * self.deviations * _white(settings.problem.y, rng)
 
-    def solve(self, y: Array) -> Array:
+    def gradient(self, y: Array, x: Array) -> Array:
+        residual, trust = y - self.forward(x), self.settings.problem.trust
+        return self.adjoint(residual if trust is None else residual * namespace(y).sqrt(trust))
+
+    def settings_for(self, y: Array) -> Settings:
         problem = replace(self.settings.problem, y=y, trust=self.trust, likelihood=None, sides=None)
-        return passes.solve(replace(self.settings, problem=problem).job()).x
+        return replace(self.settings, problem=problem)
 
 
 def _white(model: Array, rng: np.random.Generator) -> Array:

@@ -50,6 +50,7 @@ class Options:
     deviations: Array | None = field(default=None, compare=False)
     keep_flux: bool | None = None
     fills_gaps: bool = True  #: False spares a denoising the inpainting of its wide gaps
+    remember: bool = False  #: whether an outcome holds what its uncertainty needs
     #: Gets each image and its uncertainty, and returns what is handed back in the image's place.
     with_uncertainty: Callable[[Array, Array], Array] | None = None
 

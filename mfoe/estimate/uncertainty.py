@@ -5,47 +5,74 @@ import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from mfoe._util.arrays import Array, clip, like, namespace, smooth, widen
-from mfoe.estimate.bootstrap import Bootstrap, power
+from mfoe._util.arrays import Array, clip, is_complex, like, namespace, smooth, widen
+from mfoe.estimate.bootstrap import Bootstrap, Finish, power
 from mfoe.estimate.chosen import Settings
 
-#: For each feature: its weight, and its least and greatest value in training, which bound it.
-#: On validation images, a hidden layer of 4 or 8 units did worse than this linear rule.
-Calibration = dict[str, list[float]]
+#: "features" has each one's weight, and its least and greatest value in training, which bound it,
+#: and then its weights in any hidden units. "units" has the weights of those.
+#: "contrast" is the exponent of the deviations within an image.
+Calibration = dict[str, Any]
 CALIBRATION = Path(__file__).with_name("uncertainty.json")
 COVERAGE, QUANTILE = 0.9, 1.645  # so many errors lie within so many deviations
-# The exponent of the deviations within an image. On validation images, this narrows the intervals
-# by 5%, and the widest fifth of them then cover 87% of their pixels, where they would cover 90%.
-CONTRAST = 0.8
 FLOOR = 0.02  # is added to each ratio of powers, so that its logarithm is bounded
+MEASURED = 0.35  # the share of a window around a hole's pixel that must have been measured
 ROUNDING = 1e-14  # the least power, over the range's square
 
 
 @cache
-def shipped() -> Calibration:
-    """Return what ``python -m training.uncertainty`` fitted, with the default weights."""
+def shipped() -> dict[str, Calibration]:
+    """Return what ``python -m training.uncertainty`` fitted to each task."""
     return dict(json.loads(CALIBRATION.read_text(encoding="utf-8")))
 
 
-def deviations(settings: Settings, x: Array) -> Array:
+def deviations(settings: Settings, x: Array, finish: Finish) -> Array:
     """Return the deviation of each pixel that the user gets, from the solver's `x`."""
-    xp, found = namespace(x), Bootstrap.of(settings, x)
+    xp, found = namespace(x), Bootstrap.of(settings, x, finish)
     unit = local_error(found)
-    deviation = xp.exp(predicted(shipped(), features(found, unit), xp.log(unit) / 2))
-    return deviation * slope(settings, x, found)
+    calibration = shipped()["denoising" if found.denoising else "inverse"]
+    deviation = xp.exp(predicted(calibration, features(found, unit), xp.log(unit) / 2))
+    deviation = deviation * slope(settings, x, found)
+    if (holes := settings.measurements.holes) is None:
+        return deviation
+    spread = _spread_around(holes, settings.measurements.from_user(settings.to_user(x)))
+    spread = xp.astype(spread, deviation.dtype)
+    # Padding is handed back as it came, and has no deviation.
+    return xp.where(holes & (deviation > 0), xp.hypot(deviation, spread), deviation)
+
+
+def _spread_around(holes: Array, x: Array) -> Array:
+    """Return the deviation of the measured pixels, in a window that grows with a hole's depth."""
+    xp = namespace(x)
+    x = xp.astype(x, xp.float64) - xp.mean(x)
+    moments = [xp.astype(~holes, x.dtype) * values for values in (1, x, x * x)]
+    variance, waiting = xp.zeros_like(x), holes
+    for level in range(max(x.shape).bit_length()):
+        weight, first, second = moments = [widen(m, 2**level, x.ndim - 1) for m in moments]
+        weight = weight + ROUNDING
+        variance = xp.where(waiting, second / weight - (first / weight) ** 2, variance)
+        waiting = waiting & (weight < MEASURED)
+    return xp.sqrt(clip(variance, low=0.0))
 
 
 def predicted(calibration: Calibration, named: Iterable[tuple[str, Array]], start: Array) -> Array:
     """Return the logarithms of one image's deviations, from those of the bootstrap's errors."""
     xp, total = namespace(start), start
+    hidden: list[Array] = [0.0] * len(calibration["units"])
     for name, feature in named:
-        weight, low, high = calibration[name]
-        total = total + weight * clip(feature, low, high)
-    return CONTRAST * total + (1 - CONTRAST) * xp.mean(total)
+        weight, low, high, *weights = calibration["features"][name]
+        feature = clip(feature, low, high)
+        total = total + weight * feature
+        hidden = [unit + weight * feature for unit, weight in zip(hidden, weights, strict=True)]
+    for weight, unit in zip(calibration["units"], hidden, strict=True):
+        total = total + weight * xp.tanh(unit)
+    return calibration["contrast"] * total + (1 - calibration["contrast"]) * xp.mean(total)
 
 
 def slope(settings: Settings, x: Array, found: Bootstrap) -> Array:
@@ -104,9 +131,37 @@ def features(found: Bootstrap, unit: Array) -> Iterator[tuple[str, Array]]:
     yield "unmeasured", found.unmeasured
     yield "measured among holes", among
     yield "noise among holes", among * size(noise, unit)
-    flags = {"denoising": found.denoising, "independent": found.independent, "volume": ndim == 3}
-    for name, flag in (flags | {"constant": True}).items():
+    flags = {"independent": found.independent, "volume": ndim == 3, "constant": True}
+    for name, flag in flags.items():
         yield name, like(float(flag), unit)
+    if found.denoising:
+        yield from _of_denoising(found, noise + ROUNDING)
+
+
+def _of_denoising(found: Bootstrap, noise: Array) -> Iterator[tuple[str, Array]]:
+    """Yield what tells of a peak, and of noise that is smoother than the simulated."""
+    xp, ndim = namespace(found.x), found.x.ndim - 1
+
+    def size(values: Array) -> Array:
+        return xp.log(values / noise + FLOOR**3) / 2
+
+    def octaves(image: Array) -> list[Array]:
+        blurred = [image, smooth(image)]
+        blurred += [wider := widen(widen(blurred[1], 2), 2), widen(widen(wider, 4), 4)]
+        return [a - b for a, b in pairwise(blurred)]
+
+    real = octaves(found.gradient)
+    for number, (kept, removed) in enumerate(zip(octaves(found.x), real, strict=True)):
+        typical = xp.mean(size(local_powers(kept, 2)[2]))
+        yield f"height in octave {number}", xp.asinh(2 * _real(kept) / xp.sqrt(noise))
+        yield f"size in octave {number}", size(local_powers(kept, 1)[1])
+        yield f"typical size in octave {number}", typical
+        yield f"mean residual in octave {number}", size(xp.mean(power(removed)))
+    yield "height of the residual", xp.asinh(4 * _real(smooth(found.gradient)) / xp.sqrt(noise))
+    for level, values in local_powers(found.returned, 0, 3).items():
+        yield f"put back, level {level}", size(values)
+    yield "height put back", xp.asinh(4 * _real(found.returned) / xp.sqrt(noise))
+    yield "error of the pixel", size(power(smooth(found.errors[0], ndim)))
 
 
 def local_powers(image: Array, *levels: int) -> dict[int, Array]:
@@ -117,6 +172,11 @@ def local_powers(image: Array, *levels: int) -> dict[int, Array]:
         if level in levels:
             found[level] = values
     return found
+
+
+def _real(x: Array) -> Array:
+    """A complex number has no sign to tell a peak from a pit."""
+    return abs(x) if is_complex(x) else x
 
 
 def _central_difference(x: Array, axis: int) -> Array:

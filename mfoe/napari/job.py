@@ -114,7 +114,7 @@ class Run:
                 x[index] = np.where(empty, np.nan, device.returned(result.x))
                 reports.append(_report(result))
                 if errors is not None:
-                    bars = mfoe.uncertainty(y, op, callback=watch, **options)
+                    bars = mfoe.uncertainty(result)
                     errors[index] = np.where(empty, np.nan, device.returned(bars))
         if x is None:
             raise ValueError("all of this is NaN, so nothing is measured; choose another part")

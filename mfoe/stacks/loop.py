@@ -86,7 +86,7 @@ def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:
     options = options if request.approve is None else request.approve(options)
 
     def restore_tile(tile: Problem, x0: Array | None) -> tuple[Array, Outcome]:
-        return next(restore([Request(tile, options, x0)]))
+        return next(restore([Request(tile, replace(options, remember=False), x0)]))
 
     def on_tile(x: Array, share: float) -> None:
         if request.watch is not None:

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.random import Generator
-from scipy import ndimage, signal
+from scipy import fft, ndimage, signal
 
 from mfoe._util.arrays import Host
 from mfoe._util.linalg import random_array
@@ -26,10 +26,11 @@ SIDE, CUBE = 96, 36
 class Example:
     """The arguments of a solve, and what it should find."""
 
-    clean: Host
+    clean: Host  #: NaN where it is not to be scored
     y: Host
     op: Any = None
     options: dict[str, Any] = field(default_factory=dict)
+    peaks: int = 20  #: how many samples its peaks give. They are rare, but are what is measured.
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Sources:
     photographs: list[Host]
     colour: list[Host]
     volumes: list[Host]
+    cells: list[Host]
 
     @classmethod
     def read(cls, data: Path) -> "Sources":
@@ -47,6 +49,7 @@ class Sources:
             read_folder(data / "natural/bsd400", 1, SIDE),
             read_folder(data / "natural/urban", 3, SIDE),
             read_folder(data / "volumes/train", 1, CUBE, 3),
+            read_folder(data / "microscopy/train_clean", 1, SIDE),
         )
 
     def picture(self, side: int, rng: Generator) -> Host:
@@ -72,11 +75,11 @@ class Sources:
         return np.asarray(ndimage.gaussian_filter(body * (1 + contrast * (x - 1)), 0.6))
 
 
-def draw(sources: Sources, number: int) -> Example:
+def draw(sources: Sources, task: str, number: int) -> Example:
     """Return the problem of this number. The kinds take turns."""
-    found = KINDS[number % len(KINDS)](sources, np.random.default_rng(number))
+    found = KINDS[task][number % len(KINDS[task])](sources, np.random.default_rng(number))
     y = found.y.astype(np.complex64 if np.iscomplexobj(found.y) else np.float32)
-    return Example(found.clean, y, found.op, found.options)
+    return replace(found, y=y)
 
 
 def _noisy(y: Host, rng: Generator, low: float = 0.004, high: float = 0.04) -> Host:
@@ -88,11 +91,64 @@ def _white(sources: Sources, rng: Generator) -> Example:
     return Example(x, _noisy(x, rng, 0.015, 0.2))
 
 
+def _kept(sources: Sources, rng: Generator) -> Example:
+    return replace(_white(sources, rng), options={"keep_flux": True})
+
+
 def _any_noise(sources: Sources, rng: Generator) -> Example:
     while True:
         shot = noises.shot(sources.photographs, (SIDE, SIDE), rng)
         if shot.traits <= {"correlated"} and not np.any(shot.offsets):
             return Example(shot.clean, with_faint_noise(shot, rng))
+
+
+def _enlarged(sources: Sources, rng: Generator) -> Example:
+    """The noise is enlarged with the scene, by zero-filling or by interpolation."""
+    x, factor = sources.scan(rng), max(log_uniform(rng, 0.75, 5), 1)
+    if rng.random() < 0.25:
+        small = scenes.piece(sources.photographs, (int(SIDE / factor) + 1,) * 2, 1, rng)
+        order, pair = int(rng.choice([1, 3])), (small, _noisy(small, rng, 0.02, 0.12))
+        x, y = (ndimage.zoom(a, factor, order=order)[:SIDE, :SIDE] for a in pair)
+        return Example(x, y)
+    band = np.abs(fft.fftfreq(SIDE)) <= 0.5 / factor
+    noise = factor * log_uniform(rng, 0.015, 0.1) * random_array(rng, x.shape, True)
+    x = _noisy(x, rng, 0.003, 0.03)  # a real scan has some grain
+    x, y = (np.abs(fft.ifft2(fft.fft2(a) * np.outer(band, band))) for a in (x, x + noise))
+    # In air, the error is the floor of the magnitude, which is no matter of chance.
+    return Example(np.where(x > min(2 * np.std(y - x), np.median(x)), x, np.nan), y)
+
+
+def _cells(sources: Sources, rng: Generator) -> Example:
+    """The truth is the mean of many shots, so it holds the sensor's fixed pattern."""
+    x = scenes.piece(sources.cells, (SIDE, SIDE), rng.choice([1, 1, 1.5]), rng)
+    x = np.maximum(x - np.quantile(x, rng.uniform(0, 0.4)), 0)
+    x = log_uniform(rng, 4, 200) * (x / (x.max() or 1) + log_uniform(rng, 0.01, 0.3))
+    x = (x + log_uniform(rng, 0.03, 0.3) * np.sqrt(x) * rng.standard_normal(x.shape)).clip(0)
+    noise = rng.poisson(x) - x
+    if rng.random() < 0.4:  # a slow amplifier
+        noise = ndimage.gaussian_filter1d(noise, rng.uniform(0.4, 0.9))
+    return Example(x, x + noise + rng.normal(0, log_uniform(rng, 0.05, 2), x.shape))
+
+
+def _points(sources: Sources, rng: Generator) -> Example:
+    """Stars, or spots on a cell, from those that the noise hides to bright ones."""
+    sky, width = log_uniform(rng, 3, 300), rng.uniform(0.8, 2)
+    faintest = log_uniform(rng, 2.5, 40) * math.sqrt(4 * math.pi * sky) * width
+    places = rng.random((SIDE, SIDE)) < log_uniform(rng, 1e-3, 4e-3)
+    fluxes = faintest * log_uniform(rng, 1, 30) ** rng.random(places.shape) ** 3
+    x = sky + ndimage.gaussian_filter(places * fluxes, width)
+    if rng.random() < 0.3:
+        x = x + sky * scenes.piece(sources.cells, x.shape, rng.uniform(1, 3), rng)
+    return Example(x, rng.poisson(x), peaks=150)
+
+
+def _film(sources: Sources, rng: Generator) -> Example:
+    """A still scene, parts of which light up and fade."""
+    still = 0.2 + scenes.piece(sources.cells, (CUBE, CUBE), 1, rng)
+    onsets = ndimage.gaussian_filter(rng.standard_normal((12, CUBE, CUBE)), (0, 3, 3))
+    active = signal.lfilter([1], [1, -rng.uniform(0.3, 0.8)], onsets > 2.2 * onsets.std(), axis=0)
+    x = log_uniform(rng, 5, 100) * still * (1 + rng.uniform(0, 0.8) * active)
+    return Example(x, rng.poisson(x), None, {"ndim": 3})
 
 
 def _colour(sources: Sources, rng: Generator) -> Example:
@@ -162,13 +218,30 @@ def _ct(sources: Sources, rng: Generator) -> Example:
     return Example(x, _noisy(op.forward(x), rng, 0.05, 0.6), op)
 
 
+def _cube(sources: Sources, rng: Generator) -> Host:
+    return draw_cube([*sources.volumes, *sources.photographs[:50]], CUBE, rng)[0, :16]
+
+
 def _volume(sources: Sources, rng: Generator) -> Example:
-    x = draw_cube([*sources.volumes, *sources.photographs[:50]], CUBE, rng)[0, :16]
-    if rng.random() < 0.7:
-        return Example(x, _noisy(x, rng, 0.03, 0.15), None, {"ndim": 3})
-    return _blurred(x, _gaussian(rng.uniform(0.7, 1.3, 3), 3), rng)
+    x = _cube(sources, rng)
+    return Example(x, _noisy(x, rng, 0.02, 0.15), None, {"ndim": 3})
 
 
-_INVERSE = _defocus, _shake, _holes, _mri, _ct
-KINDS: tuple[Callable[[Sources, Generator], Example], ...]
-KINDS = *(_white, _any_noise, *_INVERSE) * 2, _white, _any_noise, _any_noise, _colour, _volume
+def _blurred_volume(sources: Sources, rng: Generator) -> Example:
+    return _blurred(_cube(sources, rng), _gaussian(rng.uniform(0.7, 1.3, 3), 3), rng)
+
+
+_IMAGES = _white, _any_noise, _enlarged, _cells, _points, _any_noise, _enlarged
+#: The kinds of problem that each calibration is fitted to.
+KINDS: dict[str, tuple[Callable[[Sources, Generator], Example], ...]] = {
+    "denoising": (
+        *_IMAGES * 5,
+        *(_kept, _points, _enlarged) * 2,
+        _colour,
+        _volume,
+        _film,
+        _colour,
+        _volume,
+    ),
+    "inverse": (*(_defocus, _shake, _holes, _mri, _ct) * 3, _blurred_volume),
+}
