@@ -22,8 +22,8 @@ from mfoe.operators import Blur, Mask
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
 from mfoe.tasks.arrays import fetched
-from mfoe.tasks.inputs import Source
-from mfoe.tasks.task import Task, read_grey
+from mfoe.tasks.inputs import Named, Source
+from mfoe.tasks.task import Task, grey
 
 Reader = Callable[[str], Task]
 MAKE = 271  # Exif's tag for the maker of a camera
@@ -73,7 +73,9 @@ def inpaint(args: Namespace) -> Reader:
     """Fill in missing pixels."""
     known, name = None, args.holes or args.known
     if name:
-        marks = read_grey(name, "a mask", args.volume)[0]
+        given = Named.of(name, "a mask")
+        shown = gaps.on_black(given.image, given.image.metadata.inverted)
+        marks = grey(replace(given, image=shown), "a mask", args.volume)[0]
         if marks.min() == marks.max():
             raise ValueError(f"{name} is the same everywhere; paint the mask white on black")
         # A painted mask has soft edges, and a pixel that the brush touched is not to be trusted.

@@ -7,6 +7,8 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array
+from mfoe.cli import console
+from mfoe.files import gaps
 from mfoe.files.checks import describe
 
 
@@ -22,7 +24,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def read(name: str, image: files.Image, source: str) -> Array:
     """Return marks of the measured pixels, which broadcast against the image's planes."""
-    mask = files.read(name)
+    mask = gaps.on_black(files.read(name))
     if mask.pixels.shape == image.pixels.shape:
         known = abs(replace(image, pixels=mask.pixels).planes) > 0
     else:
@@ -39,7 +41,12 @@ def read(name: str, image: files.Image, source: str) -> Array:
             )
         known = known.reshape(*fitting[0], *(1,) * colour)
     if not np.any(known):
-        raise ValueError(f"{name} is zero everywhere; a mask is not zero where pixels are measured")
+        raise ValueError(
+            f"{name} is zero{' or transparent' * (mask.alpha is not None)} everywhere; a mask is "
+            "not zero where pixels are measured, so paint those white"
+        )
+    if np.all(known):
+        console.complain("note", f"{name} is nowhere zero or transparent, so it hides nothing")
     return known
 
 

@@ -14,7 +14,7 @@ import numpy as np
 import mfoe
 from mfoe import files
 from mfoe._util.arrays import Array
-from mfoe.cli import blind, console, dtypes, quality, solving, uncertainty, volumes
+from mfoe.cli import blind, console, dtypes, finished, quality, solving, uncertainty, volumes
 from mfoe.cli.images import Reader
 from mfoe.cli.inputs import Inputs
 from mfoe.cli.options import own_device
@@ -90,7 +90,8 @@ def run(args: Namespace) -> int:
         psf = getattr(args, "save_psf", None)
         job = Job(args.input, output, args.reference, args.plot, psf, args.uncertainty)
         _check_names(job, inputs)
-        _restore(job, reader, weights, args)
+        done = output.exists() and not args.force and len(job.outputs) > 1
+        _restore(replace(job, done=done), reader, weights, args)
     return 0
 
 
@@ -148,19 +149,24 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         if kind is not formats.ZARR:
             x = np.asarray(x)
         result = task.model.with_planes(x)
-        for note in () if job.done else _write(job, result, task, kind, args):
+        write = partial(_write, job, result, task, kind, args)
+        if job.done:
+            finished.check_same(job.output, result, write)
+        for note in () if job.done else write(job.output):
             console.complain("note", f"{job.output.name}: {note}")
-    if job.psf:
-        blind.save(job.psf, task, args.force)
-    console.say(f"  written after {time.perf_counter() - started:.1f} s")
+    errors = None
+    with finished.replaced_or_removed(job.uncertainty if args.force else None):
+        if job.psf:
+            blind.save(job.psf, task, args.force)
+        outcome = "found the same" if job.done else "written"
+        console.say(f"  {outcome} after {time.perf_counter() - started:.1f} s")
+        if job.uncertainty:
+            again = partial(_solve, task, weights, args)
+            errors = uncertainty.save(job.uncertainty, x, again, task, args.force)
 
-    solved = x  # a store may have rounded it
     if not isinstance(x, np.ndarray) and (truth is not None or job.plot):
         x = _read_back(job.output, result)
-    errors = None
     if job.uncertainty:
-        again = partial(_solve, task, weights, args)
-        errors = uncertainty.save(job.uncertainty, solved, again, task, args.force)
         console.say(f"  uncertainty: {job.uncertainty}")
         if job.plot and not isinstance(errors, np.ndarray):
             errors = _read_back(job.uncertainty, task.model.with_planes(errors))
@@ -171,7 +177,7 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
 
 
 def _write(
-    job: Job, result: files.Image, task: Task, kind: formats.Format, args: Namespace
+    job: Job, result: files.Image, task: Task, kind: formats.Format, args: Namespace, path: Path
 ) -> list[str]:
     dtype, notes = args.dtype, []
     if not dtype and (lost := dtypes.loss(result, task, kind)):
@@ -182,7 +188,7 @@ def _write(
     if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
         result = _in_one_series(result, args)
     result, dtype = replace(result, slice_axis=None), dtype or task.model.pixels.dtype
-    return notes + files.write(job.output, result, dtype=dtype, force=args.force)
+    return notes + files.write(path, result, dtype=dtype, force=args.force)
 
 
 def _solve(

@@ -19,6 +19,7 @@ from mfoe.ct.kind import is_shadow
 from mfoe.ct.setup import Setup
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
+from mfoe.files.gaps import on_black
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.tasks import notes
 from mfoe.tasks.arrays import beside, fetched
@@ -94,7 +95,7 @@ def read_scan(source: Source | Named, setup: Setup) -> Scan:
 
 def _masked(scan: Scan, given: Named, axes: Sequence[int] | None) -> Scan:
     """Put NaN where a mask is zero. One for the whole scan is laid out as that is."""
-    image = given.image
+    image = on_black(given.image)
     if axes and image.pixels.ndim == 3:
         mask = np.moveaxis(replace(image, image_axes=(axes[0], axes[1])).planes, -2, 0)
     else:

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe.files import tags
+from mfoe.files import extras
 from mfoe.files.checks import Refusal, check_size, describe
 from mfoe.files.image import Image, as_named
 
@@ -47,10 +47,9 @@ def stack(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
     metadata = replace(first.metadata, native={}, affine=None, notes=notes)
     if first.metadata.format == "FITS":  # its pattern holds for the stack
         metadata = replace(metadata, native={"mosaic": first.metadata.native["mosaic"]})
-    native = first.metadata.native
-    # Nearly every TIFF names the program that wrote it.
-    if "header" in native or any(tag[0] != tags.SOFTWARE for tag in native.get("tags", ())):
-        metadata = replace(metadata, left_out=("the single files' headers",))
+    if (own := extras.of_its_format(first.metadata)) or "header" in first.metadata.native:
+        lost = "the single files' headers", *own, *metadata.left_out
+        metadata = replace(metadata, left_out=lost)
     if metadata.axes:
         metadata = replace(metadata, axes=axes)
     colour = None if first.channel_axis is None else -1

@@ -43,6 +43,18 @@ def masked(planes: Array, known: Array) -> Array:
     return put_back(planes.astype(np.result_type(planes.dtype, np.float32), copy=False), ~known)
 
 
+def on_black(mask: Image, inverted: bool = False) -> Image:
+    """Return a mask that is black where it is transparent, or has its no-data value."""
+    planes, black = mask.planes, (mask.full_scale or 0) * inverted
+    if mask.alpha is not None:
+        opacity = mask.alpha / np.float32(mask.full_scale or 1)
+        opacity = opacity if mask.channel_axis is None else opacity[..., None]
+        planes = black + opacity * (planes - np.float32(black))
+    if (marks := marked(mask)) is not None:
+        planes = np.where(marks, black, planes)
+    return mask.with_planes(planes)
+
+
 def put_back(planes: Array, marks: Array | None) -> Array:
     """Return the planes with NaN at the marks, and in the chunks that they had."""
     if marks is None:

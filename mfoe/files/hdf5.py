@@ -12,8 +12,9 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
+from mfoe.files.attributes import marking, with_padding
 from mfoe.files.checks import NUMBERS, Refusal, check_size, choose, describe, is_image_shape
-from mfoe.files.image import PADDING, Image, Metadata, from_array, own_order
+from mfoe.files.image import Image, Metadata, from_array, own_order
 
 # The attribute in which Fiji and ilastik keep (slice, row, column) distances.
 ELEMENT_SIZE = "element_size_um"
@@ -42,7 +43,6 @@ def read(path: Path, variable: str | None) -> Image:
             lost += [f"the attribute {key}" for key in file[group].attrs if key not in above[group]]
             lost += [posixpath.join(group, key)[1:] for key in file[group] if key != step]
     sizes = [float(size) / 1000 for size in np.ravel(attributes.get(ELEMENT_SIZE, []))]
-    padding = attributes.pop(PADDING) if isinstance(attributes.get(PADDING), float) else None
     metadata = Metadata(
         "HDF5",
         name,
@@ -50,10 +50,9 @@ def read(path: Path, variable: str | None) -> Image:
         native={**attributes, GROUPS: above},
         left_out=tuple(lost),
         notes=notes,
-        padding=padding,
         slice_spacing=sizes[-3] or None if len(sizes) > 2 else None,
     )
-    return from_array(pixels, metadata)
+    return with_padding(from_array(pixels, metadata), attributes)
 
 
 def write(path: Path, image: Image) -> None:
@@ -65,9 +64,8 @@ def write(path: Path, image: Image) -> None:
         if metadata.spacing:
             sides = filter(None, (metadata.slice_spacing, *metadata.spacing))
             attributes[ELEMENT_SIZE] = [1000 * side for side in sides]
-        if metadata.padding is not None:
-            attributes[PADDING] = float(metadata.padding)
-        attributes.update({key: one for key, one in metadata.native.items() if key != GROUPS})
+        native = marking(metadata.native, image)
+        attributes.update({key: one for key, one in native.items() if key != GROUPS})
         for group, own in metadata.native.get(GROUPS, {}).items():
             file.require_group(group).attrs.update(own)
 

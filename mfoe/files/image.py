@@ -8,8 +8,6 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 
-PADDING = "padding_value"  # the attribute that holds `Metadata.padding` in HDF5 and Zarr
-
 
 @dataclass(frozen=True)
 class Optics:

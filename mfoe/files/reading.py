@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from mfoe.files import dicom, folders, formats, ome
+from mfoe.files import dicom, extras, folders, formats, ome, signatures
 from mfoe.files.checks import NoSuchArray, Refusal, describe, refusal
 from mfoe.files.image import Image
 from mfoe.files.scenes import SeveralScenes
@@ -48,6 +48,9 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
     if kind is not None:
         with _explained(path, kind):
             image = kind.read(path, named or variable)
+        if image.metadata.format in ("TIFF", "PNG", "JPEG", "BMP"):
+            lost = *image.metadata.left_out, *extras.beside(path)
+            image = replace(image, metadata=replace(image.metadata, left_out=lost))
     elif path.is_dir():
         image = _read_folder(path, named or variable)
     else:
@@ -144,7 +147,8 @@ def _explained(path: Path, kind: formats.Format) -> Iterator[None]:
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        raise ValueError(f"{path} {refusal(error, kind.name)}") from error
+        cause = signatures.misnamed(path, kind) or refusal(error, kind.name)
+        raise ValueError(f"{path} {cause}") from error
 
 
 def _is_image(path: Path) -> bool:

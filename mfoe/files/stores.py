@@ -11,9 +11,9 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.files import ngff
+from mfoe.files.attributes import FILL, marking, with_padding
 from mfoe.files.checks import check_size, choose, require_version
 from mfoe.files.image import (
-    PADDING,
     Image,
     Metadata,
     from_array,
@@ -48,21 +48,23 @@ def read(path: Path, variable: str | None) -> Image:
     # Dask keeps about a kilobyte for each chunk.
     check_size([-(-side // step) for side, step in zip(node.shape, node.chunks, strict=True)], 1024)
     pixels, attributes = require("dask.array", "dask").from_zarr(node), dict(node.attrs)
-    padding = attributes.pop(PADDING) if isinstance(attributes.get(PADDING), float) else None
-    metadata = replace(metadata, padding=padding)
+    # In Zarr 2, xarray keeps netCDF's mark as the fill value. Zero is anyone's default.
+    if node.metadata.zarr_format == 2 and "_ARRAY_DIMENSIONS" in attributes and node.fill_value:
+        attributes.setdefault(FILL, float(np.real(node.fill_value)))
     if not metadata.axes and getattr(node.metadata, "dimension_names", None):
         metadata = replace(metadata, left_out=(*metadata.left_out, "dimension_names"))
     if metadata.axes:
-        return Image(pixels, full_scale=full_scale(pixels.dtype), metadata=metadata)
-    return from_array(pixels, replace(metadata, native=attributes))
+        image = Image(pixels, full_scale=full_scale(pixels.dtype), metadata=metadata)
+    else:
+        image = from_array(pixels, replace(metadata, native=attributes))
+    return with_padding(image, attributes)
 
 
 def write(path: Path, image: Image) -> None:
     """Write an array or a pyramid, computing it on the way if it is lazy."""
     zarr, path, padding = library(), path.resolve(), image.metadata.padding
-    marks = {PADDING: float(padding)} if padding is not None and np.isfinite(padding) else {}
     if not is_ome(path, image):
-        attributes = {**image.metadata.native, **marks}
+        attributes = marking(image.metadata.native, image)
         _store(own_order(image), partial(zarr.create_array, path, attributes=attributes), path)
         return
     kept = ngff.kept(image)
@@ -74,7 +76,7 @@ def write(path: Path, image: Image) -> None:
     options: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     if pyramid.zarr_format == 3:
         options = {"dimension_names": [axis["name"] for axis in pyramid.entry["axes"]]}
-    create = partial(group.create_array, attributes=marks, fill_value=0, **options)
+    create = partial(group.create_array, attributes=marking({}, image), fill_value=0, **options)
     level = _store(pixels, partial(create, "0"), path)
     for number, shape in enumerate(pyramid.shapes[1:], start=1):
         chunks = tuple(map(min, level.chunks, shape))

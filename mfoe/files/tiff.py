@@ -13,7 +13,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files import ome, palettes, tags
+from mfoe.files import mask_pages, ome, palettes, tags
 from mfoe.files.checks import Refusal, check_size, choose
 from mfoe.files.image import (
     Image,
@@ -41,7 +41,8 @@ def read(path: Path, variable: str | None) -> Image:
     """Read the pages as one stack, or the series that `variable` numbers."""
     with _complaints_raised(), ome.open_set(path) as file:
         notes = ome.check_set(path, file.ome_metadata or "")
-        series = [one for one in file.series if not one.keyframe.is_reduced] or file.series
+        images = [one for one in file.series if not one.keyframe.is_mask] or file.series
+        series = [one for one in images if not one.keyframe.is_reduced] or images
         if not series:  # the list of pages often comes last
             raise EOFError("it has no page")
         # A stack that was saved a page at a time has a series for each page.
@@ -60,11 +61,14 @@ def read(path: Path, variable: str | None) -> Image:
         if "S" in axes and page.samplesperpixel > 1:
             pixels, axes = np.moveaxis(pixels, axes.index("S"), -1), axes.replace("S", "") + "S"
         metadata = replace(_metadata(file, page, axes), notes=notes)
-        metadata = _with_tags(metadata, file, series, pixels, axes)
+        metadata = _with_tags(metadata, file, series, len(images) - len(series))
+        if (hidden := mask_pages.read(file, series)) is None and NO_DATA not in page.tags:
+            metadata = _with_empty_corner(metadata, pixels, axes)
         orientation = page.tags.valueof(ORIENTATION, 1)
         if file.is_ome:
             metadata = _with_ome(metadata, file, series, pixels.shape if orientation < 5 else ())
         image = _interpret(pixels, page, metadata)
+        image = image if hidden is None else mask_pages.applied(image, hidden)
         # A palette adds an axis of samples, and alpha alone leaves none.
         axes = image.metadata.native.get("axes", "").removesuffix("S")
         axes += "S" * (image.channel_axis is not None)
@@ -150,19 +154,20 @@ def _ome_description(path: Path, image: Image, stack: str, pixels: Host) -> byte
     return ome.composed(image.metadata, axes, pixels.shape, pixels.dtype)
 
 
-def _with_tags(
-    metadata: Metadata, file: Any, series: list[Any], pixels: Host, axes: str
-) -> Metadata:
+def _with_tags(metadata: Metadata, file: Any, series: list[Any], others: int) -> Metadata:
     own, lost = tags.of(file, series[0])
-    page, others = series[0].keyframe, len(file.series) - len(series)
+    page = series[0].keyframe
     native = {**metadata.native, "tags": own, "sides": (page.imagelength, page.imagewidth)}
     if series[0].kind == "shaped":
         entries = file.shaped_metadata[0]
         native["shaped"] = {key: entries[key] for key in entries if key not in LAYOUT}
     lost += (f"{others} other series",) * bool(others)
     lost += ("the pyramid's smaller levels",) * (len(series[0].levels) > 1 and not file.is_ome)
-    metadata = replace(metadata, native=native, left_out=lost)
-    if tags.is_on_a_map(own) and NO_DATA not in page.tags and _has_empty_corner(pixels, axes):
+    return replace(metadata, native=native, left_out=lost)
+
+
+def _with_empty_corner(metadata: Metadata, pixels: Host, axes: str) -> Metadata:
+    if tags.is_on_a_map(metadata.native["tags"]) and _has_empty_corner(pixels, axes):
         note = "the map has no no-data value but a corner of zeros, so 0 is taken for that"
         return replace(metadata, padding=0.0, notes=(*metadata.notes, note))
     return metadata

@@ -1,7 +1,9 @@
 """Writing an image whole or not at all, and saying what its format could not keep."""
 
+import errno
 import os
 import tempfile
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,7 +11,19 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from mfoe._util.atomic import atomic_path
-from mfoe.files import containers, depth, derived, dicom, formats, gaps, ngff, nifti, stores, tags
+from mfoe.files import (
+    containers,
+    depth,
+    derived,
+    dicom,
+    extras,
+    formats,
+    gaps,
+    ngff,
+    nifti,
+    stores,
+    tags,
+)
 from mfoe.files.checks import check_size, describe
 from mfoe.files.image import Image, Metadata
 from mfoe.files.output import atomic_folder
@@ -145,8 +159,12 @@ def check_fits(path: Path, image: Image) -> None:
 
 def unwritable(path: Path, error: OSError) -> OSError:
     """Reword an error of the system, which would name a temporary file."""
-    cause = error.strerror or f"the disk may be full ({error})"
-    return type(error)(f"cannot write {path}: {cause}; choose another place, or make room there")
+    cause, remedy = error.strerror or f"the disk may be full ({error})", "choose another place"
+    if error.errno in (errno.ENOENT, errno.ENOTDIR) and not path.parent.is_dir():
+        cause, remedy = f"there is no folder '{path.parent}'", f"make it first, or {remedy}"
+    elif error.errno in (None, errno.ENOSPC, errno.EDQUOT):
+        remedy += ", or make room there"
+    return type(error)(f"cannot write {path}: {cause}; {remedy}")
 
 
 def _is_replaceable(folder: Path, kind: formats.Format) -> bool:
@@ -158,15 +176,21 @@ def _is_replaceable(folder: Path, kind: formats.Format) -> bool:
 def _left_out(metadata: Metadata, kind: formats.Format) -> list[str]:
     notes, names = [], metadata.left_out
     if names:
-        more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
-        notes.append(f"left out of what the input holds: {', '.join(names[:MOST_NAMED])}{more}")
+        notes.append(f"left out of what the input holds: {_listed(names)}")
     if metadata.format == kind.name:
         return notes
+    if own := extras.of_its_format(metadata):
+        notes.append(f"left out, since the result is not {metadata.format}: {_listed(own)}")
     if metadata.format in ("FITS", "MRC"):
         notes.append(f"{kind.name} cannot keep the {metadata.format} header")
     if metadata.format == "TIFF" and tags.is_on_a_map(metadata.native.get("tags", [])):
         notes.append(f"{kind.name} cannot keep the place on the map")
     return notes
+
+
+def _listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - MOST_NAMED} more" * (len(names) > MOST_NAMED)
+    return ", ".join(names[:MOST_NAMED]) + more
 
 
 def _without_foreign_metadata(image: Image, kind: formats.Format) -> Image:

@@ -8,6 +8,7 @@ import numpy as np
 from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
+from mfoe.files.gaps import on_black
 from mfoe.mri.gaps import with_nan
 from mfoe.operators.mri.readout import to_positions
 from mfoe.tasks.arrays import computed, fetched
@@ -92,7 +93,8 @@ def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int,
 
 def read_mask(given: Named, grid: tuple[int, ...]) -> Host:
     """Return what was sampled, in a shape that broadcasts against the `grid`."""
-    mask = grey(given, "a mask", volume=False)[0] != 0
+    shown = Named(on_black(given.image, given.image.metadata.inverted), given.name)
+    mask = grey(shown, "a mask", volume=False)[0] != 0
     if any(side not in (1, n) for side, n in zip(mask.shape, grid, strict=True)):
         raise ValueError(mismatch(given.name, mask.shape, grid))
     return mask

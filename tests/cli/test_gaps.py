@@ -194,3 +194,33 @@ def test_a_tile_that_is_all_masked_is_zero_in_a_store_of_whole_numbers(run, y):
     printed = run("denoise a.zarr b.zarr --mask known.npy --tile 64 --noise 20 --tol 0.01")
     x = zarr.open_array("b.zarr")[:]
     assert "warning" not in printed and x[:, :128].all() and not x[:, 128:].any()
+
+
+@pytest.mark.parametrize("colour", [False, True])
+@pytest.mark.parametrize("line", ["denoise --mask", "inpaint --known", "inpaint --holes"])
+def test_a_mask_is_black_where_it_is_transparent(run, y, line, colour):
+    command, option = line.split()
+    alpha = np.uint8(255) * (GAP if option == "--holes" else ~GAP)
+    white = np.full((*GAP.shape, *[3] * colour), 255, np.uint8)
+    files.write("clear.png", files.Image(white, -1 if colour else None, alpha, 255))
+    files.write("black.png", files.Image(alpha))
+    np.save("y.npy", y)
+    for name in "clear", "black":
+        run(f"{command} y.npy {name}.npy {option} {name}.png --noise 20 --max-iter 2")
+    np.testing.assert_array_equal(np.load("clear.npy"), np.load("black.npy"))
+
+
+def test_a_mask_that_hides_nothing_is_pointed_out(run, y):
+    np.save("y.npy", y)
+    assert "hides nothing" in run("denoise y.npy x.npy --mask truth.npy --noise 20 --max-iter 2")
+
+
+@pytest.mark.parametrize("command", ["mri", "ct"])
+def test_so_is_a_scans_mask(run, y, rng, command):
+    alpha = np.uint8(255) * (rng.random(y.shape) > 0.1)
+    files.write("clear.png", files.Image(np.full_like(alpha, 255), None, alpha, 255))
+    files.write("black.png", files.Image(alpha))
+    np.save("y.npy", np.fft.fftshift(np.fft.fft2(y)) if command == "mri" else y / 2000)
+    for name in "clear", "black":
+        run(f"{command} y.npy {name}.npy --mask {name}.png --max-iter 2")
+    np.testing.assert_array_equal(np.load("clear.npy"), np.load("black.npy"))

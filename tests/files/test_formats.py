@@ -280,3 +280,19 @@ def test_a_tiff_that_lost_its_list_of_pages_is_called_cut_short(tmp_path):
     (tmp_path / "a.tif").write_bytes(b"II*\0" + (5000).to_bytes(4, "little") + bytes(900))
     with pytest.raises(ValueError, match="cut short"):
         files.read(tmp_path / "a.tif")
+
+
+@pytest.mark.parametrize("true", ["png", "jpg", "tif", "h5", "mat", "npy", "fits", "nii", "mrc"])
+def test_a_misnamed_file_is_told_its_ending(tmp_path, true):
+    files.write(path := tmp_path / f"a.{true}", files.Image(np.eye(40, dtype=np.uint8)))
+    for false in {"tif", "h5", "npy", "npz", "fits"} - {true}:
+        path = path.rename(tmp_path / f"a.{false}")
+        with pytest.raises(ValueError, match=rf"rename it to end in \.{true}$"):
+            files.read(path)
+
+
+@pytest.mark.parametrize("folder", ["missing", "missing/too", "file"])
+def test_a_missing_folder_is_named(tmp_path, folder):
+    (tmp_path / "file").touch()
+    with pytest.raises(OSError, match=r"there is no folder .*; make it first"):
+        files.write(tmp_path / folder / "a.tif", files.Image(np.eye(4)))

@@ -159,7 +159,7 @@ def numpy(path):
 
 
 IMAGEJ = {"axes": "ZYX", "unit": "um", "spacing": 2.0, "Info": "mine", "Labels": ["a", "b"]}
-OME = {"axes": "ZYX", "Name": "mine"}
+OME = {"axes": "ZYX", "Name": "mine", "Description": "cells"}
 CASES = [
     ("png", save_picture, picture),
     ("jpg", save_picture, picture),
@@ -211,3 +211,35 @@ def test_a_picture_that_was_turned_upright_is_not_turned_again(tmp_path, name):
     )
     files.write(path, files.read(path), force=True)
     assert files.read(path).pixels.shape == (16, 12)
+
+
+@pytest.mark.parametrize(
+    ("case", "names"),
+    [
+        (0, ["Exif", "text"]),
+        (2, ["Artist", "GDAL_METADATA", "ImageDescription"]),
+        (3, ["exposure"]),
+        (4, ["Info", "Labels"]),
+        (5, ["OME's Description"]),
+        (6, ["extension T", "extension DQ", "header"]),
+        (9, ["descrip", "extensions"]),
+        (10, ["units", "gain", "creator", "NX_class"]),
+        (11, ["units", "gain", "creator", "NX_class"]),
+        (12, ["DICOM's tags"]),
+        (13, ["BART's header"]),
+    ],
+)
+def test_what_another_format_lacks_is_named(tmp_path, ct_slice, case, names):
+    ending, _, variable = CASES[case][0].partition(":")
+    CASES[case][1](source := tmp_path / f"a.{ending}", ct_slice)
+    notes = " ".join(files.write(tmp_path / "b.npy", files.read(source, variable or None)))
+    assert not [name for name in names if name not in notes]
+
+
+@pytest.mark.parametrize("name", ["a.tfw", "a.TFW", "a.tifw", "a.prj", "a.tif.aux.xml", "a.pgw"])
+def test_a_file_that_places_a_map_is_named(tmp_path, name):
+    source = tmp_path / ("a.png" if name == "a.pgw" else "a.tif")
+    files.write(source, files.Image(VALUES[0]))
+    assert not files.write(tmp_path / "b.tif", files.read(source))
+    (tmp_path / name).write_text("30\n0\n0\n-30\n5e5\n4e6\n")
+    assert name.lower() in " ".join(files.write(tmp_path / "c.tif", files.read(source))).lower()

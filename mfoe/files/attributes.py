@@ -1,0 +1,60 @@
+"""The attributes by which HDF5 and Zarr name a no-data value: netCDF's two, and our own."""
+
+import base64
+import struct
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from mfoe.files.image import Image
+
+FILL, PADDING = "_FillValue", "padding_value"
+MARKS = FILL, "missing_value", PADDING
+
+
+def with_padding(image: Image, attributes: Mapping[str, Any]) -> Image:
+    """Take the first value that they name for the padding, and put it in place of any others."""
+    pixels, notes = image.pixels, image.metadata.notes
+    named = [one for key in MARKS for one in _values(attributes.get(key, ()), pixels.dtype)]
+    if not named:
+        return image
+    padding, *others = list(dict.fromkeys(one for one in named if not np.isnan(one))) or [np.nan]
+    if others:
+        pixels = np.where(np.isin(pixels, others), padding, pixels)
+        listed = ", ".join(f"{one:g}" for one in others)
+        notes += (f"the further no-data values ({listed}) became {padding:g}",)
+    metadata = replace(image.metadata, padding=float(padding), notes=notes)
+    return replace(image, pixels=pixels, metadata=metadata)
+
+
+def marking(attributes: Mapping[str, Any], image: Image) -> dict[str, Any]:
+    """Return the attributes with marks that are true of this image, under the names they had."""
+    padding, dtype = image.metadata.padding, image.pixels.dtype
+    kept = {key: one for key, one in attributes.items() if key not in MARKS}
+    if padding is None:
+        return kept
+    for key in [key for key in MARKS if key in attributes] or [PADDING]:
+        old = attributes.get(key, ())
+        if isinstance(old, np.ndarray | np.generic) and key != PADDING:  # netCDF's has its type
+            kept[key] = np.full(np.shape(old), padding, dtype)
+        elif np.array_equal(_values(old, dtype), [padding], equal_nan=True):
+            kept[key] = old
+        elif np.isfinite(padding):
+            kept[key] = float(padding)
+    return kept
+
+
+def _values(attribute: Any, dtype: np.dtype[Any]) -> list[Any]:
+    """Return those of an attribute's numbers that pixels of this type can have."""
+    found = []
+    for one in np.ravel(attribute).tolist() if dtype.kind in "iuf" else ():
+        with suppress(ValueError, TypeError, OverflowError, struct.error):
+            if isinstance(one, str) and one.endswith("="):  # as xarray puts a float into JSON
+                (one,) = struct.unpack("<d", base64.b64decode(one))
+            number = one if isinstance(one, int) else float(one)
+            if dtype.kind == "f" or number == int(number):
+                found.append(dtype.type(number if dtype.kind == "f" else int(number)))
+    return found
