@@ -35,7 +35,8 @@ class Deviations(NoiseModel):
 
     def __str__(self) -> str:
         xp = namespace(self.values)
-        least, most = float(xp.min(self.values)), float(xp.max(self.values))
+        finite = self.values[xp.isfinite(self.values)]
+        least, most = float(xp.min(finite)), float(xp.max(finite))
         return f"of deviations from {least:.3g} to {most:.3g}"
 
 

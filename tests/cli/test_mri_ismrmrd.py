@@ -86,7 +86,7 @@ def test_slices_echoes_and_averages_are_sorted(run, rng):
         flags, step = (["REVERSE"], -1) if echo else ([], 1)
         lines += [line(k[:, y, ::step], *flags, y=y, **counters) for y in range(ROWS)]
     save([*lines, line(100 * k[:, 16], "NAVIGATION_DATA", y=16)])
-    run("mri scan.h5 x.h5 --noise 0.002 --max-iter 2")
+    run("mri scan.h5 x.h5 --weights bsd.npz --noise 0.002 --max-iter 2")
     image = files.read("x.h5")
     assert error(image.pixels, truth) < 0.03
     assert image.metadata.spacing == pytest.approx((2, 2))
