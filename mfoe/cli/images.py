@@ -59,9 +59,9 @@ def deblur(args: Namespace) -> Reader:
     def task(source: str) -> Task:
         plain = _plain(_read(source, args), source, args.volume or ndim == 3, args)
         spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
-        plain = _in_linear_light(plain, args.gamma)
+        plain = in_linear_light(plain, args.gamma)
         if not args.refine_psf:
-            return _as_it_fits(_blurred(plain, psf_for(spacing), args), args)
+            return _as_it_fits(blurred(plain, psf_for(spacing), args), args)
         if obstacle := blind.obstacle(plain.model, args):
             raise ValueError(f"{source} {obstacle}; leave out --refine-psf")
         return _estimated(plain, psf_for(spacing), args)
@@ -136,7 +136,7 @@ def _without_psf(args: Namespace, source: str) -> Task:
             f"{source} does not state its optics, and {obstacle}; give --psf, or a microscope's "
             "--na, --wavelength and --index"
         )
-    plain = _in_linear_light(_plain(image, source, False, args), args.gamma)
+    plain = in_linear_light(_plain(image, source, False, args), args.gamma)
     return _estimated(plain, None, args)
 
 
@@ -166,7 +166,7 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
         sides = pixel[-2:]
         console.complain("note", f"{source} has one plane, so the PSF is that of a thin sample")
 
-    def blurred(task: Task, own: Optics | None) -> Task:
+    def by_own(task: Task, own: Optics | None) -> Task:
         if own is None:
             return task
         shape = _sides(task)[-len(order) :]
@@ -176,19 +176,19 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
         named = (named if stated else {}) | found
         aberration = found.pop("aberration", args.aberration or 0.0)
         psf = microscopy.psf(replace(own, **found), order, sides, shape, aberration)
-        task = _blurred(task, psf, args)
+        task = blurred(task, psf, args)
         guesses = ("the optics that the file states are not those of this image",) * stated
         return replace(task, chosen=named | task.chosen, guesses=guesses)
 
     if len(set(optics)) == 1:
-        return blurred(plain, optics[0])
+        return by_own(plain, optics[0])
     axis = letters.find("C")
     if axis not in plain.model.stack_axes or image.pixels.shape[axis] != len(optics):
         raise ValueError(
             f"the channels of {source} have optics of their own; leave out --channel-axis and "
             "--image-axes, or give --na, --wavelength and --index for all"
         )
-    return plain.in_channels(axis, [partial(blurred, own=own) for own in optics])
+    return plain.in_channels(axis, [partial(by_own, own=own) for own in optics])
 
 
 def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) -> dict[str, Any]:
@@ -207,7 +207,8 @@ def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) ->
     return found
 
 
-def _blurred(plain: Task, psf: Host, args: Namespace) -> Task:
+def blurred(plain: Task, psf: Host, args: Namespace) -> Task:
+    """Return the task of undoing this blur."""
     op = Blur(psf, _sides(plain), args.boundary)
     return _less_background(replace(plain, op=op, psf=psf), args)
 
@@ -231,10 +232,11 @@ def _as_it_fits(task: Task, args: Namespace) -> Task:
     if psf is None or not gamma.is_encoded(y / np.float32(task.model.full_scale), psf, from_camera):
         return task
     console.complain("note", "the blur is undone in linear light; --gamma 1 prevents that")
-    return replace(_in_linear_light(task, gamma.GAMMA), chosen=task.chosen | {"gamma": gamma.GAMMA})
+    return replace(in_linear_light(task, gamma.GAMMA), chosen=task.chosen | {"gamma": gamma.GAMMA})
 
 
-def _in_linear_light(task: Task, exponent: float | None) -> Task:
+def in_linear_light(task: Task, exponent: float | None) -> Task:
+    """Return the task in the linear light that its values encode."""
     if exponent is None:
         return task
     white = task.model.full_scale or float(task.y.max()) or 1.0
@@ -263,6 +265,11 @@ def _read(source: str, args: Namespace, raw: bool = False) -> files.Image:
             f"{source} is a colour camera's mosaic; debayer it first ({cameras.AS_GREY})"
         )
     return image
+
+
+def plain_task(source: str, volume: bool, args: Namespace) -> Task:
+    """Return the task of denoising a file."""
+    return _plain(_read(source, args), source, volume, args)
 
 
 def _plain(image: files.Image, source: str, volume: bool, args: Namespace) -> Task:

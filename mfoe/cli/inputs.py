@@ -31,7 +31,8 @@ class Inputs:
     @classmethod
     def of(cls, args: Namespace) -> "Inputs":
         """Collect them. A name that is no file, such as that of shipped weights, is left out."""
-        names = filter(None, (getattr(args, name) for name in args.inputs))
+        named = (getattr(args, name) for name in args.inputs)
+        names = filter(None, (*named, *getattr(args, "psfs", ())))
         return cls(tuple(path for name in names if (path := split_variable(name)[0]).exists()))
 
     def check(self, output: Path) -> None:

@@ -5,15 +5,16 @@ from collections.abc import Callable
 from typing import Any
 
 import mfoe
-from mfoe.cli import ct, demo, images, inputs, masks, mri, options, restoring, tuning
+from mfoe.cli import ct, demo, images, inputs, joint, masks, mri, options, restoring, tuning
 
 AddOptions = Callable[[ArgumentParser], None]
 
 #: For each problem: what turns the options into a reader of its files, and those options.
 PROBLEMS: dict[str, tuple[Callable[..., Any], AddOptions]] = {
     "denoise": (images.denoise, masks.add_options),
-    "deblur": (images.deblur, images.add_deblur_options),
+    "deblur": (joint.deblur, images.add_deblur_options),
     "inpaint": (images.inpaint, images.add_inpaint_options),
+    "merge": (joint.merge, joint.add_merge_options),
     "mri": (mri.mri, mri.add_options),
     "ct": (ct.ct, ct.add_options),
 }

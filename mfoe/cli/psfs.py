@@ -1,10 +1,11 @@
 """The point spread function of ``deblur``: from a file, or from a microscope's optics."""
 
-from argparse import ArgumentParser, Namespace
+from argparse import Action, ArgumentParser, Namespace
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -22,15 +23,25 @@ OPTICS = "na", "wavelength", "index", "pinhole", "excitation"
 FINEST_PRINT = 1e4  # nm, or 2,540 dots an inch
 
 
+class _EachView(Action):
+    """Keeps all that were given in `psfs`, beside the last in `psf`."""
+
+    def __call__(self, parser: Any, args: Namespace, value: Any, flag: Any = None) -> None:
+        args.psf, args.psfs = value, (*args.psfs, value)
+
+
 def add_options(parser: ArgumentParser) -> None:
     """Add the options that describe a blur."""
     add = parser.add_argument_group("blur").add_argument
     add(
         "--psf",
         metavar="FILE",
-        help="the image or the stack of a point, in any format or text (default: computed from "
-        "the optics, or else estimated from the picture)",
+        action=_EachView,
+        help="the image or the stack of a point, in any format or text; once for each view, if the "
+        "input is a stack of registered ones (default: computed from the optics, or else estimated "
+        "from the picture)",
     )
+    parser.set_defaults(psfs=())
     add("--refine-psf", action="store_true", help="fit --psf to the picture")
     add("--psf-size", type=options.count, metavar="PIXELS", help="an estimate's longest side")
     add("--psf-grid", type=options.count, metavar="N", help="N x N PSFs, for a blur that varies")

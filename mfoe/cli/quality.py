@@ -86,7 +86,10 @@ def plot(
     """Draw the middle slice before and after, or three cuts through a volume."""
     (index,) = evenly_spaced(task.stack, 1)
     y, op = task.problem(index) if callable(task.op) else (task.y[index], task.op)
-    if op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
+    if op is not None and op._members() and not callable(task.op):
+        zoom = op.shape[0] // y.shape[1]
+        images = {"first input": task.finish(y[0].repeat(zoom, 0).repeat(zoom, 1), op)}
+    elif op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
         images = {"direct reconstruction": task.finish(op.start(filled(computed(y))), op)}
     else:
         images = {"input": task.finish(y, op)}

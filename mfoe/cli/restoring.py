@@ -58,7 +58,7 @@ class Job:
 
 
 def run(args: Namespace) -> int:
-    """Run ``denoise``, ``deblur``, ``inpaint``, ``mri`` or ``ct``."""
+    """Run ``denoise``, ``deblur``, ``inpaint``, ``merge``, ``mri`` or ``ct``."""
     inputs = Inputs.of(args)
     for path in args.output, args.plot, getattr(args, "save_psf", None), args.uncertainty:
         if path and not is_folder(path):

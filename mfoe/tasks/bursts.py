@@ -1,0 +1,115 @@
+"""A burst of frames of one scene: where each lies, what moved in it, and their operator."""
+
+import math
+
+import numpy as np
+from scipy import ndimage, optimize
+
+from mfoe._util.arrays import Host
+from mfoe._util.extras import require
+from mfoe.files.gaps import levelled
+from mfoe.operators import Downsample, Operator, Shift, VStack
+from mfoe.tasks import notes
+
+BLUR = 1.0  # pixels. It takes off the aliased detail, which does not move with the scene
+SAMPLES = 1 << 15  # pixels that a shift is fitted to
+# A change is motion beyond this many deviations, plus what a shift by so many pixels explains.
+SIGNIFICANT, SLACK = 5.0, 0.25
+LEVELS, RIM = 8, 3  # of brightness, each with its own noise; and pixels added around what moved
+# Frames that are this well aligned and this still are averaged, and then denoised.
+ALIGNED, STILL = 0.25, 0.001
+
+
+def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
+    """Return y and the operator for (frames, rows, columns[, colours]). x is the first's scene."""
+    y = frames.astype(np.result_type(frames.dtype, np.float32))
+    first, offsets, shares = _smoothed(y[0]), [np.zeros(2)], [0.0]
+    for frame in y[1:]:
+        other = _smoothed(frame)
+        offsets.append(offset := _offset(first, other))
+        gain, moved = _changes(ndimage.shift(first, offset, cval=np.nan), other)
+        frame /= gain
+        frame[moved] = np.nan
+        shares.append(float(moved.mean()))
+    largest = float(np.abs(offsets).max())
+    notes.note(
+        f"the {len(y)} frames lie within {largest:.2f} pixels of the first, and {max(shares):.1%} "
+        "of one at most is left out for having changed"
+    )
+    if np.median(shares[1:]) > 0.25:
+        notes.warn(
+            "much of most frames does not match the first, and is left out; they may be turned, "
+            "or of another scene"
+        )
+    if zoom == 1 and largest < ALIGNED and np.isnan(y).any(axis=0).mean() < STILL:
+        return np.ma.masked_invalid(y).mean(axis=0).filled(np.nan).astype(y.dtype), None
+    shape = zoom * y.shape[1], zoom * y.shape[2]
+    shifts = [Shift(zoom * offset, shape) for offset in offsets]
+    return y, VStack(shifts if zoom == 1 else [Downsample(zoom, shape) @ one for one in shifts])
+
+
+def _smoothed(frame: Host) -> Host:
+    grey = frame if frame.ndim == 2 else frame.mean(axis=-1)
+    return np.asarray(ndimage.gaussian_filter(levelled(grey, np.median), BLUR), np.float64)
+
+
+def _offset(first: Host, other: Host) -> Host:
+    """Return how far the scene has moved: to a pixel by correlation, and then by a robust fit."""
+    correlate = require("skimage.registration", "io").phase_cross_correlation
+    if not (np.ptp(first) and np.ptp(other)):
+        return np.zeros(2)
+    # Without its shading, which would pull the peak towards zero.
+    window = np.outer(*map(np.hanning, first.shape)) ** 0.5
+    details = (np.tanh(_in_deviations(a - ndimage.uniform_filter(a, 15))) for a in (other, first))
+    whole = correlate(*(window * detail for detail in details), normalization=None)[0]
+    step = math.ceil(math.sqrt(first.size / SAMPLES))
+    spans = zip(whole.astype(int), first.shape, strict=True)
+    points = np.mgrid[*(slice(max(n, 0) + 3, side + min(n, 0) - 3, step) for n, side in spans)]
+    points = points.reshape(2, -1)
+    seen, spline = other[*points], ndimage.spline_filter(first)
+
+    def misfit(offset: Host) -> Host:
+        moved = ndimage.map_coordinates(spline, points - offset[:, None], prefilter=False)
+        return np.asarray(moved * (_size(seen) / _size(moved)) - seen)
+
+    def fit(scale: float) -> Host:
+        limits = (-1.5, 1.5)
+        return (
+            whole
+            + optimize.least_squares(
+                lambda d: misfit(whole + d) / scale, [0, 0], bounds=limits, loss="cauchy", xtol=1e-3
+            ).x
+        )
+
+    scale = 3 * float(np.median(np.abs(misfit(whole))))
+    return fit(scale) if scale else np.asarray(whole, float)
+
+
+def _changes(expected: Host, found: Host) -> tuple[float, Host]:
+    """Return a frame's gain, and where it differs from the first. That is NaN beyond its edge."""
+    seen = ndimage.binary_erosion(np.isfinite(expected), iterations=2)  # which the blur mirrors
+    expected = np.where(seen, expected, found)
+    slack = SLACK * ndimage.maximum_filter(np.hypot(*np.gradient(expected)), 3)
+    limits = np.quantile(expected, np.arange(1, LEVELS) / LEVELS)
+    levels, moved = np.searchsorted(limits, expected) * seen - ~seen, ~seen
+    for _ in range(2):
+        still = seen & ~moved if (seen & ~moved).any() else seen
+        gain = _size(found[still]) / _size(expected[still])
+        change = np.abs(ndimage.gaussian_filter((found / gain - expected) * seen, BLUR))
+        # Noise grows with the light, so each level of brightness has its own, and some go on.
+        groups = [levels == n for n in range(LEVELS) if (levels == n).any()]
+        means, noise = ([np.median(a[group]) for group in groups] for a in (expected, change))
+        light = np.maximum(np.minimum(expected, found / gain) - means[0], 0)
+        beyond = np.maximum(light / ((means[-1] - means[0]) or math.inf), 1)
+        deviation = 1.4826 * np.interp(expected, means, noise) * np.sqrt(beyond)
+        moved = change > SIGNIFICANT * deviation + slack + 1e-4 * np.ptp(expected)
+        moved = ndimage.binary_dilation(moved, iterations=RIM)
+    return gain, moved
+
+
+def _size(values: Host) -> float:
+    return float(np.abs(values).mean()) or 1.0
+
+
+def _in_deviations(values: Host) -> Host:
+    return values / (2 * values.std())

@@ -1,0 +1,93 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import ndimage
+from skimage import data
+
+from mfoe import files
+from mfoe.operators import Blur
+from mfoe.tasks import bursts
+
+SCENE = data.camera()[70:230, 180:340] / 255
+INSIDE = np.s_[32:128, 32:128]
+OFFSETS = np.array([(0, 0), (0.5, 0.1), (-3.1, 0.45), (1.55, -6.4), (0.25, 2.7)])
+
+
+def psnr(x, truth):
+    return -10 * np.log10(np.mean((x - truth) ** 2))
+
+
+def burst(rng, offsets=OFFSETS, noise=0.02, scene=SCENE):
+    moved = [ndimage.shift(scene, 2 * offset, order=5)[INSIDE] for offset in offsets]
+    frames = np.reshape(moved, (-1, 48, 2, 48, 2)).mean(axis=(2, 4))
+    return (frames + rng.normal(0, noise, frames.shape)).astype(np.float32)
+
+
+@pytest.mark.parametrize(("noise", "gain"), [(0, 1), (0.02, 1), (0.02, 1.3)])
+def test_shifts_are_found_and_nothing_still_is_left_out(rng, noise, gain):
+    frames = burst(rng, noise=noise)
+    frames[2] *= gain
+    y, op = bursts.problem(frames)
+    np.testing.assert_allclose([part.offset for part in op.parts], OFFSETS, atol=0.06)
+    assert np.isnan(y).mean() < 0.005
+    assert np.nanmean(y[2]) == pytest.approx(frames[2].mean() / gain, rel=0.01)
+
+
+def test_merging_enlarges_and_leaves_no_ghost(run, rng):
+    frames = burst(rng)
+    frames[1, 30:36, 8:14] += 0.5
+    frames[3, 8:14, 30:36] -= 0.3
+    np.save("frames.npy", frames)
+    run("merge frames.npy x.npy --zoom 2 --plot x.png")
+    x, truth = np.load("x.npy"), SCENE[INSIDE]
+    assert (
+        psnr(x, truth) > psnr(ndimage.zoom(frames[0], 2, grid_mode=True, mode="reflect"), truth) + 4
+    )
+    for place in np.s_[59:71, 16:28], np.s_[13:25, 73:85]:
+        assert abs(np.mean((x - truth)[place])) < 0.01
+
+
+def test_aligned_colour_files_give_their_denoised_mean(run, rng):
+    clean = data.astronaut()[90:138, 200:248] * 0.6 + 50
+    frames = (clean + rng.normal(0, 10, (3, *clean.shape))).round().astype(np.uint8)
+    Path("shots").mkdir()
+    for number, frame in enumerate(frames):
+        files.write(f"shots/{number}.png", files.Image(frame, -1))
+    run("merge shots x.png")
+    x = files.read("x.png").pixels
+    assert (x.shape, x.dtype) == (clean.shape, np.uint8)
+    assert np.std(x - clean) < 0.7 * np.std(frames.mean(axis=0) - clean)
+
+
+@pytest.mark.parametrize("ndim", [2, 3])
+def test_views_are_deblurred_together(run, rng, ndim):
+    truth = (
+        SCENE[INSIDE][::2, ::2]
+        if ndim == 2
+        else ndimage.gaussian_filter(20.0 * (rng.random((14,) * 3) < 0.01), 1)
+    )
+    line = np.hanning(9).reshape(-1, *(1,) * (ndim - 1)) / 4
+    psfs = [np.pad(psf, 1) for psf in (line, line.T)]
+    views = np.stack([Blur(psf, truth.shape) @ truth for psf in psfs])
+    views = (views + rng.normal(0, 0.003, views.shape)).astype(np.float32)
+    for name, array in {"views": views, "first": views[0], "a": psfs[0], "b": psfs[1]}.items():
+        np.save(name, array)
+    run("deblur views.npy x.npy --psf a.npy --psf b.npy --plot x.png --max-iter 40")
+    run("deblur first.npy one.npy --psf a.npy --max-iter 40")
+    assert psnr(np.load("x.npy"), truth) > psnr(np.load("one.npy"), truth) + 1.5
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("merge one.npy x.npy", "two or more"),
+        ("merge three.npy x.npy --tile 32", "leave out --tile"),
+        ("deblur three.npy x.npy --psf a.npy --psf b.npy", "once for each view"),
+        ("deblur three.npy a.npy --force --psf a.npy --psf b.npy", "never replaced"),
+    ],
+)
+def test_mistakes_are_named(run, command, message):
+    for name, shape in {"one": (20, 20), "three": (3, 20, 20), "a": (3, 3), "b": (3, 3)}.items():
+        np.save(name, np.ones(shape) / 9)
+    assert message in run(command, 1)
