@@ -32,6 +32,7 @@ class Outcome:
     checked: bool = False  #: whether the fit was looked at
     #: Returns each pixel's deviation, if the options asked to remember the solve. Tiles do not.
     deviations: Callable[[], Array] | None = None
+    unmeasured: str | None = None  #: what the operator does not see
 
     @property
     def fits(self) -> bool | None:
@@ -57,6 +58,7 @@ class Outcome:
             sum(tile.suspects for tile in tiles),
             next((tile.complaint for tile in tiles if tile.complaint), None),
             all(tile.checked for tile in tiles),
+            unmeasured=tiles[0].unmeasured,
         )
 
 

@@ -8,7 +8,7 @@ from mfoe import flux
 from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
 from mfoe.check import Check, DenoisingCheck
-from mfoe.estimate import gaps, outliers
+from mfoe.estimate import gaps, outliers, unseen
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
@@ -72,6 +72,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
             attempt.check.complaint() if checked else None,
             checked,
             _remembered(restored) if request.options.remember else None,
+            unmeasured=unseen.described(settings.problem),
         )
         yield _delivered(restored, request.options), outcome
 

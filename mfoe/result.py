@@ -50,6 +50,8 @@ class Result:
     operator_error : float
         How far the operator was found to be from the one that made y, as the deviation of the white
         noise that would do as much harm. `noise` includes it. It is 0 if `noise` was given.
+    unmeasured : str or None
+        In words, if the operator does not see the mean of x, and what was put in its place.
     """
 
     x: Array
@@ -67,6 +69,7 @@ class Result:
     fits: Any = True
     spacing: Any = None
     operator_error: Any = 0.0
+    unmeasured: Any = None
 
 
 def report(outcome: Outcome) -> dict[str, Any]:
@@ -82,6 +85,7 @@ def report(outcome: Outcome) -> dict[str, Any]:
         "operator_error": noise.error.level if isinstance(noise, Inexact) else 0.0,
         "stopped": outcome.stopped,
         "outliers": outcome.outliers,
+        "unmeasured": outcome.unmeasured,
         "fits": outcome.fits,
         "spacing": outcome.options.spacing,
     }

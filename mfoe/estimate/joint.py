@@ -10,6 +10,7 @@ import numpy as np
 from mfoe._util.arrays import Array, fetch, is_complex, like, namespace
 from mfoe.estimate.agreement import capped
 from mfoe.estimate.channels import with_shared_edges
+from mfoe.estimate.light import Light
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.screening import Measurements
@@ -112,7 +113,7 @@ def _is_redundant(problem: Problem) -> bool:
     return any(len(member.shape) >= problem.ndim for member in problem.op._members())
 
 
-def prepared(problem: Problem) -> Problem:
+def prepared(problem: Problem, found: Measurements) -> Problem:
     """Return a joint problem whose start weighs the parts, and whose prior suits the channels."""
     op, xp = problem.op, namespace(problem.y)
     if op is None or not (op._pieces() or op._channels > 1):
@@ -121,7 +122,21 @@ def prepared(problem: Problem) -> Problem:
         ends = np.cumsum([0, *(math.prod(member.measurement_shape) for member in members)]).tolist()
         means = (xp.mean(problem.trust[:, a:b]) for a, b in pairwise(ends))
         problem = replace(problem, op=op._trusting(fetch(*means)))
-    return with_shared_edges(problem)
+    return _with_floor(with_shared_edges(problem), found)
+
+
+def _with_floor(problem: Problem, found: Measurements) -> Problem:
+    """Give blurred views the lowest of the floors that each would have alone."""
+    assert problem.op is not None
+    if problem.op._channels > 1 or len(problem.op._parts()) != 1 + len(problem.op._members()):
+        return problem
+    lights = []
+    for one in found.pieces:
+        if (light := Light.of(one.problem)) is None:
+            return problem
+        lights.append(light)
+    lowest = min(lights, key=lambda light: light.floor / light.psf.sum())
+    return replace(lowest, points=all(light.points for light in lights)).applied(problem)
 
 
 def in_pieces(op: Operator, find: Callable[..., Array | None], *arrays: Array) -> Array | None:

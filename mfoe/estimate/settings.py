@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from mfoe.estimate import joint, voxels
+from mfoe.estimate import joint, unseen, voxels
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.clipping import unclipped
 from mfoe.estimate.light import Light
@@ -44,12 +44,13 @@ def estimate(
     problem = treated(found.problem, treatment)
     if treatment.transform is not None and treatment.trust is not None:
         problem = with_data_term(problem, treatment)
-    problem = with_weights(joint.prepared(problem), treatment, spacing)
+    problem = with_weights(joint.prepared(problem, found), treatment, spacing)
     if light is not None and problem.y is not found.problem.y:
         light = Light.of(problem)
     problem = problem if light is None else light.applied(problem)
     parameters = choose(problem, treatment.level, options)
     parameters = replace(parameters, lam=options.lam or treatment.strength * parameters.lam)
+    problem = unseen.without_pedestal(problem, parameters)
     limits = options.tol, options.max_iter
     return Settings(problem, parameters, noise, treatment, found, spacing, *limits)
 

@@ -80,6 +80,7 @@ class Energy(Tree):
     normal: Callable[[Array], Array] | None = None  #: H^T H, where that is the cheaper way
     expansion: tuple[Array, ...] | None = None  #: a point, and the data term's value and gradient
     pure: bool = False
+    tilt: float = 0.0  #: this times the sum of x is added
 
     @classmethod
     def joined(cls, energies: Sequence["Energy"]) -> "Energy":
@@ -106,6 +107,9 @@ class Energy(Tree):
         data: list[Array] = []
         value, gradient = self.prior.value_and_grad(x, lambda: data.extend(self._data_term(x)))
         gradient += data[1]
+        if self.tilt:
+            gradient += self.tilt
+            value = value + self.tilt * namespace(x).sum(x, axis=1, dtype=value.dtype)
         return value + data[0], gradient
 
     def expanded(self, x: Array) -> "Energy":

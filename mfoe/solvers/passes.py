@@ -102,7 +102,7 @@ def _go_together(first: Job, other: Job) -> bool:
     return (
         a.op is b.op
         and a.weights is b.weights
-        and a.basis == b.basis
+        and (a.basis, a.tilt) == (b.basis, b.tilt)
         and (a.solver, a.crop, a.y.shape, a.y.dtype) == (b.solver, b.crop, b.y.shape, b.y.dtype)
         and (first.schedule, first.max_iter) == (other.schedule, other.max_iter)
         and (first.x0 is None, a.bounds is None) == (other.x0 is None, b.bounds is None)

@@ -56,6 +56,7 @@ class Problem:
     #: The weights of a volume's planes normal to z, y and x: see `mfoe.estimate.voxels`.
     shares: tuple[float, float, float] = (1 / 3, 1 / 3, 1 / 3)
     basis: tuple[tuple[float, ...], ...] | None = None  #: see `Prior.basis`
+    tilt: float = 0.0  #: this times the sum of x is added to the energy
 
     @property
     def ndim(self) -> int:

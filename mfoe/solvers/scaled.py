@@ -67,6 +67,7 @@ class Scaled:
             misfit=misfit,
             normal=on_rows("_normal", start, problem.norm**-2) if _has_shortcut(op) else None,
             pure=op._is_pure(),
+            tilt=problem.tilt * self.parameters.data_range / self.unit**2,
         )
 
     def prior(self) -> Prior:

@@ -1,0 +1,46 @@
+"""Operators that do not see the mean, as an interferometer and a gradient's sensor do not."""
+
+import math
+from dataclasses import replace
+
+from mfoe._util.arrays import namespace
+from mfoe._util.linalg import inner
+from mfoe.solvers.problem import Parameters, Problem
+
+BLIND = 1e-3  # the gain for a constant, over the typical one
+
+
+def misses_mean(problem: Problem) -> bool:
+    """Tell whether a constant added to a real x would leave y as it is."""
+    op, xp = problem.op, namespace(problem.y)
+    if op is None or op.complex_image or op.measurement_kind() == "projections":
+        return False
+    if op.measurement_kind() == "image":
+        psf = op.impulse_response()
+        return psf is not None and bool(abs(psf.sum()) < BLIND * abs(psf).sum())
+
+    def probed() -> bool:
+        seen = op.forward(xp.ones_like(problem.start))
+        return inner(seen, seen) < (BLIND * problem.gain) ** 2 * math.prod(problem.start.shape)
+
+    return op._cached("misses mean", probed)
+
+
+def without_pedestal(problem: Problem, parameters: Parameters) -> Problem:
+    """Prefer the least light, where the mean is not measured and x has a lower bound.
+
+    Neither the data nor the regularizer say how far above that x lies. This adds the exponential
+    prior whose mean is the deviation of the start.
+    """
+    if problem.bounds is None or math.isinf(problem.bounds[0]) or not misses_mean(problem):
+        return problem
+    scale = float(namespace(problem.y).std(problem.start))
+    return replace(problem, tilt=parameters.noise**2 / scale) if scale else problem
+
+
+def described(problem: Problem) -> str | None:
+    """Say what the operator did not measure, and what stands in for it."""
+    if not misses_mean(problem):
+        return None
+    source = "the least that the lower bound allows" if problem.tilt else "arbitrary"
+    return f"the mean, which is {source}; so sums over large regions are uncertain"
