@@ -7,6 +7,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, clip, fetch, is_complex, like, namespace, smooth
 from mfoe._util.constants import constant
+from mfoe.backends.device import replay
 from mfoe.estimate.psf_error import MOST_PIXELS, psf_error, tapers, window
 from mfoe.noise.inexact import Glare, Mismatch, local_peaks
 from mfoe.noise.models import NoiseModel, White
@@ -59,11 +60,11 @@ class Light:
         span = xp.where(most > least, most - least, xp.ones_like(most))
         unit = (y - least) / span
         blurred = op.forward(op.start(unit))
-        detail = blurred - op.forward(op.start(blurred))
-        least, span, *skews = fetch(least, span, _skewness(blurred), _skewness(detail))
-        skewness = sum(skews) / 2
+        skewness = replay(y, _skewness, blurred, op.forward(op.start(blurred)))
+        least, span, skewness = fetch(least, span, skewness)
         zero = 0.0 if least >= 0 else -math.inf
-        if skewness <= GROUNDED:
+        # The haze from other slices evens a volume out: a widefield nucleus has less than that.
+        if skewness <= (0 if problem.blurs_slices else GROUNDED):
             return cls(psf, zero)
         level, error, hidden = (span * number for number in _ground(unit, blurred, op))
         level += least
@@ -91,10 +92,17 @@ class Light:
         return problem
 
 
-def _skewness(values: Array) -> Array:
-    xp, values = namespace(values), values - namespace(values).mean(values)
-    squares = values * values
-    return xp.mean(squares * values) / (xp.mean(squares) ** 1.5 + 1e-18)
+def _skewness(image: Array, blurred: Array) -> Array:
+    xp, total = namespace(image), 0
+    for values in image, image - blurred:
+        centred = values - xp.mean(values)
+        squares = centred * centred
+        total = total + xp.mean(squares * centred) / (xp.mean(squares) ** 1.5 + 1e-18)
+    return total / 2
+
+
+def _lowest(y: Array) -> Array:
+    return namespace(y).min(smooth(y, y.ndim - 1))
 
 
 def _ground(y: Array, blurred: Array, op: Operator) -> tuple[float, float, float]:
@@ -112,7 +120,7 @@ def _ground(y: Array, blurred: Array, op: Operator) -> tuple[float, float, float
         level,
         xp.sum(dark * (y - level) ** 2),
         xp.sum(dark * (blurred - part) / clip(1 - share, 1e-3)),
-        xp.min(smooth(y, ndim)),
+        replay(y, _lowest, y),
     )
     hidden = FILLING * max(filled - level, 0)
     # Of white noise, `smooth` leaves 70 / 256 of the variance along each axis.
@@ -149,8 +157,8 @@ class _Brightness:
 
     @classmethod
     def of(cls, y: Array, weights: Host | None = None) -> "_Brightness":
-        xp, peaks = namespace(y), local_peaks(y)
-        dark, most = xp.min(smooth(y, y.ndim - 1)), xp.max(y)
+        xp, peaks = namespace(y), replay(y, local_peaks, y)
+        dark, most = replay(y, _lowest, y), xp.max(y)
         peaks = (peaks - dark) / xp.where(most > dark, most - dark, xp.ones_like(most))
         powers = (peaks * peaks) ** 2 * (1 if weights is None else like(weights, y))
         some = xp.sort(xp.reshape(peaks, (-1,))[::7], stable=False)

@@ -59,6 +59,13 @@ def test_the_floor_lies_just_below_the_sky(shape, sky, rng):
     assert floor(y, 4 * psf) == pytest.approx(floor(y, psf) / 4, rel=1e-3)
 
 
+def test_a_large_hazy_object_has_the_floor_of_its_ground(rng):
+    z, i, j = np.ogrid[-1:1:16j, -1:1:48j, -1:1:48j]
+    psf = (gaussian(1, 3) + gaussian(5, 3)) / 2
+    y = rng.poisson(500 + blurred(3000.0 * (z**2 / 4 + i**2 + j**2 < 0.7), psf))
+    assert 300 < floor(y, psf / psf.sum()) < 500
+
+
 def scenes_that_the_blur_brightens(rng):
     portrait, points = skimage.data.camera()[100:196, 200:296] * 1.0, stars(rng)
     text, speck = np.full((96, 96), 200.0), points + 500
