@@ -104,8 +104,7 @@ def _any_noise(sources: Sources, rng: Generator) -> Example:
 
 def _enlarged(sources: Sources, rng: Generator) -> Example:
     """The noise is enlarged with the scene, by zero-filling or by interpolation."""
-    x, factor = sources.scan(rng), max(log_uniform(rng, 0.7, 5), 1)
-    x = ndimage.gaussian_filter(x, rng.uniform(0, 1))
+    x, factor = sources.scan(rng), max(log_uniform(rng, 0.75, 5), 1)
     if rng.random() < 0.25:
         small = scenes.piece(sources.photographs, (int(SIDE / factor) + 1,) * 2, 1, rng)
         order, pair = int(rng.choice([1, 3])), (small, _noisy(small, rng, 0.02, 0.12))
@@ -113,7 +112,7 @@ def _enlarged(sources: Sources, rng: Generator) -> Example:
         return Example(x, y)
     band = np.abs(fft.fftfreq(SIDE)) <= 0.5 / factor
     noise = factor * log_uniform(rng, 0.015, 0.1) * random_array(rng, x.shape, True)
-    x = _noisy(x, rng, 0.001, 0.02)  # a real scan has some grain
+    x = _noisy(x, rng, 0.003, 0.03)  # a real scan has some grain
     x, y = (np.abs(fft.ifft2(fft.fft2(a) * np.outer(band, band))) for a in (x, x + noise))
     # In air, the error is the floor of the magnitude, which is no matter of chance.
     return Example(np.where(x > min(2 * np.std(y - x), np.median(x)), x, np.nan), y)
