@@ -136,6 +136,9 @@ def _half(*shape: int) -> Host:
 def blur_error(y: Array, psf: Host, noise: float) -> Mismatch:
     """Measure a blur's error. Where a few places are far brighter than the rest, it is theirs."""
     seen = y[:, *window(y.shape[1:])]
+    # In a volume the bright things are the subject: with such an error, a hollow bead fills up.
+    if psf.ndim == 3:
+        return Mismatch(psf_error(seen, psf, noise))
     if math.prod(y.shape[1:]) > MOST_PIXELS and (whole := _Brightness.of(y)).glare:
         seen = y[:, *window(y.shape[1:], whole.place(y))]
     if not (level := psf_error(seen, psf, noise)):

@@ -145,6 +145,13 @@ def test_an_exact_psf_trusts_lamps_as_much_as_the_rest(rng):
     assert settings_for(y, shake()).problem.trust is None
 
 
+def test_a_bright_object_in_a_volume_is_trusted_despite_a_wrong_psf(rng):
+    psf = np.ones((5, 5, 5)) / 125
+    y = 100 + blurred(50 * stars(rng, (24, 40, 40), 5), psf * rng.uniform(0.5, 1.5, psf.shape))
+    found = settings_for(y + rng.normal(0, 2, y.shape), psf, outliers=False)
+    assert found.noise.error.level > 0 and found.problem.trust is None
+
+
 def test_a_lamp_far_from_the_middle_of_a_large_picture_is_seen(rng):
     scene = 0.1 * np.tile(skimage.data.camera(), (1, 4)) / 255
     scene[250:256, 100:106] = 40
