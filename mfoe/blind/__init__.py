@@ -9,10 +9,10 @@ import numpy as np
 from mfoe._util import checks
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace
 from mfoe.backends.dlpack import adopt, is_labelled, on_device_of
-from mfoe.blind import kernels, search
+from mfoe.blind import kernels
 from mfoe.blind.grid import local_psfs
 from mfoe.blind.picture import Picture
-from mfoe.blind.verdict import confirmed, disputed, varies
+from mfoe.blind.verdict import best_psf, disputed, varies
 from mfoe.operators.inputs import count, host_copy
 from mfoe.outcome import FitWarning
 
@@ -95,9 +95,7 @@ def _found(
     if not picture.blank:
         size = size or min(picture.values.shape) // 3
         grainy = picture.with_grain()
-        best, rival = search.search(grainy, size, start)
-        # With the grain counted, a soft scene with few edges would confirm a false PSF.
-        psf = confirmed(picture, best, rival)
+        psf, rival = best_psf(grainy, size, start)
         if cells is not None:
             psf = local_psfs(grainy, psf, cells, size)
         elif psf is not None and psf.size > 1 and varies(grainy, psf):

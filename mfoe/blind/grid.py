@@ -13,8 +13,8 @@ from mfoe._util.arrays import Host
 from mfoe.blind import kernels, rotation, trajectory
 from mfoe.blind.picture import WINDOW, Picture, middles
 from mfoe.blind.prior import Scene
-from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, search, totals
-from mfoe.blind.verdict import confirmed
+from mfoe.blind.search import LAST_JUDGE, costs, price, ranked, totals
+from mfoe.blind.verdict import best_psf
 from mfoe.operators.blend import tents
 
 MOST_OWN = 3  # along a side. A finer grid is interpolated, as small parts tell too little
@@ -57,7 +57,7 @@ def _own(picture: Picture, common: Host, cells: tuple[int, ...], size: int) -> l
     for place in middles(cells, frame):
         part = picture.around(place, half)
         largest = min(size, min(part.values.shape) // 3)
-        own = confirmed(part, *search(part, largest))
+        own = best_psf(part, largest)[0]
         found.append(common if own is None else ranked(part, [common, own])[0])
     return found
 

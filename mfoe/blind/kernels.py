@@ -1,5 +1,6 @@
 """Small PSFs with odd sides and a sum of 1: their spectra, their windows, and their updates."""
 
+import math
 from collections.abc import Callable, Sequence
 from itertools import product
 
@@ -19,15 +20,23 @@ def point() -> Host:
     return np.ones((1, 1))
 
 
-def disc(radius: int) -> Host:
+def disc(radius: float) -> Host:
     """Return an even disc."""
-    light = (radius + 0.5 - np.hypot(*(np.indices((2 * radius + 1,) * 2) - radius))).clip(0, 1)
+    reach = math.ceil(radius - 0.5)
+    light = (radius + 0.5 - np.hypot(*(np.indices((2 * reach + 1,) * 2) - reach))).clip(0, 1)
     return np.asarray(light / light.sum())
 
 
 def is_point(psf: Host) -> bool:
     """Tell whether all that is bright in it lies within 3x3 pixels."""
     return bool(np.ptp(np.argwhere(psf > 0.3 * psf.max()), axis=0).max() < 3)
+
+
+def likeness(a: Host, b: Host) -> float:
+    """Return their correlation at the best shift, which is 1 for the same shape."""
+    grid = tuple(fast_length(m + n) for m, n in zip(a.shape, b.shape, strict=True))
+    cross = real_images(spectrum(a, grid) * spectrum(b, grid).conj(), grid, grid)
+    return float(cross.max() / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def count(psf: Host) -> int:

@@ -15,6 +15,7 @@ from mfoe.estimate.spikes import quantiles
 from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators import Blur
+from mfoe.operators.fourier import fast_length, half_spectra
 from mfoe.operators.mask import interpolated
 from mfoe.solvers.problem import Problem
 
@@ -22,6 +23,7 @@ WINDOW, WINDOWS = 256, 4  # the least side of a part of a large picture, and how
 PSFS_A_WINDOW = 4  # along its side
 BLOCKING = 0.5  # of the steps' deviation; so it was 0.007 to 0.012, with noise of 0.008 before JPEG
 SPOT = np.outer([1, 2, 1], [1, 2, 1]) / 16  # the least blur
+HELD_OUT = 0.2  # of a picture and of its edges, which the search does not see
 MOST_CLIPPED = 0.25  # of a picture; more than that is white paper, and not lights
 
 
@@ -44,9 +46,9 @@ class Picture:
         values = xp.astype((grey - low) / span, xp.float32)
         if piled:
             brightest = xp.max(channels, axis=0)
-            # JPEG leaves ripples of a few levels on a blown light.
+            # JPEG leaves ripples of a few levels on a blown light, and its rim looks sharp.
             blown = xp.astype(brightest >= xp.max(brightest) - 0.01 * span, xp.float32)
-            if count(clipped := box(blown, 1) > 0) <= MOST_CLIPPED * math.prod(grey.shape):
+            if count(clipped := box(blown, 1, 2) > 0) <= MOST_CLIPPED * math.prod(grey.shape):
                 measured = measured & ~clipped
         noise = math.hypot(estimate_noise(values), blocking(values))
         return cls(values, xp.astype(measured, xp.float32), noise)
@@ -74,7 +76,35 @@ class Picture:
     def around(self, place: Host, half: Host) -> "Picture":
         """Return the part that reaches `half` to either side of a place."""
         ends = np.rint([place - half, place + half]).astype(int).clip(0, self.values.shape)
-        part = tuple(map(slice, *ends.tolist()))
+        return self._part(tuple(map(slice, *ends.tolist())))
+
+    def split(self) -> tuple["Picture", "Picture"]:
+        """Return most of the picture, and a band along one side that has its share of the edges."""
+        xp, shape, bands = namespace(self.values), self.values.shape, []
+        step = 1 + math.isqrt(math.prod(shape) // 10**6)
+        smooth = box(self.values[::step, ::step], 1)
+        edges = (smooth[2:, 1:-1] - smooth[:-2, 1:-1]) ** 2 + (
+            smooth[1:-1, 2:] - smooth[1:-1, :-2]
+        ) ** 2
+        edges *= self.trust[::step, ::step][1:-1, 1:-1]
+        for axis, side in enumerate(shape):
+            lines = to_host(xp.sum(edges, axis=1 - axis)) + 1e-20
+            for way in 1, -1:
+                shares = np.cumsum(lines[::way]) / lines.sum()
+                width = np.clip(np.mean(shares < HELD_OUT), HELD_OUT, 2 * HELD_OUT)
+                # The narrowest band whose share is right, and then the one that leaves a square.
+                miss = (
+                    abs(shares[int(width * len(lines))] - HELD_OUT)
+                    + width
+                    - 0.02 * side / max(shape)
+                )
+                cut = round(side * (width if way > 0 else 1 - width))
+                bands.append((miss, axis, (slice(cut, None), slice(cut))[::way]))
+        _, axis, halves = min(bands, key=lambda band: band[0])
+        first, second = ((half, slice(None))[:: 1 - 2 * axis] for half in halves)
+        return self._part(first), self._part(second)
+
+    def _part(self, part: tuple[slice, ...]) -> "Picture":
         return Picture(self.values[part], self.trust[part], self.noise)
 
     def windows(self, psf_side: int) -> tuple[Array, Array]:
@@ -103,6 +133,15 @@ class Picture:
         best = np.argsort(np.hypot(a - b, 2 * c) - a - b, kind="stable")[:WINDOWS]
         chosen = like(best, values, xp.int64)
         return xp.take(values, chosen, axis=0), xp.take(trust, chosen, axis=0)
+
+    def power(self, reach: int) -> tuple[Host, tuple[int, ...]]:
+        """Return the half periodogram of its `windows`, which is 1 for unit noise, and its grid."""
+        xp, windows = namespace(self.values), self.windows(reach)[0]
+        grid = tuple(fast_length(max(side, reach)) for side in windows.shape[1:])
+        taper = np.outer(*map(np.hanning, windows.shape[1:]))
+        windows = windows - xp.mean(windows, axis=(1, 2), keepdims=True)
+        spectra = half_spectra(windows * like(taper / np.linalg.norm(taper), windows), grid)
+        return to_host(xp.mean(xp.abs(spectra) ** 2, axis=0)), grid
 
 
 def _screened(channels: Array, missing: Array | None) -> tuple[Array, Array, bool]:
@@ -152,11 +191,12 @@ def blocking(values: Array) -> float:
     return BLOCKING * math.sqrt(min(excess))
 
 
-def contrast(windows: Array, noise: float) -> float:
-    """Return the root mean square of the gradient's length, less what the noise adds."""
-    xp = namespace(windows)
-    squares = sum(fetch(*(xp.mean(xp.diff(windows, axis=axis) ** 2) for axis in (-2, -1))))
-    return math.sqrt(max(squares - 4 * noise**2, 1e-6))
+def contrast(windows: Array, trust: Array, noise: float) -> float:
+    """Return the root mean square of the trusted gradients' length, less what the noise adds."""
+    xp, known = namespace(windows), trust[..., 1:, :-1] * trust[..., :-1, 1:] * trust[..., :-1, :-1]
+    down, across = xp.diff(windows, axis=-2)[..., :-1], xp.diff(windows, axis=-1)[..., :-1, :]
+    squares, pixels = fetch(xp.sum((down**2 + across**2) * known), xp.sum(known))
+    return math.sqrt(max(squares / max(pixels, 1) - 4 * noise**2, 1e-6))
 
 
 def _shrunk(image: Array, scale: float) -> Array:

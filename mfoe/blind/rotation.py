@@ -18,7 +18,6 @@ from mfoe._util.arrays import Host
 from mfoe.blind import kernels, search
 from mfoe.blind.picture import SPOT, Picture, contrast, middles
 from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparseness
-from mfoe.blind.verdict import SPECK
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 TURN = 1.5  # pixels, by which a corner moves from one turn to the next
@@ -30,6 +29,7 @@ LAST = search.Fit(3, (0.2, 0.1), search.LAST_JUDGE.scene, 16)
 TEXTURED = replace(search.SMOOTH, scene=search.JUDGE.scene), LAST
 SMOOTH = replace(search.SMOOTH, sparsity=4), replace(LAST, sparsity=7)
 PROJECTIONS = 80
+SPECK = 0.11  # of the brightest part's light; fainter parts of the poses are dropped
 
 
 def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) -> Host:
@@ -119,7 +119,9 @@ def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
         for part in parts
     ]
     ahead = found
-    for done, noise in fit.noises(contrast(picture.values, picture.noise), picture.noise):
+    for done, noise in fit.noises(
+        contrast(picture.values, picture.trust, picture.noise), picture.noise
+    ):
         for posterior, psf in zip(posteriors, projection.psfs(ahead), strict=True):
             posterior.update(psf, noise, fit.steps)
         if done >= 0:

@@ -5,7 +5,7 @@ The figures beside the constants are in dB, from Levin's first scene and from si
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import tee
 
 import numpy as np
@@ -18,7 +18,7 @@ from mfoe.blind.prior import Scene
 from mfoe.operators.psf import resampled
 
 STEP = 2**0.5  # between the levels of the pyramid
-COARSEST = 44  # pixels on the shorter side
+COARSEST = 36  # pixels on the shorter side
 WARM_UP, MARGIN = 3, 3  # rounds before the PSF moves, and pixels that it can grow by in one fit
 DISC = kernels.disc(3)
 # A PSF of RESOLVED pixels needs no new start beside it, and one of WIDEST no finer level.
@@ -62,10 +62,12 @@ TEXTURED = Fit(0.5, (0.8, 0.4), Scene(-0.04, 0.1))
 # the scene. On 18 hard cases, the median loss against the true PSF fell from 4.3 to 2.4.
 FINISH = (
     Fit(2, (0.4, 0.2), Scene(0, 0.2), 8, momentum=0.75),
-    Fit(2.5, (0.2, 0.08), Scene(0, 0.45), 24, steps=8, momentum=0.75),
+    Fit(2.5, (0.2, 0.08), Scene(0, 0.45), 14, steps=8, momentum=0.75),
 )
+AGAIN = replace(FINISH[-1], shares=(0.1, 0.08))
 # The penalty on taps dims the faint parts of a trail, so they are fitted once more without it.
 RELAXED = Fit(6, (0.12, 0.12), Scene(0.06, 0.35), 8, steps=10)
+SAME_PATH = 0.7  # the likeness of a PSF to a lamp's trail; right ones had 0.8 to 0.9
 BRIGHT = 0.05  # of the peak
 # The second sees faint detail too. It chose the better of 7 pairs of results, and the first of 5.
 JUDGE, LAST_JUDGE = Fit(0, (0.4, 0.4), Scene(0, 0.1), 7), Fit(0, (0.15, 0.15), Scene(0.04, 0.28), 9)
@@ -82,17 +84,30 @@ class Level:
     sparse: Host
 
 
-def search(picture: Picture, size: int, start: Host | None = None) -> list[Host]:
-    """Return each track's PSF, of no more than `size` pixels a side. The best evidence is first."""
-    found = []
-    for fit, levels in zip((SMOOTH, TEXTURED), tee(_pyramid(picture, size, start)), strict=True):
-        psf, rest = _climbed(levels, fit, start is None)
-        finest, limit = picture.shrunk(1 / rest), math.ceil(size / rest)
-        for last in FINISH:
-            psf = refined(finest, psf, last, limit)
-        psf = refined(finest, psf, RELAXED, limit, relaxed=True)
-        found.append(kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size))
-    return ranked(picture, found, LAST_JUDGE)
+def search(picture: Picture, size: int, start: Host | None, trail: Host | None) -> list[Host]:
+    """Return each track's PSF, of no more than `size` pixels a side. A lamp's `trail` has one."""
+    tracks = zip(tee(_pyramid(picture, size, start)), (SMOOTH, TEXTURED), strict=True)
+    found = [_climbed(levels, fit, start is None) for levels, fit in tracks]
+    found += [] if trail is None else [trail]
+    return [_at_its_scale(picture, psf, size, FINISH) for psf in found]
+
+
+def finished(picture: Picture, psf: Host, size: int, trail: Host | None) -> Host:
+    """Fit a track's PSF once more, to a picture of which the search has seen a part."""
+    if trail is not None and kernels.likeness(psf, trail) > SAME_PATH:
+        # A track takes soft lamps for the scene's own, and so draws their path too thin.
+        return _at_its_scale(picture, trail, size, [RELAXED])
+    return _at_its_scale(picture, psf, size, [AGAIN, RELAXED])
+
+
+def _at_its_scale(picture: Picture, psf: Host, size: int, fits: Sequence[Fit]) -> Host:
+    """Refine it on the picture itself, or on a smaller one if it is very wide."""
+    rest = max(max(psf.shape) / (STEP * WIDEST), 1)
+    if rest > 1:
+        picture, psf = picture.shrunk(1 / rest), resampled(psf, [rest] * 2)
+    for fit in fits:
+        psf = refined(picture, psf, fit, math.ceil(size / rest), relaxed=fit is RELAXED)
+    return kernels.centred(psf if rest == 1 else kernels.enlarged(psf, rest), 0, size)
 
 
 def _pyramid(picture: Picture, size: int, start: Host | None) -> Iterator[Level]:
@@ -108,8 +123,8 @@ def _pyramid(picture: Picture, size: int, start: Host | None) -> Iterator[Level]
         sparse = SPOT if kernels.is_point(found) else kernels.enlarged(found, STEP)
 
 
-def _climbed(levels: Iterator[Level], fit: Fit, new_starts: bool) -> tuple[Host, float]:
-    """Keep the best of several starts. Return it, and how much larger the picture still is."""
+def _climbed(levels: Iterator[Level], fit: Fit, new_starts: bool) -> Host:
+    """Keep the best of several starts, and return it at the picture's own scale."""
     loose: list[Host] = []
     for done, level in enumerate(levels):
         loose, early = loose or [level.start], done < 3
@@ -123,7 +138,7 @@ def _climbed(levels: Iterator[Level], fit: Fit, new_starts: bool) -> tuple[Host,
             psf for psf in order if psf is not level.sparse or (psf is order[0] and not early)
         ]
         loose = [kernels.enlarged(psf, STEP) for psf in others[: 1 + (done < 2)]]
-    return kernels.enlarged(order[0], STEP), STEP ** (level.number - 1)
+    return kernels.enlarged(order[0], STEP**level.number)
 
 
 def refined(picture: Picture, psf: Host, fit: Fit, size: int, relaxed: bool = False) -> Host:
@@ -137,7 +152,7 @@ def refined(picture: Picture, psf: Host, fit: Fit, size: int, relaxed: bool = Fa
     free = relaxed & (ndimage.maximum_filter(psf, 3) > BRIGHT * psf.max())
     windows, trust = picture.windows(max(psf.shape))
     posterior = Posterior(windows, trust, psf.shape, fit.scene)
-    for done, noise in fit.noises(contrast(windows, picture.noise), picture.noise):
+    for done, noise in fit.noises(contrast(windows, trust, picture.noise), picture.noise):
         posterior.update(ahead, noise, fit.steps)
         if done >= 0:
             previous, psf = psf, posterior.better_psf(fit.sparsity * ~free)
@@ -147,10 +162,14 @@ def refined(picture: Picture, psf: Host, fit: Fit, size: int, relaxed: bool = Fa
     return kernels.cleaned(psf)
 
 
-def ranked(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Host]:
-    """Return the PSFs in the order of their evidence, less the price of their taps."""
+def ranked(
+    picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE, trail: Host | None = None
+) -> list[Host]:
+    """Return the PSFs by their evidence, less the price of taps that no lamp's `trail` shows."""
     found = costs(picture, psfs, judge)
-    prices = [price(psf, math.prod(found[0].shape)) for psf in psfs]
+    prices = np.array([price(psf, math.prod(found[0].shape)) for psf in psfs])
+    if trail is not None:
+        prices *= [1 - kernels.likeness(psf, trail) for psf in psfs]
     return [psfs[i] for i in np.argsort(totals(found) + prices)]
 
 
@@ -169,7 +188,7 @@ def costs(picture: Picture, psfs: Sequence[Host], judge: Fit = JUDGE) -> list[Ar
     """Return each pixel's part of -2 log evidence, for each PSF."""
     reach, found = tuple(np.max([psf.shape for psf in psfs], axis=0).tolist()), []
     windows, trust = picture.windows(max(reach))
-    noise = math.hypot(judge.shares[1] * contrast(windows, picture.noise), picture.noise)
+    noise = math.hypot(judge.shares[1] * contrast(windows, trust, picture.noise), picture.noise)
     for psf in psfs:
         posterior = Posterior(windows, trust, reach, judge.scene)
         for done in range(judge.rounds):

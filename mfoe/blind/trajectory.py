@@ -80,7 +80,9 @@ def _fitted(picture: Picture, path: Host, knots: int, fit: search.Fit) -> tuple[
         Posterior(p.values[None, ...], p.trust[None, ...], shape, fit.scene) for p in parts
     ]
     ahead = path
-    for done, noise in fit.noises(contrast(picture.values, picture.noise), picture.noise):
+    for done, noise in fit.noises(
+        contrast(picture.values, picture.trust, picture.noise), picture.noise
+    ):
         terms = []
         for posterior, lever in zip(posteriors, levers, strict=True):
             shares, slopes = _tents((lever @ ahead.T).clip(-reach, reach), reach)

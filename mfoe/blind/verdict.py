@@ -3,18 +3,24 @@
 The figures are from 300x300 crops of the training photographs, sharp and under simulated blurs.
 """
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
-from mfoe._util.arrays import Host, like, namespace, to_host
-from mfoe.blind import kernels
+from mfoe._util.arrays import Host, namespace, to_host
+from mfoe.blind import focus, kernels, lamps, search
 from mfoe.blind.picture import PSFS_A_WINDOW, WINDOW, Picture, middles
-from mfoe.blind.prior import laplacian
-from mfoe.blind.search import JUDGE, Fit, costs, refined, totals
-from mfoe.operators.fourier import fast_length, half_spectra
+from mfoe.blind.prior import Scene, laplacian
+from mfoe.blind.search import JUDGE, LAST_JUDGE, Fit, costs, ranked, refined, totals
 
+#: A scene that is soft by itself, as cells and clouds are, and one that shows little but noise.
+SOFT, BLANK = Scene(0.5, 0.9), Scene(0.5, 50)
+# Of a PSF's gain over no blur, the share that they must leave to it. They left 0.05 of a soft
+# cell's, and about 0.2 or more of a Gaussian blur's or a shake's.
+UNEXPLAINED = 0.1
+CHANCE = 10  # in -2 log evidence, which is odds of 150 to 1
 SHARP_PEAK = 0.2  # of the light. Sharp pictures had 0.26 to 0.7 in one pixel, blurred ones 0.14
-SPECK = 0.11  # of the brightest part's light
-MOST_STRAY = 0.2  # of the light, in specks. Failed searches had 0.23 to 0.34, good ones up to 0.15
 SHARP_GAIN = 0.1  # in -2 log evidence a pixel. Sharp pictures gained up to 0.056 by haze
 # The evidence is pooled over blocks of this side. What those that prefer a point lose was at most
 # 0.06 of the whole gain under one blur, and 0.09 to 0.4 where a part of the picture was sharp.
@@ -28,11 +34,33 @@ MOST_DISPUTED = 0.5
 SMOOTHING, SUBPIXELS = 0.02, 4  # of the Wiener filter that gives them, and of their alignment
 
 
-def confirmed(picture: Picture, psf: Host, rival: Host | None = None) -> Host | None:
-    """Return the PSF, a point for a sharp picture, or None if neither fits.
+def best_psf(picture: Picture, size: int, start: Host | None = None) -> tuple[Host | None, Host]:
+    """Return the PSF, a point for a sharp picture, or None if neither fits; and its rival."""
+    seen, unseen = picture.split()
+    trail = lamps.trail(seen, size) if start is None else None
+    found = search.search(seen, size, start, trail)
+    disc = focus.disc(seen, size, found) if start is None else None
+    psf, rival, *_ = ranked(picture, found, LAST_JUDGE, trail) if disc is None else (disc, disc)
+    if not explains(unseen, psf) or (
+        trail is not None and not explains(lamps.without(unseen), psf, [BLANK])
+    ):
+        return kernels.point() if kernels.is_point(psf) else None, rival
+    return confirmed(
+        picture, search.finished(picture, psf, size, trail) if disc is None else disc
+    ), rival
 
-    Weak evidence does not count where another search's `rival` disputes it.
-    """
+
+def explains(unseen: Picture, psf: Host, scenes: Sequence[Scene] = (SOFT, BLANK)) -> bool:
+    """Tell whether the PSF has better evidence than no blur, in a sharp scene or these."""
+    point = kernels.padded(kernels.point(), psf.shape)
+    found = costs(unseen, [psf, point], LAST_JUDGE)
+    found += [costs(unseen, [point], replace(LAST_JUDGE, scene=scene))[0] for scene in scenes]
+    blurred, sharp, *soft = totals(found)
+    return bool(min(sharp, *soft) - blurred > max(UNEXPLAINED * (sharp - blurred), CHANCE))
+
+
+def confirmed(picture: Picture, psf: Host) -> Host | None:
+    """Return the PSF, a point if it only adds haze to one, or None if a large part is sharp."""
     from scipy import ndimage
 
     if kernels.is_point(psf) and psf.max() > SHARP_PEAK:
@@ -41,24 +69,15 @@ def confirmed(picture: Picture, psf: Host, rival: Host | None = None) -> Host | 
         core, whole = costs(picture, [kernels.centred(psf * (around <= 2), 0), psf])
         if float(namespace(core).mean(core - whole)) < SHARP_GAIN:
             return kernels.point()
-    if kernels.joined(psf, SPECK).sum() < 1 - MOST_STRAY:
-        return None
     without, within = costs(picture, [kernels.point(), psf])
     gains = ndimage.uniform_filter(to_host(without - within), BLOCK, axes=(1, 2))
-    doubtful = kernels.is_point(psf) or (rival is not None and disputed(picture, psf, rival))
-    if doubtful and gains.mean() < SHARP_GAIN:
-        return None
     return psf if -gains.clip(max=0).sum() < MOST_AGAINST * gains.sum() else None
 
 
 def disputed(picture: Picture, psf: Host, rival: Host) -> bool:
     """Tell whether the PSFs of two searches would deblur the picture very differently."""
-    reach = max(*psf.shape, *rival.shape)
-    xp, windows = namespace(picture.values), picture.windows(reach)[0]
-    grid = tuple(fast_length(max(side, reach)) for side in windows.shape[1:])
-    taper = like(np.outer(*map(np.hanning, windows.shape[1:])), windows)
-    spectra = half_spectra((windows - xp.mean(windows, axis=(1, 2), keepdims=True)) * taper, grid)
-    size = to_host(xp.sum(xp.abs(spectra) ** 2, axis=0)) ** 0.5
+    power, grid = picture.power(max(*psf.shape, *rival.shape))
+    size = np.sqrt(power)
     first, second, unchanged = (
         size * transfer.conj() / (np.abs(transfer) ** 2 + SMOOTHING * laplacian(grid))
         for transfer in (kernels.spectrum(one, grid) for one in (psf, rival, kernels.point()))

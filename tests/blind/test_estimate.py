@@ -1,4 +1,5 @@
 import io
+import warnings
 
 import numpy as np
 import PIL.Image
@@ -8,9 +9,9 @@ from scipy import ndimage, signal
 
 import mfoe
 from benchmarks.real import at_best_shift
-from mfoe.blind import grid, kernels, rotation, search, trajectory
+from mfoe.blind import focus, grid, kernels, lamps, rotation, search, trajectory
 from mfoe.blind.picture import Picture, blocking, middles
-from mfoe.blind.verdict import confirmed, disputed, varies
+from mfoe.blind.verdict import confirmed, disputed, explains, varies
 from mfoe.operators import Blur
 
 HOOK = np.zeros((9, 9))
@@ -105,6 +106,56 @@ def test_a_blur_is_not_confirmed_where_a_part_is_sharp_and_is_seen_to_vary(sharp
     assert varies(picture(HOOK[::-1]), (HOOK + HOOK[::-1]) / 2)
 
 
+def test_the_search_does_not_see_the_band_that_judges_it(sharp, monkeypatch):
+    seen, y = [], blurred(sharp, HOOK)
+    monkeypatch.setattr(search, "search", lambda part, *_: seen.append(part) or [HOOK, HOOK])
+    mfoe.estimate_psf(y)
+    first, band = Picture.of(y[None]).split()
+    np.testing.assert_array_equal(seen[0].values, first.values)
+    assert first.values.size + band.values.size == y.size and band.values.size >= 0.19 * y.size
+    assert explains(band, HOOK) and not explains(band, np.eye(15) / 15)
+
+
+@pytest.mark.parametrize("turns", range(4))
+def test_the_band_that_is_held_out_has_edges(sharp, turns):
+    y = np.pad(blurred(sharp[:80, :80] - 0.5, HOOK) * np.outer(*[np.hanning(80)] * 2), (0, 48))
+    parts = Picture.of(blurred(np.rot90(y, turns), [[1]], 1e-4)[None]).split()
+    first, band = (np.sum(np.square(np.gradient(part.values))) for part in parts)
+    assert 0.1 < band / (first + band) < 0.3
+
+
+@pytest.mark.parametrize("scene", [skimage.data.cell()[300:428, 340:468], np.zeros((96, 96))])
+def test_a_scene_that_is_soft_or_blank_by_itself_is_left_alone(scene):
+    with warnings.catch_warnings(action="ignore", category=mfoe.FitWarning):
+        psf = mfoe.estimate_psf(blurred(scene / 255, [[1]]))
+    assert psf.shape == (1, 1)
+
+
+@pytest.mark.parametrize("radius", [3.2, 4.5, 6])
+def test_a_code_s_bars_do_not_enter_its_disc(radius, rng):
+    bars = np.repeat(np.arange(60) % 2, 2 * rng.integers(1, 4, 60))[:170]
+    code, disc = np.pad(np.tile(bars / 1, (80, 1)), 20), kernels.disc(radius)
+    found = focus.disc(Picture.of(blurred(code, disc, 0.01)[None]), 40, [np.eye(5) / 5])
+    assert found.max() ** -0.5 == pytest.approx(disc.max() ** -0.5, rel=0.015)
+    for psf in HOOK, [[1]], ndimage.gaussian_filter(np.pad([[1.0]], 8), radius / 2):
+        assert focus.disc(Picture.of(blurred(code, psf, 0.01)[None]), 40, [np.array(psf)]) is None
+
+
+@pytest.mark.filterwarnings("ignore:two searches", "ignore:the blur varies")
+@pytest.mark.parametrize("shaken", [True, False])
+def test_lamps_draw_a_shake_only_if_the_scene_behind_them_has_it(sharp, shaken, rng):
+    psf, lights = ndimage.gaussian_filter(np.pad(np.kron(HOOK, np.eye(2)), 2), 0.7), 0 * sharp
+    lights[[20, 25, 64, 70, 105, 108], [20, 100, 55, 108, 22, 80]] = rng.uniform(10, 20, 6)
+    psf, scene = psf / psf.sum(), 0.05 * sharp**2.2 + 0.004
+    light = blurred(lights, psf, 0) + (blurred(scene, psf, 0) if shaken else scene)
+    y = blurred(light.clip(0, 1) ** (1 / 2.2), [[1]])
+    assert likeness(lamps.trail(Picture.of(y[None]), 42), psf) > 0.9
+    if shaken:
+        assert likeness(mfoe.estimate_psf(y), psf) > 0.9
+    else:
+        assert mfoe.estimate_psf(y).shape == (1, 1)
+
+
 def test_psfs_are_disputed_by_their_shape_and_not_by_their_place(sharp):
     picture = Picture.of(blurred(sharp, HOOK)[None])
     moved = ndimage.shift(np.pad(HOOK, 5), (-3.25, 2), order=1)
@@ -114,6 +165,7 @@ def test_psfs_are_disputed_by_their_shape_and_not_by_their_place(sharp):
 
 def test_searches_that_disagree_give_a_warning_and_the_better_psf(sharp, monkeypatch):
     monkeypatch.setattr(search, "search", lambda *_: [HOOK, np.eye(15) / 15])
+    monkeypatch.setattr(search, "finished", lambda _, psf, *rest: psf)
     with pytest.warns(mfoe.FitWarning, match="very different PSFs"):
         np.testing.assert_allclose(mfoe.estimate_psf(blurred(sharp, HOOK)), HOOK)
 
