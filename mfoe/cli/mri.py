@@ -48,5 +48,6 @@ def add_options(parser: ArgumentParser) -> None:
     add("--noise-scan", metavar="FILE", help="the coils' noise alone (default: from the data)")
     add("--coils", type=options.count, help="compress to so many (default: chosen, 12 or more)")
     add("--as-is", action="store_true", help="do not correct a trajectory for gradient delays")
+    add("--apart", action="store_true", help="solve phases or repetitions one by one")
     add("--single-coil", action="store_true", help="the stack is slices, not coils")
     add("--complex", action="store_true", help="write the complex image, not its magnitude")

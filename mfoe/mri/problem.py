@@ -9,7 +9,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe.backends.placement import CPU, Device
-from mfoe.mri import delays, gaps, layouts
+from mfoe.mri import delays, frames, gaps, layouts
 from mfoe.mri.centring import centred, is_in_corners
 from mfoe.mri.coils import Coils, combined, scan_whitening
 from mfoe.mri.maps import strongest_mix
@@ -145,6 +145,15 @@ def _task(scan: Acquired, setup: Setup, device: Device) -> Task:
         problem = partial(_volume_problem, coils, count, rider, maps, scan.grid)
         finish = partial(_finish_each, finish)
         task = Task(kspace, problem, model, finish, ndim=3, spacing=volumes.voxel(model))
+    elif scan.time is not None and not (setup.apart or own_maps):
+        notes.note(
+            f"the {scan.stack[scan.time]} frames are solved together; {option('apart')} prevents it"
+        )
+        kspace, axis = np.moveaxis(kspace, scan.time, axis - 1), axis - 1
+        build = partial(_frame_problem, count, rider, scan.grid)
+        problem = partial(frames.problem, build, coils, count, maps, scan.points is None)
+        model, finish = replace(model, slice_axis=scan.time), partial(frames.finish, finish)
+        task = Task(kspace, problem, model, finish, ndim=3)
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
     y, op = problem(device.sent(computed(kspace)))
@@ -166,6 +175,12 @@ def _problem(
         points=np.moveaxis(fetched(more).real, 0, -1) if rider == "points" else None,
         shape=grid,
     )
+
+
+def _frame_problem(
+    count: int, rider: str | None, grid: tuple[int, ...], coils: Coils, maps: Host | None, y: Array
+) -> tuple[Array, Encoding]:
+    return _problem(coils, count, rider, maps, grid, y)
 
 
 def _volume_problem(

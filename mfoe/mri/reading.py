@@ -35,6 +35,7 @@ class Acquired:
     noise: Host | None = None
     unit: str | None = None  #: in which the trajectory was taken to be
     raw: bool = False  #: whether its file says where the centre of k-space is
+    time: int | None = None  #: the axis of the stack that holds a series of 2-D frames
 
 
 def read_scan(source: Source | Named, setup: Setup) -> Acquired:
@@ -116,9 +117,10 @@ def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquired:
     # With echoes or times too, not every format has the slices where their distance belongs.
     between = raw.spacing[0] if len(shape) == 3 else raw.slice_spacing if len(stack) == 1 else None
     layout = blank((*stack, *shape), bool, spacing=spacing, slice_spacing=between, notes=raw.notes)
+    time = _time(raw.kspace.shape[:-rank]) if len(shape) == 2 else None
     if points is not None:
         return Acquired(
-            file, kspace, stack, shape, shape, layout, points, None, raw.noise, raw.unit
+            file, kspace, stack, shape, shape, layout, points, None, raw.noise, raw.unit, time=time
         )
     if len(shape) == 3:
         kspace, calibration = (
@@ -141,7 +143,14 @@ def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquired:
         calibration,
         raw.noise,
         raw=True,
+        time=time,
     )
+
+
+def _time(counts: tuple[int, ...]) -> int | None:
+    """Return the place of the phases, or else of the repetitions, among the counters in use."""
+    used = [name for name, count in zip(readouts.COUNTERS, counts, strict=True) if count > 1]
+    return next((used.index(name) for name in ("phase", "repetition") if name in used), None)
 
 
 def _bart_layout(dimensions: tuple[int, ...], image_axes: Any) -> files.Image:

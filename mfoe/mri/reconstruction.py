@@ -22,6 +22,7 @@ def reconstruct(
     complex: bool = False,
     as_is: bool = False,
     volume: bool = False,
+    apart: bool = False,
     **options: Any,
 ) -> Array:
     """Do what ``mfoe mri`` does: whiten and compress the coils, find their maps, and solve.
@@ -48,6 +49,8 @@ def reconstruct(
         Do not correct a trajectory for gradient delays.
     volume : bool
         Solve the slices together.
+    apart : bool
+        Solve the phases or repetitions of raw data one by one, and not as a film.
     **options
         `weights`, `noise`, `lam`, `sigma`, `data_range`, `bounds`, `solver`, `tol`, `max_iter`,
         `progress`, `per_slice`, `outliers` and `spacing`, as for `mfoe.solve`.
@@ -80,6 +83,7 @@ def reconstruct(
         complex=complex,
         as_is=as_is,
         volume=volume,
+        apart=apart,
         outliers=options.get("outliers"),
     )
     return reconstructed(scan, partial(problem.task, setup=setup), **options)

@@ -23,6 +23,7 @@ class Setup:
     complex: bool = False
     as_is: bool = False
     volume: bool = False
+    apart: bool = False
     outliers: bool | None = None  #: as the solve gets it
     to_bart: bool = False  #: whether the result of BART's file is to get BART's dimensions
 

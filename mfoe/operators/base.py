@@ -248,6 +248,10 @@ class Operator(ABC):
         """Return what takes each picture or scan in y, in order, if each has its own noise."""
         return ()
 
+    def _frames(self, y: Array) -> tuple["Operator", ...]:
+        """Return each frame's operator, if y is a film's and this one is for a volume."""
+        return ()
+
     def _trusting(self, shares: Sequence[float]) -> "Operator":
         """Return the same map, with the start and the spectrum for these weights of members."""
         return self

@@ -257,7 +257,13 @@ class BlockDiag(Parts):
         return self._each(lambda part: part.adjoint, y)
 
     def start(self, y: Array) -> Array:
-        return self._each(lambda part: part.start, y)
+        """Where a frame is no picture of x, fill in what it lacks from a still scene's start."""
+        if all(part.measurement_kind() == "image" for part in self.parts):
+            return self._each(lambda part: part.start, y)
+        y, still = self._measurements(y), VStack(self.parts)
+        still._cached("norm", lambda: math.hypot(*(part._norm_bound() for part in self.parts)))
+        x = still.start(y)
+        return x[..., None, :, :] + self._each(lambda part: part.start, y - still.forward(x))
 
     def norm(self) -> float:
         return max(part.norm() for part in self.parts)
@@ -336,6 +342,11 @@ class Padded(Operator):
 
     def _probe(self, values: Host) -> Array:
         return self.op._probe(values)
+
+
+def as_stack(frames: Sequence[Operator]) -> Operator:
+    """Return the operator of a film, from those of its frames."""
+    return BlockDiag(frames)
 
 
 def _with_channels(part: Operator, shape: tuple[int, ...]) -> Operator:

@@ -1,5 +1,6 @@
 """Measurements in several parts, or of mixed channels: from the user's arrays to one flat y."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -17,6 +18,7 @@ from mfoe.operators import Operator, as_operator
 from mfoe.operators.channels import of_channels
 from mfoe.operators.inputs import floating, require_shape
 from mfoe.operators.joined import joined
+from mfoe.operators.stacking import as_stack
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,8 @@ class _Arrays(list[Any]):
 
 def packed(y: Any, op: Any, options: Options, shape: Any, channel_axis: Any) -> Packed | None:
     """Return the flat form of a joint problem, or None for any other."""
+    if isinstance(op, Operator) and len(op.shape) == 3 and channel_axis is None:
+        y, op = _as_film(y, op, options)
     declared = None
     if channel_axis is not None and op is not None and not is_joint(op):
         op, declared = of_channels(y, op, shape, channel_axis)
@@ -102,6 +106,22 @@ def packed(y: Any, op: Any, options: Options, shape: Any, channel_axis: Any) -> 
     flat_y = flat(arrays)
     op = as_operator(op, flat_y, None if op._mixes else shape)
     return Packed(flat_y, joined(op), deviations, axis, restore)
+
+
+def _as_film(y: Any, op: Operator, options: Options) -> tuple[Any, Operator]:
+    """Give each frame its own operator, where one for a volume was given a film's k-space."""
+    if is_joint(op) or not op.complex_measurements or not (frames := op._frames(adopt(y)[0])):
+        return y, op
+    stated = options.ndim is not None or options.deviations is not None
+    warnings.warn(
+        "each plane of y peaks like a whole 2-D k-space, as frames do and a volume's do not, "
+        + ("so the result may be wrong" if stated else "so they are solved as frames")
+        + "; for frames pass BlockDiag([MRI(one) for one in mask]), and for a volume ndim=3",
+        stacklevel=6,
+    )
+    if stated:
+        return y, op
+    return [y[..., t, :, :] for t in range(len(frames))], as_stack(frames)
 
 
 def _adopted(each: Sequence[Any]) -> tuple[list[Array], Callable[[Array], Array]]:

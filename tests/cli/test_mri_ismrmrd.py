@@ -114,6 +114,23 @@ def test_frames_that_take_turns_at_the_lines_calibrate_together(run):
     assert error(np.load("x.npy"), np.stack([X, X])) < 0.06
 
 
+@pytest.mark.parametrize("trajectory", ["cartesian", "radial"])
+def test_the_frames_of_each_slice_are_solved_together(run, rng, trajectory):
+    truth, lines = np.array([[X * (1 + t / 50), X[::-1]] for t in range(4)]), []
+    for t, z in np.ndindex(4, 2):
+        coils, counters = MAPS * truth[t, z], {"phase": t, "slice": z, "depth": 5.0 * z}
+        if trajectory == "cartesian":
+            lines += [line(oversampled(coils)[:, y], y=y, **counters) for y in range(t, ROWS, 4)]
+            continue
+        points = spokes(28, 64)[t::4]
+        y, stored = explicit_dft(coils, points), np.float32(points[..., ::-1] * (COLUMNS, ROWS))
+        lines += [line(y[:, i], trajectory=stored[i], y=i, **counters) for i in range(7)]
+    save(lines, *[(1, 7, 64)] * (trajectory == "radial"), trajectory=trajectory)
+    assert "4 frames are solved together" in run(f"mri scan.h5 x.npy --as-is {QUICK}")
+    run(f"mri scan.h5 apart.npy --as-is --apart {QUICK}")
+    assert error(np.load("x.npy"), truth) < min(0.8 * error(np.load("apart.npy"), truth), 0.15)
+
+
 def test_a_volume_is_cropped_to_its_reconstructed_size(run):
     volume = np.multiply.outer(np.hanning(10), head(20)[:, 8:12])
     k = oversampled(volume[None], 3)

@@ -204,7 +204,9 @@ def test_frames_with_their_own_masks_help_one_another(rng):
     op = BlockDiag([MRI(mask, real=True) for mask in masks])
     y = op @ film + 0.01 * (rng.normal(size=film.shape) + 1j * rng.normal(size=film.shape))
     alone = mfoe.solve(y[3], op.parts[3])
-    assert psnr(mfoe.solve(y, op)[3], film[3]) > psnr(alone, film[3]) + 3
+    with pytest.warns(UserWarning, match="solved as frames"):
+        together = mfoe.solve(y, MRI(masks, real=True))
+    assert psnr(together[3], film[3]) > psnr(alone, film[3]) + 3
 
 
 @brief

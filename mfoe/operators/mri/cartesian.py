@@ -7,7 +7,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, namespace
+from mfoe._util.arrays import Array, Host, namespace, to_host
 from mfoe.operators.base import Kind
 from mfoe.operators.folds import some_of
 from mfoe.operators.fourier import in_place, radii, transform
@@ -203,6 +203,19 @@ class MRI(Encoding):
         outer, held = lines & (distance > CENTRAL), np.zeros(lines.shape, bool)
         held[outer] = some_of((int(outer.sum()),))
         return held
+
+    def _frames(self, y: Array) -> tuple["MRI", ...]:
+        # A volume's k-space falls off along z too. Each frame has a whole peak of its own.
+        if len(self._grid) < 3 or self._grid[0] < 3 or tuple(y.shape[-3:]) != self._grid:
+            return ()
+        xp, middle = namespace(y), tuple(n // 2 * self.centered for n in self._grid[1:])
+        sizes = xp.reshape(xp.abs(y), (-1, *self._grid))
+        peaks = to_host(xp.mean(sizes[(..., *middle)], axis=0))
+        if not np.quantile(peaks, 0.25) > max(peaks.max() / 2, 5 * float(xp.mean(sizes))):
+            return ()
+        maps = [None] * len(peaks) if self.maps is None else np.moveaxis(self.maps, -3, 0)
+        pairs = zip(self.mask, maps, strict=True)
+        return tuple(MRI(*pair, real=self.real, centered=self.centered) for pair in pairs)
 
     def _across(self) -> tuple[int, ...]:
         """Return the axes along which the mask changes."""
