@@ -69,7 +69,7 @@ class Spectrum:
         gains = (gains + 1e-4) / self.radius**2
         clear = counts * (self.power > 2 * self.noise) * gains**0.5 + 1e-9
         height = np.average(np.log(self.power / gains), -1, clear, keepdims=True)
-        scene, noise = gains * np.exp(height), self.noise
+        scene, noise = gains * np.exp(height), np.full_like(height, self.noise)
         for _ in range(SCORINGS):  # Fisher's, on the logarithms
             share = scene / (expected := scene + noise)
             slopes = np.stack([share, share * logs, 1 - share], axis=-2)
