@@ -208,7 +208,11 @@ class DenoisingCheck:
     @staticmethod
     def _level_in(image: Array) -> float:
         reading = Reading.of(image, SAMPLE)
-        return 0.0 if reading is None or reading.has("noiseless") else _level(reading)
+        return (
+            0.0
+            if reading is None or reading.has("noiseless")
+            else reading.caution * _level(reading)
+        )
 
 
 def _level(reading: Reading) -> float:

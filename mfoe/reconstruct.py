@@ -26,7 +26,7 @@ from mfoe.stacks.axes import Stack
 from mfoe.stacks.joint import for_parts
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
-from mfoe.stacks.loop import restore_each
+from mfoe.stacks.loop import of_film, restore_each
 
 # What gives each living result its uncertainty. Kept apart, so that a result stays plain data.
 _UNCERTAINTIES: WeakKeyDictionary[Result, Callable[[], Array]] = WeakKeyDictionary()
@@ -80,7 +80,8 @@ def solve(
         deviation of white noise in y's units, for each part of a complex y. An array gives one for
         each measurement, or for each image. ``"white"``, ``"poisson-gaussian"``, ``"speckle"`` and
         ``"rician"`` name the kind to estimate, and a pair ``(gain, offset)`` states the variance,
-        gain x + offset.
+        gain x + offset. ``"line-offsets"`` also takes off offsets of whole rows or columns,
+        which by default come off only where a film shows them to be the sensor's.
     lam : float, optional
         Multiplies the trained lambda. Chosen by default; 1 for denoising.
     sigma : float, optional
@@ -111,7 +112,8 @@ def solve(
         Show a progress bar.
     per_slice : bool, optional
         False makes the images of a batch share the parameters that a few of them give, and warns
-        of those whose noise differs. By default each gets its own.
+        of those whose noise differs. True gives each its own. So does the default, but the frames
+        of a film keep one model of the noise for as long as it holds.
     outliers : bool, optional
         Whether hot pixels, zingers and spikes are left out. By default they are under an operator
         and are kept in denoising, either way with a warning that counts them.
@@ -353,6 +355,7 @@ def estimate_noise(
     with on_device_of(y):
         options = Options.check(ndim=ndim)
         stack = Stack.check(y, op, None, options, shape, channel_axis)
+        options = of_film(stack.problem, stack.layout.stack, options)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
         together = max(GROUP_PIXELS * math.prod(stack.layout.stack) // math.prod(stack.y.shape), 1)
         levels = []

@@ -88,6 +88,7 @@ class Recipe:
     solved_shots: int = 3200
     # And so is the starter
     starter_widths: tuple[int, ...] = ()
+    estimator_from: str = ""
 
     def __post_init__(self) -> None:
         for field in fields(self):

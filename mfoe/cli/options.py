@@ -165,7 +165,7 @@ def add_restoring(parser: ArgumentParser) -> None:
 
     group = parser.add_argument_group("stacks and large data")
     add = group.add_mutually_exclusive_group().add_argument
-    add("--per-slice", action="store_true", help="choose parameters for each slice (the default)")
+    add("--per-slice", action="store_true", help="judge each slice alone, even in a film")
     add("--shared", action="store_true", help="choose parameters once, for all slices")
     add = group.add_argument
     add("--scheduler", metavar="ADDRESS", help="compute on this Dask cluster")

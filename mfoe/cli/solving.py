@@ -40,6 +40,7 @@ def solve(
     options = replace(
         solve_options(args, task),
         per_slice=not args.shared,
+        apart=args.per_slice,
         with_uncertainty=with_uncertainty,
     )
     approve = Announcer(task, options, weights is None)

@@ -10,6 +10,7 @@ from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import CORE, MOST_CELLS
 from mfoe.noise import rician
+from mfoe.noise.blocks import FEWEST, FINE, Blocks, noisy_blocks
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.offsets import LineOffsets
@@ -28,6 +29,11 @@ LEAST_KINSHIP = 0.27
 # With fewer, Anscombe's transform leaves less than its usual noise, and more strength loses up to
 # 2 dB on simulated counts.
 FEW_PHOTONS = 10
+LEAST_SHARE = 0.5  # of the fine detail's deviation. Fainter noise is checked in flat blocks.
+# Their power in this band, over that in the finest, is up to `FLAT` under white noise. The level
+# falls by a power of the rest. The worst training crop loses 1.7 dB with 0.3, and 0.8 with 0.7.
+MIDDLE, FLAT, FALL, FLAT_BLOCKS = (0.25, FINE[0]), 1.2, 0.75, 8000
+STEEPEST = 1 / 3  # that of grass. A spectrum that falls faster has ended below the finest band.
 MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to that.
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
@@ -37,22 +43,29 @@ def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
     if reading.has("noiseless") or reading.deviation == 0:
         return White(0.0)
     model = _of_pixels(reading, y, denoising)
-    rows, columns = reading.has("row offsets"), reading.has("column offsets")
+    rows, columns = reading.lines
     return LineOffsets(model, rows, columns) if (rows or columns) and not is_complex(y) else model
 
 
 def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
     law, correlated, strength = reading.law, reading.has("correlated"), reading.strength
+    caution = reading.caution if denoising else 1.0
+    if denoising and reading.doubtful:
+        plain = law in ("even", "field") and reading.mean("rician") <= 0
+        lined = reading.has("row offsets") or reading.has("column offsets")  # which is no texture
+        faint = reading.deviation < LEAST_SHARE * reading.detail and not lined
+        if (plain or reading.unproven) and (faint or caution < 1):
+            return White(caution * min(reading.deviation, under_texture(y)))
     if not is_complex(y):
         if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
             return speckle(reading)
         if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
-            return _counted(Photon(*line, float(namespace(y).mean(y))), reading)
+            return _counted(Photon(*line, float(namespace(y).mean(y))), reading, caution)
         if denoising and law == "field":
             level = reading.deviation
             return Varying(level, strength, correlated, reading.field(level))
         if denoising and reading.mean("rician") > 0 and reading.least >= 0:
-            return magnitude(reading, floor=False)
+            return magnitude(reading)
     # Correlation that calls for no higher level is not worth a model of its own.
     if not correlated or strength <= 1:
         return White(reading.deviation)
@@ -60,15 +73,32 @@ def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
     return Correlated(reading.deviation * (strength if denoising else excess(reading)))
 
 
+def under_texture(y: Array) -> float:
+    """Return the most white noise that the flattest blocks vouch for.
+
+    If their spectrum still falls, they have texture, and some of their finest detail is that too.
+    """
+    blocks = noisy_blocks(planes := real_planes(y), Blocks.of(planes, most=FLAT_BLOCKS))
+    fewest = min(FEWEST, len(blocks) // 4 + 1)  # so that an edge across a small image is left out
+    finest, middle = (blocks.flat_power(band, fewest) for band in (FINE, MIDDLE))
+    return math.sqrt(finest) * min(max(FLAT * finest / (middle or math.inf), STEEPEST), 1) ** FALL
+
+
+def real_planes(y: Array) -> Array:
+    """Return a real image as it is, and a complex one's two parts."""
+    xp = namespace(y)
+    return xp.stack([xp.real(y), xp.imag(y)]) if is_complex(y) else y
+
+
 def excess(reading: Reading) -> float:
     """Return by how much correlation raises the noise's level where an image has its detail."""
     return math.exp(max(reading.mean("middle"), 0) / 2) if reading.has("correlated") else 1.0
 
 
-def _counted(model: Photon, reading: Reading) -> Photon:
+def _counted(model: Photon, reading: Reading, caution: float) -> Photon:
     correlated, variance = reading.has("correlated"), model.typical**2
     share = 1 if correlated else variance / (variance + FEW_PHOTONS * model.gain**2 or 1)
-    return replace(model, strength=reading.strength**share, correlated=correlated)
+    return replace(model, strength=caution * reading.strength**share, correlated=correlated)
 
 
 def speckle(reading: Reading) -> Speckle:
@@ -83,8 +113,8 @@ def speckle(reading: Reading) -> Speckle:
     return Speckle(reading.deviation, min(contrast, MOST_CONTRAST), origin, strength, correlated)
 
 
-def magnitude(reading: Reading, floor: bool) -> Rician:
-    """Fit Rician noise. With `floor`, a solve takes that off."""
+def magnitude(reading: Reading) -> Rician:
+    """Fit Rician noise."""
     xp, (brightness, deviations, weights) = namespace(reading.cells), reading.over_cells()
     level = reading.deviation
     # Near the floor, a magnitude varies less than its two parts do.
@@ -95,7 +125,7 @@ def magnitude(reading: Reading, floor: bool) -> Rician:
     air = xp.sort(brightness[(brightness < AIR * level) & (weights > 0)])
     if air.shape[0] > LEAST_AIR * brightness.shape[0]:
         level = max(level, float(air[air.shape[0] // 2]) / math.sqrt(rician.FLOOR))
-    return Rician(level, excess(reading), reading.has("correlated"), floor)
+    return Rician(level, excess(reading), reading.has("correlated"))
 
 
 def one_scene(reading: Reading, y: Array) -> bool:

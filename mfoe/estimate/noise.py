@@ -4,9 +4,10 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mfoe._util.arrays import Array, is_complex, like, namespace
-from mfoe.estimate import diagnosis, holdout
+from mfoe._util.arrays import like, namespace
+from mfoe.estimate import diagnosis, film, holdout
 from mfoe.estimate.options import KINDS, Options
+from mfoe.estimate.overlooked import overlooked
 from mfoe.estimate.parameters import choose, rule, span
 from mfoe.estimate.reading import Reading
 from mfoe.noise.blocks import across_slices, estimate_noise
@@ -26,7 +27,8 @@ def read_together(problems: Sequence[Problem], options: Options) -> Sequence[Rea
     """
     first = problems[0]
     alike = all(p.y.shape == first.y.shape and whole_images(p.op) for p in problems)
-    if len(problems) > 1 and alike and options.noise is None and first.deviations is None:
+    unknown = options.noise is None and options.series is None and first.deviations is None
+    if len(problems) > 1 and alike and unknown:
         reading = Reading.of(namespace(first.y).concat([problem.y for problem in problems]))
         if reading is not None:
             return reading.channels(len(problems))
@@ -47,6 +49,8 @@ def noise_model(problem: Problem, options: Options, reading: Reading | None = No
         return _measured(options.noise, problem)
     if options.noise is not None:
         return _named(problem, options)
+    if options.series is not None and options.series.holds(problem.y):
+        return _measured(options.series.model, problem)
     return _diagnosed(problem, options, reading)
 
 
@@ -103,6 +107,10 @@ def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> N
     if y.shape[0] > 1 and not gives_images(op):
         return White(_white_level(problem, options))
     reading, count = reading or (Reading.of(y) if whole_images(op) else None), y.shape[0]
+    if reading is not None and op is None and problem.ndim == 3:
+        picks = film.middle(y.shape[1])
+        if film.is_film(frames := y[:, picks.start : picks.stop, ...]):
+            reading = film.reread(reading, frames)
     joint = problem.weights.channels > 1
     if joint and reading is not None:
         if problem.default_weights and not diagnosis.one_scene(reading, y):
@@ -113,11 +121,13 @@ def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> N
     for c, part in enumerate(reading.channels(count) if reading else [None] * count):
         one = replace(problem, y=y[c : c + 1, ...])
         model = None if part is None else diagnosis.simplest(part, one.y, op is None)
-        if model is None or (isinstance(model, White) and _blurs(op)):
+        if part is not None and op is None and (louder := overlooked(part, one.y)):
+            model = louder
+        elif model is None or (isinstance(model, White) and _blurs(op)):
             # A blur knows better where y holds nothing but white noise.
             model = White(_white_level(one, options))
         elif isinstance(model, White) and problem.ndim == 3:
-            model = White(across_slices(_real_planes(one.y), model.level))
+            model = White(across_slices(diagnosis.real_planes(one.y), model.level))
         each.append(model)
     model = diagnosis.for_channels(each, y, joint)
     return model if joint or problem.weights.channels == 1 else Stains(model)
@@ -133,10 +143,12 @@ def _named(problem: Problem, options: Options) -> NoiseModel:
         return White(_white_level(problem, options))
     require_real(problem.y, KINDS[str(options.noise)])
     reading = Reading.of(problem.y) if whole_images(problem.op) else None
+    if options.noise == "line-offsets":
+        return _with_offsets(problem, options, reading)
     if reading is not None and options.noise == "speckle":
         return diagnosis.speckle(reading)
     if reading is not None and options.noise == "rician":
-        return diagnosis.magnitude(reading, floor=True)
+        return diagnosis.magnitude(reading)
     if options.noise == "rician":
         return Rician(_white_level(problem, options))
     if reading is not None:
@@ -146,6 +158,19 @@ def _named(problem: Problem, options: Options) -> NoiseModel:
     # An operator's own estimate would be that of the darkest parts.
     level = _held_out_level(problem, options)
     return Photon(*holdout.variance_line(problem, choose(problem, level, options)))
+
+
+def _with_offsets(problem: Problem, options: Options, reading: Reading | None) -> NoiseModel:
+    """Return the diagnosed noise, with offsets of the lines that show some, or else of both."""
+    if reading is None:
+        raise ValueError(
+            "offsets of lines are found in whole images of at least 16x16 pixels, which y is "
+            "not; leave noise out"
+        )
+    rows, columns = reading.has("row offsets"), reading.has("column offsets")
+    pixels = _diagnosed(problem, options, reading)
+    pixels = pixels.pixels if isinstance(pixels, LineOffsets) else pixels
+    return LineOffsets(pixels, rows or not columns, columns or not rows)
 
 
 def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = None) -> NoiseModel:
@@ -170,8 +195,8 @@ def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = Non
 def _white_level(problem: Problem, options: Options) -> float:
     y, op = problem.y, problem.op
     if op is None:
-        level = estimate_noise(_real_planes(y))
-        return across_slices(_real_planes(y), level) if problem.ndim == 3 else level
+        level = estimate_noise(diagnosis.real_planes(y))
+        return across_slices(diagnosis.real_planes(y), level) if problem.ndim == 3 else level
     levels = [op.estimate_noise(y[channel, ...]) for channel in range(y.shape[0])]
     if known := [level for level in levels if level is not None]:
         return math.hypot(*known) / math.sqrt(len(known))
@@ -181,8 +206,3 @@ def _white_level(problem: Problem, options: Options) -> float:
 def _held_out_level(problem: Problem, options: Options) -> float:
     data_range = options.data_range or span(problem.start) or 1.0
     return holdout.estimate_noise(problem, lambda n: rule(problem, n, None, data_range))
-
-
-def _real_planes(y: Array) -> Array:
-    xp = namespace(y)
-    return xp.stack([xp.real(y), xp.imag(y)]) if is_complex(y) else y

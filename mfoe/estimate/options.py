@@ -11,6 +11,7 @@ from typing import Any
 from mfoe._util import checks
 from mfoe._util.arrays import Array
 from mfoe.estimate.chosen import Settings
+from mfoe.estimate.film import Series
 from mfoe.noise.inexact import Mismatch
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
@@ -23,6 +24,7 @@ KINDS = {
     "poisson-gaussian": "Poisson-Gaussian noise",
     "speckle": "speckle",
     "rician": "Rician noise",
+    "line-offsets": "noise with offsets of lines",
 }
 LARGEST_SIGMA = 0.5
 
@@ -51,6 +53,8 @@ class Options:
     keep_flux: bool | None = None
     fills_gaps: bool = True  #: False spares a denoising the inpainting of its wide gaps
     remember: bool = False  #: whether an outcome holds what its uncertainty needs
+    apart: bool = False  #: whether the images of a stack are not even compared
+    series: Series | None = None  #: the noise of the film that an image may be a frame of
     #: Gets each image and its uncertainty, and returns what is handed back in the image's place.
     with_uncertainty: Callable[[Array, Array], Array] | None = None
 
@@ -91,6 +95,7 @@ class Options:
             checks.spacing(spacing),
             deviations=noise if each else None,
             keep_flux=checks.switch(keep_flux, "keep_flux"),
+            apart=bool(per_slice),
         )
         options._warn_of_sigma()
         return options
@@ -143,6 +148,7 @@ def _noise(noise: Any) -> NoiseModel | str | None:
         if gain > 0 or (gain == 0 and offset >= 0):
             return Photon(gain, offset)
     raise ValueError(
-        f"noise is {reprlib.repr(noise)}; pass a standard deviation or an array of them, one of "
-        f"{', '.join(map(repr, KINDS))}, or the (gain, offset) of the variance gain * x + offset"
+        f"noise is {reprlib.repr(noise):.80}; pass a standard deviation or an array of them, "
+        f"one of {', '.join(map(repr, KINDS))}, or the (gain, offset) of the variance "
+        "gain * x + offset"
     )

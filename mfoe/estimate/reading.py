@@ -17,20 +17,28 @@ CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
 # The log odds from which a trait is believed. In small crops of Set12, lesser ones come of the
 # scene, and cost up to 8 dB. Correlated noise in validation images has 3 and more.
 EVIDENCE = 1.5
+# With this few cells, twice as much is asked. In 448 training crops of 32x32 pixels, texture
+# reaches log odds of 6.9 for correlated noise, which costs up to 11 dB.
+FEW_CELLS = 36
+HEEDED = 0.25  # of a doubt up to 1 about correlated noise. Validation CT slices gain 0.1 dB.
 FIELD_REACH = 2  # in cells, of the smoothing of a map of the level
 
-_COLUMNS = "least", "span", "weight", "variance", "strength", *LAWS, *TRAITS, *SHAPE
+_SIZES = "least", "span", "weight", "detail", "variance"
+_COLUMNS = *_SIZES, "strength", "doubt", *LAWS, *TRAITS, *SHAPE
 
 
 @dataclass(frozen=True)
 class Reading:
     """Planes that are taken to share their noise. Arrays have a first axis of planes."""
 
-    table: Host  #: a row of `_COLUMNS` for each. The variance is over the square of the span.
+    table: Host  #: a row of `_COLUMNS` for each. Variances are over the square of the span.
     #: For each cell: its brightness and its variance, on the scale of the span, and its weight.
     cells: Array
     sides: tuple[int, ...]
     volume: bool = False  #: whether the planes are slices
+    #: Whether the rows, and the columns, are known to have offsets that are no part of the scene.
+    lines: tuple[bool, bool] = (False, False)
+    confirmed: bool = False  #: whether the differences of frames bear the level out
 
     @classmethod
     def of(
@@ -60,21 +68,50 @@ class Reading:
         return self.mean(trait) > EVIDENCE
 
     @property
+    def unproven(self) -> bool:
+        """Whether the noise seems correlated, but is too faint or too little seen to be sure."""
+        needed = EVIDENCE * self._scarcity * max(self.detail / (self.deviation or math.inf), 1) ** 2
+        return not self.confirmed and EVIDENCE < self.mean("correlated") < needed
+
+    @property
+    def doubtful(self) -> bool:
+        """Whether texture may be part of the level.
+
+        Correlated noise is left out: real cameras' and scanners' is much doubted, and is there.
+        """
+        return not self.confirmed and (self.unproven or not self.has("correlated"))
+
+    @property
+    def caution(self) -> float:
+        """The share of the level that is safe. Wiener's filter harms from twice the true power."""
+        safe = min(math.sqrt(2 * math.exp(-self.mean("doubt"))), 1.0) if self.doubtful else 1.0
+        return float(safe ** ((1 + self._scarcity) / 2))
+
+    @property
     def law(self) -> str:
         """The likeliest of the `LAWS`. A field can also follow texture, and so needs `EVIDENCE`."""
         law = max(LAWS, key=lambda law: self.mean(law) - EVIDENCE * (law == "field"))
-        return "photon" if law == "even" and self.volume and self._growth() > UNEVEN else law
+        if law == "speckle" and self.mean(law) < self.mean("photon") + EVIDENCE:
+            law = "photon"  # a line fits speckle better than a logarithm fits counts
+        if law == "photon" and self.mean(law) < self.mean("even") + EVIDENCE:
+            return law if self._growth() > UNEVEN else "even"
+        return "photon" if law == "even" and self.volume and self._growth(True) > UNEVEN else law
 
     @property
     def deviation(self) -> float:
         """That of a pixel, root mean square over those that have noise."""
-        variances = self._column("variance") * (self._column("span") / self.span) ** 2
-        return self.span * math.sqrt(self._shares @ variances)
+        return self._root_mean("variance")
+
+    @property
+    def detail(self) -> float:
+        """The deviation that white noise would have, if it made all of the fine detail."""
+        return self._root_mean("detail")
 
     @property
     def strength(self) -> float:
         """The level that a denoiser is best set for, over the noise's deviation."""
-        return math.exp(self.mean("strength"))
+        doubt = min(max(self.mean("doubt"), 0), 1) if self.has("correlated") else 0
+        return math.exp(self.mean("strength") - HEEDED * doubt / 2)
 
     @property
     def least(self) -> float:
@@ -120,16 +157,26 @@ class Reading:
         )
         return xp.sqrt(sums / totals)
 
-    def _growth(self) -> float:
-        """Return how unevenly the `line` spreads the level over planes, which each look even."""
-        means = to_host(namespace(self.cells).mean(self.cells[:, 0, ...], axis=(1, 2)))
+    def _growth(self, by_plane: bool = False) -> float:
+        """Return how unevenly the `line` spreads the level over cells, or over whole planes."""
+        xp, cells = namespace(self.cells), self.cells[:, 0, ...]
+        cells = xp.reshape(cells, (len(self.table), -1))
+        means = to_host(xp.mean(cells, axis=1, keepdims=True) if by_plane else cells).T
         slope, intercept = self.line(1)
         variances = slope * (means * self._column("span") + self._column("least")) + intercept
         variances = variances[(self._shares > 0) & (variances > 0)]
         return float(np.log(variances).std() / 2) if variances.size else 0.0
 
+    def _root_mean(self, column: str) -> float:
+        variances = self._column(column) * (self._column("span") / self.span) ** 2
+        return self.span * math.sqrt(self._shares @ variances)
+
     def _column(self, name: str) -> Host:
         return self.table[:, _COLUMNS.index(name)]
+
+    @property
+    def _scarcity(self) -> float:
+        return float(1 + FEW_CELLS / max(self._column("weight").sum(), 1))
 
     @cached_property
     def _shares(self) -> Host:
@@ -161,8 +208,9 @@ def _read(planes: Array, most: int, estimator: Estimator) -> tuple[Array, Array]
     found = network.forward(estimator.like(planes), cells.features, cells.brightness, using)
     log_unit, count = cells.log_unit[:, 0, :], xp.sum(cells.varied, axis=(1, 2))[:, None]
     variance = xp.exp(found.variance[:, None] + log_unit)
-    columns = [cells.least[:, 0, :], cells.span[:, 0, :], count, variance]
-    columns += found.strength, found.laws, found.traits, found.shape
+    sizes = cells.least[:, 0, :], cells.span[:, 0, :], count, xp.exp(log_unit), variance
+    columns = [xp.concat(sizes, axis=1)]  # CuPy uploads for more than eight at once
+    columns += found.strength, found.doubt, found.laws, found.traits, found.shape
     weights = network.sigmoid(found.intact) * cells.varied
     each = cells.brightness, xp.exp(found.variances + cells.log_unit), weights
     return xp.concat(columns, axis=1), xp.stack(each, axis=1)

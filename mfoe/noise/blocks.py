@@ -15,6 +15,7 @@ from mfoe._util.arrays import Array, Host, like, namespace
 
 # Of the sum of the two DCT indices, as shares of its largest value: 8 to 14 in a block of 8x8.
 FINE = 0.57, 1.0
+FEWEST = 300  # flat blocks that a power is measured in
 # Texture raises the level of training volumes by 5% at most. A far lower one across the slices
 # says that they share their noise, as repeated frames do.
 LEAST_UNSHARED = 0.85
@@ -90,12 +91,12 @@ class Blocks:
         # A matrix product would wake BLAS's threads, which then spin against the solve's.
         return namespace(shares).vecdot(self.energy, shares)
 
-    def flat_power(self, band: tuple[float, float]) -> float:
+    def flat_power(self, band: tuple[float, float], fewest: int = FEWEST) -> float:
         """Return the power in a band, of the blocks that are flattest outside it."""
         if len(self) == 0:
             return 0.0
         xp, inside = namespace(self.energy), self.within(band)
-        kept = min(len(self), max(len(self) // 20, 300))
+        kept = min(len(self), max(len(self) // 20, fewest))
         flattest = xp.argsort(self.power(~inside & (self.frequency > 0)))[:kept]
         return float(xp.mean(xp.take(self.power(inside), flattest)))
 

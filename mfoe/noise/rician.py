@@ -24,7 +24,6 @@ class Rician(NoiseModel):
     level: float
     strength: float = 1.0  #: the level that a denoiser is best set for, over the noise's
     correlated: bool = False
-    floor: bool = True  #: whether a solve takes the floor off
 
     @property
     def typical(self) -> float:
@@ -37,16 +36,11 @@ class Rician(NoiseModel):
                 "Rician noise is for denoising a magnitude; under an operator, pass the complex "
                 "measurements, or leave noise out"
             )
-        transform = Magnitude(self.level) if self.floor and self.level else None
+        transform = Magnitude(self.level) if self.level else None
         return Treatment(self.level * self.strength, transform, independent=not self.correlated)
 
     def __str__(self) -> str:
-        if self.floor:
-            return f"Rician, of deviation {self.level:.3g}"
-        return (
-            f"of deviation {self.level:.3g}, with a floor as in magnitude MRI, "
-            "which noise='rician' takes off"
-        )
+        return f"Rician, of deviation {self.level:.3g}"
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.joint import is_joint
 from mfoe.stacks.loop import Index, restore_each
-from mfoe.stacks.shared import disagreement, settle, warn_of_strays
+from mfoe.stacks.shared import compared, disagreement, settle, warn_of_strays, with_series
 
 
 class Check:
@@ -103,7 +103,8 @@ class LazyStack:
         if self.options.settled:
             return _delayed(self.options)
         windows, operators = self._samples(index)
-        return _delayed(partial(_settle, self._check, operators, self.options), *windows)
+        given = _delayed(self.options) if index else self._given()
+        return _delayed(partial(_settle, self._check, operators), given, *windows)
 
     def settled_now(self) -> Any:
         """Compute those of the whole array. If its samples are all gaps, the rest is searched."""
@@ -147,13 +148,14 @@ class LazyStack:
             batches[len(stack) - 1] = max(DEVICE_GROUP_PIXELS // pixels, 1)
         y = self.y.rechunk(dict.fromkeys(range(self.y.ndim), -1) | batches)
         x = dask_array.blockwise(
-            partial(_solve_slices, self._check, self.op, self.options, stack),
+            partial(_solve_slices, self._check, self.op, stack),
             (*range(ahead), *new_axes),
             *(y, tuple(range(self.y.ndim))),
             *(
                 dask_array.from_array(_numbers(stack), y.chunks[: len(stack)]),
                 tuple(range(ahead - 1)),
             ),
+            *(self._given(), None),
             *(options, None),
             new_axes=new_axes,
             adjust_chunks={ahead - 1: self.channels},
@@ -170,6 +172,13 @@ class LazyStack:
     def _meta(self, ndim: int) -> Array:
         """Return an empty array of the kind of y's chunks, by which Dask knows the result's."""
         return require("dask.array.utils", "dask").meta_from_array(self.y, ndim, self.dtype)
+
+    def _given(self) -> Any:
+        """Return the delayed options, with the noise of a film whose frames need no tiles."""
+        whole = self.op is None and math.prod(self.y.shape[self._ahead :]) <= tiles.LARGEST_TILE**2
+        frames = [self.y[i] for i in compared(self.layout.stack, self.options) if whole]
+        task = partial(_with_series, self._check, self.options) if frames else self.options
+        return _delayed(task, *frames)
 
     def _samples(self, index: Index) -> Any:
         stack = self.layout.stack[len(index) :]
@@ -228,6 +237,11 @@ def _count_measured(block: Host) -> Host:
     return np.full((1,) * block.ndim, np.count_nonzero(~np.isnan(block)))
 
 
+def _with_series(check: Check, options: Options, *frames: Array) -> Options:
+    with check.working_on(frames[0]):
+        return with_series([check(y, None, options).problem() for y in frames], options)
+
+
 def _settle(check: Check, operators: Any, options: Options, *windows: Array) -> Options:
     pairs = zip(windows, operators, strict=True)
     with check.working_on(windows[0]):
@@ -244,7 +258,7 @@ def _compare(
 
 def _solve(check: Check, op: Operator | None, ys: list[Array], options: Options) -> list[Array]:
     """Solve some images, each with the parameters that `options` leave it."""
-    options = replace(options, per_slice=True)
+    options = replace(options, per_slice=True, apart=True)
     with check.working_on(ys[0]):
         stacks = [check(y, op, options) for y in ys]
         solved = list(restore_each(lambda at: stacks[at[0]].problem(), (len(ys),), options))
@@ -256,10 +270,10 @@ def _solve(check: Check, op: Operator | None, ys: list[Array], options: Options)
 def _solve_slices(
     check: Check,
     op: Operator | None,
-    given: Options,
     stack: tuple[int, ...],
     block: Array,
     numbers: Host,
+    given: Options,
     shared: Options | None,
 ) -> Array:
     ys = [block[at] for at in np.ndindex(numbers.shape)]

@@ -14,7 +14,14 @@ from mfoe.pipeline import Request, restore
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import large
-from mfoe.stacks.shared import disagreement, evenly_spaced, settle, warn_of_strays
+from mfoe.stacks.shared import (
+    compared,
+    disagreement,
+    evenly_spaced,
+    settle,
+    warn_of_strays,
+    with_series,
+)
 
 Index = tuple[int, ...]
 #: After each iteration, gets the image's number, a function that returns it, and the share done.
@@ -32,6 +39,7 @@ def restore_each(
     approve: Approver | None = None,
 ) -> Iterator[tuple[Array, Outcome]]:
     """Yield each image of a stack of `shape`, without its margin, and how its solve went."""
+    options = of_film(problem_at, shape, options)
     given, shared = options, bool(shape) and not options.per_slice
     settling: list[int] = []
     if shared:
@@ -78,6 +86,16 @@ def _measured(problem_at: Callable[[Index], Problem], shape: tuple[int, ...]) ->
     if any(map(measures, spaced)):
         return spaced
     return list(islice(filter(measures, map(problem_at, np.ndindex(shape))), len(spaced))) or spaced
+
+
+def of_film(problem_at: Callable[[Index], Problem], shape: Index, options: Options) -> Options:
+    """Return the options with the noise of a stack that is a film, unless it has to be tiled."""
+    frames = []
+    for frame in map(problem_at, compared(shape, options)):
+        if frame.op is not None or large.tile_side(frame) is not None:
+            return options
+        frames.append(frame)
+    return with_series(frames, options)
 
 
 def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:

@@ -8,9 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import namespace
-from mfoe.estimate import voxels
-from mfoe.estimate.measurements import screened
+from mfoe.estimate import film, voxels
+from mfoe.estimate.measurements import for_diagnosis, screened
 from mfoe.estimate.options import Options
+from mfoe.estimate.reading import Reading
 from mfoe.estimate.settings import estimate, found_noise
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
@@ -25,6 +26,36 @@ def evenly_spaced(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int
     total = math.prod(stack)
     picks = sorted({(2 * part + 1) * total // (2 * count) for part in range(count)})
     return [tuple(map(int, np.unravel_index(pick, stack))) if stack else () for pick in picks]
+
+
+def compared(stack: tuple[int, ...], options: Options) -> list[tuple[int, ...]]:
+    """Return the indices of the images that tell whether a stack's longest axis is a film."""
+    if math.prod(stack) < 2 or options.apart or options.ndim == 3 or options.noise is not None:
+        return []
+    axis, centre = stack.index(max(stack)), [side // 2 for side in stack]
+    return [(*centre[:axis], i, *centre[axis + 1 :]) for i in film.middle(stack[axis])]
+
+
+def with_series(frames: Sequence[Problem], options: Options) -> Options:
+    """Return the options with the noise that the `compared` images share, if they are a film."""
+    if not frames or frames[0].op is not None or frames[0].deviations is not None:
+        return options
+    xp = namespace(frames[0].y)
+    if not film.is_film(xp.stack([frame.y for frame in frames], axis=1)):
+        return options
+    if any(frame.missing is not None and bool(xp.all(frame.missing)) for frame in frames):
+        return options
+    found = [screened(frame, options) for frame in frames]
+    images, central = [for_diagnosis(one).y for one in found], len(found) // 2
+    details = [film.roughness(image) for image in images]
+    if not max(details) < film.STEADY**2 * min(details):
+        return options
+    alone = Reading.of(planes := xp.stack(images, axis=1))
+    assert alone is not None
+    model = found_noise(found[central], options, film.reread(alone, planes, alone))
+    if not (level := model.typical_in(images[central])):
+        return options
+    return replace(options, series=film.Series(model, float(np.median(details)) / level))
 
 
 def settle(samples: Sequence[Problem], options: Options) -> Options:

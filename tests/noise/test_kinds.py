@@ -61,15 +61,29 @@ def test_speckle_under_a_blur_beats_white_noise(portrait, rng, psnr):
 
 
 @pytest.mark.parametrize("axes", [(0,), (1,), (0, 1)])
-def test_offsets_of_lines_are_taken_off(axes, cells, rng, psnr):
+def test_offsets_of_lines_are_taken_off_on_request(axes, cells, rng, psnr):
     truth = 100 + 200 * cells
     y = plain = (truth + rng.normal(0, 6, truth.shape)).astype("f4")
     for axis in axes:
         y = y + np.expand_dims(rng.normal(0, 8, len(truth)), 1 - axis).astype("f4")
-    found = mfoe.minimize(y)
+    found = mfoe.minimize(y, noise="line-offsets")
     assert ("rows" in found.noise_model, "columns" in found.noise_model) == (0 in axes, 1 in axes)
     assert psnr(found.x, truth) > psnr(mfoe.solve(y, None, "bsd.npz", noise=10), truth) + 4
     assert "offsets" not in str(mfoe.estimate_noise(plain).model)
+
+
+@pytest.mark.parametrize("frames", [(), (4,)])
+@pytest.mark.parametrize("axis", [-1, -2])
+def test_the_lines_of_a_spectrum_or_a_kymograph_are_kept(axis, frames, cells, rng):
+    lines = np.expand_dims(rng.normal(0, 10, 64), axis)
+    scene = 100 * cells[:64, :64]
+    x = mfoe.solve(scene + lines + rng.normal(0, 5, (*frames, 64, 64)))
+    assert np.mean((x - scene) * lines) > 0.9 * np.mean(lines**2)
+
+
+def test_offsets_are_refused_where_there_are_no_lines_to_read(rng):
+    with pytest.raises(ValueError, match="whole images of at least 16x16"):
+        mfoe.solve(rng.random((9, 40)), noise="line-offsets")
 
 
 def test_the_offsets_are_found_beside_a_slope_and_an_object(cells, rng):
@@ -94,12 +108,12 @@ def test_rices_variance_and_mean_are_matched():
     np.testing.assert_allclose(rician.Magnitude(3).inverse(3 * mean), 3 * signal, atol=0.15)
 
 
-def test_the_rician_floor_is_hinted_at_and_taken_off_on_request(rng):
+@pytest.mark.parametrize("noise", [None, "rician"])
+def test_the_rician_floor_is_taken_off(noise, rng):
     truth = 200 * resize(skimage.data.shepp_logan_phantom(), (128, 128)).clip(None, 0.4)
     y = np.hypot(truth + rng.normal(0, 20, truth.shape), rng.normal(0, 20, truth.shape))
     tissue, air = abs(truth - 40) < 1, ndimage.maximum_filter(truth, 7) == 0
-    assert "noise='rician'" in str(mfoe.estimate_noise(y).model)
-    found = mfoe.minimize(y.astype("f4"), noise="rician")
+    found = mfoe.minimize(y.astype("f4"), noise=noise)
     assert found.noise == pytest.approx(20, rel=0.1)
     assert found.x[tissue].mean() == pytest.approx(40, abs=2.5) and y[tissue].mean() > 44
     assert found.x[air].mean() < 0.3 * y[air].mean()
@@ -155,10 +169,22 @@ def test_a_drawing_is_left_as_it_is(kind):
     np.testing.assert_allclose(mfoe.solve(y), y, atol=0.01)
 
 
-TEXTURED = pytest.mark.xfail(reason="a known limit: a textured crop loses 0.3 dB", strict=True)
+@pytest.mark.parametrize("name", ["coins", "grass", "gravel", "text"])
+def test_faint_noise_on_a_grainy_scene_is_not_made_worse(name, rng, psnr):
+    truth = getattr(skimage.data, name)()[:160, -160:].astype("f4")
+    y = truth + 3 * rng.standard_normal(truth.shape, np.float32)
+    assert psnr(mfoe.solve(y), truth) > psnr(y, truth) - 0.2
 
 
-@pytest.mark.parametrize("noise", [pytest.param(0.02, marks=TEXTURED), 0.1])
+@pytest.mark.parametrize(("count", "brightest", "width"), [(300, 3e3, 0.6), (300, 1e5, 1.2)])
+def test_a_crowd_of_stars_is_not_taken_for_noise(count, brightest, width, rng):
+    stars = np.zeros((128, 128))
+    stars[*rng.integers(10, 118, (2, count))] = brightest * rng.uniform(0.07, 1, count)
+    expected = 30 + ndimage.gaussian_filter(stars, width)
+    assert 0.4 < mfoe.estimate_noise(rng.poisson(expected)) / expected.mean() ** 0.5 < 1.5
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.1])
 def test_small_crops_are_not_made_worse(noise, rng, psnr):
     crops = (skimage.data.camera() / np.float32(255)).reshape(16, 32, 16, 32)[2::4, :, 2::4]
     truth = crops.transpose(0, 2, 1, 3).reshape(-1, 32, 32)
@@ -198,12 +224,13 @@ def spoiled(kind, clean, rng):
 @pytest.mark.parametrize("kind", ["speckle", "varying", "offsets", "growing"])
 def test_each_kind_is_repeated_by_its_result_and_is_the_same_in_any_units(kind, portrait, rng):
     y = spoiled(kind, portrait[:80, :80], rng)
-    first = mfoe.minimize(y, tol=2e-3)
+    asked = "line-offsets" if kind == "offsets" else None
+    first = mfoe.minimize(y, noise=asked, tol=2e-3)
     assert kind in first.noise_model
     chosen = {name: pickle.loads(pickle.dumps(getattr(first, name))) for name in NAMES}
     np.testing.assert_allclose(mfoe.solve(y, tol=2e-3, **chosen), first.x, atol=1e-6)
     for scale in 1e-20, 1e20:
-        level = mfoe.estimate_noise((scale * (y - 40)).astype("f4"))
+        level = mfoe.minimize((scale * (y - 40)).astype("f4"), noise=asked, tol=1).noise
         assert type(level.model) is type(first.noise.model)
         assert level / scale == pytest.approx(first.noise, rel=1e-3)
 

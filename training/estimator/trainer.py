@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch.nn import functional
 from mfoe._util.arrays import Host
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import CORE, MOST_CELLS, SIDE, Cells, windows
-from mfoe.model.estimator.network import BANDS, LAWS, TRAITS, Estimator
+from mfoe.model.estimator.network import BANDS, LAWS, SHAPE, TRAITS, Estimator
 from training.estimator import strength
 from training.outer import Outer, process_share
 from training.recipe import Recipe
@@ -25,6 +26,7 @@ VALIDATION_BATCHES = 12
 SPARSE_CELLS = 11  # in some batches, so that they leave gaps as those of a large image do
 INTERVAL = 250  # new batches between two uses of one
 LEAST_VARIANCE = 1e-3  # of the features' unit: less noise than this counts as this much
+RISK = 0.02  # the share of shots whose noise is weaker than even the network's doubt allows
 
 
 class Batch(NamedTuple):
@@ -38,6 +40,7 @@ class Batch(NamedTuple):
     laws: Any
     traits: Any
     shape: Any
+    strength: Any = math.nan  #: known only where an earlier network vouches for it
 
     @classmethod
     def of(cls, shots: Sequence[Shot], most: int = MOST_CELLS) -> "Batch":
@@ -86,13 +89,16 @@ class EstimatorTrainer(Outer):
 
     def __init__(self, recipe: Recipe, images: Sequence[Host], device: str) -> None:
         self.images, self.device = images, device
+        self.start = Estimator.load(Path(recipe.estimator_from)) if recipe.estimator_from else None
         self.pool: dict[int, tuple[Batch, int]] = {}
         generator, layers = torch.Generator().manual_seed(recipe.seed), nn.ParameterDict()
         for name, shape in network.layer_shapes(recipe.estimator_width).items():
             gain = 0.1 if name.startswith(("add", "attend", "cells", "plane")) else 1
-            gain *= name != "strength"
+            gain *= name not in ("strength", "doubt")
             layers[name] = gain * torch.randn(shape, generator=generator) / math.sqrt(shape[0])
             layers[f"{name}_bias"] = torch.zeros(shape[1])
+        for name, values in self.start.layers.items() if self.start else ():
+            layers[name] = torch.tensor(values)
         self.layers = layers.to(device)
         super().__init__(recipe, layers, Soap.for_layers(layers, REFRESH), (recipe.rate,) * 2)
 
@@ -105,15 +111,23 @@ class EstimatorTrainer(Outer):
         if number not in self.pool:
             shots, count = self._shots(self.images, number, process_share())
             most = SPARSE_CELLS if number % 3 == 0 else MOST_CELLS
-            self.pool[number] = Batch.of(shots, most), count
+            self.pool[number] = self._with_strength(Batch.of(shots, most)), count
         batch, count = self.pool[number]
         loss = self._losses(batch).sum() / count
         loss.backward()
         return self._gathered(loss.detach())
 
+    def restore(self, state: dict[str, Any]) -> None:
+        """A checkpoint from before the last layer was added leaves that as it began."""
+        for group, own in zip(
+            state["optimizer"]["param_groups"], self.optimizer.param_groups, strict=True
+        ):
+            group["params"] += [-1] * (len(own["params"]) - len(group["params"]))
+        super().restore(state | {"model": self.layers.state_dict() | state["model"]})
+
     def export(self, training: Mapping[str, Any] | None = None) -> Estimator:
         layers = {name: t.detach().cpu().numpy() for name, t in self.layers.items()}
-        if self.steps == self.recipe.steps:
+        if self.steps == self.recipe.steps and self.start is None:
             recipe, rest = self.recipe, Estimator(layers)
             curves = list(strength.curves(rest, self.images, recipe.patch, recipe.solved_shots))
             layers = layers | (strength.fitted(rest, curves) if curves else {})
@@ -125,6 +139,14 @@ class EstimatorTrainer(Outer):
         with torch.no_grad():
             losses = [self._losses(Batch.of(self._shots(images, n)[0])) for n in numbers]
         return -10 * math.log10(torch.cat(losses).mean())
+
+    def _with_strength(self, batch: Batch) -> Batch:
+        """Keep the strength that the start had from many solves, where it has the level right."""
+        if self.start is None:
+            return batch
+        found = network.forward(self.start.layers, batch.features.numpy(), batch.brightness.numpy())
+        right = abs(found.variance - batch.variance.numpy()) < 0.5
+        return batch._replace(strength=torch.tensor(np.where(right, found.strength[:, 0], np.nan)))
 
     def _shots(
         self, images: Sequence[Host], step: int, share: slice = slice(None)
@@ -138,7 +160,7 @@ class EstimatorTrainer(Outer):
         return [shot(images, (height, width), np.random.default_rng(s)) for s in seeds], count
 
     def _losses(self, batch: Batch) -> Tensor:
-        truth = Batch(*(part.to(self.device) for part in batch))
+        truth = Batch(*(torch.as_tensor(part, device=self.device) for part in batch))
         found = network.forward(dict(self.layers), truth.features, truth.brightness)
         binary = functional.binary_cross_entropy_with_logits
         # The Gaussian likelihood makes the map a mean. Its slope is bounded, against outliers.
@@ -156,4 +178,12 @@ class EstimatorTrainer(Outer):
         shape = (found.shape - truth.shape).abs().mean(dim=1)
         law = functional.cross_entropy(found.laws, truth.laws, reduction="none")
         traits = binary(found.traits, truth.traits, reduction="none").sum(dim=1)
-        return (2 * cells.mean(dim=(1, 2)) + 2 * level + shape + 0.5 * law) * noisy + 0.5 * traits
+        strength = (found.strength[:, 0] - truth.strength.nan_to_num()).abs()
+        strength = strength * truth.strength.isfinite()
+        # The pinball loss makes the doubt a quantile of the error at middle frequencies.
+        middle = SHAPE.index("middle")
+        over = error + found.shape[:, middle] - truth.shape[:, middle]
+        over = over.detach() - found.doubt[:, 0]
+        doubt = over.clamp(min=0) - RISK * over
+        rest = 2 * level + shape + 0.5 * law + 2 * strength + 2 * doubt
+        return (2 * cells.mean(dim=(1, 2)) + rest) * noisy + 0.5 * traits

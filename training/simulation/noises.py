@@ -41,6 +41,12 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
         if chance < 0.04:
             x = scenes.drawing(shape, rng)
             found = Shot(x, x, traits=frozenset({"noiseless"}))
+        elif chance < 0.15:
+            x = scenes.grainy(images, shape, rng)
+            noise = log_uniform(rng, 0.008, 0.05) * rng.standard_normal(shape, np.float32)
+            found = Shot(x, x + noise)
+        elif chance < 0.19:
+            found = _stored(_starlight(scenes.stars(images, shape, rng), rng), rng)
         else:
             kind = _KINDS[rng.choice(len(_KINDS), p=_SHARES)]
             if kind is _camera and rng.random() < 0.7:  # at full size, a photograph is soft
@@ -48,7 +54,7 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
             else:
                 found = kind(scenes.scene(images, shape, rng), rng)
             found = found if kind is _camera else _stored(found, rng)
-            found = _padded(found, rng) if chance > 0.9 else found
+            found = _padded(found, rng) if chance > 0.89 else found
         if np.ptp(found.noisy) > 0 and (chance < 0.04 or found.noise.any()):
             return found
 
@@ -153,6 +159,34 @@ def _photons(x: Host, rng: Generator) -> Shot:
     return Shot(expected / peak, noisy / peak, law, frozenset(traits))
 
 
+def _starlight(x: Host, rng: Generator) -> Shot:
+    sky, read = log_uniform(rng, 1, 1000), log_uniform(rng, 0.3, 10)
+    peak = np.sqrt(sky + read**2) * log_uniform(rng, 8, 3000)
+    expected = sky + peak * x
+    noisy = rng.poisson(expected) + read * rng.standard_normal(x.shape, np.float32)
+    return Shot(expected / peak, noisy / peak, _law("photon", np.sqrt(expected + read**2)))
+
+
+def _multiplier(x: Host, rng: Generator) -> Shot:
+    """An analogue detector near one photon a pixel: uneven pulses, their tails, and saturation."""
+    expected = x.clip(0) + log_uniform(rng, 0.01, 3)
+    expected *= log_uniform(rng, 0.15, 6) / expected.mean()
+    order, tail = log_uniform(rng, 1, 12), rng.uniform(-0.2, 0.55)
+    both = np.stack([expected, rng.gamma(rng.poisson(expected) * order, 1 / order)])
+    axis, tail = 1 + int(rng.random() < 0.8), max(tail, 0)
+    both = sum(tail**step * np.roll(both, step, axis) for step in range(rng.integers(2, 6)))
+    clean, noisy = both
+    if rng.random() < 0.6:
+        full = (1 + clean.mean()) * log_uniform(rng, 0.8, 6)
+        curve = np.tanh if rng.random() < 0.5 else lambda light: -np.expm1(-light)
+        clean, noisy = full * curve(both / full)
+        clean = mean_given(clean, noisy)
+    noisy = noisy + log_uniform(rng, 0.005, 0.3) * rng.standard_normal(x.shape, np.float32)
+    variances = mean_given(clean, clean + (noisy - clean) ** 2) - clean
+    law = _law("photon", np.sqrt(variances.clip(1e-6)))
+    return Shot(clean, noisy, law, frozenset({"correlated"} if tail > 0.12 else ()))
+
+
 def _speckle(x: Host, rng: Generator) -> Shot:
     """Intensity or amplitude, or compressed further as in ultrasound and OCT."""
     looks, traits = 1.0 if rng.random() < 0.3 else log_uniform(rng, 1, 60), set()
@@ -193,8 +227,8 @@ def _camera(x: Host, rng: Generator) -> Shot:
     return Shot(clean, noisy, "even", frozenset({"correlated"}), spoiled=noisy > 0.99)
 
 
-_KINDS = _white, _gaussian, _photons, _speckle, _rician, _camera, _tomogram
-_SHARES = 0.32, 0.16, 0.22, 0.10, 0.04, 0.08, 0.08
+_KINDS = _white, _gaussian, _photons, _multiplier, _speckle, _rician, _camera, _tomogram
+_SHARES = 0.21, 0.19, 0.20, 0.09, 0.07, 0.04, 0.09, 0.11
 
 
 def _stored(found: Shot, rng: Generator) -> Shot:
@@ -207,7 +241,7 @@ def _stored(found: Shot, rng: Generator) -> Shot:
             traits.add(name)
     spoiled = np.zeros(noisy.shape, bool)
     if rng.random() < 0.35:
-        low, high = np.quantile(noisy, [rng.uniform(0, 0.85) ** 3, 1 - log_uniform(rng, 1e-4, 0.1)])
+        low, high = np.quantile(noisy, [rng.uniform(0, 0.85) ** 3, 1 - log_uniform(rng, 1e-4, 0.5)])
         if high > low:
             noisy, spoiled = noisy.clip(low, high), clean > high - level
             if found.law in ("even", "field"):  # but few photons belong at the bottom
@@ -232,8 +266,13 @@ def _stored(found: Shot, rng: Generator) -> Shot:
 def _padded(found: Shot, rng: Generator) -> Shot:
     """Blank a part, as a mask, a caption or the edge of a field of view does."""
     field = smooth_field(found.clean.shape, rng)
-    if rng.random() < 0.4:
+    if (chance := rng.random()) < 0.3:
         field = np.indices(field.shape)[rng.integers(2)]
+    elif chance < 0.45:  # all but the objects, as after a segmentation
+        field = ndimage.gaussian_filter(found.clean, log_uniform(rng, 1, 5))
+    elif chance < 0.6:  # tiles that are missing, or the gaps between a detector's modules
+        tiles = np.indices(field.shape) // rng.integers(4, 40, (2, 1, 1))
+        field = rng.random(field.shape)[*tiles]
     blank = field < np.quantile(field, rng.uniform(0.05, 0.7))
     low, high = found.noisy.min(), found.noisy.max()
     value = rng.choice([low, low, high, low - rng.uniform(0, 1) * (high - low)])

@@ -68,6 +68,27 @@ def drawing(shape: Shape, rng: Generator) -> Host:
     return x + rng.uniform(0, 0.3) * smooth_field(shape, rng) if rng.random() < 0.15 else x
 
 
+def stars(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
+    """Return points of very unequal light, from a few to a crowd, on an even or a hazy sky."""
+    fluxes = 1 + rng.pareto(rng.uniform(0.7, 3), shape)
+    fluxes *= rng.random(shape) < log_uniform(rng, 5e-4, 0.04)
+    x = ndimage.gaussian_filter(fluxes.clip(0, 300), log_uniform(rng, 0.5, 1.8))
+    haze = piece(images, shape, log_uniform(rng, 2, 6), rng) * (rng.random() < 0.4)
+    return _stretched(_stretched(x) + log_uniform(rng, 0.003, 0.2) * haze)
+
+
+def grainy(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
+    """Return a scene with fine grain of its own, as paper, a lawn or a print on film has."""
+    if (chance := rng.random()) < 0.5:
+        return _texture(images, shape, rng) if chance < 0.35 else piece(images, shape, 1, rng)
+    radius = frequencies(shape, rng, log_uniform(rng, 1, 2.5))
+    gains = (1 + (2 * np.pi * log_uniform(rng, 0.4, 1.3) * radius) ** 2) ** -rng.uniform(0.6, 2)
+    grain = filtered(rng.standard_normal(shape, np.float32), gains)
+    grain *= log_uniform(rng, 1, 3) ** smooth_field(shape, rng)
+    x = _stretched(piece(images, shape, log_uniform(rng, 0.7, 3), rng))
+    return x + log_uniform(rng, 0.006, 0.025) * grain / grain.std()
+
+
 def smooth_field(shape: Shape, rng: Generator) -> Host:
     """Return hills and valleys from 0 to 1, which are nearly as wide as the frame."""
     knots = rng.standard_normal(rng.integers(2, 5, 2)).astype(np.float32)
@@ -113,6 +134,9 @@ def _texture(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
         return max((piece(images, shape, zoom, rng) for _ in range(10)), key=least_detail)
     radius = frequencies(shape, rng, log_uniform(rng, 1, 3))
     gains = (radius + log_uniform(rng, 0.01, 0.1)) ** -rng.uniform(1, 2.5)
+    if rng.random() < 0.35:  # as a lens leaves it
+        gains = np.exp(-2 * (np.pi * log_uniform(rng, 2, 5) * radius) ** 2)
+        return filtered(rng.standard_normal(shape, np.float32), gains)
     a, b = filtered(rng.standard_normal((2, *shape), np.float32), gains)
     a, b = a / a.std(), b / b.std()
     kinds = np.abs(a), np.tanh(a * rng.uniform(0.5, 4)), np.maximum(a, b), a * (1 + 0.4 * b)

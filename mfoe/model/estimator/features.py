@@ -128,7 +128,8 @@ def _line_offsets(planes: Array, most: int, using: Routines) -> Array:
     xp, (count, height, width) = namespace(planes), planes.shape
     halves = xp.mean(xp.reshape(planes[..., : width // 2 * 2], (count, height, 2, -1)), axis=-1)
     bends = halves[:, 2:, :] - 2 * halves[:, 1:-1, :] + halves[:, :-2, :]
-    return using.matmul(bends[..., 0] * bends[..., 1], constant(planes, _row_means, height, most))
+    shared = (bends[..., 0] * bends[..., 1])[:, None, :]
+    return using.matmul(shared, constant(planes, _row_means, height, most))[:, 0, :]
 
 
 @lru_cache(maxsize=4)

@@ -19,7 +19,7 @@ from mfoe._util.atomic import atomic_path
 from mfoe._util.constants import constant
 from mfoe.model.estimator.features import FEATURES, STANDARD, Routines
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 REACHES = 1, 2, 4  # in cells, of the neighbourhood that each block of layers averages over
 HEADS = 4  # weightings of the cells in the means over a plane
 
@@ -47,6 +47,8 @@ class Outputs(NamedTuple):
     shape: Array
     summary: Array  #: what the last layers read
     strength: Array  #: (planes, 1): the logarithm of a denoiser's best level, over the deviation
+    #: (planes, 1): the logarithm of the factor by which the noise's power may well be lower.
+    doubt: Array
 
 
 def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
@@ -58,7 +60,7 @@ def layer_shapes(width: int) -> dict[str, tuple[int, int]]:
         shapes |= {f"mix{block}": (2 * width, width), f"tell{block}": (width, width)}
         shapes |= {f"add{block}": (width, width)}
     outputs = 1 + len(LAWS) + len(TRAITS) + len(SHAPE)
-    return shapes | {"plane": (width, outputs), "strength": (width, 1)}
+    return shapes | {"plane": (width, outputs), "strength": (width, 1), "doubt": (width, 1)}
 
 
 def forward(
@@ -101,14 +103,14 @@ def forward(
 
     cells = xp.reshape(linear("cells", x), (planes, rows, columns, 2))
     variances, intact = clip(cells[..., 0], -20.0, 20.0), cells[..., 1]
-    summary = pooled(len(REACHES), x)[:, 0, :]
-    whole = linear("plane", summary)
+    # One product for each plane rounds alike, however many planes there are.
+    summary = pooled(len(REACHES), x)
+    whole, *last = (linear(name, summary)[:, 0, :] for name in ("plane", "strength", "doubt"))
     weights = sigmoid(intact) + 1e-6
     mean = xp.sum(weights * xp.exp(variances), axis=(1, 2)) / xp.sum(weights, axis=(1, 2))
     traits, shape = 1 + len(LAWS), 1 + len(LAWS) + len(TRAITS)
     parts = whole[:, 1:traits], whole[:, traits:shape], whole[:, shape:]
-    strength = linear("strength", summary)
-    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts, summary, strength)
+    return Outputs(variances, intact, xp.log(mean) + whole[:, 0], *parts, summary[:, 0, :], *last)
 
 
 def sigmoid(logit: Array) -> Array:
