@@ -28,8 +28,8 @@ def overlooked(reading: Reading, y: Array) -> NoiseModel | None:
     least = DISAGREEING * reading.caution * reading.deviation
     if reading.detail < least or reading.has("noiseless") or is_complex(y):
         return None
-    xp, blocks = namespace(y), sample(y, SIDE, BLOCKS)
-    blocks = xp.astype(blocks, xp.float64)
+    xp, most = namespace(y), min(BLOCKS, 4 * math.prod(y.shape) // SIDE**2)
+    blocks = xp.astype(sample(y, SIDE, most), xp.float64)
     parts = xp.mean(blocks, axis=(1, 2)), *_errors(blocks), *_errors(blocks.mT)
     table = to_host(xp.stack(parts))
     if not (table := table[:, (table[1:] > 0).all(axis=0)]).size:
