@@ -78,6 +78,10 @@ def lost_points(residual: Array, half: Array, x: Array) -> Array:
     # Skewed noise adds to the third moment, and makes it less certain.
     measured = deviation(half, 0.0)
     skew = xp.mean(_skewness(residual) * measured * (measured / unit) ** 3)
+    # Where neighbours share it, its tail has the shape of points, and much of that is left in x.
+    pixel = xp.sqrt(xp.mean(residual[..., ::2, ::2] ** 2)) + 1e-6
+    shared = clip(xp.mean(measured) / (white_gain(0) * pixel), low=1.0)
+    skew = xp.where(skew > 0, skew * shared * shared, skew)
     count = xp.sum(lone)
     chance = CHANCE * xp.sqrt(CUBES_VARIANCE * count) * (1 + 2 * skew * skew)
     needed = chance + count * skew * (1 + skew / 4) + PER_DETAIL * (math.prod(lone.shape) - count)

@@ -51,6 +51,14 @@ def test_nothing_comes_back_of_what_is_just_noise(rng):
         assert np.std(mfoe.solve(y) - plain) < 0.02 * np.std(y - plain)
 
 
+@pytest.mark.parametrize("width", [0.6, 1.0])
+def test_few_photons_that_neighbours_share_are_no_field_of_points(width, rng):
+    photons = 0.1 + 2 * np.linspace(0, 1, 160) ** 3 * np.ones((160, 1))
+    y = scipy.ndimage.gaussian_filter(1.0 * rng.poisson(photons), width)
+    plain, level = mfoe.solve(y, keep_flux=False, outliers=False), np.std(y - photons)
+    assert np.std(mfoe.solve(y, outliers=False) - plain) < 0.05 * level
+
+
 def test_a_transient_keeps_its_height_and_its_onset(rng):
     cells = [
         np.hypot(*(np.indices((32, 48)) - 8 - 16 * np.c_[[i, j]][..., None])) <= 4
