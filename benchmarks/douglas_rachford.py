@@ -15,7 +15,7 @@ Denoiser = Callable[[Host, float], Host]
 
 def mfoe_denoiser(image: Host, sigma: float) -> Host:
     """The proximal map of the unguided regularizer. A guide would change it with each input."""
-    return mfoe.solve(image, weights="bsd.npz", noise=sigma, data_range=1)
+    return mfoe.solve(image, weights="bsd.npz", noise=sigma, data_range=1, keep_flux=False)
 
 
 def douglas_rachford(

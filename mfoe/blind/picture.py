@@ -14,7 +14,7 @@ from mfoe.estimate.reading import Reading
 from mfoe.estimate.spikes import quantiles
 from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import estimate_noise
-from mfoe.operators import Blur
+from mfoe.operators.blur import periodic
 from mfoe.operators.fourier import fast_length, half_spectra
 from mfoe.operators.mask import interpolated
 from mfoe.solvers.problem import Problem
@@ -151,7 +151,7 @@ def _screened(channels: Array, missing: Array | None) -> tuple[Array, Array, boo
     """
     xp, sides = namespace(channels), channels.shape[1:]
     trust = None if missing is None else xp.astype(~missing, channels.dtype)
-    op, weights = Blur(SPOT, sides, "periodic"), weights_for(None, channels.shape[0])
+    op, weights = periodic(SPOT, sides), weights_for(None, channels.shape[0])
     problem = Problem(channels, op, weights, trust=trust)
     found = screened(problem, Options(outliers=True)).problem
     assert found.op is not None

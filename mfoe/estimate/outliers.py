@@ -152,8 +152,10 @@ def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
         mask = like(sampled, y, xp.bool)
         (usual,) = quantiles(y[xp.broadcast_to(mask, y.shape)], 0.5)
         y = xp.where(mask, y, xp.full_like(y, usual))
-    predictor = _predictor(y, op)
-    return spikes.in_image(y, eager) if predictor is None else predictor.excess(y)
+    if (predictor := _predictor(y, op)) is not None:
+        return predictor.excess(y)
+    blurs = op is not None and op.impulse_response() is not None
+    return spikes.in_image(y, eager, 3 * blurs)
 
 
 def _predictor(y: Array, op: Operator | None) -> Predictor | None:

@@ -71,13 +71,17 @@ class Windows:
         """Tell which entries are this many times the greatest value that is no part of a run."""
         return self.own > factor * self.ordered[:, -1 - RUN]
 
-    def width(self, run: int) -> Array:
-        """Return how far the rival has risen towards the entry, from the quartile on their side."""
-        xp = namespace(self.own)
+    def width(self, run: int, hidden: float = 0) -> Array:
+        """Return how far the rival has risen towards the entry, from the quartile on their side.
+
+        Where noise may have `hidden` some of a star's wings, others may have raised that quartile,
+        so it counts from the median.
+        """
+        xp, share = namespace(self.own), 0.5 if hidden else 0.75
         above = self.own > self.quantile(0.5)
-        foot = xp.where(above, self.quantile(0.75), self.quantile(0.25))
+        foot = xp.where(above, self.quantile(share), self.quantile(1 - share))
         rise = xp.where(self.own == foot, xp.ones_like(foot), self.own - foot)
-        return (self.rival(run) - foot) / rise
+        return (self.rival(run) - foot) / rise + hidden / xp.abs(rise)
 
     def scatter(self, values: Array, model: Array) -> Array:
         """Return an array like `model` that holds one value for each entry, and zero elsewhere."""
@@ -92,10 +96,11 @@ class Windows:
         return xp.reshape(found, model.shape)
 
 
-def in_image(image: Array, within_range: bool) -> Array | None:
+def in_image(image: Array, within_range: bool, doubt: float = 0) -> Array | None:
     """Return how far each spike stands above its surroundings, and zero elsewhere; or None.
 
-    Unless `within_range`, only spikes that leave the range of the other values count.
+    Unless `within_range`, only spikes that leave the range of the other values count. A star's
+    wings may be hidden by `doubt` times the noise.
     """
     xp = namespace(image)
     if min(image.shape[-2:]) < SIDE:
@@ -118,7 +123,9 @@ def in_image(image: Array, within_range: bool) -> Array | None:
         tall = (height > xp.maximum(HEIGHT * deviation, upper - lower)) & (height > least)
         # The frame may cut a point of light down to a few pixels.
         spike |= (
-            tall & (windows.width(run) < narrow) & (beyond | (~windows.at_frame & within_range))
+            tall
+            & (windows.width(run, doubt * usual) < narrow)
+            & (beyond | (~windows.at_frame & within_range))
         )
     if high == low or not bool(xp.any(spike)):  # lone points on a blank are a drawing
         return None

@@ -164,6 +164,11 @@ class QuietBlur(Blur):
         """The first operator has done so."""
 
 
+def periodic(psf: Host, shape: tuple[int, ...]) -> Operator:
+    """Return the periodic blur by a PSF of our own."""
+    return QuietBlur(psf, shape, "periodic")
+
+
 def is_plain_blur(op: object) -> TypeGuard[Blur]:
     """Tell a blur from a user's subclass of it, which may do anything."""
     return type(op) in (Blur, QuietBlur)

@@ -102,7 +102,7 @@ def test_given_bounds_and_signed_psfs_get_no_floor(rng):
 def test_stars_keep_their_flux_and_get_no_rings(rng):
     x, psf = stars(rng) / 10, gaussian(0.6)
     y = rng.poisson(30 + blurred(x, psf)).astype("f4")
-    found = mfoe.solve(y, Blur(psf, x.shape), outliers=False)
+    found = mfoe.solve(y, Blur(psf, x.shape))
     flux, true = (ndimage.uniform_filter(image, 7)[x > 0] for image in (found - 30, x))
     assert np.median(flux / true) == pytest.approx(1, abs=0.05)
     assert found.min() > 25
