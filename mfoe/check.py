@@ -194,7 +194,9 @@ class DenoisingCheck:
                     "that is the scene's own grain, pass a higher level or another kind as noise"
                 )
         removed = (y - self.x) / chosen.data_range
-        fit = Fit.of(removed, None, self.settings.treatment.independent)
+        measured = None if (trust := self.settings.problem.trust) is None else trust > 0
+        removed = removed if measured is None else removed * xp.astype(measured, removed.dtype)
+        fit = Fit.of(removed, measured, self.settings.treatment.independent)
         if max(fit.correlations) > MOST_SHARED and fit.size > VISIBLE:
             # A number may stand for correlated noise, which has structure of its own.
             reading = Reading.of(y)

@@ -87,6 +87,12 @@ def test_a_denoising_that_leaves_the_noise_says_so(width, noise, grainy):
         assert mfoe.minimize(clean + 20 * grain / grain.std(), noise=noise).fits is False
 
 
+def test_what_stands_in_a_gap_is_not_taken_for_lost_detail(grainy, rng):
+    y, deviations = grainy[0] + 3 * grainy[1], np.full(grainy[0].shape, 3.0)
+    y[40:43], deviations[40:43] = 0, np.inf
+    assert mfoe.minimize(y, noise=deviations).fits
+
+
 def test_a_denoising_that_removes_the_scene_says_so(grainy):
     with pytest.warns(mfoe.FitWarning, match="detail was lost"):
         mfoe.solve(grainy[0] + 3 * grainy[1], noise=30)
