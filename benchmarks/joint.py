@@ -5,7 +5,9 @@
 
 import argparse
 import tracemalloc
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import skimage.color
@@ -19,29 +21,34 @@ import mfoe
 from mfoe.operators import MRI, BlockDiag, Blur, Downsample, Mix, Shift, VStack, column_mask
 from mfoe.tasks import bursts
 
+Rows = Iterator[tuple[Any, ...]]
 
-def psnr(x, truth):
+
+def psnr(x: Any, truth: Any) -> float:
     return round(float(-10 * np.log10(np.mean(abs(x - truth) ** 2))), 2)
 
 
-def noisy(y, level):
+def noisy(y: Any, level: float) -> Any:
     real, imaginary = np.random.default_rng(0).normal(0, level, (2, *y.shape))
     return (y + real + 1j * imaginary).astype("c8") if np.iscomplexobj(y) else np.float32(y + real)
 
 
-def scored(y, op, truth, **options):
-    result = mfoe.minimize(y, op, **options)
+def scored(y: Any, op: Any, truth: Any) -> tuple[float, str]:
+    result = mfoe.minimize(y, op)
     return psnr(result.x, truth), f"{result.evaluations} evaluations"
 
 
-def photographs(data, side=128):
+def photographs(data: Path, side: int = 128) -> list[Any]:
     paths = sorted((data / "natural/bsd68").iterdir())[::34]
-    return [np.float32(Image.open(path))[90 : 90 + side, 90 : 90 + side] / 255 for path in paths]
+    return [
+        np.asarray(Image.open(path), np.float32)[90 : 90 + side, 90 : 90 + side] / 255
+        for path in paths
+    ]
 
 
-def channels(data):
+def channels(data: Path) -> Rows:
     truth = skimage.data.astronaut()[60:188, 170:298].transpose(2, 0, 1) / 255
-    op = VStack([Downsample(4, (128, 128)), Mix([[1 / 3] * 3], (128, 128))])
+    op: Any = VStack([Downsample(4, (128, 128)), Mix([[1 / 3] * 3], (128, 128))])
     y = op.split(noisy(op @ truth, 0.01))
     large = ndimage.zoom(y[0], (1, 4, 4), grid_mode=True, mode="reflect")
     yield "pan-sharpening", scored(y, op, truth), "IHS", psnr(large + y[1] - large.mean(0), truth)
@@ -57,11 +64,11 @@ def channels(data):
     yield "three stains", scored(y, op, truth), "denoised, then inverted", ours, "by TV", best
 
 
-def film(data, count=12):
+def film(data: Path, count: int = 12) -> Rows:
     import sigpy
     import sigpy.mri
 
-    truth = np.float32(np.load(data / "volumes/test/carphone.npy")[:count, 30:94, 50:114]) / 255
+    truth = np.load(data / "volumes/test/carphone.npy")[:count, 30:94, 50:114] / np.float32(255)
     maps = sigpy.mri.birdcage_maps((8, 64, 64)).astype("c8")
     masks = np.stack([column_mask((64, 64), 8, 0.04, seed=t) for t in range(count)])
     op = BlockDiag([MRI(mask, maps) for mask in masks])
@@ -72,13 +79,13 @@ def film(data, count=12):
     coils = linop.Multiply((count, 1, 64, 64), maps) * linop.Reshape((count, 1, 64, 64), shape)
     sense = linop.Multiply(y.shape, masks[:, None]) * linop.FFT(y.shape, axes=(-2, -1)) * coils
     steps = linop.FiniteDifference(shape, axes=(0,))
-    for weight in 0.003, 0.01, 0.03:
+    for weight in 0.001, 0.003, 0.01:
         options = {"proxg": sigpy.prox.L1Reg(steps.oshape, weight), "G": steps, "show_pbar": False}
         x = sigpy.app.LinearLeastSquares(sense, y, max_iter=300, **options).run()
         yield "  SigPy, TV in time of", weight, psnr(x, truth)
 
 
-def burst(data):
+def burst(data: Path) -> Rows:
     for scene in photographs(data, 160):
         offsets = np.random.default_rng(0).uniform(-2, 2, (8, 2)) * (np.arange(8) > 0)[:, None]
         moved = np.stack(
@@ -95,18 +102,21 @@ def burst(data):
         )
 
 
-def shots(data):
+def shots(data: Path) -> Rows:
     folder, inside = data / "microscopy/fmd48", np.s_[160:352, 160:352]
     for first in sorted((folder / "raw").glob("*_1.png")):
         paths = [first.with_name(f"{first.stem[:-1]}{n}.png") for n in range(1, 5)]
-        y = np.stack([np.float32(Image.open(path))[inside] for path in paths]) / 255
+        y = np.stack([np.asarray(Image.open(path), np.float32)[inside] for path in paths]) / 255
         (mean, *_) = sorted((folder / "averaged").glob(f"{first.stem[:-2]}*"))
-        truth, (merged, op) = np.float32(Image.open(mean))[inside] / 255, bursts.problem(y)
+        truth, (merged, op) = (
+            np.asarray(Image.open(mean), np.float32)[inside] / 255,
+            bursts.problem(y),
+        )
         scores = psnr(mfoe.solve(merged, op), truth), psnr(mfoe.solve(y.mean(axis=0)), truth)
-        yield first.stem[:-2], "merged", scores[0], "denoised mean", scores[1], op is not None
+        yield first.stem[:-2], "merged", scores[0], "denoised mean", scores[1]
 
 
-def views(data):
+def views(data: Path) -> Rows:
     psf = np.outer(*(np.exp(-(np.arange(-9, 10) ** 2) / (2 * s**2)) for s in (3, 0.8)))
     for truth in photographs(data):
         op = VStack([Blur(one / one.sum(), truth.shape) for one in (psf, psf.T)])
@@ -119,7 +129,7 @@ def views(data):
         yield "two views", scored(y, op, truth), "each", *alone, "Richardson-Lucy", best
 
 
-def memory(data):
+def memory(data: Path) -> Rows:
     truth = photographs(data, 96)[0]
     for count in 4, 4, 40:  # the first loads the weights
         offsets = np.random.default_rng(0).uniform(-2, 2, (count, 2))
@@ -136,7 +146,9 @@ def memory(data):
         )
 
 
-PROBLEMS = {one.__name__: one for one in (channels, film, burst, shots, views, memory)}
+PROBLEMS: dict[str, Callable[[Path], Rows]] = {
+    str(one.__name__): one for one in (channels, film, burst, shots, views, memory)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

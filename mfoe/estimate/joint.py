@@ -35,6 +35,13 @@ def pieces(op: Operator, channels: int) -> Iterator[tuple[Piece, Operator]]:
             begin += math.prod(shape)
 
 
+def for_pieces(problem: Problem, options: Options) -> Options:
+    """Keep lone pixels under a mere mix: they may be real, and they harm no neighbour."""
+    assert problem.op is not None
+    mere = problem.op._channels > 1 and len(problem.op._parts()) == 1 and not problem.op._members()
+    return replace(options, outliers=False) if mere and options.outliers is None else options
+
+
 def screened(problem: Problem, screen: Callable[[Problem], Measurements]) -> Measurements:
     """Screen each piece, and return all that is found in the joint problem's arrays."""
     assert problem.op is not None

@@ -23,7 +23,8 @@ MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 def screened(problem: Problem, options: Options) -> Measurements:
     """Sort out gaps, padding, wild values and saturation."""
     if problem.op is not None and problem.op._pieces():
-        return joint.screened(problem, lambda piece: screened(piece, options))
+        own = joint.for_pieces(problem, options)
+        return joint.screened(problem, lambda piece: screened(piece, own))
     found = Measurements(problem)
     if (missing := found.problem.missing) is not None:
         found = _distrusting(found, missing)

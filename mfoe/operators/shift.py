@@ -40,7 +40,7 @@ class Shift(QuietBlur):
 
     def __init__(
         self,
-        offset: Sequence[float],
+        offset: Sequence[float] | Host,
         shape: tuple[int, ...],
         boundary: Literal["unknown", "periodic", "mirror"] = "unknown",
     ) -> None:

@@ -16,19 +16,22 @@ SAMPLES = 1 << 15  # pixels that a shift is fitted to
 # A change is motion beyond this many deviations, plus what a shift by so many pixels explains.
 SIGNIFICANT, SLACK = 5.0, 0.25
 LEVELS, RIM = 8, 3  # of brightness, each with its own noise; and pixels added around what moved
-# Frames that are this well aligned and this still are averaged, and then denoised.
-ALIGNED, STILL = 0.25, 0.001
+# Frames that are this well aligned and this still are averaged, and then denoised, as the
+# denoiser knows more kinds of noise.
+ALIGNED, STILL = 1.0, 0.02
 
 
 def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
-    """Return y and the operator for (frames, rows, columns[, colours]). x is the first's scene."""
+    """Return y and the operator for (frames, rows, columns[, colours])."""
     y = frames.astype(np.result_type(frames.dtype, np.float32))
     first, offsets, shares = _smoothed(y[0]), [np.zeros(2)], [0.0]
+    gains = [1.0]
     for frame in y[1:]:
         other = _smoothed(frame)
         offsets.append(offset := _offset(first, other))
         gain, moved = _changes(ndimage.shift(first, offset, cval=np.nan), other)
         frame /= gain
+        gains.append(gain)
         frame[moved] = np.nan
         shares.append(float(moved.mean()))
     largest = float(np.abs(offsets).max())
@@ -41,11 +44,23 @@ def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
             "much of most frames does not match the first, and is left out; they may be turned, "
             "or of another scene"
         )
-    if zoom == 1 and largest < ALIGNED and np.isnan(y).any(axis=0).mean() < STILL:
-        return np.ma.masked_invalid(y).mean(axis=0).filled(np.nan).astype(y.dtype), None
+    if zoom == 1 and largest <= ALIGNED and np.isnan(y).any(axis=0).mean() < STILL:
+        return _mean(y, np.mean(offsets, axis=0) - offsets) * float(np.mean(gains)), None
     shape = zoom * y.shape[1], zoom * y.shape[2]
     shifts = [Shift(zoom * offset, shape) for offset in offsets]
     return y, VStack(shifts if zoom == 1 else [Downsample(zoom, shape) @ one for one in shifts])
+
+
+def _mean(frames: Host, moves: Host) -> Host:
+    """Move each frame, and average those that measured each pixel."""
+    total, counts = np.zeros_like(frames[0]), np.zeros_like(frames[0])
+    rest = np.nan_to_num(np.ma.masked_invalid(frames).mean(axis=0).filled(np.nan))
+    for frame, move in zip(frames, moves, strict=True):
+        known, shift = np.isfinite(frame), Shift(move, frame.shape[:2])
+        planes = np.moveaxis(np.atleast_3d(np.where(known, frame, rest)), -1, 0)
+        total += known * np.moveaxis(shift @ planes, 0, -1).reshape(frame.shape)
+        counts += known
+    return np.asarray(total / np.where(counts > 0, counts, np.nan))
 
 
 def _smoothed(frame: Host) -> Host:
@@ -62,6 +77,7 @@ def _offset(first: Host, other: Host) -> Host:
     window = np.outer(*map(np.hanning, first.shape)) ** 0.5
     details = (np.tanh(_in_deviations(a - ndimage.uniform_filter(a, 15))) for a in (other, first))
     whole = correlate(*(window * detail for detail in details), normalization=None)[0]
+    whole = whole * _beats_chance(first, other, whole.astype(int).tolist())
     step = math.ceil(math.sqrt(first.size / SAMPLES))
     spans = zip(whole.astype(int), first.shape, strict=True)
     points = np.mgrid[*(slice(max(n, 0) + 3, side + min(n, 0) - 3, step) for n, side in spans)]
@@ -73,7 +89,7 @@ def _offset(first: Host, other: Host) -> Host:
         return np.asarray(moved * (_size(seen) / _size(moved)) - seen)
 
     def fit(scale: float) -> Host:
-        limits = (-1.5, 1.5)
+        limits = (-1, 1)
         return (
             whole
             + optimize.least_squares(
@@ -83,6 +99,21 @@ def _offset(first: Host, other: Host) -> Host:
 
     scale = 3 * float(np.median(np.abs(misfit(whole))))
     return fit(scale) if scale else np.asarray(whole, float)
+
+
+def _beats_chance(first: Host, other: Host, shift: list[int]) -> bool:
+    """Tell whether a shift fits better than none, by more than the best of many would in noise."""
+    here, there = (
+        tuple(
+            slice(max(sign * n, 0), side + min(sign * n, 0))
+            for n, side in zip(shift, first.shape, strict=True)
+        )
+        for sign in (1, -1)
+    )
+    seen = other[here] / _size(other[here])
+    moved, still = (np.abs(seen - a / _size(a)).mean() for a in (first[there], first[here]))
+    independent = seen.size / (2 * math.pi * BLUR**2)
+    return bool(moved < still * (1 - SIGNIFICANT / math.sqrt(independent)))
 
 
 def _changes(expected: Host, found: Host) -> tuple[float, Host]:

@@ -34,6 +34,12 @@ def test_shifts_are_found_and_nothing_still_is_left_out(rng, noise, gain):
     assert np.nanmean(y[2]) == pytest.approx(frames[2].mean() / gain, rel=0.01)
 
 
+def test_noise_is_not_registered(rng):
+    frames = ndimage.gaussian_filter(SCENE, 20) + rng.normal(0, 0.2, (4, *SCENE.shape))
+    op = bursts.problem(frames, 2)[1]
+    assert max(np.abs(part.inner.offset).max() for part in op.parts) <= 3
+
+
 def test_merging_enlarges_and_leaves_no_ghost(run, rng):
     frames = burst(rng)
     frames[1, 30:36, 8:14] += 0.5

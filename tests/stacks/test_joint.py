@@ -161,6 +161,13 @@ def test_the_prior_suits_the_channels():
     assert shared.min() >= 0.02
 
 
+@brief
+def test_a_lone_bright_pixel_survives_unmixing(rng):
+    x, op = STAINS / 10, Mix(BLEEDING, SHAPE)
+    x[1, 20, 20] = 1
+    assert mfoe.solve(op @ x + rng.normal(0, 0.003, x.shape), op, max_iter=20)[1, 20, 20] > 0.9
+
+
 class Grey(Operator):
     shape, measurement_shape = (3, *SHAPE), SHAPE
 
