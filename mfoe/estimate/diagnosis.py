@@ -33,6 +33,7 @@ LEAST_SHARE = 0.5  # of the fine detail's deviation. Fainter noise is checked in
 # Their power in this band, over that in the finest, is up to `FLAT` under white noise. The level
 # falls by a power of the rest. The worst training crop loses 1.7 dB with 0.3, and 0.8 with 0.7.
 MIDDLE, FLAT, FALL, FLAT_BLOCKS = (0.25, FINE[0]), 1.2, 0.75, 8000
+SURE = 64  # blocks. With fewer, chance tilts the spectrum of plain noise.
 STEEPEST = 1 / 3  # that of grass. A spectrum that falls faster has ended below the finest band.
 MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to that.
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
@@ -79,7 +80,7 @@ def under_texture(y: Array) -> float:
     If their spectrum still falls, they have texture, and some of their finest detail is that too.
     """
     blocks = noisy_blocks(planes := real_planes(y), Blocks.of(planes, most=FLAT_BLOCKS))
-    fewest = min(FEWEST, len(blocks) // 4 + 1)  # so that an edge across a small image is left out
+    fewest = min(FEWEST, max(len(blocks) // 4, SURE))  # which leaves out an edge across the image
     finest, middle = (blocks.flat_power(band, fewest) for band in (FINE, MIDDLE))
     return math.sqrt(finest) * min(max(FLAT * finest / (middle or math.inf), STEEPEST), 1) ** FALL
 

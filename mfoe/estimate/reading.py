@@ -84,8 +84,9 @@ class Reading:
     @property
     def caution(self) -> float:
         """The share of the level that is safe. Wiener's filter harms from twice the true power."""
-        safe = min(math.sqrt(2 * math.exp(-self.mean("doubt"))), 1.0) if self.doubtful else 1.0
-        return float(safe ** ((1 + self._scarcity) / 2))
+        beyond = max(self.mean("doubt") - math.log(2), 0) if self.doubtful else 0
+        # In few cells, a large doubt understates how wrong the level can be.
+        return math.exp(-beyond * (1 + min(beyond, 1) ** 4 * (self._scarcity - 1) / 2) / 2)
 
     @property
     def law(self) -> str:
