@@ -5,7 +5,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -73,14 +73,25 @@ class Run:
     def _work(self) -> None:
         try:
             with self.job.device.in_turn():
-                self.outcome = self._restore()
+                self.outcome = self._with_alpha()
         except Cancelled:
             pass
         except Exception as error:  # the panel shows it, whatever it is
             self.error = error
 
-    def _restore(self) -> Outcome:
-        job, device = self.job, self.job.device
+    def _with_alpha(self) -> Outcome:
+        """napari shows a fourth colour as alpha, which comes back as it is."""
+        job = self.job
+        if not job.colour or job.y.shape[-1] != 4:
+            return self._restore(job)
+        found = self._restore(replace(job, y=job.y[..., :3], code=f"{job.code}[..., :3]"))
+        alpha = np.asarray(job.y[..., 3:], found.x.dtype)
+        errors = found.uncertainty
+        errors = None if errors is None else np.concatenate([errors, 0 * alpha], axis=-1)
+        return replace(found, x=np.concatenate([found.x, alpha], axis=-1), uncertainty=errors)
+
+    def _restore(self, job: Job) -> Outcome:
+        device = job.device
         first = job.y.ndim - job.ndim - job.colour
         stack, shape = job.y.shape[:first], job.y.shape[first : first + job.ndim]
         if 4 * job.y.size > memory.available():

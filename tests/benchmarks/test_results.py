@@ -9,8 +9,8 @@ from benchmarks.paper.tables import TABLES, columns
 from mfoe.model.weights import shipped_names
 
 SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
-# These score models trained for the purpose, and the projector alone.
-WITHOUT_SHIPPED_WEIGHTS = {"ablations", "projector"}
+# These score models trained for the purpose, the projector alone, and files.
+WITHOUT_SHIPPED_WEIGHTS = {"ablations", "projector", "files"}
 FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIPPED_WEIGHTS]
 
 

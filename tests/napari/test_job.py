@@ -102,3 +102,10 @@ def test_a_layers_gaps_stay_gaps(photo, rng):
     x = finished(Run(Job(y, "y"))).outcome.x
     np.testing.assert_array_equal(np.isnan(x), np.isnan(y))
     assert np.nanstd(x[1] - photo[:32, :32]) < 0.035
+
+
+def test_a_layer_s_alpha_comes_back_and_its_colours_are_restored_as_such(rng):
+    y = rng.normal(100, 10, (24, 24, 4))
+    x = finished(Run(Job(y, "y", colour=True))).outcome.x
+    np.testing.assert_array_equal(x[..., 3], y[..., 3])
+    np.testing.assert_allclose(x[..., :3], mfoe.solve(y[..., :3], channel_axis=-1), atol=1e-6)
