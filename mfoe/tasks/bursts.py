@@ -9,9 +9,10 @@ from mfoe._util.arrays import Host
 from mfoe._util.extras import require
 from mfoe.files.gaps import levelled
 from mfoe.operators import Downsample, Operator, Shift, VStack
-from mfoe.tasks import notes
+from mfoe.tasks import defects, notes
 
 BLUR = 1.0  # pixels. It takes off the aliased detail, which does not move with the scene
+WHITE = 1 / (4 * math.pi * BLUR**2)  # the share of white noise's variance that outlasts the blur
 SAMPLES = 1 << 15  # pixels that a shift is fitted to
 # A change is motion beyond this many deviations, plus what a shift by so many pixels explains.
 SIGNIFICANT, SLACK = 5.0, 0.25
@@ -24,11 +25,24 @@ ALIGNED, STILL = 1.0, 0.02
 def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
     """Return y and the operator for (frames, rows, columns[, colours])."""
     y = frames.astype(np.result_type(frames.dtype, np.float32))
-    first, offsets, shares = _smoothed(y[0]), [np.zeros(2)], [0.0]
-    gains = [1.0]
-    for frame in y[1:]:
-        other = _smoothed(frame)
+    spikes = defects.fixed_spikes(y)
+    if (blank := _blank(y, spikes)).any():
+        numbers = ", ".join(map(str, np.flatnonzero(blank) + 1))
+        notes.note(f"left out for showing no scene: frame {numbers} of {len(y)}, counting from 1")
+        y = y[~blank]
+        spikes = defects.fixed_spikes(y)
+    spikes = defects.in_every_frame(y, spikes)
+    if spikes.any():
+        rest = (_smoothed(defects.patched(frame, spikes)) for frame in y)
+        first = next(rest)
+        spikes &= any(_correlated(first, other) for other in rest)  # or they are all the scene
+    first, offsets, shares = _smoothed(defects.patched(y[0], spikes)), [np.zeros(2)], [0.0]
+    gains, moves = [1.0], {}
+    for number, frame in enumerate(y[1:], 1):
+        other = _smoothed(defects.patched(frame, spikes))
         offsets.append(offset := _offset(first, other))
+        if _beats_chance(first, other, (whole := np.rint(offset).astype(int)).tolist()):
+            moves[number] = whole
         gain, moved = _changes(ndimage.shift(first, offset, cval=np.nan), other)
         frame /= gain
         gains.append(gain)
@@ -39,16 +53,69 @@ def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
         f"the {len(y)} frames lie within {largest:.2f} pixels of the first, and {max(shares):.1%} "
         "of one at most is left out for having changed"
     )
-    if np.median(shares[1:]) > 0.25:
+    if len(y) > 1 and np.median(shares[1:]) > 0.25:
         notes.warn(
             "much of most frames does not match the first, and is left out; they may be turned, "
             "or of another scene"
         )
-    if zoom == 1 and largest <= ALIGNED and np.isnan(y).any(axis=0).mean() < STILL:
-        return _mean(y, np.mean(offsets, axis=0) - offsets) * float(np.mean(gains)), None
+    still = np.isnan(y).any(axis=0).mean() < STILL
+    if (faulty := defects.left_behind(y, spikes, moves)).any():
+        notes.note(
+            f"left out for staying put as the scene moves: {faulty.sum()} hot or dead pixels"
+        )
+    if zoom == 1 and largest <= ALIGNED and still:
+        # A spike would ring if it were moved. One that may be a star is the denoiser's to judge.
+        smooth = np.stack([defects.patched(frame, spikes) for frame in y])
+        mean, doubtful = _mean(smooth, np.mean(offsets, axis=0) - offsets), spikes & ~faulty
+        mean[doubtful] = np.ma.masked_invalid(y[:, doubtful]).mean(axis=0).filled(np.nan)
+        return mean * float(np.mean(gains)), None
+    y[:, faulty] = np.nan
     shape = zoom * y.shape[1], zoom * y.shape[2]
     shifts = [Shift(zoom * offset, shape) for offset in offsets]
     return y, VStack(shifts if zoom == 1 else [Downsample(zoom, shape) @ one for one in shifts])
+
+
+def _blank(frames: Host, spikes: Host) -> Host:
+    """Mark the frames that have far less structure than the best, and none of theirs."""
+    shares = np.array([_structure(defects.patched(frame, spikes)) for frame in frames])
+    if (flat := np.isnan(shares)).all():
+        return ~flat
+    order, excess = np.argsort(shares)[: (~flat).sum()], shares - WHITE
+    margin = 2 * WHITE * _chance(spikes.size)
+    # The second best, as one frame alone may have caught a flash.
+    best, top = order[-2 if len(order) > 2 else -1], order[-1]
+
+    def lacks(n: int, better: int) -> bool:
+        if excess[n] >= min(excess[better] / 2, excess[better] - margin):
+            return False
+        pair = (_smoothed(defects.patched(frames[k], spikes)) for k in (better, n))
+        return not _correlated(*pair)
+
+    if best != top and lacks(best, top):
+        notes.warn(
+            f"frame {top + 1} shows something that no other does; if the others are dark frames, "
+            "denoise it alone"
+        )
+    return np.array([flat[n] or (n != best and lacks(n, best)) for n in range(len(frames))])
+
+
+def _correlated(first: Host, other: Host) -> bool:
+    """Tell whether two smoothed frames share more detail than noise would, once registered."""
+    if not (np.ptp(first) and np.ptp(other)):
+        return False
+    moved = ndimage.shift(_detail(first), _offset(first, other), order=1)
+    return bool(np.corrcoef(moved.ravel(), _detail(other).ravel())[0, 1] > _chance(first.size))
+
+
+def _chance(pixels: int) -> float:
+    """Return a correlation that smoothed noise does not reach."""
+    return SIGNIFICANT / math.sqrt(WHITE * pixels)
+
+
+def _structure(frame: Host) -> float:
+    """Return the share of a frame's variance that outlasts the blur, or NaN if it has none."""
+    grey = _grey(frame)
+    return float(_smoothed(grey).var() / grey.var(dtype=float)) if np.ptp(grey) else math.nan
 
 
 def _mean(frames: Host, moves: Host) -> Host:
@@ -63,9 +130,18 @@ def _mean(frames: Host, moves: Host) -> Host:
     return np.asarray(total / np.where(counts > 0, counts, np.nan))
 
 
+def _grey(frame: Host) -> Host:
+    return levelled(frame if frame.ndim == 2 else frame.mean(axis=-1), np.median)
+
+
 def _smoothed(frame: Host) -> Host:
-    grey = frame if frame.ndim == 2 else frame.mean(axis=-1)
-    return np.asarray(ndimage.gaussian_filter(levelled(grey, np.median), BLUR), np.float64)
+    return np.asarray(ndimage.gaussian_filter(_grey(frame), BLUR), np.float64)
+
+
+def _detail(smoothed: Host) -> Host:
+    """Take off the shading, and limit the say of what is brightest."""
+    detail = smoothed - ndimage.uniform_filter(smoothed, 15)
+    return np.asarray(np.tanh(detail / (2 * detail.std())))
 
 
 def _offset(first: Host, other: Host) -> Host:
@@ -75,8 +151,7 @@ def _offset(first: Host, other: Host) -> Host:
         return np.zeros(2)
     # Without its shading, which would pull the peak towards zero.
     window = np.outer(*map(np.hanning, first.shape)) ** 0.5
-    details = (np.tanh(_in_deviations(a - ndimage.uniform_filter(a, 15))) for a in (other, first))
-    whole = correlate(*(window * detail for detail in details), normalization=None)[0]
+    whole = correlate(*(window * _detail(a) for a in (other, first)), normalization=None)[0]
     whole = whole * _beats_chance(first, other, whole.astype(int).tolist())
     step = math.ceil(math.sqrt(first.size / SAMPLES))
     spans = zip(whole.astype(int), first.shape, strict=True)
@@ -140,7 +215,3 @@ def _changes(expected: Host, found: Host) -> tuple[float, Host]:
 
 def _size(values: Host) -> float:
     return float(np.abs(values).mean()) or 1.0
-
-
-def _in_deviations(values: Host) -> Host:
-    return values / (2 * values.std())

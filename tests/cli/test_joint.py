@@ -40,6 +40,78 @@ def test_noise_is_not_registered(rng):
     assert max(np.abs(part.inner.offset).max() for part in op.parts) <= 3
 
 
+BLANKS = {
+    "dark": lambda rng: rng.normal(0, 0.02, (48, 48)),
+    "loud": lambda rng: rng.normal(0.5, 1, (48, 48)),
+    "banded": lambda rng: rng.normal(0.1, 0.02, (48, 48)) + rng.normal(0, 0.01, (48, 1)),
+    "zero": lambda rng: 0,
+    "saturated": lambda rng: 1,
+    "unmeasured": lambda rng: np.nan,
+}
+
+
+@pytest.mark.parametrize("kind", BLANKS)
+@pytest.mark.parametrize("places", [[0], [3], [0, 1, 4]])
+def test_frames_without_a_scene_have_no_say(rng, caplog, kind, places):
+    frames = burst(rng)
+    for place in places:
+        frames[place] = BLANKS[kind](rng)
+    with caplog.at_level("INFO", "mfoe"):
+        y, op = bursts.problem(frames, 2)
+    offsets, kept = np.delete(OFFSETS, places, 0), np.delete(frames, places, 0)
+    found = [part.inner.offset for part in op.parts]
+    np.testing.assert_allclose(found, 2 * (offsets - offsets[0]), atol=0.2)
+    np.testing.assert_allclose(np.where(np.isnan(y), kept, y), kept, rtol=0.03)
+    assert f"frame {', '.join(str(place + 1) for place in places)} of 5" in caplog.text
+
+
+def test_one_scene_among_blanks(rng):
+    frames = burst(rng)
+    frames[0] = 0
+    np.testing.assert_allclose(bursts.problem(frames[:2])[0], frames[1], atol=1e-5)
+    frames[:4] = rng.normal(0, 0.02, (4, 48, 48))
+    np.testing.assert_allclose(bursts.problem(frames[3:])[0], frames[4], atol=1e-5)
+    with pytest.warns(RuntimeWarning, match="frame 5 shows something that no other does"):
+        bursts.problem(frames)
+
+
+@pytest.mark.filterwarnings("ignore:much of most", "ignore:frame 3 shows")
+@pytest.mark.parametrize("noise", [0.02, 0.5, 1, 5])
+def test_faint_frames_are_kept(rng, noise):
+    frames = burst(rng, noise=noise)
+    if noise < 0.1:
+        frames[2] = 0.08 * frames[2] + rng.normal(0, noise, (48, 48))
+    else:
+        frames[2, 10:20, 10:20] += 10 * noise
+    assert len(bursts.problem(frames, 2)[0]) == len(frames)
+
+
+@pytest.mark.parametrize("value", [-2, 4, 16, 1e4])
+@pytest.mark.parametrize("colour", [False, True])
+def test_sensor_defects_have_no_say(rng, value, colour):
+    frames, faulty = burst(rng), np.zeros((48, 48), bool)
+    faulty.flat[rng.choice(faulty.size, 8, replace=False)] = True
+    if colour:
+        frames = np.stack([frames, burst(rng), burst(rng)], axis=-1)
+    (frames[..., 1] if colour else frames)[:, faulty] = value
+    y, op = bursts.problem(frames)
+    np.testing.assert_allclose([part.offset for part in op.parts], OFFSETS, atol=0.06)
+    np.testing.assert_array_equal(np.isnan(np.atleast_3d(y[0])).any(axis=-1), faulty)
+    assert np.isnan(y[:, ~faulty]).mean() < 0.005
+
+
+@pytest.mark.parametrize("moves", [[0, 0, 0, 0], [0, 0, 0, 1], [0, 0, 0, 5], [0, 2, -3, 5]])
+@pytest.mark.parametrize("glow", [0, 0.1])
+def test_stars_of_one_pixel_survive(rng, moves, glow):
+    sky = glow * SCENE[INSIDE][::2, ::2]
+    sky[*rng.integers(8, 40, (2, 10))] = 1
+    frames = [np.roll(sky, move, 1) for move in moves] + rng.normal(0, 0.01, (4, 48, 48))
+    y, op = bursts.problem(frames, 2)
+    assert (y[0][sky == 1] > 0.9).all()
+    found = [part.inner.offset for part in op.parts]
+    np.testing.assert_allclose(found, [(0, 2 * move) for move in moves], atol=0.5)
+
+
 def test_merging_enlarges_and_leaves_no_ghost(run, rng):
     frames = burst(rng)
     frames[1, 30:36, 8:14] += 0.5
