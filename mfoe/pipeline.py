@@ -79,7 +79,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
 
 def _delivered(restored: flux.Restored, options: Options) -> Array:
     settings = restored.settings
-    image = restored.to_user()[(..., *settings.problem.crop)]
+    image = unseen.on_air(settings.problem, restored.to_user()[(..., *settings.problem.crop)])
     image = _inpainted(settings, image) if options.fills_gaps else image
     if options.with_uncertainty is None:
         return image
@@ -98,9 +98,10 @@ def _remembered(restored: flux.Restored) -> Callable[[], Array]:
 def _inpainted(settings: Settings, image: Array) -> Array:
     """Fill in a denoising's wide gaps from the denoised pixels around them."""
     found, xp = settings.measurements, namespace(image)
-    if (holes := found.holes) is None:
+    if found.holes is None:
         return image
-    if not bool(xp.any(holes := holes if found.kept is None else holes & ~found.kept[0])):
+    holes = found.holes if found.kept is None else found.holes & ~found.kept[0]
+    if not bool(xp.any(holes)):
         return image
     known = ~host_copy(xp.any(found.holes, axis=0), "y")
     image, colours = xp.asarray(image, copy=True), found.from_user(image)
@@ -110,7 +111,8 @@ def _inpainted(settings: Settings, image: Array) -> Array:
         problem = replace(found.problem, y=y, op=op, whole=op, deviations=None, trust=None)
         options = Options(noise=White(0.0), outliers=False, spacing=settings.spacing)
         filling = estimate(Measurements(problem), options)
-        image[part] = xp.where(holes[part], passes.solve(filling.job()).x, image[part])
+        filled = gaps.informed(passes.solve(filling.job()).x, colours[part], found.holes[part])
+        image[part] = xp.where(holes[part], filled, image[part])
     return image
 
 

@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mfoe._util.arrays import Array, Host, like, namespace
+from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe.operators.inputs import host_copy
 from mfoe.operators.mask import interpolated
 
 REACH = 12  # in pixels, of two filters
+LAG = 4  # about the distance from a gap's pixels to their mirror images
 THIN = 2  # the depth of a gap whose pixels the descent settles along with all others
 
 
@@ -56,6 +57,31 @@ class Gaps:
         filled = xp.take(xp.reshape(y, (y.shape[0], -1)), like(source.ravel(), y, xp.int64), axis=1)
         filled = xp.reshape(filled, y.shape)
         return filled if self.depth.max() <= REACH else interpolated(filled, self.depth <= REACH)
+
+
+def informed(guess: Array, y: Array, missing: Array) -> Array:
+    """Return y with a guess where it is missing, less the errors that other channels show there.
+
+    How a channel errs with the others is read from the steps between pixels `LAG` apart.
+    """
+    xp, count = namespace(y), y.shape[0]
+    filled = xp.where(missing, guess, y)
+    if count == 1 or y.shape[-1] <= LAG:
+        return filled
+    marks = host_copy(missing, "y").reshape(count, -1).astype(bool)
+    patterns = np.unique(marks[:, marks.any(axis=0) & ~marks.all(axis=0)], axis=1).T
+    if not patterns.size:
+        return filled
+    steps = xp.reshape(xp.astype(filled[..., LAG:] - filled[..., :-LAG], xp.float64), (count, -1))
+    shared, errors = to_host(steps @ steps.mT), xp.reshape(filled - guess, (count, -1))
+    for lost in patterns:
+        slopes = np.zeros((count, count))
+        slopes[np.ix_(lost, ~lost)] = shared[np.ix_(lost, ~lost)] @ np.linalg.pinv(
+            shared[np.ix_(~lost, ~lost)], rcond=1e-3
+        )
+        here = like((marks == lost[:, None]).all(axis=0), y, y.dtype)
+        filled = filled + xp.reshape(like(slopes, y, y.dtype) @ errors * here, y.shape)
+    return filled
 
 
 def boxes(holes: Host) -> list[tuple[slice, ...]]:

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from mfoe._util.arrays import Array, count, fetch, is_complex, like, namespace
 from mfoe.estimate import joint, outliers
-from mfoe.estimate.gaps import THIN, Gaps
+from mfoe.estimate.gaps import THIN, Gaps, informed
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
 from mfoe.estimate.screening import Measurements
@@ -93,7 +93,7 @@ def _with_gaps(found: Measurements, marks: Array) -> Measurements:
     if gaps.pervasive or not whole_images(op):  # which is inpainting
         y, op = xp.where(marks, xp.zeros_like(y), y), restricted(op, gaps.depth == 0)
         return replace(found, problem=replace(problem, y=y, op=op, trust=None))
-    y = xp.where(marks, gaps.mirrored(y), y)
+    y = informed(gaps.mirrored(y), y, marks)
     if gaps.depth.max() > THIN:
         blank, wide = (marks & like(a, marks) for a in (gaps.depth > THIN, gaps.wide))
         found = replace(found, blank=blank if found.blank is None else blank | found.blank)

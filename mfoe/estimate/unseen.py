@@ -3,7 +3,7 @@
 import math
 from dataclasses import replace
 
-from mfoe._util.arrays import namespace
+from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe._util.linalg import inner
 from mfoe.solvers.problem import Parameters, Problem
 
@@ -11,9 +11,11 @@ BLIND = 1e-3  # the gain for a constant, over the typical one
 
 
 def misses_mean(problem: Problem) -> bool:
-    """Tell whether a constant added to a real x would leave y as it is."""
+    """Tell whether a constant added to x would leave y as it is."""
     op, xp = problem.op, namespace(problem.y)
-    if op is None or op.complex_image or op.measurement_kind() == "projections":
+    if op is None or op.measurement_kind() == "projections":
+        return False
+    if op.complex_image and op.measurement_kind() != "k-space":
         return False
     if op.measurement_kind() == "image":
         psf = op.impulse_response()
@@ -21,9 +23,30 @@ def misses_mean(problem: Problem) -> bool:
 
     def probed() -> bool:
         seen = op.forward(xp.ones_like(problem.start))
+        seen = seen if problem.missing is None else seen * xp.astype(~problem.missing, seen.dtype)
         return inner(seen, seen) < (BLIND * problem.gain) ** 2 * math.prod(problem.start.shape)
 
-    return op._cached("misses mean", probed)
+    return op._cached("misses mean", probed) if problem.missing is None else probed()
+
+
+def on_air(problem: Problem, image: Array) -> Array:
+    """Give an MR image whose mean is not measured the one that leaves its frame empty."""
+    if not _has_air(problem):
+        return image
+    xp = namespace(image)
+    rim = xp.concat(
+        [image[..., end, :] for end in (0, -1)] + [image[..., end] for end in (0, -1)], axis=-1
+    )
+    rim = xp.reshape(rim, (image.shape[0], -1))
+    parts = (xp.real(rim), xp.imag(rim)) if is_complex(rim) else (rim,)
+    middles = [xp.astype(xp.sort(part)[:, rim.shape[1] // 2], image.dtype) for part in parts]
+    level = middles[0] + 1j * middles[1] if is_complex(rim) else middles[0]
+    return image - xp.reshape(level, (-1, *(1,) * (image.ndim - 1)))
+
+
+def _has_air(problem: Problem) -> bool:
+    k_space = problem.op is not None and problem.op.measurement_kind() == "k-space"
+    return k_space and problem.bounds is None and misses_mean(problem)
 
 
 def without_pedestal(problem: Problem, parameters: Parameters) -> Problem:
@@ -43,4 +66,5 @@ def described(problem: Problem) -> str | None:
     if not misses_mean(problem):
         return None
     source = "the least that the lower bound allows" if problem.tilt else "arbitrary"
+    source = "arbitrary, and set to leave the frame empty" if _has_air(problem) else source
     return f"the mean, which is {source}; so sums over large regions are uncertain"

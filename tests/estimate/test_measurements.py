@@ -109,3 +109,15 @@ def test_sigma_in_the_images_units_is_pointed_to_noise(clean):
     with pytest.warns(UserWarning, match="pass noise=10") as warned:
         mfoe.solve(255 * clean, sigma=10, tol=0.1)
     assert warned[0].filename == __file__
+
+
+@pytest.mark.parametrize("width", [4, 5, 20])
+@pytest.mark.parametrize("lost", [[1], [0, 2]])
+def test_a_gap_in_some_colours_is_filled_from_the_others(width, lost, rng):
+    clean = skimage.data.astronaut()[40:168:2, 160:288:2] * 1.0
+    y, gap = rng.normal(clean, 12), np.s_[20:40, 20 : 20 + width]
+    errors = []
+    for channels in lost, [0, 1, 2]:
+        y[(*gap, channels)] = np.nan
+        errors.append(np.linalg.norm((mfoe.solve(y, channel_axis=-1) - clean)[(*gap, lost)]))
+    assert errors[0] < 0.5 * errors[1]

@@ -29,3 +29,15 @@ def test_the_result_says_whether_the_mean_was_measured(rng):
         op = MRI((least <= RADII) & (RADII < 0.4), real=True)
         said = mfoe.minimize(op @ x, op, noise=0.01, max_iter=1).unmeasured
         assert "arbitrary" in said if least else said is None
+
+
+@pytest.mark.parametrize("lost_by", ["nan", "mask"])
+@pytest.mark.parametrize("phase", [1, np.exp(2j)])
+def test_an_mr_image_without_its_centre_sample_keeps_its_brightness(rng, lost_by, phase):
+    x = phase * ndimage.gaussian_filter(1.0 * (RADII < 0.42), 1) * (1 + RADII)
+    op = MRI((RADII < 0.4) & ((RADII > 0) | (lost_by == "nan")))
+    y = op @ (x + 0j) + rng.normal(0, 0.01, (SIDE, SIDE, 2)) @ [1, 1j]
+    y[RADII == 0] = np.nan if lost_by == "nan" else 0
+    result = mfoe.minimize(y, op)
+    assert abs(result.x.mean() - x.mean()) < 0.02
+    assert "mean" in result.unmeasured
