@@ -6,7 +6,9 @@ from dataclasses import dataclass
 from mfoe._util.arrays import Array, clip, fetch, is_complex, like, namespace, smooth
 from mfoe.backends.device import replay
 from mfoe.estimate.chosen import Settings
+from mfoe.estimate.parameters import rule
 from mfoe.noise.rician import Magnitude
+from mfoe.operators import Operator
 from mfoe.residual import Finds, halved, in_patches, lost_points
 from mfoe.solvers.passes import Solution
 from mfoe.solvers.problem import Problem
@@ -53,6 +55,9 @@ def restored(settings: Settings, solution: Solution, keep_flux: bool | None) -> 
     """Put back what the user's `keep_flux` calls for."""
     if keep_flux is False or not (solution.converged and _removes_just_noise(settings)):
         return Restored(settings, solution.x, solution.x, keeps_sums=bool(keep_flux))
+    if settings.problem.op is not None:
+        points = keep_flux or _has_points(settings, solution.x)
+        return Restored(settings, solution.x, solution.x, keeps_sums=points)
     x, points = _with_structure(settings, solution.x)
     return Restored(settings, x, solution.x, True, keep_flux or points)
 
@@ -61,9 +66,29 @@ def _removes_just_noise(settings: Settings) -> bool:
     """A prior that the user made weaker or stronger is meant to remove something else."""
     chosen, problem = settings.parameters, settings.problem
     level = chosen.noise / chosen.data_range
-    usual = chosen.lam == 1 and math.isclose(chosen.sigma, level, rel_tol=0.01)
-    large = min(problem.y.shape[-2:]) >= LEAST_SIDE
-    return problem.op is None and usual and large and level > LEAST_NOISE
+    if problem.op is None:
+        usual = chosen.lam == 1 and math.isclose(chosen.sigma, level, rel_tol=0.01)
+    elif _is_mask(problem.op):
+        ruled = rule(problem, chosen.noise, None, chosen.data_range).lam
+        usual = math.isclose(chosen.lam, settings.treatment.strength * ruled, rel_tol=0.01)
+    else:
+        return False
+    return usual and min(problem.y.shape[-2:]) >= LEAST_SIDE and level > LEAST_NOISE
+
+
+def _is_mask(op: Operator) -> bool:
+    alone = len(op._parts()) == 1 and not op._pieces() and op._keeps_grid()
+    return alone and op.measurement_kind() == "image" and op.measured_entries() is not None
+
+
+def _has_points(settings: Settings, x: Array) -> bool:
+    """Tell whether the pixels that a mask leaves are mostly faint points."""
+    problem = settings.problem
+    assert problem.op is not None
+    y = x + problem.op.forward(problem.y - x)
+    given = settings.parameters.noise, problem.trust, problem.sides, problem.bounds
+    residual, x = _in_deviations(y, x, *given)
+    return float(lost_points(residual, halved(residual), x)) > 0
 
 
 def _with_structure(settings: Settings, x: Array) -> tuple[Array, bool]:

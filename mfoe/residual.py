@@ -85,7 +85,8 @@ def lost_points(residual: Array, half: Array, x: Array) -> Array:
     count = xp.sum(lone)
     chance = CHANCE * xp.sqrt(CUBES_VARIANCE * count) * (1 + 2 * skew * skew)
     needed = chance + count * skew * (1 + skew / 4) + PER_DETAIL * (math.prod(lone.shape) - count)
-    return xp.sum(lone * lost) - needed
+    # Sums bring back that much more of such noise, so the points have to be worth it.
+    return xp.sum(lone * lost) - xp.maximum(needed, needed * shared * shared)
 
 
 def in_patches(patches: Array, residual: Array, x: Array) -> Array:

@@ -5,7 +5,7 @@ import scipy.ndimage
 import skimage.data
 
 import mfoe
-from mfoe import flux
+from mfoe import files, flux
 from mfoe.estimate.options import Options
 from mfoe.estimate.settings import estimate
 from mfoe.noise.level import Level
@@ -36,6 +36,13 @@ def test_a_field_of_faint_stars_keeps_its_light_unless_told_not_to(photons, rng)
     assert kept[SKY].std() < y[SKY].std() / 2
 
 
+@pytest.mark.parametrize("share", [0.1, 0.15, 0.3])
+def test_faint_stars_keep_their_light_among_gaps(share, rng):
+    y = stars(200, rng)
+    x = mfoe.solve(np.where(rng.random(y.shape) < share, np.nan, y))
+    assert light(x) == pytest.approx(light(y), rel=0.12)
+
+
 def test_spots_on_a_cell_keep_their_light(rng):
     cell = 60 * np.exp(-np.sum((np.indices(SKY.shape) - 57) ** 2, axis=0) / 3000)
     y = stars(200, rng) + rng.poisson(cell)
@@ -57,6 +64,14 @@ def test_few_photons_that_neighbours_share_are_no_field_of_points(width, rng):
     y = scipy.ndimage.gaussian_filter(1.0 * rng.poisson(photons), width)
     plain, level = mfoe.solve(y, keep_flux=False, outliers=False), np.std(y - photons)
     assert np.std(mfoe.solve(y, outliers=False) - plain) < 0.05 * level
+
+
+@pytest.mark.filterwarnings("ignore:.*lone pixels")
+def test_a_widefield_camera_s_shared_noise_is_no_field_of_points(data):
+    for path in sorted((data / "microscopy/fmd48/raw").glob("WideField_BPAE_B_*")):
+        y = files.read(path).pixels
+        plain = mfoe.solve(y, keep_flux=False)
+        assert np.std(mfoe.solve(y) - plain) < 0.05 * np.std(y - plain)
 
 
 def test_a_transient_keeps_its_height_and_its_onset(rng):
