@@ -218,3 +218,9 @@ def test_tuning_takes_volumes(truth, noisy, psnr):
 def test_mistakes_name_their_remedy(shape, op, options, message):
     with pytest.raises(ValueError, match=message):
         mfoe.solve(np.zeros(shape), op, **options)
+
+
+@pytest.mark.parametrize("shape", [(8, 16, 18), (8, 24, 24), (5, 20, 32)])
+def test_the_edges_in_a_small_volume_do_not_hide_its_noise(shape, rng):
+    y = rng.normal(balls(shape), 0.05)
+    assert mfoe.estimate_noise(y, ndim=3) == pytest.approx(0.05, rel=0.25)

@@ -10,7 +10,7 @@ from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import CORE, MOST_CELLS
 from mfoe.noise import rician
-from mfoe.noise.blocks import FEWEST, FINE, Blocks, noisy_blocks
+from mfoe.noise.blocks import FEWEST, FINE, Blocks, bends, noisy_blocks
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.offsets import LineOffsets
@@ -39,19 +39,19 @@ MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to tha
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
 
-def simplest(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
-    """Return the model for planes that share their noise."""
+def simplest(reading: Reading, y: Array, denoising: bool, sharp: bool = False) -> NoiseModel:
+    """Return the model for planes that share their noise. A `sharp` scene may pass for some."""
     if reading.has("noiseless") or reading.deviation == 0:
         return White(0.0)
-    model = _of_pixels(reading, y, denoising)
+    model = _of_pixels(reading, y, denoising, denoising or sharp)
     rows, columns = reading.lines
     return LineOffsets(model, rows, columns) if (rows or columns) and not is_complex(y) else model
 
 
-def _of_pixels(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
+def _of_pixels(reading: Reading, y: Array, denoising: bool, sharp: bool) -> NoiseModel:
     law, correlated, strength = reading.law, reading.has("correlated"), reading.strength
-    caution = reading.caution if denoising else 1.0
-    if denoising and reading.doubtful:
+    caution = reading.caution if sharp else 1.0
+    if sharp and reading.doubtful:
         plain = law in ("even", "field") and reading.mean("rician") <= 0
         lined = reading.has("row offsets") or reading.has("column offsets")  # which is no texture
         faint = reading.deviation < LEAST_SHARE * reading.detail and not lined
@@ -78,7 +78,14 @@ def under_texture(y: Array) -> float:
     """Return the most white noise that the flattest blocks vouch for.
 
     If their spectrum still falls, they have texture, and some of their finest detail is that too.
+    A volume's second differences along z vouch too, as what its slices share has left them.
     """
+    if y.ndim < 4 or y.shape[1] < 3:
+        return _in_flat_blocks(y)
+    return max(_in_flat_blocks(y), _in_flat_blocks(bends(y)))
+
+
+def _in_flat_blocks(y: Array) -> float:
     blocks = noisy_blocks(planes := real_planes(y), Blocks.of(planes, most=FLAT_BLOCKS))
     fewest = min(FEWEST, max(len(blocks) // 4, SURE))  # which leaves out an edge across the image
     finest, middle = (blocks.flat_power(band, fewest) for band in (FINE, MIDDLE))

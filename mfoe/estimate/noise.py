@@ -117,13 +117,13 @@ def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> N
             joint = False
         elif not isinstance(pooled := diagnosis.in_colour(reading, y, op is None), White):
             return pooled
-    each = []
+    each, sharp = [], not _blurs(op)
     for c, part in enumerate(reading.channels(count) if reading else [None] * count):
         one = replace(problem, y=y[c : c + 1, ...])
-        model = None if part is None else diagnosis.simplest(part, one.y, op is None)
+        model = None if part is None else diagnosis.simplest(part, one.y, op is None, sharp)
         if part is not None and op is None and (louder := overlooked(part, one.y)):
             model = louder
-        elif model is None or (isinstance(model, White) and _blurs(op)):
+        elif model is None or (isinstance(model, White) and not sharp):
             # A blur knows better where y holds nothing but white noise.
             model = White(_white_level(one, options))
         elif isinstance(model, White) and problem.ndim == 3:

@@ -114,9 +114,14 @@ def across_slices(volume: Array, level: float) -> float:
     """Lower the `level` that a volume's slices show, by the texture that neighbours share."""
     if volume.shape[-3] < 3:
         return level
-    bends = volume[..., 2:, :, :] - 2 * volume[..., 1:-1, :, :] + volume[..., :-2, :, :]
-    found = estimate_noise(bends) / math.sqrt(6)
+    found = estimate_noise(bends(volume))
     return found if LEAST_UNSHARED * level < found < level else level
+
+
+def bends(volume: Array) -> Array:
+    """Return the second differences of slices, scaled so that white noise keeps its level."""
+    outer = volume[..., 2:, :, :] + volume[..., :-2, :, :]
+    return (outer - 2 * volume[..., 1:-1, :, :]) / math.sqrt(6)
 
 
 def noisy_blocks(image: Array, blocks: Blocks | None = None) -> Blocks:
