@@ -387,7 +387,7 @@ class Composition(Operator):
             measurement_shape=outer.measurement_shape,
             complex_image=inner.complex_image,
             complex_measurements=outer.complex_measurements,
-            _mixes=inner._mixes,
+            _mixes=inner._mixes or (outer._mixes and len(inner.shape) == len(outer.shape)),
         )
 
     def forward(self, x: Array) -> Array:

@@ -168,6 +168,15 @@ def test_a_lone_bright_pixel_survives_unmixing(rng):
     assert mfoe.solve(op @ x + rng.normal(0, 0.003, x.shape), op, max_iter=20)[1, 20, 20] > 0.9
 
 
+def test_each_stain_may_have_its_own_blur_before_the_mix():
+    op = Mix(BLEEDING, SHAPE) @ BlockDiag(
+        [Blur(psf, SHAPE) for psf in (LINE, LINE.T, np.eye(5) / 5)]
+    )
+    y = op @ STAINS + np.random.default_rng(0).normal(0, 0.005, STAINS.shape)
+    unmixed = np.tensordot(np.linalg.inv(BLEEDING), y, 1)
+    assert psnr(mfoe.solve(y, op), STAINS) > psnr(unmixed, STAINS) + 4
+
+
 class Grey(Operator):
     shape, measurement_shape = (3, *SHAPE), SHAPE
 
