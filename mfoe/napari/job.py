@@ -133,7 +133,7 @@ class Run:
         found = (
             f"In the middle one of {len(reports)} images: {found}" if len(reports) > 1 else found
         )
-        code = _code(job, lines, shape, options)
+        code = _code(job, lines, shape, options | {"per_slice": bool(stack) or None})
         return Outcome(x, found, list(dict.fromkeys(said)), code, psf, errors)
 
     def _watcher(self, number: int, count: int) -> Any:

@@ -5,6 +5,7 @@ import pytest
 import scipy.ndimage
 import skimage.data
 
+import mfoe
 from mfoe.backends.placement import Device
 from mfoe.files.image import Optics
 from mfoe.napari import blurs, reader

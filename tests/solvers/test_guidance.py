@@ -99,6 +99,7 @@ def test_a_guided_solve_is_stationary_for_the_regularizer_of_its_pilot(
     weights, y = with_guide(random_weights()), photo[:15, :21].astype(float)
     op = Blur(np.array([[0.2, 0.6, 0.2]]), y.shape, "periodic") if blurred else None
     given = {"noise": 0.05, "lam": 0.7, "sigma": 0.06, "data_range": 1, "tol": 1e-9}
+    given["bounds"] = None, None  # or a blur has a floor, at which the gradient is not zero
     pilot = mfoe.solve(y, op, replace(weights, guide=None), **given)
     result = mfoe.minimize(y, op, weights, **given)
     regularizer = mfoe.Regularizer(weights, 0.06, pilot=pilot, denoising=not blurred)

@@ -174,7 +174,7 @@ def _multiplier(x: Host, rng: Generator) -> Shot:
     order, tail = log_uniform(rng, 1, 12), rng.uniform(-0.2, 0.55)
     both = np.stack([expected, rng.gamma(rng.poisson(expected) * order, 1 / order)])
     axis, tail = 1 + int(rng.random() < 0.8), max(tail, 0)
-    both = sum(tail**step * np.roll(both, step, axis) for step in range(rng.integers(2, 6)))
+    both = np.sum([tail**n * np.roll(both, n, axis) for n in range(rng.integers(2, 6))], axis=0)
     clean, noisy = both
     if rng.random() < 0.6:
         full = (1 + clean.mean()) * log_uniform(rng, 0.8, 6)
