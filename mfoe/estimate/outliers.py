@@ -5,22 +5,28 @@ that misses, and all under other operators, shows afterwards in the residual.
 """
 
 import math
+import statistics
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, count, fetch, is_complex, like, mirror, namespace, to_host
 from mfoe.estimate import joint, spikes
+from mfoe.estimate.gaps import Gaps
 from mfoe.estimate.noise import gives_images
 from mfoe.estimate.spikes import Windows, quantiles
 from mfoe.estimate.unpredicted import Predictor
 from mfoe.operators import Operator
+from mfoe.operators.mask import restricted
 
 ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # The most by which a measurement can exceed its largest neighbour, beyond the bulk of them. In a
 # star of deviation 0.6 it is 260 at three pixels' distance. In k-space, or under a PSF with sharp
 # edges, only precision limits it.
 STEP, ANY_STEP = 300.0, 1e6
+LEVELS = 8  # an image with fewer may be a drawing
+GROUND = 20.0  # a value that covers most of an image may be its ground, up to so many ranges away
+WINGS = 0.02  # the share of a rim that must be bright; chance makes half of that at most
 # In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
@@ -34,11 +40,14 @@ def screen(
     """Return where y is wild, if anywhere.
 
     `eager` takes any lone pixel of a sharp image for that, and not only those beyond its range.
-    What the noise's known `deviations` explain is not.
+    A spike that the noise's known `deviations` explain is not.
     """
     xp, sizes = namespace(y), abs(y) if is_complex(y) else y
-    low, middle, high = quantiles(sizes, 0.01, 0.5, 0.99)
-    least, most = fetch(xp.min(sizes), xp.max(sizes))
+    ordered, (least, most) = spikes.percentiles(sizes), fetch(xp.min(sizes), xp.max(sizes))
+    low, middle, high = ordered[1], ordered[50], ordered[99]
+    if (fills := _fill_values(y, op, ordered, least, most)) is not None:
+        others = screen(*_without(y, op, fills), eager, deviations)
+        return fills if others is None else fills | others
     beyond = max(most - high, low - least)
     if _is_sharp(y, op) and not eager and beyond <= spikes.BEYOND * (high - low):
         return None
@@ -46,39 +55,72 @@ def screen(
     if beyond > step * (high - low) > 0:
         found = _unsupported(xp.abs(sizes / 2 - middle / 2), (high - low) / 2, step)
         y = xp.where(found, xp.full_like(y, 0 if is_complex(y) else middle), y)
-    flat = (
-        beyond > high - low > 0
-        and not is_complex(y)
-        and (op is None or bool(op.measurement_kind()))
-    )
     for _ in range(ROUNDS):
-        if flat and (fills := _fill_values(y, low, high)) is not None:
-            excess = (y - middle) * xp.astype(fills, y.dtype)
-        elif (excess := _excess(y, op, eager)) is None:
+        if (excess := _excess(y, op, eager)) is None:
             break
-        elif op is None and not eager:
+        if op is None and not eager:
             excess = excess * xp.astype(spikes.beyond_tail(y, excess != 0), y.dtype)
         if deviations is not None:
             excess = xp.where(xp.abs(excess) > spikes.HEIGHT * deviations, excess, xp.zeros_like(y))
         if not bool(xp.any(excess != 0)):
             break
         y, found = y - excess, (excess != 0) if found is None else found | (excess != 0)
-    return found if found is not None and bool(xp.any(found)) else None
-
-
-def _fill_values(y: Array, low: float, high: float) -> Array | None:
-    """Mark patches of one value, far outside `low` to `high`, that no other value leads up to.
-
-    Light has noise, and a saturated star has wings.
-    """
-    xp = namespace(y)
-    sizes = xp.abs(y - (low + high) / 2)
-    repeated = y[..., 1:][(y[..., 1:] == y[..., :-1]) & (sizes[..., 1:] > 1.5 * (high - low))]
-    if repeated.shape[0] == 0:
+    if found is None or not bool(xp.any(found)):
         return None
-    marks = y == repeated[xp.argmax(xp.abs(repeated))]
-    rim = _dilated(xp.where(marks, xp.zeros_like(y), sizes))[marks]
-    return marks if bool(xp.max(rim) < high - low) else None
+    if not is_complex(y):  # a spike may have lain beyond a fill value
+        fills = _fill_values(y, op, ordered, *fetch(xp.min(y), xp.max(y)))
+    return found if fills is None else found | fills
+
+
+def _fill_values(
+    y: Array, op: Operator | None, ordered: list[float], least: float, most: float
+) -> Array | None:
+    """Mark one repeated value, far from all others, that none of them leads up to.
+
+    It may own any quantile, so it is judged by the others alone. The `ordered` percentiles of y
+    clear a sound image with no work on its device.
+    """
+    if is_complex(y) or not (op is None or op.measurement_kind()):
+        return None
+    xp, drawn = namespace(y), len(set(ordered)) < LEVELS
+    for value in dict.fromkeys((most, least, statistics.mode(ordered))):
+        # The other end may be filled too.
+        others = [v for v in ordered if v != value and (drawn or least < v < most)] or [value]
+        low, high = others[0], others[-1]
+        distance = max(value - high, low - value)
+        if not distance > (STEP if drawn else 1) * (high - low) > 0:
+            continue
+        marks = y == value
+        sampled = None if op is None else op.measured_entries()
+        known = xp.broadcast_to(like(True if sampled is None else sampled, marks), y.shape)
+        if count(marks := marks & known) < 2:
+            continue
+        share = count(xp.any(marks, axis=0)) / count(xp.any(known, axis=0))
+        if share == 1 or (share > 0.5 and distance <= GROUND * (high - low)):
+            continue
+        near = xp.abs(y / 2 - value / 2) < (high - low) / 2
+        if not bool(xp.any(near & (y != value))) and not _has_wings(y, marks, value > high):
+            return marks
+    return None
+
+
+def _without(y: Array, op: Operator | None, marks: Array) -> tuple[Array, Operator | None]:
+    """Return y and its operator as they would be screened if the marked values were NaN."""
+    if op is not None and (sampled := op.measured_entries()) is not None:
+        marks = marks | ~like(sampled, marks)
+    gaps = Gaps.of(marks)
+    if gaps.pervasive and op is not None and gives_images(op):
+        op = restricted(op, gaps.depth == 0)
+    return namespace(y).where(marks, gaps.mirrored(y), y), op
+
+
+def _has_wings(y: Array, marks: Array, bright: bool) -> bool:
+    """Tell whether the rim of the marks rises towards them, as that of a saturated star does."""
+    xp, y = namespace(y), y if bright else -y
+    near = _dilated(xp.astype(marks, y.dtype)) > 0
+    rim, away = y[near & ~marks], y[~near]
+    low, high = quantiles(away if away.shape[0] >= 100 else y[~marks], 0.01, 0.99)
+    return count(rim / 2 - high / 2 > (high / 2 - low / 2) / 2) > WINGS * rim.shape[0]
 
 
 def _dilated(values: Array) -> Array:

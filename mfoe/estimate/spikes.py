@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mfoe._util.arrays import Array, clip, fetch, like, namespace, smooth
+from mfoe._util.arrays import Array, clip, fetch, like, namespace, smooth, to_host
 from mfoe.backends.device import sort_short
 from mfoe.noise.blocks import least_step
 
@@ -177,10 +177,21 @@ def _roughest(values: Array, ndim: int) -> tuple[Array, float]:
 
 def quantiles(values: Array, *shares: float) -> list[float]:
     """Return quantiles of real values, from an even sample of some thousands."""
+    ordered = _sample(values)
+    return fetch(*(ordered[round(share * (ordered.shape[0] - 1))] for share in shares))
+
+
+def percentiles(values: Array) -> list[float]:
+    """Return all 101, as `quantiles` would."""
+    xp, ordered = namespace(values), _sample(values)
+    index = np.rint(np.arange(101) / 100 * (ordered.shape[0] - 1))
+    return to_host(xp.take(ordered, like(index, ordered, xp.int64))).tolist()
+
+
+def _sample(values: Array) -> Array:
     xp = namespace(values)
     flat = xp.reshape(values, (-1,))
     stride = flat.shape[0] // 20_000 + 1
     while math.gcd(stride, values.shape[-1]) > 1:  # or it would keep to some columns
         stride += 1
-    ordered = xp.sort(flat[::stride], stable=False)
-    return fetch(*(ordered[round(share * (ordered.shape[0] - 1))] for share in shares))
+    return xp.sort(flat[::stride], stable=False)

@@ -154,3 +154,73 @@ def test_a_long_tail_of_the_noise_is_no_hot_pixel(noise, rng):
     assert screen(y[None], None, eager=True) is not None and suspects() == 0
     y[40, 50] = 4 * y.max()
     assert suspects() == 1
+
+
+def scene_under(op, rng):
+    x = skimage.data.camera()[60:188:2, 170:298:2].astype("f4")
+    return x, (x + rng.normal(0, 8, x.shape) if op is None else measure(op, x / 100, rng) * 100)
+
+
+@pytest.mark.parametrize("share", [0.003, 0.01, 0.02, 0.05, 0.2])
+@pytest.mark.parametrize("blurred", [False, True])
+@pytest.mark.filterwarnings("ignore:.*(stand far out|lone pixels)")
+def test_scattered_fill_values_cost_what_nan_does(blurred, share, rng):
+    op = Blur(GAUSSIAN, (64, 64)) if blurred else None
+    x, y = scene_under(op, rng)
+    bad = rng.random(y.shape) < share
+    nan, *filled = (
+        np.std((mfoe.solve(np.where(bad, value, y).astype("f4"), op) - x)[~bad])
+        for value in (np.nan, -9999, 65535)
+    )
+    assert max(filled) < 1.02 * nan
+
+
+@pytest.mark.parametrize(
+    "pattern", ["pair", "column", "stripes", "block", "two values", "hot", "hot and patch"]
+)
+@pytest.mark.parametrize("value", [0, 4095, -3.4e38])
+@pytest.mark.parametrize("blurred", [False, True])
+def test_fill_values_are_found_in_any_pattern(blurred, value, pattern, rng):
+    op = Blur(GAUSSIAN, (64, 64)) if blurred else None
+    sound = (scene_under(op, rng)[1] + 1000).astype("f4")
+    y, scattered = sound.copy(), rng.random(sound.shape)
+    places = {"pair": np.s_[9, 9:11], "column": np.s_[:, 20], "stripes": np.s_[1::3]}
+    places |= {"block": np.s_[9:45, 9:45], "hot and patch": np.s_[9:13, 9:13]}
+    y[places.get(pattern, scattered < 0.04)] = value
+    if pattern == "two values":
+        y[scattered > 0.97] = -2000
+    elif "hot" in pattern:
+        y[30, 30] = 1e5
+    found = screen(y[None], op)[0]
+    assert found[y != sound].all() and found[y == sound].mean() < 0.005
+
+
+@pytest.mark.parametrize("width", [0.6, 1, 2])
+def test_saturated_stars_are_no_fill_values(width, rng):
+    rows, columns = np.indices(SHAPE)
+    op = Blur(ndimage.gaussian_filter(np.pad([[1.0]], 8), width), SHAPE)
+    for peak in np.geomspace(7e4, 1e6, 8):
+        y = np.full(SHAPE, 100.0)
+        for i, j in (12, 12), (30, 35):
+            y += peak * np.exp(-((rows - i) ** 2 + (columns - j) ** 2) / (2 * width**2))
+        y = rng.poisson(y).clip(0, 65535).astype("f4")[None]
+        assert screen(y, None) is None and screen(y, op) is None
+
+
+def test_drawings_few_photons_and_empty_places_are_no_fill_values(photo, rng):
+    drawing, known = np.zeros(photo.shape), rng.random(photo.shape) < 0.7
+    drawing[10:30, 10:30] = 255
+    shaded = drawing.copy()
+    shaded[40:, :] = 10
+    opaque = np.stack([*[photo] * 3, np.full(photo.shape, 255)])
+    for y in drawing, shaded, rng.poisson(0.1 * photo), (3 * photo).clip(0, 1):
+        assert screen(y[None].astype("f4"), None) is None
+    assert screen(opaque, None) is None
+    assert screen((known * (photo + 10))[None], Mask(known)) is None
+
+
+@pytest.mark.parametrize("value", [0, -9999])
+def test_fill_values_are_told_from_what_a_mask_leaves_out(value, photo, rng):
+    known, bad = rng.random(photo.shape) < 0.7, rng.random(photo.shape) < 0.03
+    y = known * np.where(bad, value, photo + 10)
+    np.testing.assert_array_equal(screen(y[None], Mask(known))[0], bad & known)
