@@ -33,6 +33,8 @@ def screened(problem: Problem, options: Options) -> Measurements:
     # Wild values get no say in a denoising even if they are to be kept.
     if options.outliers is not False or op is None:
         wild = outliers.screen(y, op, bool(options.outliers), found.problem.deviations)
+        if wild is not None and missing is not None:  # a gap's likely value may be a wild one
+            wild = wild & ~missing
         if wild is not None and op is None and not options.outliers:
             found = _distrusting(found, wild).keeping(wild, y)
             found = replace(found, suspects=0 if options.outliers is False else count(wild))

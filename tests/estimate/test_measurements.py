@@ -121,3 +121,11 @@ def test_a_gap_in_some_colours_is_filled_from_the_others(width, lost, rng):
         y[(*gap, channels)] = np.nan
         errors.append(np.linalg.norm((mfoe.solve(y, channel_axis=-1) - clean)[(*gap, lost)]))
     assert errors[0] < 0.5 * errors[1]
+
+
+@pytest.mark.parametrize("fill", [-9999, 65535])
+def test_a_gap_beside_a_fill_value_is_filled_from_the_image(fill, rng):
+    y, chance = rng.normal(skimage.data.camera()[60:188:2, 170:298:2], 8), rng.random((64, 64))
+    y[chance < 0.1], y[chance > 0.97] = fill, np.nan
+    x = mfoe.solve(y, outliers=False)
+    assert abs(x[chance > 0.97] - 128).max() < 150
