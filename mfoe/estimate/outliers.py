@@ -10,7 +10,17 @@ import statistics
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mfoe._util.arrays import Array, count, fetch, is_complex, like, mirror, namespace, to_host
+from mfoe._util.arrays import (
+    Array,
+    Host,
+    count,
+    fetch,
+    is_complex,
+    like,
+    mirror,
+    namespace,
+    to_host,
+)
 from mfoe.estimate import joint, spikes
 from mfoe.estimate.gaps import Gaps
 from mfoe.estimate.noise import gives_images
@@ -29,6 +39,7 @@ GROUND = 20.0  # a value that covers most of an image may be its ground, up to s
 WINGS = 0.02  # the share of a rim that must be bright; chance makes half of that at most
 # In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
+LOST_VIEW = 20.0  # a view's sum is off by half of its neighbours', and so many times the usual
 # In the residual: over its deviation, over the rival, and as a share of the largest spike, which
 # has pulled the image its way and so raised false ones.
 RESIDUAL_HEIGHT, ISOLATION, SHARE_OF_LARGEST = 7.0, 2.5, 0.25
@@ -214,14 +225,32 @@ def _is_sharp(y: Array, op: Operator | None) -> bool:
 
 
 def _in_views(y: Array) -> Array | None:
-    """Find zingers. Unlike a wire or an edge, one changes the sum of its view."""
-    if y.shape[-1] < 16 or (excess := spikes.along_rows(y)) is None:
+    """Find zingers, and then blocked or blank views. Each changes a view's sum, as no wire does."""
+    if y.shape[-1] < 16:
         return None
     xp, axes = namespace(y), tuple(range(2, y.ndim))
     totals = to_host(xp.sum(y, axis=axes, dtype=xp.float64))
     near = sliding_window_view(np.pad(totals, ((0, 0), (4, 4)), "reflect"), 9, axis=1)
     surplus = totals - np.median(near, axis=-1)
     usual = np.median(np.abs(surplus), axis=1, keepdims=True)
+    if (zingers := _zingers(y, surplus, usual)) is not None:
+        return zingers
+    expected = totals - surplus
+    lost = np.abs(surplus) > LOST_VIEW * usual + np.abs(expected) / 2
+    if y.shape[1] < near.shape[-1] or not lost.any():
+        return None
+    # An object that overhangs can bring more of itself into view, but not darken all of it.
+    darkened = to_host(xp.min(y, axis=axes)) * math.prod(y.shape[2:]) > expected
+    if not (lost := lost & (darkened | (np.abs(totals) < np.abs(expected)))).any():
+        return None
+    return (y - xp.mean(y, axis=1, keepdims=True)) * like(np.expand_dims(lost, axes), y)
+
+
+def _zingers(y: Array, surplus: Host, usual: Host) -> Array | None:
+    """Return the spikes that explain the `surplus` of their views' sums."""
+    if (excess := spikes.along_rows(y)) is None:
+        return None
+    xp, axes = namespace(y), tuple(range(2, y.ndim))
     # Edges are among the suspects, so a view's largest go first.
     largest = xp.max(xp.abs(excess), axis=axes, keepdims=True)
     tall = xp.where(xp.abs(excess) > SHARE_OF_LARGEST * largest, excess, xp.zeros_like(excess))

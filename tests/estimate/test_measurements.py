@@ -129,3 +129,14 @@ def test_a_gap_beside_a_fill_value_is_filled_from_the_image(fill, rng):
     y[chance < 0.1], y[chance > 0.97] = fill, np.nan
     x = mfoe.solve(y, outliers=False)
     assert abs(x[chance > 0.97] - 128).max() < 150
+
+
+@pytest.mark.filterwarnings("ignore:.*stand far out")
+@pytest.mark.parametrize(("views", "value"), [([10], 0), ([10], 40), ([0, 20, 21, 22], 0)])
+def test_blocked_and_blank_views_are_left_out(views, value, rng):
+    x = ndimage.zoom(skimage.data.shepp_logan_phantom(), 0.12, order=1)
+    op = ParallelBeam(x.shape, np.arange(36) * np.pi / 36)
+    y, errors = rng.normal(op @ x, 0.1), []
+    for y[views] in value, np.nan:
+        errors.append(np.linalg.norm(mfoe.solve(y, op) - x))
+    assert errors[0] < 1.05 * errors[1]

@@ -224,3 +224,11 @@ def test_fill_values_are_told_from_what_a_mask_leaves_out(value, photo, rng):
     known, bad = rng.random(photo.shape) < 0.7, rng.random(photo.shape) < 0.03
     y = known * np.where(bad, value, photo + 10)
     np.testing.assert_array_equal(screen(y[None], Mask(known))[0], bad & known)
+
+
+def test_the_view_along_a_rod_that_overhangs_is_kept(rng):
+    rod = np.pad(np.ones((96, 6)), ((0, 0), (45, 45)))
+    op = ParallelBeam(rod.shape, (np.arange(24) - 12) * np.pi / 24, 20)
+    y = rng.normal(op @ rod, 0.1)
+    assert y.sum(axis=1).max() > 3 * np.median(y.sum(axis=1))
+    assert screen(y[None], op) is None
