@@ -51,12 +51,12 @@ def screen(
     """Return where y is wild, if anywhere.
 
     `eager` takes any lone pixel of a sharp image for that, and not only those beyond its range.
-    A spike that the noise's known `deviations` explain is not.
+    What the noise's known `deviations` explain is not.
     """
     xp, sizes = namespace(y), abs(y) if is_complex(y) else y
     ordered, (least, most) = spikes.percentiles(sizes), fetch(xp.min(sizes), xp.max(sizes))
     low, middle, high = ordered[1], ordered[50], ordered[99]
-    if (fills := _fill_values(y, op, ordered, least, most)) is not None:
+    if (fills := _fill_values(y, op, deviations, ordered, least, most)) is not None:
         others = screen(*_without(y, op, fills), eager, deviations)
         return fills if others is None else fills | others
     beyond = max(most - high, low - least)
@@ -79,12 +79,17 @@ def screen(
     if found is None or not bool(xp.any(found)):
         return None
     if not is_complex(y):  # a spike may have lain beyond a fill value
-        fills = _fill_values(y, op, ordered, *fetch(xp.min(y), xp.max(y)))
+        fills = _fill_values(y, op, deviations, ordered, *fetch(xp.min(y), xp.max(y)))
     return found if fills is None else found | fills
 
 
 def _fill_values(
-    y: Array, op: Operator | None, ordered: list[float], least: float, most: float
+    y: Array,
+    op: Operator | None,
+    deviations: Array | None,
+    ordered: list[float],
+    least: float,
+    most: float,
 ) -> Array | None:
     """Mark one repeated value, far from all others, that none of them leads up to.
 
@@ -102,6 +107,8 @@ def _fill_values(
         if not distance > (STEP if drawn else 1) * (high - low) > 0:
             continue
         marks = y == value
+        if deviations is not None:
+            marks = marks & (spikes.HEIGHT * deviations < distance)
         sampled = None if op is None else op.measured_entries()
         known = xp.broadcast_to(like(True if sampled is None else sampled, marks), y.shape)
         if count(marks := marks & known) < 2:
