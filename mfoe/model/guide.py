@@ -135,18 +135,23 @@ class Guide:
     networks: Mapping[str, Network]
     #: Whether they were trained on every kind of noise, and in denoising on the starter's pilots.
     any_noise: bool = False
+    #: The layers of the starter whose guess they read then, if it is not the shipped one.
+    pilot: Network | None = None
 
     @classmethod
     def from_entries(cls, entries: Mapping[str, Host]) -> "Guide":
         """Undo `entries`. Those that are not a guide's are passed over."""
         networks: dict[str, dict[str, Host]] = {task: {} for task in TASKS}
+        pilot: dict[str, Host] = {}
+        owners = {f"guide.{task}": layers for task, layers in networks.items()} | {"pilot": pilot}
         for key, values in entries.items():
-            task, _, name = key.removeprefix("guide.").partition(".")
-            if key.startswith("guide.") and task in networks:
+            owner, _, name = key.rpartition(".")
+            if owner in owners:
                 if values.dtype.kind != "f":
                     raise ValueError(f"'{key}' cannot be {values.dtype}")
-                networks[task][name] = values
-        return cls({task: n for task, n in networks.items() if n}, ANY_NOISE in entries)
+                owners[owner][name] = values
+        held = {task: layers for task, layers in networks.items() if layers}
+        return cls(held, ANY_NOISE in entries, pilot or None)
 
     def entries(self) -> dict[str, Host]:
         """Return the arrays, by their names in a weights file."""
@@ -154,6 +159,7 @@ class Guide:
             (task, item) for task, network in self.networks.items() for item in network.items()
         )
         marks = {ANY_NOISE: np.ones((), bool)} if self.any_noise else {}
+        marks |= {f"pilot.{name}": values for name, values in (self.pilot or {}).items()}
         return marks | {f"guide.{task}.{name}": values for task, (name, values) in pairs}
 
     def task(self, denoising: bool, ndim: int) -> str | None:
@@ -165,10 +171,15 @@ class Guide:
         """Raise a ValueError unless the networks are whole, and fit these filters."""
         for task, network in (self.networks or {TASKS[0]: {}}).items():
             shapes = layer_shapes(task, groups, members, channels, widths_of(network))
-            for name, shape in shapes.items():
-                for key, wanted in (name, shape), (f"{name}_bias", shape[:1]):
-                    if key not in network or network[key].shape != wanted:
-                        raise ValueError(f"'guide.{task}.{key}' must be there, of shape {wanted}")
+            check_layers(f"guide.{task}", network, shapes)
+
+
+def check_layers(owner: str, network: Network, shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Raise a ValueError unless each layer and its bias are there."""
+    for name, shape in shapes.items():
+        for key, wanted in (name, shape), (f"{name}_bias", shape[:1]):
+            if key not in network or network[key].shape != wanted:
+                raise ValueError(f"'{owner}.{key}' must be there, of shape {wanted}")
 
 
 def widths_of(network: Network) -> tuple[int, ...]:

@@ -17,13 +17,14 @@ from numpy.typing import ArrayLike
 from mfoe._util.arrays import Host
 from mfoe._util.atomic import atomic_path
 from mfoe._util.npy import read_header
+from mfoe.model import starter
 from mfoe.model.filters import squared_norm
-from mfoe.model.guide import IMAGE_TASKS, Guide
+from mfoe.model.guide import IMAGE_TASKS, Guide, check_layers, widths_of
 from mfoe.model.potentials import BALLS, MoreauDifference, Potential, Spline
 
-# 1 has no guide, 2 has just the two networks for images, 3 has any of them, and 4 has a guide that
-# takes any noise. The oldest that fits is written.
-FORMAT_VERSION = 4
+# 1 has no guide, 2 has just the two networks for images, 3 has any of them, 4 has a guide for
+# any noise, and 5 has that guide's own pilot network. The oldest that fits is written.
+FORMAT_VERSION = 5
 SHIPPED = Path(__file__).parents[1] / "data"
 # What the fused kernels can hold.
 MAX_MEMBERS, MAX_FILTER_SIZE = 64, 25
@@ -69,6 +70,8 @@ class Weights:
         self.potential.check(*self.filters.shape[:2])
         if self.guide is not None:
             self.guide.check(*self.filters.shape[:3])
+            if (pilot := self.guide.pilot) is not None:
+                check_layers("pilot", pilot, starter.layer_shapes(self.channels, widths_of(pilot)))
         sigmas, mus = self.knot_sigmas, self.knot_mus
         if sigmas.ndim != 1 or sigmas.size < 2 or np.any(np.diff(sigmas, prepend=0) <= 0):
             raise ValueError("'sigma' must list at least two positive, increasing noise levels")
@@ -123,11 +126,20 @@ class Weights:
     def _unguided(self) -> "Weights":
         return replace(self, guide=None) if self.guide else self
 
+    @cached_property
+    def _pilot(self) -> starter.Starter:
+        """The network whose guess a guide for any noise reads: its own, or the shipped one."""
+        if self.guide is None or self.guide.pilot is None:
+            return starter.shipped(self.channels, pilot=True)
+        return starter.Starter({name: a.astype(np.float32) for name, a in self.guide.pilot.items()})
+
     def _write(self, file: IO[bytes]) -> None:
         tasks = set(self.guide.networks if self.guide else ())
         version = 1 if not tasks else 2 if tasks == set(IMAGE_TASKS) else 3
+        if self.guide is not None:
+            version = 5 if self.guide.pilot else 4 if self.guide.any_noise else version
         entries: dict[str, Any] = {
-            "format_version": 4 if self.guide and self.guide.any_noise else version,
+            "format_version": version,
             "potential": self.potential.kind,
             "training": json.dumps(dict(self.training)),
             **self._numbers(),
@@ -237,6 +249,8 @@ def _from_entries(entries: dict[str, Host]) -> Weights:
     guide = Guide.from_entries(entries) if version > 1 else None
     if guide is not None and version == 2:  # a missing network is damage there
         guide = Guide({task: guide.networks.get(task, {}) for task in IMAGE_TASKS})
+    if guide is not None and version == 5:  # as is a missing pilot here
+        guide = replace(guide, pilot=guide.pilot or {})
     return Weights(
         filters=entry("filters"),
         potential=MoreauDifference(kind, entry("Q"), entry("tau"))

@@ -13,12 +13,13 @@ def guess(energy: Energy, sigma: Host, pilot: bool = False) -> Array:
     """Return the starter's guess for each row, or the wider one's if it is to be a `pilot`."""
     images = energy.prior.arrays(energy.y)
     levels = np.repeat(sigma, images.shape[0] // len(sigma))
-    found = replay_network(images, _guess, images, levels, pilot)
+    network = energy.prior.weights._pilot if pilot else starter.shipped(images.shape[1])
+    found = replay_network(images, _guess, images, levels, network)
     return namespace(found).reshape(found, energy.y.shape)
 
 
-def _guess(images: Array, sigma: Array, pilot: bool) -> Array:
-    return starter.shipped(images.shape[1], pilot)(images, sigma, backends.select(images).layers)
+def _guess(images: Array, sigma: Array, network: starter.Starter) -> Array:
+    return network(images, sigma, backends.select(images).layers)
 
 
 def first_guess(y: Array, noise: Host) -> Array:

@@ -1,5 +1,6 @@
 import io
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +67,19 @@ def test_a_file_of_format_4_still_gives_its_numbers_and_is_saved_as_one(tmp_path
         np.testing.assert_allclose(gradient, expected["gradient"])
 
 
+def test_a_file_of_format_5_still_gives_its_numbers_by_its_own_pilot(tmp_path):
+    folder = Path(__file__).parents[1] / "formats"
+    mfoe.Weights.load(folder / "weights-5.npz").save(tmp_path / "w.npz")
+    with np.load(folder / "weights-5-expected.npz") as expected, np.load(tmp_path / "w.npz") as new:
+        assert new["format_version"] == 5
+        y, weights = expected["y"], mfoe.Weights.load(tmp_path / "w.npz")
+        pilot = weights._pilot(y[None, None], np.array([0.1]))[0, 0]
+        np.testing.assert_allclose(pilot, expected["pilot"], atol=1e-6)
+    without = replace(weights, guide=replace(weights.guide, pilot=None))
+    own, shipped = (mfoe.solve(y, weights=w, noise=0.1, tol=1e3) for w in (weights, without))
+    assert np.abs(own - pilot).mean() < np.abs(shipped - pilot).mean()
+
+
 @pytest.mark.parametrize(
     ("version", "tasks"), [(1, ()), (2, IMAGE_TASKS), (3, ["volume"]), (3, ["inverse"]), (3, TASKS)]
 )
@@ -79,7 +93,7 @@ def test_weights_are_saved_in_the_oldest_format_that_holds_them(
     np.testing.assert_equal(mfoe.Weights.load(tmp_path / "w.npz")._numbers(), weights._numbers())
 
 
-@pytest.mark.parametrize(("version", "task"), [(2, "inverse"), (3, "volume")])
+@pytest.mark.parametrize(("version", "task"), [(2, "inverse"), (3, "volume"), (5, "pilot")])
 def test_a_file_that_has_lost_a_network_is_refused(version, task, tmp_path):
     with np.load(Path(__file__).parents[1] / "formats" / f"weights-{version}.npz") as archive:
         np.savez(tmp_path / "bad.npz", **{k: v for k, v in archive.items() if task not in k})
@@ -123,7 +137,7 @@ def test_an_existing_path_wins_over_a_shipped_name(random_weights, tmp_path, mon
 @pytest.mark.parametrize(
     ("name", "change", "message"),
     [
-        ("format_version", lambda v: v + 4, "format version 5.*upgrade"),
+        ("format_version", lambda v: v + 5, "format version 6.*upgrade"),
         ("Q", lambda Q: 1.01 * Q, "Theorem 1 needs the linf norm"),
         ("tau", lambda tau: tau / 10, "Theorem 1 needs tau"),
         ("tau", lambda tau: tau[1:], "groups of 4"),

@@ -1,25 +1,21 @@
-"""The noise estimator's layers and its file. Training runs the same code on torch's tensors.
+"""The noise estimator's layers. Training runs the same code on torch's tensors.
 
 Each cell is transformed by itself, and then hears of its neighbours and of the whole plane. So the
 network takes any size, and an image's flat parts can speak for its textured ones.
 """
 
-import json
-import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, clip, namespace
-from mfoe._util.atomic import atomic_path
 from mfoe._util.constants import constant
 from mfoe.model.estimator.features import FEATURES, STANDARD, Routines
+from mfoe.model.network import TrainedNetwork
 
-FORMAT_VERSION = 2
 REACHES = 1, 2, 4  # in cells, of the neighbourhood that each block of layers averages over
 HEADS = 4  # weightings of the cells in the means over a plane
 
@@ -125,22 +121,10 @@ def _averaging(cells: int, reach: int) -> Host:
     return (weights / weights.sum(axis=1, keepdims=True)).astype(np.float32)
 
 
-@dataclass(frozen=True, eq=False)
-class Estimator:
-    """The trained layers, and how they were trained."""
+class Estimator(TrainedNetwork):
+    """The trained estimator."""
 
-    layers: Mapping[str, Host]
-    training: Mapping[str, Any] = field(default_factory=dict)
-
-    @classmethod
-    def load(cls, path: Path) -> "Estimator":
-        """Read what `save` wrote."""
-        with np.load(path) as file:
-            if file.get("estimator_version") != FORMAT_VERSION:
-                raise ValueError(f"{path} holds no noise estimator that this mfoe can read")
-            names = [name + end for name in layer_shapes(1) for end in ("", "_bias")]
-            layers = {name: file[name].astype(np.float32) for name in names}
-            return cls(layers, json.loads(file["training"].item()))
+    MARK = "doubt"
 
     def like(self, model: Array) -> Mapping[str, Array]:
         """Return the layers on the device of `model`, and in its precision."""
@@ -148,16 +132,6 @@ class Estimator:
 
     def _layer(self, name: str) -> Host:
         return self.layers[name]
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a plain ``.npz`` file in half precision, whole or not at all."""
-        entries: dict[str, Any] = {name: a.astype(np.float16) for name, a in self.layers.items()}
-        entries |= {
-            "estimator_version": FORMAT_VERSION,
-            "training": json.dumps(dict(self.training)),
-        }
-        with atomic_path(path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, **entries)
 
 
 @cache

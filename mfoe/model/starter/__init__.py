@@ -4,19 +4,13 @@ A narrow one only saves steps, and serves all weights with as many channels. The
 is the pilot of a guide for any noise. Arrays have the axes (images, channels, height, width).
 """
 
-import json
-import os
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 from mfoe._util.arrays import Array, like, namespace, smooth
-from mfoe._util.atomic import atomic_path
 from mfoe.model import guide
+from mfoe.model.network import TrainedNetwork
 
 FILES = {1: "grey", 3: "colour"}
 LINEAR = 4.0  # times sigma: detail beyond this is compressed
@@ -49,12 +43,10 @@ def noise(layers: guide.Layers, planes: Array, sides: tuple[int, ...]) -> Array:
     return guide.shuffled(found)[..., : sides[0], : sides[1]]
 
 
-@dataclass(frozen=True, eq=False)
-class Starter:
-    """The trained layers, and how they were trained."""
+class Starter(TrainedNetwork):
+    """A trained denoiser."""
 
-    layers: guide.Network
-    training: Mapping[str, Any] = field(default_factory=dict)
+    MARK = "picture"
 
     def __call__(self, y: Array, sigma: Array, run: Runner = guide.banded) -> Array:
         """Return the guess for images on the unit scale, each with a `sigma`, on host or device."""
@@ -63,19 +55,6 @@ class Starter:
         # Its biases would leave a pattern on a blank image.
         varied = xp.max(y, axis=(1, 2, 3), keepdims=True) > xp.min(y, axis=(1, 2, 3), keepdims=True)
         return xp.where(varied, y - found * like(sigma[:, None, None, None], y), y)
-
-    @classmethod
-    def load(cls, path: Path) -> "Starter":
-        """Read what `save` wrote."""
-        with np.load(path) as file:
-            layers = {name: file[name].astype(np.float32) for name in set(file) - {"training"}}
-            return cls(layers, json.loads(file["training"].item()))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a plain ``.npz`` file in half precision, whole or not at all."""
-        entries: dict[str, Any] = {name: a.astype(np.float16) for name, a in self.layers.items()}
-        with atomic_path(path) as temporary, open(temporary, "wb") as file:
-            np.savez(file, **entries, training=json.dumps(dict(self.training)))
 
 
 @cache
