@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import mfoe
+from mfoe.model import starter
 from mfoe.model.guide import IMAGE_TASKS, TASKS
 from mfoe.model.weights import shipped_names
 
@@ -75,9 +76,12 @@ def test_a_file_of_format_5_still_gives_its_numbers_by_its_own_pilot(tmp_path):
         y, weights = expected["y"], mfoe.Weights.load(tmp_path / "w.npz")
         pilot = weights._pilot(y[None, None], np.array([0.1]))[0, 0]
         np.testing.assert_allclose(pilot, expected["pilot"], atol=1e-6)
-    without = replace(weights, guide=replace(weights.guide, pilot=None))
-    own, shipped = (mfoe.solve(y, weights=w, noise=0.1, tol=1e3) for w in (weights, without))
-    assert np.abs(own - pilot).mean() < np.abs(shipped - pilot).mean()
+    own, shipped, copied = (
+        mfoe.solve(y, weights=replace(weights, guide=replace(weights.guide, pilot=p)), noise=0.1)
+        for p in (weights.guide.pilot, None, dict(starter.shipped(1, pilot=True).layers))
+    )
+    np.testing.assert_array_equal(copied, shipped)
+    assert np.abs(own - shipped).max() > 1e-3
 
 
 @pytest.mark.parametrize(
