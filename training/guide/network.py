@@ -13,6 +13,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.model import guide
 from mfoe.model.weights import Weights
 from mfoe.solvers.guidance import Inputs, inputs, pair_inputs
+from training.capping import cap_examples
 
 
 class Convolutions(nn.Module):
@@ -42,7 +43,10 @@ class Convolutions(nn.Module):
 
     def _convolve(self, name: str, x: Tensor) -> Tensor:
         weight, x = self.layers[name], x.contiguous(memory_format=torch.channels_last)
-        return functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)
+        found = functional.conv2d(x, weight, self.layers[f"{name}_bias"], 1, weight.shape[-1] // 2)
+        if name == "fields":
+            cap_examples(x, found)
+        return found
 
 
 class Network(Convolutions):
