@@ -195,7 +195,7 @@ def aberrated(options: Namespace) -> Row:
         inside = np.s_[8:-8, 16:-16, 16:-16]
         light = PHOTONS * signal.fftconvolve(scene, psf, "same")[inside] + BACKGROUND
         y = np.random.default_rng(seed).poisson(light).astype(np.float32)
-        seconds, changes = clocked(partial(optics.fitted, y, NOMINAL))
+        seconds, changes = clocked(partial(optics.fit_optics, y, NOMINAL))
         row: Row = {"optics": changes, "seconds": seconds}
         for name, other in ("nominal", {}), ("fitted", changes), ("true", true):
             op = Blur(microscope_psf(**NOMINAL | other), FRAME)

@@ -96,7 +96,7 @@ def burst(data: Path) -> Rows:
         flat = LinearOperator((y.size, truth.size), op.__matmul__, op.H.__matmul__, dtype=float)
         fits = (lsqr(flat, y.ravel(), iter_lim=n)[0].reshape(truth.shape) for n in (2, 3, 5, 8))
         yield (
-            *("eight frames", scored(*bursts.problem(y, 2), truth)),
+            *("eight frames", scored(*bursts.burst_problem(y, 2), truth)),
             *("known shifts", scored(y, op, truth), "one frame", scored(y[0], op.parts[0], truth)),
             *("LSQR", max(psnr(fit, truth) for fit in fits)),
         )
@@ -110,7 +110,7 @@ def shots(data: Path) -> Rows:
         (mean, *_) = sorted((folder / "averaged").glob(f"{first.stem[:-2]}*"))
         truth, (merged, op) = (
             np.asarray(Image.open(mean), np.float32)[inside] / 255,
-            bursts.problem(y),
+            bursts.burst_problem(y),
         )
         scores = psnr(mfoe.solve(merged, op), truth), psnr(mfoe.solve(y.mean(axis=0)), truth)
         yield first.stem[:-2], "merged", scores[0], "denoised mean", scores[1]

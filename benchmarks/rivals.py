@@ -11,7 +11,7 @@ from torch.nn import functional
 
 from mfoe._util.arrays import Host
 from mfoe.estimate.options import Options
-from mfoe.estimate.parameters import span
+from mfoe.estimate.parameters import smoothed_range
 from mfoe.estimate.settings import estimate
 from mfoe.operators import Operator
 from mfoe.stacks.axes import Stack
@@ -60,7 +60,7 @@ def best_ffdnet(data: Path, y: Host, score: Score) -> float:
     settings = estimate(Stack.check(y, None, None, options, None, axis).problem(), options)
 
     def tuned(planes: Host, level: float, undo: Callable[[Host], Host]) -> float:
-        unit = span(planes) / 0.8  # it was trained on photographs between 0 and 1
+        unit = smoothed_range(planes) / 0.8  # it was trained on photographs between 0 and 1
         low = float(np.quantile(planes, 0.01)) - 0.1 * unit
         image = np.moveaxis((planes - low) / unit, 0, -1)
 

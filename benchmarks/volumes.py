@@ -24,12 +24,12 @@ from benchmarks import common
 from mfoe import cli, files, plot
 from mfoe._util.arrays import Host
 from mfoe.cli.parser import build_parser
-from mfoe.estimate.light import Light
+from mfoe.estimate.light import SceneLight
 from mfoe.estimate.options import Options
 from mfoe.estimate.weights import VOLUME_WEIGHTS
 from mfoe.noise.blocks import estimate_noise
 from mfoe.operators import Blur, microscope_psf
-from mfoe.solvers.guidance import guided
+from mfoe.solvers.guidance import guided_prior
 from mfoe.solvers.prior import Prior
 
 NOISES = 0.04, 0.08
@@ -196,7 +196,7 @@ def measured(options: argparse.Namespace) -> dict[str, Any]:
         args = build_parser().parse_args(line)
         task = args.reader(args)(args.input)
         y = task.y.astype(np.float32)
-        light = Light.of(task.checked(y, task.op, None, Options(), ()).problem())
+        light = SceneLight.of(task.checked(y, task.op, None, Options(), ()).problem())
         floor = light.floor if light else 0.0
         rival = next(itertools.islice(richardson_lucy(y, task.op, floor), ITERATIONS - 1, None))
         volumes = {
@@ -254,8 +254,8 @@ def evaluation(options: argparse.Namespace) -> dict[str, Any]:
         priors = (
             square,
             cube,
-            guided(second, "inverse", x, x, sigma),
-            guided(cube, "volume", x, x, sigma),
+            guided_prior(second, "inverse", x, x, sigma),
+            guided_prior(cube, "volume", x, x, sigma),
         )
         # In turns, so that a change in the machine's speed falls on all alike.
         times = np.array(

@@ -7,10 +7,10 @@ from functools import cached_property
 from mfoe._util.arrays import Array, clip, count, fetch, is_complex, namespace
 from mfoe.causes import cause
 from mfoe.estimate import outliers
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.chosen import Settings
-from mfoe.estimate.diagnosis import excess
+from mfoe.estimate.diagnosis import correlation_factor
 from mfoe.estimate.parameters import LEAST_NOISE
-from mfoe.estimate.reading import Reading
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.inexact import Inexact
 from mfoe.operators.inputs import host_copy
@@ -199,8 +199,10 @@ class DenoisingCheck:
         fit = Fit.of(removed, measured, self.settings.treatment.independent)
         if max(fit.correlations) > MOST_SHARED and fit.size > VISIBLE:
             # A number may stand for correlated noise, which has structure of its own.
-            reading = Reading.of(y)
-            if not (reading and reading.has("correlated") and chosen.noise < 2 * _level(reading)):
+            analysis = NoiseAnalysis.of(y)
+            if not (
+                analysis and analysis.has("correlated") and chosen.noise < 2 * _level(analysis)
+            ):
                 return (
                     f"what was removed has structure, which the noise ({self.settings.noise}) has "
                     "not, so detail was lost. Pass a lower level as noise"
@@ -209,13 +211,13 @@ class DenoisingCheck:
 
     @staticmethod
     def _level_in(image: Array) -> float:
-        reading = Reading.of(image, SAMPLE)
+        analysis = NoiseAnalysis.of(image, SAMPLE)
         return (
             0.0
-            if reading is None or reading.has("noiseless")
-            else reading.caution * _level(reading)
+            if analysis is None or analysis.has("noiseless")
+            else analysis.caution * _level(analysis)
         )
 
 
-def _level(reading: Reading) -> float:
-    return excess(reading) * reading.deviation
+def _level(analysis: NoiseAnalysis) -> float:
+    return correlation_factor(analysis) * analysis.deviation

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from mfoe._util.arrays import Array, clip, fetch, is_complex, like, namespace, smooth
 from mfoe.backends.device import replay
 from mfoe.estimate.chosen import Settings
-from mfoe.estimate.parameters import rule
+from mfoe.estimate.parameters import default_for_operator
 from mfoe.noise.rician import Magnitude
 from mfoe.operators import Operator
 from mfoe.residual import Finds, halved, in_patches, lost_points
@@ -18,7 +18,7 @@ LEAST_NOISE = 1e-4  # of the range; below it, a residual is the solver's toleran
 
 
 @dataclass(frozen=True)
-class Restored:
+class FluxRestored:
     """A solve's image, with the structure that its residual had."""
 
     settings: Settings
@@ -51,15 +51,15 @@ class Restored:
         return found.to_user(x)
 
 
-def restored(settings: Settings, solution: Solution, keep_flux: bool | None) -> Restored:
+def restore_flux(settings: Settings, solution: Solution, keep_flux: bool | None) -> FluxRestored:
     """Put back what the user's `keep_flux` calls for."""
     if keep_flux is False or not (solution.converged and _removes_just_noise(settings)):
-        return Restored(settings, solution.x, solution.x, keeps_sums=bool(keep_flux))
+        return FluxRestored(settings, solution.x, solution.x, keeps_sums=bool(keep_flux))
     if settings.problem.op is not None:
         points = keep_flux or _has_points(settings, solution.x)
-        return Restored(settings, solution.x, solution.x, keeps_sums=points)
+        return FluxRestored(settings, solution.x, solution.x, keeps_sums=points)
     x, points = _with_structure(settings, solution.x)
-    return Restored(settings, x, solution.x, True, keep_flux or points)
+    return FluxRestored(settings, x, solution.x, True, keep_flux or points)
 
 
 def _removes_just_noise(settings: Settings) -> bool:
@@ -69,7 +69,7 @@ def _removes_just_noise(settings: Settings) -> bool:
     if problem.op is None:
         usual = chosen.lam == 1 and math.isclose(chosen.sigma, level, rel_tol=0.01)
     elif _is_mask(problem.op):
-        ruled = rule(problem, chosen.noise, None, chosen.data_range).lam
+        ruled = default_for_operator(problem, chosen.noise, None, chosen.data_range).lam
         usual = math.isclose(chosen.lam, settings.treatment.strength * ruled, rel_tol=0.01)
     else:
         return False

@@ -47,7 +47,7 @@ def arguments(
 def fitted(optics: Optics, axes: str, sides: Sequence[float], stack: Array) -> dict[str, float]:
     """Return the ``aberration``, ``na`` and ``index`` that a stack shows, where they differ."""
     given = arguments(optics, axes, sides, stack.shape)
-    return blind_optics.fitted(stack.transpose([axes.index(axis) for axis in "ZYX"]), given)
+    return blind_optics.fit_optics(stack.transpose([axes.index(axis) for axis in "ZYX"]), given)
 
 
 @lru_cache(maxsize=8)  # the files of a folder often share theirs

@@ -9,10 +9,10 @@ from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
 from mfoe.check import Check, DenoisingCheck
 from mfoe.estimate import gaps, outliers, unseen
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
-from mfoe.estimate.reading import Reading
 from mfoe.estimate.screening import Measurements
 from mfoe.estimate.settings import estimate, surveyed
 from mfoe.estimate.uncertainty import deviations
@@ -61,7 +61,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
         # A repeat may have been cut short where the first solve was not.
         checked = checked and _can_check(attempt, request.options)
         settings, solution = attempt.settings, attempt.solution
-        restored = flux.restored(settings, solution, request.options.keep_flux)
+        restored = flux.restore_flux(settings, solution, request.options.keep_flux)
         outcome = Outcome(
             request.options.settled_by(settings),
             solution.converged,
@@ -77,7 +77,7 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
         yield _delivered(restored, request.options), outcome
 
 
-def _delivered(restored: flux.Restored, options: Options) -> Array:
+def _delivered(restored: flux.FluxRestored, options: Options) -> Array:
     settings = restored.settings
     image = unseen.on_air(settings.problem, restored.to_user()[(..., *settings.problem.crop)])
     image = _inpainted(settings, image) if options.fills_gaps else image
@@ -86,7 +86,7 @@ def _delivered(restored: flux.Restored, options: Options) -> Array:
     return options.with_uncertainty(image, deviations(settings, restored.plain, restored.likewise))
 
 
-def _remembered(restored: flux.Restored) -> Callable[[], Array]:
+def _remembered(restored: flux.FluxRestored) -> Callable[[], Array]:
     """Copy what may be the user's own y and result, as those can be overwritten meanwhile."""
     xp, problem = namespace(restored.x), restored.settings.problem
     y, x = (xp.asarray(array, copy=True) for array in (problem.y, restored.plain))
@@ -131,8 +131,10 @@ class _Attempt:
         return self.check.spikes()
 
 
-def _estimate(request: Request, found: Measurements, reading: Reading | None = None) -> Settings:
-    settings = estimate(found, request.options, reading)
+def _estimate(
+    request: Request, found: Measurements, analysis: NoiseAnalysis | None = None
+) -> Settings:
+    settings = estimate(found, request.options, analysis)
     if request.approve is None:
         return settings
     return estimate(settings.measurements, request.approve(request.options.settled_by(settings)))

@@ -360,8 +360,8 @@ def estimate_noise(
         together = max(GROUP_PIXELS * math.prod(stack.layout.stack) // math.prod(stack.y.shape), 1)
         levels = []
         while group := list(islice(problems, together)):
-            for found, reading in surveyed(group, options):
-                levels.append(Level(found_noise(found, options, reading)))
+            for found, analysis in surveyed(group, options):
+                levels.append(Level(found_noise(found, options, analysis)))
     return shaped(levels, stack.layout.stack)
 
 

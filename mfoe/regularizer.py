@@ -14,7 +14,7 @@ from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.estimate import voxels
 from mfoe.model.weights import Weights
-from mfoe.solvers.guidance import guided
+from mfoe.solvers.guidance import guided_prior
 from mfoe.solvers.pairs import Paired
 from mfoe.solvers.prior import Prior
 
@@ -121,7 +121,7 @@ class Regularizer:
                 spacing = self._spacing or voxels.CUBIC
                 prior = replace(prior, shares=voxels.guided_shares(spacing, prior.shape[1:]))
             flat = namespace(pilot).reshape(pilot, (len(sigma), -1))
-            prior = guided(prior, task, flat, prior.value_and_grad(flat)[1], sigma)
+            prior = guided_prior(prior, task, flat, prior.value_and_grad(flat)[1], sigma)
         self._guided = tuple(pilot.shape), prior
 
     def _checked(self, x: Array, name: str) -> tuple[Array, Callable[[Array], Array]]:

@@ -130,7 +130,7 @@ def test_it_is_put_back_on_any_device(rng):
         options = Options.check(ndim=3, noise=1, data_range=10, spacing=(1, 1, 1))
         settings = estimate(Stack.check(y, None, None, options, None, None).problem(), options)
         solution = Solution(xp.zeros_like(settings.problem.y), True, 0, np.zeros(1))
-        return flux.restored(settings, solution, None).to_user()
+        return flux.restore_flux(settings, solution, None).to_user()
 
     x, device = from_nothing(y, np), array_api_strict.Device
     assert x[0, 3, 4:12, 4:12].mean() > 0.7 and x[0, 1, 8].mean() > 0.7

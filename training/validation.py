@@ -7,7 +7,7 @@ import numpy as np
 import mfoe
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
-from mfoe.estimate.schedule import planned
+from mfoe.estimate.schedule import plan_job
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 from training.photographs import photograph
@@ -27,7 +27,9 @@ def denoising_psnr(weights: mfoe.Weights, images: Sequence[Host], recipe: Recipe
             sigma = recipe.max_sigma / 2
             noisy = clean + sigma * rng.standard_normal(clean.shape, dtype=np.float32)
         problem = Problem(noisy, None, weights, crop=(slice(None),) * recipe.ndim)
-        scores.append(psnr(passes.solve(planned(problem, Parameters(sigma, 1, sigma, 1))).x, clean))
+        scores.append(
+            psnr(passes.solve(plan_job(problem, Parameters(sigma, 1, sigma, 1))).x, clean)
+        )
     return float(np.mean(scores))
 
 

@@ -12,7 +12,7 @@ from benchmarks.douglas_rachford import Denoiser, douglas_rachford
 from benchmarks.paper.tables import Example
 from benchmarks.tv import solve_tv
 from mfoe._util.arrays import Host
-from mfoe.estimate.schedule import SMOOTHED_TOL
+from mfoe.estimate.schedule import PRECONDITIONED_TOL
 from mfoe.tuning import FIRST_RATIO, LAST_RATIO, LEAST_GAIN, Trials, search
 
 Parameters = dict[str, Any]
@@ -80,7 +80,7 @@ class Automatic(Method):
         given: dict[str, Any] = {"channel_axis": example.channel_axis, **parameters}
         if example.op is None and self.weights.guide is None:
             # The default stop keeps some of the starter's guess, which would flatter a regularizer.
-            given["tol"] = SMOOTHED_TOL * example.noise
+            given["tol"] = PRECONDITIONED_TOL * example.noise
         # The paper's protocol takes whatever a thousand iterations reach.
         with warnings.catch_warnings(action="ignore", category=mfoe.ConvergenceWarning):
             return mfoe.solve(example.y, example.op, self.weights, keep_flux=False, **given)

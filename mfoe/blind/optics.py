@@ -27,7 +27,7 @@ ABERRATED, OTHER = 8.0, 25.0
 TRIALS = 30
 
 
-def fitted(stack: Array, given: dict[str, Any]) -> dict[str, float]:
+def fit_optics(stack: Array, given: dict[str, Any]) -> dict[str, float]:
     """Return those arguments of `microscope_psf` that the stack shows to differ from the given."""
     if any(np.less(stack.shape, LEAST)):
         return {}

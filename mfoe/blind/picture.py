@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, clip, count, fetch, like, mirror, namespace, to_host
-from mfoe.estimate.diagnosis import excess
+from mfoe.estimate.analysis import NoiseAnalysis
+from mfoe.estimate.diagnosis import correlation_factor
 from mfoe.estimate.measurements import screened
 from mfoe.estimate.options import Options
-from mfoe.estimate.reading import Reading
 from mfoe.estimate.spikes import quantiles
 from mfoe.estimate.weights import weights_for
 from mfoe.noise.blocks import estimate_noise
@@ -60,10 +60,12 @@ class Picture:
 
     def with_grain(self) -> "Picture":
         """Count a camera's correlated noise too. Its grain would pass for sharp detail."""
-        reading = Reading.of(self.values[None, ...])
-        if reading is None or not reading.has("correlated"):
+        analysis = NoiseAnalysis.of(self.values[None, ...])
+        if analysis is None or not analysis.has("correlated"):
             return self
-        return replace(self, noise=max(self.noise, excess(reading) * reading.deviation))
+        return replace(
+            self, noise=max(self.noise, correlation_factor(analysis) * analysis.deviation)
+        )
 
     def shrunk(self, scale: float) -> "Picture":
         """Return the picture at a scale of 1 or less."""

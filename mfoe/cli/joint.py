@@ -66,7 +66,7 @@ def _burst(source: str, args: Namespace) -> Task:
     plain = _stack(source, args, False, "frames")
     if min(plain.y.shape[1:3]) < LEAST_SIDE:
         raise ValueError(f"{source} has frames too small to register; {LEAST_SIDE} pixels will do")
-    y, op = bursts.problem(plain.y, args.zoom)
+    y, op = bursts.burst_problem(plain.y, args.zoom)
     return replace(plain, y=y, op=op, model=_first(plain, args.zoom))
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, clip
-from mfoe.estimate.schedule import planned
+from mfoe.estimate.schedule import plan_job
 from mfoe.estimate.screening import Measurements
 from mfoe.noise.models import NoiseModel, Treatment
 from mfoe.solvers import passes
@@ -39,7 +39,7 @@ class Settings:
             x0, transform = self.measurements.from_user(x0), self.treatment.transform
             x0 = x0 if transform is None else transform.forward(x0)
         limits = self.tol, self.max_iter
-        return planned(self.problem, self.parameters, x0, *limits, on_step and report)
+        return plan_job(self.problem, self.parameters, x0, *limits, on_step and report)
 
     def to_user(self, x: Array) -> Array:
         """Return the solver's image in the user's units."""

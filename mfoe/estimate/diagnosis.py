@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
-from mfoe.estimate.reading import Reading
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.model.estimator.features import CORE, MOST_CELLS
 from mfoe.noise import rician
 from mfoe.noise.blocks import FEWEST, FINE, Blocks, bends, noisy_blocks
@@ -39,39 +39,43 @@ MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to tha
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
 
 
-def simplest(reading: Reading, y: Array, denoising: bool, sharp: bool = False) -> NoiseModel:
+def select_model(
+    analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool = False
+) -> NoiseModel:
     """Return the model for planes that share their noise. A `sharp` scene may pass for some."""
-    if reading.has("noiseless") or reading.deviation == 0:
+    if analysis.has("noiseless") or analysis.deviation == 0:
         return White(0.0)
-    model = _of_pixels(reading, y, denoising, denoising or sharp)
-    rows, columns = reading.lines
+    model = _of_pixels(analysis, y, denoising, denoising or sharp)
+    rows, columns = analysis.lines
     return LineOffsets(model, rows, columns) if (rows or columns) and not is_complex(y) else model
 
 
-def _of_pixels(reading: Reading, y: Array, denoising: bool, sharp: bool) -> NoiseModel:
-    law, correlated, strength = reading.law, reading.has("correlated"), reading.strength
-    caution = reading.caution if sharp else 1.0
-    if sharp and reading.doubtful:
-        plain = law in ("even", "field") and reading.mean("rician") <= 0
-        lined = reading.has("row offsets") or reading.has("column offsets")  # which is no texture
-        faint = reading.deviation < LEAST_SHARE * reading.detail and not lined
-        if (plain or reading.unproven) and (faint or caution < 1):
-            return White(caution * min(reading.deviation, under_texture(y)))
+def _of_pixels(analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool) -> NoiseModel:
+    law, correlated, strength = analysis.law, analysis.has("correlated"), analysis.strength
+    caution = analysis.caution if sharp else 1.0
+    if sharp and analysis.doubtful:
+        plain = law in ("even", "field") and analysis.mean("rician") <= 0
+        lined = analysis.has("row offsets") or analysis.has("column offsets")  # which is no texture
+        faint = analysis.deviation < LEAST_SHARE * analysis.detail and not lined
+        if (plain or analysis.unproven) and (faint or caution < 1):
+            return White(caution * min(analysis.deviation, under_texture(y)))
     if not is_complex(y):
-        if denoising and law == "speckle" and reading.line(0.5)[0] > 0:
-            return speckle(reading)
-        if law in ("photon", "speckle") and (line := reading.line(1))[0] > 0:
-            return _counted(Photon(*line, float(namespace(y).mean(y))), reading, caution)
+        if denoising and law == "speckle" and analysis.line(0.5)[0] > 0:
+            return speckle(analysis)
+        if law in ("photon", "speckle") and (line := analysis.line(1))[0] > 0:
+            return _counted(Photon(*line, float(namespace(y).mean(y))), analysis, caution)
         if denoising and law == "field":
-            level = reading.deviation
-            return Varying(level, strength, correlated, reading.field(level))
-        if denoising and reading.mean("rician") > 0 and reading.least >= 0:
-            return magnitude(reading)
+            level = analysis.deviation
+            return Varying(level, strength, correlated, analysis.field(level))
+        if denoising and analysis.mean("rician") > 0 and analysis.least >= 0:
+            return magnitude(analysis)
     # Correlation that calls for no higher level is not worth a model of its own.
     if not correlated or strength <= 1:
-        return White(reading.deviation)
+        return White(analysis.deviation)
     # An operator's rule is for the noise's power, with no allowance for the scene.
-    return Correlated(reading.deviation * (strength if denoising else excess(reading)))
+    return Correlated(
+        analysis.deviation * (strength if denoising else correlation_factor(analysis))
+    )
 
 
 def under_texture(y: Array) -> float:
@@ -98,33 +102,33 @@ def real_planes(y: Array) -> Array:
     return xp.stack([xp.real(y), xp.imag(y)]) if is_complex(y) else y
 
 
-def excess(reading: Reading) -> float:
+def correlation_factor(analysis: NoiseAnalysis) -> float:
     """Return by how much correlation raises the noise's level where an image has its detail."""
-    return math.exp(max(reading.mean("middle"), 0) / 2) if reading.has("correlated") else 1.0
+    return math.exp(max(analysis.mean("middle"), 0) / 2) if analysis.has("correlated") else 1.0
 
 
-def _counted(model: Photon, reading: Reading, caution: float) -> Photon:
-    correlated, variance = reading.has("correlated"), model.typical**2
+def _counted(model: Photon, analysis: NoiseAnalysis, caution: float) -> Photon:
+    correlated, variance = analysis.has("correlated"), model.typical**2
     share = 1 if correlated else variance / (variance + FEW_PHOTONS * model.gain**2 or 1)
-    return replace(model, strength=caution * reading.strength**share, correlated=correlated)
+    return replace(model, strength=caution * analysis.strength**share, correlated=correlated)
 
 
-def speckle(reading: Reading) -> Speckle:
+def speckle(analysis: NoiseAnalysis) -> Speckle:
     """Fit multiplicative noise."""
-    contrast, intercept = reading.line(0.5)
+    contrast, intercept = analysis.line(0.5)
     origin = -intercept / contrast if contrast else -math.inf
-    if origin > reading.least:  # the line has to start below all values, at the same mean level
-        xp, (brightness, _, weights) = namespace(reading.cells), reading.over_cells()
-        power = float(xp.sum(weights * (brightness - reading.least) ** 2) / xp.sum(weights))
-        origin, contrast = reading.least, reading.deviation / (math.sqrt(power) or math.inf)
-    strength, correlated = reading.strength, reading.has("correlated")
-    return Speckle(reading.deviation, min(contrast, MOST_CONTRAST), origin, strength, correlated)
+    if origin > analysis.least:  # the line has to start below all values, at the same mean level
+        xp, (brightness, _, weights) = namespace(analysis.cells), analysis.over_cells()
+        power = float(xp.sum(weights * (brightness - analysis.least) ** 2) / xp.sum(weights))
+        origin, contrast = analysis.least, analysis.deviation / (math.sqrt(power) or math.inf)
+    strength, correlated = analysis.strength, analysis.has("correlated")
+    return Speckle(analysis.deviation, min(contrast, MOST_CONTRAST), origin, strength, correlated)
 
 
-def magnitude(reading: Reading) -> Rician:
+def magnitude(analysis: NoiseAnalysis) -> Rician:
     """Fit Rician noise."""
-    xp, (brightness, deviations, weights) = namespace(reading.cells), reading.over_cells()
-    level = reading.deviation
+    xp, (brightness, deviations, weights) = namespace(analysis.cells), analysis.over_cells()
+    level = analysis.deviation
     # Near the floor, a magnitude varies less than its two parts do.
     for _ in range(4 if level else 0):
         squares = (deviations / level) ** 2 / rician.variance(brightness / level)
@@ -133,15 +137,15 @@ def magnitude(reading: Reading) -> Rician:
     air = xp.sort(brightness[(brightness < AIR * level) & (weights > 0)])
     if air.shape[0] > LEAST_AIR * brightness.shape[0]:
         level = max(level, float(air[air.shape[0] // 2]) / math.sqrt(rician.FLOOR))
-    return Rician(level, excess(reading), reading.has("correlated"))
+    return Rician(level, correlation_factor(analysis), analysis.has("correlated"))
 
 
-def one_scene(reading: Reading, y: Array) -> bool:
+def one_scene(analysis: NoiseAnalysis, y: Array) -> bool:
     """Tell red, green and blue from three stains. They share their shapes, or else their grain."""
-    if min(reading.cells.shape[2:]) == 1:
+    if min(analysis.cells.shape[2:]) == 1:
         return True
-    noise = np.array([part.deviation / (CORE * part.span) for part in reading.channels(3)])
-    if _kinship(reading.cells[:, 0, :, :], noise) > LEAST_KINSHIP:
+    noise = np.array([part.deviation / (CORE * part.span) for part in analysis.channels(3)])
+    if _kinship(analysis.cells[:, 0, :, :], noise) > LEAST_KINSHIP:
         return True
     rows = y[..., :: max(y.shape[-2] // MOST_CELLS, 1), :]
     return not is_complex(y) and _kinship(rows, 0 * noise) > LEAST_KINSHIP
@@ -158,12 +162,17 @@ def _kinship(planes: Array, noise: Host) -> float:
     return float(shared[np.triu_indices(3, 1)].mean())
 
 
-def in_colour(reading: Reading, y: Array, denoising: bool) -> NoiseModel:
+def in_colour(analysis: NoiseAnalysis, y: Array, denoising: bool) -> NoiseModel:
     """Return the model for channels that the weights span, and which must keep their scale."""
-    if y.shape[0] == 3 and denoising and reading.has("correlated") and not reading.has("noiseless"):
-        relative = excess(reading) * reading.deviation / reading.span
-        return Correlated(CAMERA_FACTOR * relative**CAMERA_POWER * reading.span, camera=True)
-    return simplest(reading, y, denoising)
+    if (
+        y.shape[0] == 3
+        and denoising
+        and analysis.has("correlated")
+        and not analysis.has("noiseless")
+    ):
+        relative = correlation_factor(analysis) * analysis.deviation / analysis.span
+        return Correlated(CAMERA_FACTOR * relative**CAMERA_POWER * analysis.span, camera=True)
+    return select_model(analysis, y, denoising)
 
 
 def for_channels(models: Sequence[NoiseModel], y: Array, joint: bool) -> NoiseModel:

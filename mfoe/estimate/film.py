@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, fetch, is_complex, namespace, smooth, widen
-from mfoe.estimate.reading import Reading
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.models import NoiseModel
 from mfoe.noise.offsets import of_rows
@@ -62,15 +62,17 @@ def is_film(frames: Array) -> bool:
     return _correlation(shapes[0, ...], shapes[1, ...]) > SHARED + chance
 
 
-def reread(reading: Reading, frames: Array, alone: Reading | None = None) -> Reading:
-    """Return the `reading`, or that of a film's differences if they contradict the frames `alone`.
+def reread(
+    analysis: NoiseAnalysis, frames: Array, alone: NoiseAnalysis | None = None
+) -> NoiseAnalysis:
+    """Return the `analysis`, or that of a film's differences if they contradict the frames `alone`.
 
     Offsets of lines are the sensor's if they change from frame to frame and nothing of them stays.
     """
     first, second = _pairs(frames)
     differences = (first - second) / math.sqrt(2)
-    changes = Reading.of(differences + widen(widen(smooth((first + second) / 2), 2), 4))
-    alone = alone or Reading.of(frames)
+    changes = NoiseAnalysis.of(differences + widen(widen(smooth((first + second) / 2), 2), 4))
+    alone = alone or NoiseAnalysis.of(frames)
     assert changes is not None and alone is not None
     measured = _size(differences)
     low, high = sorted((measured, changes.deviation))
@@ -78,12 +80,12 @@ def reread(reading: Reading, frames: Array, alone: Reading | None = None) -> Rea
     still = changes.deviation > AGREEING * measured and high > FROZEN * alone.deviation
     if still or low > MOVING * alone.deviation:
         agree = AGREEING * low < alone.deviation < high / AGREEING
-        reading = replace(reading if agree else changes, confirmed=True)
+        analysis = replace(analysis if agree else changes, confirmed=True)
     rows, columns = (
         changes.has(trait) and _correlation(*_pairs(of_rows(planes))) < SHARED
         for trait, planes in (("row offsets", frames), ("column offsets", frames.mT))
     )
-    return replace(reading, lines=(rows, columns))
+    return replace(analysis, lines=(rows, columns))
 
 
 def _pairs(frames: Array) -> tuple[Array, Array]:

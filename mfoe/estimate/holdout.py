@@ -19,7 +19,7 @@ from mfoe._util.arrays import Array, Host, fetch, is_complex, like, namespace, t
 from mfoe._util.constants import ByIdentity
 from mfoe._util.krylov import Gradients
 from mfoe._util.linalg import inner
-from mfoe.estimate.schedule import default_tol, planned
+from mfoe.estimate.schedule import default_tol, plan_job
 from mfoe.operators.base import Kind, Operator
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
@@ -109,7 +109,7 @@ def estimate_noise(problem: Problem, rule: Callable[[float], Parameters]) -> flo
         nonlocal x
         parameters = rule(noise)
         tol = LOOSENING * default_tol(part, parameters)
-        x = passes.solve(planned(part, parameters, x, tol, max_iter)).x
+        x = passes.solve(plan_job(part, parameters, x, tol, max_iter)).x
         residual = op.forward(x) - y
         seen, unseen = (inner(residual * entries, residual) for entries in (kept, held))
         return seen / counts[0], unseen / counts[1]
@@ -132,7 +132,7 @@ def variance_line(problem: Problem, parameters: Parameters) -> tuple[float, floa
     """Return the variance's gain and offset, from errors of prediction, which add a little."""
     assert problem.op is not None
     part, _, held, _ = _split(problem, MANY)
-    expected = problem.op.forward(passes.solve(planned(part, parameters, None, None, BRIEF)).x)
+    expected = problem.op.forward(passes.solve(plan_job(part, parameters, None, None, BRIEF)).x)
     xp = namespace(held)
     held = xp.broadcast_to(held > 0, expected.shape)
     expected, measured = (xp.astype(a[held], xp.float64) for a in (expected, problem.y))

@@ -10,7 +10,7 @@ import numpy as np
 from mfoe._util.arrays import Array, fetch, is_complex, like, namespace
 from mfoe.estimate.agreement import capped
 from mfoe.estimate.channels import with_shared_edges
-from mfoe.estimate.light import Light
+from mfoe.estimate.light import SceneLight
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE
 from mfoe.estimate.screening import Measurements
@@ -139,7 +139,7 @@ def _with_floor(problem: Problem, found: Measurements) -> Problem:
         return problem
     lights = []
     for one in found.pieces:
-        if (light := Light.of(one.problem)) is None:
+        if (light := SceneLight.of(one.problem)) is None:
             return problem
         lights.append(light)
     lowest = min(lights, key=lambda light: light.floor / light.psf.sum())

@@ -38,7 +38,7 @@ EVEN, BRIGHT = 0.05, 3
 
 
 @dataclass(frozen=True)
-class Light:
+class SceneLight:
     """Of measurements that a PSF without negative lobes has blurred, in their units."""
 
     psf: Host
@@ -47,7 +47,7 @@ class Light:
     counts: float | None = None  #: the level of that ground, if all values are whole numbers
 
     @classmethod
-    def of(cls, problem: Problem) -> "Light | None":
+    def of(cls, problem: Problem) -> "SceneLight | None":
         """Look at a problem's measurements, if its operator is such a blur."""
         op, y, xp = problem.op, problem.y, namespace(problem.y)
         if op is None or is_complex(y) or op.complex_image or op.measurement_kind() != "image":

@@ -18,7 +18,7 @@ from mfoe.estimate.light import blur_error
 from mfoe.estimate.noise import treated, with_data_term
 from mfoe.estimate.options import Options
 from mfoe.estimate.parameters import LEAST_NOISE, choose
-from mfoe.estimate.schedule import planned
+from mfoe.estimate.schedule import plan_job
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
@@ -113,7 +113,7 @@ def _best_predicting(
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
             job = with_data_term(part, treatment), parameters, near and near[1]
-            x = passes.solve(_expanded(planned(*job, max_iter=further if near else first))).x
+            x = passes.solve(_expanded(plan_job(*job, max_iter=further if near else first))).x
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 from mfoe._util.arrays import like, namespace
 from mfoe.estimate import diagnosis, film, holdout
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.options import KINDS, Options
 from mfoe.estimate.overlooked import overlooked
-from mfoe.estimate.parameters import choose, rule, span
-from mfoe.estimate.reading import Reading
-from mfoe.noise.blocks import across_slices, estimate_noise
+from mfoe.estimate.parameters import choose, default_for_operator, smoothed_range
+from mfoe.noise.blocks import estimate_noise, refine_across_slices
 from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
 from mfoe.noise.offsets import LineOffsets
 from mfoe.noise.poisson import Photon, require_real
@@ -20,7 +20,7 @@ from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
 
-def read_together(problems: Sequence[Problem], options: Options) -> Sequence[Reading | None]:
+def read_together(problems: Sequence[Problem], options: Options) -> Sequence[NoiseAnalysis | None]:
     """Return the readings that `noise_model` would make of like images, or None for each.
 
     Most of the time that a small image takes by itself is spent in Python.
@@ -29,14 +29,16 @@ def read_together(problems: Sequence[Problem], options: Options) -> Sequence[Rea
     alike = all(p.y.shape == first.y.shape and whole_images(p.op) for p in problems)
     unknown = options.noise is None and options.series is None and first.deviations is None
     if len(problems) > 1 and alike and unknown:
-        reading = Reading.of(namespace(first.y).concat([problem.y for problem in problems]))
-        if reading is not None:
-            return reading.channels(len(problems))
+        analysis = NoiseAnalysis.of(namespace(first.y).concat([problem.y for problem in problems]))
+        if analysis is not None:
+            return analysis.channels(len(problems))
     return [None] * len(problems)
 
 
-def noise_model(problem: Problem, options: Options, reading: Reading | None = None) -> NoiseModel:
-    """Return the model that was given, or else estimate one, from a `reading` if there is one."""
+def noise_model(
+    problem: Problem, options: Options, analysis: NoiseAnalysis | None = None
+) -> NoiseModel:
+    """Return the model that was given, or else estimate one, from a `analysis` if there is one."""
     if (values := problem.deviations) is not None:
         if not bool(namespace(values).any(values < math.inf)):
             raise ValueError("noise is infinite all over an image, so nothing is measured")
@@ -51,7 +53,7 @@ def noise_model(problem: Problem, options: Options, reading: Reading | None = No
         return _named(problem, options)
     if options.series is not None and options.series.holds(problem.y):
         return _measured(options.series.model, problem)
-    return _diagnosed(problem, options, reading)
+    return _diagnosed(problem, options, analysis)
 
 
 def treated(problem: Problem, treatment: Treatment) -> Problem:
@@ -99,35 +101,35 @@ def whole_images(op: Operator | None) -> bool:
     )
 
 
-def _diagnosed(problem: Problem, options: Options, reading: Reading | None) -> NoiseModel:
+def _diagnosed(problem: Problem, options: Options, analysis: NoiseAnalysis | None) -> NoiseModel:
     y, op = problem.y, problem.op
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
         whitened = treated(problem, Treatment(0, mixing=matrix))
         return Mixed(matrix, _white_level(whitened, options))
     if y.shape[0] > 1 and not gives_images(op):
         return White(_white_level(problem, options))
-    reading, count = reading or (Reading.of(y) if whole_images(op) else None), y.shape[0]
-    if reading is not None and op is None and problem.ndim == 3:
+    analysis, count = analysis or (NoiseAnalysis.of(y) if whole_images(op) else None), y.shape[0]
+    if analysis is not None and op is None and problem.ndim == 3:
         picks = film.middle(y.shape[1])
         if film.is_film(frames := y[:, picks.start : picks.stop, ...]):
-            reading = film.reread(reading, frames)
+            analysis = film.reread(analysis, frames)
     joint = problem.weights.channels > 1
-    if joint and reading is not None:
-        if problem.default_weights and not diagnosis.one_scene(reading, y):
+    if joint and analysis is not None:
+        if problem.default_weights and not diagnosis.one_scene(analysis, y):
             joint = False
-        elif not isinstance(pooled := diagnosis.in_colour(reading, y, op is None), White):
+        elif not isinstance(pooled := diagnosis.in_colour(analysis, y, op is None), White):
             return pooled
     each, sharp = [], not _blurs(op)
-    for c, part in enumerate(reading.channels(count) if reading else [None] * count):
+    for c, part in enumerate(analysis.channels(count) if analysis else [None] * count):
         one = replace(problem, y=y[c : c + 1, ...])
-        model = None if part is None else diagnosis.simplest(part, one.y, op is None, sharp)
+        model = None if part is None else diagnosis.select_model(part, one.y, op is None, sharp)
         if part is not None and op is None and (louder := overlooked(part, one.y)):
             model = louder
         elif model is None or (isinstance(model, White) and not sharp):
             # A blur knows better where y holds nothing but white noise.
             model = White(_white_level(one, options))
         elif isinstance(model, White) and problem.ndim == 3:
-            model = White(across_slices(diagnosis.real_planes(one.y), model.level))
+            model = White(refine_across_slices(diagnosis.real_planes(one.y), model.level))
         each.append(model)
     model = diagnosis.for_channels(each, y, joint)
     return model if joint or problem.weights.channels == 1 else Stains(model)
@@ -142,17 +144,17 @@ def _named(problem: Problem, options: Options) -> NoiseModel:
     if options.noise == "white":
         return White(_white_level(problem, options))
     require_real(problem.y, KINDS[str(options.noise)])
-    reading = Reading.of(problem.y) if whole_images(problem.op) else None
+    analysis = NoiseAnalysis.of(problem.y) if whole_images(problem.op) else None
     if options.noise == "line-offsets":
-        return _with_offsets(problem, options, reading)
-    if reading is not None and options.noise == "speckle":
-        return diagnosis.speckle(reading)
-    if reading is not None and options.noise == "rician":
-        return diagnosis.magnitude(reading)
+        return _with_offsets(problem, options, analysis)
+    if analysis is not None and options.noise == "speckle":
+        return diagnosis.speckle(analysis)
+    if analysis is not None and options.noise == "rician":
+        return diagnosis.magnitude(analysis)
     if options.noise == "rician":
         return Rician(_white_level(problem, options))
-    if reading is not None:
-        return _measured(Photon(*reading.line(1)), problem, reading)
+    if analysis is not None:
+        return _measured(Photon(*analysis.line(1)), problem, analysis)
     if problem.op is None:  # too small to show a slope
         return Photon(0.0, _white_level(problem, options) ** 2)
     # An operator's own estimate would be that of the darkest parts.
@@ -160,20 +162,22 @@ def _named(problem: Problem, options: Options) -> NoiseModel:
     return Photon(*holdout.variance_line(problem, choose(problem, level, options)))
 
 
-def _with_offsets(problem: Problem, options: Options, reading: Reading | None) -> NoiseModel:
+def _with_offsets(problem: Problem, options: Options, analysis: NoiseAnalysis | None) -> NoiseModel:
     """Return the diagnosed noise, with offsets of the lines that show some, or else of both."""
-    if reading is None:
+    if analysis is None:
         raise ValueError(
             "offsets of lines are found in whole images of at least 16x16 pixels, which y is "
             "not; leave noise out"
         )
-    rows, columns = reading.has("row offsets"), reading.has("column offsets")
-    pixels = _diagnosed(problem, options, reading)
+    rows, columns = analysis.has("row offsets"), analysis.has("column offsets")
+    pixels = _diagnosed(problem, options, analysis)
     pixels = pixels.pixels if isinstance(pixels, LineOffsets) else pixels
     return LineOffsets(pixels, rows or not columns, columns or not rows)
 
 
-def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = None) -> NoiseModel:
+def _measured(
+    model: NoiseModel, problem: Problem, analysis: NoiseAnalysis | None = None
+) -> NoiseModel:
     """Add to a model what it leaves to be measured in each image that is denoised."""
     if isinstance(model, Stains | LineOffsets):
         return replace(model, pixels=_measured(model.pixels, problem))
@@ -184,19 +188,19 @@ def _measured(model: NoiseModel, problem: Problem, reading: Reading | None = Non
         return model
     if isinstance(model, Photon) and model.strength is not None:
         return model
-    if (reading := reading or Reading.of(problem.y)) is None:
+    if (analysis := analysis or NoiseAnalysis.of(problem.y)) is None:
         return model
     if isinstance(model, Varying):
-        return replace(model, field=reading.field(model.level))
-    correlated = reading.has("correlated")
-    return replace(model, strength=reading.strength if correlated else 1.0, correlated=correlated)
+        return replace(model, field=analysis.field(model.level))
+    correlated = analysis.has("correlated")
+    return replace(model, strength=analysis.strength if correlated else 1.0, correlated=correlated)
 
 
 def _white_level(problem: Problem, options: Options) -> float:
     y, op = problem.y, problem.op
     if op is None:
         level = estimate_noise(diagnosis.real_planes(y))
-        return across_slices(diagnosis.real_planes(y), level) if problem.ndim == 3 else level
+        return refine_across_slices(diagnosis.real_planes(y), level) if problem.ndim == 3 else level
     levels = [op.estimate_noise(y[channel, ...]) for channel in range(y.shape[0])]
     if known := [level for level in levels if level is not None]:
         return math.hypot(*known) / math.sqrt(len(known))
@@ -204,5 +208,7 @@ def _white_level(problem: Problem, options: Options) -> float:
 
 
 def _held_out_level(problem: Problem, options: Options) -> float:
-    data_range = options.data_range or span(problem.start) or 1.0
-    return holdout.estimate_noise(problem, lambda n: rule(problem, n, None, data_range))
+    data_range = options.data_range or smoothed_range(problem.start) or 1.0
+    return holdout.estimate_noise(
+        problem, lambda n: default_for_operator(problem, n, None, data_range)
+    )

@@ -9,8 +9,8 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, namespace, to_host
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.diagnosis import under_texture
-from mfoe.estimate.reading import Reading
 from mfoe.noise.blocks import sample
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
@@ -23,10 +23,10 @@ NEAR, WIDE = 1 + 1 / 2, 1 + 1 / 20  # the two predictions' squared errors, under
 LEAST_ERROR, MOST_ERROR = 0.6, 0.9
 
 
-def overlooked(reading: Reading, y: Array) -> NoiseModel | None:
-    """Return the noise of held-out pixels, if it is far above the `reading`'s."""
-    least = DISAGREEING * reading.caution * reading.deviation
-    if reading.detail < least or reading.has("noiseless") or is_complex(y):
+def overlooked(analysis: NoiseAnalysis, y: Array) -> NoiseModel | None:
+    """Return the noise of held-out pixels, if it is far above the `analysis`'s."""
+    least = DISAGREEING * analysis.caution * analysis.deviation
+    if analysis.detail < least or analysis.has("noiseless") or is_complex(y):
         return None
     xp, most = namespace(y), min(BLOCKS, 4 * math.prod(y.shape) // SIDE**2)
     blocks = xp.astype(sample(y, SIDE, most), xp.float64)

@@ -25,15 +25,15 @@ CONE_SIGMA = 0.1  # on training volumes as good as 0.045, in half the steps; 0.1
 
 def choose(problem: Problem, noise: float, options: Options) -> Parameters:
     """Fill in those of lam, sigma and data_range that the options leave open."""
-    data_range = options.data_range or span(problem.start) or noise / problem.norm or 1.0
+    data_range = options.data_range or smoothed_range(problem.start) or noise / problem.norm or 1.0
     if problem.op is None:
         sigma = options.sigma or max(noise / data_range, LEAST_SIGMA)
         return Parameters(noise, options.lam or 1.0, sigma, data_range)
-    chosen = rule(problem, noise, options.sigma, data_range)
+    chosen = default_for_operator(problem, noise, options.sigma, data_range)
     return replace(chosen, lam=options.lam or chosen.lam)
 
 
-def span(image: Array) -> float:
+def smoothed_range(image: Array) -> float:
     """Return the span of an image's values, smoothed so that noise and hot pixels add little."""
     xp = namespace(image)
     smoothed = smooth(
@@ -42,7 +42,9 @@ def span(image: Array) -> float:
     return float(xp.max(smoothed) - xp.min(smoothed))
 
 
-def rule(problem: Problem, noise: float, sigma: float | None, data_range: float) -> Parameters:
+def default_for_operator(
+    problem: Problem, noise: float, sigma: float | None, data_range: float
+) -> Parameters:
     """Weigh the prior by the noise's variance, as a posterior does, with a slow correction."""
     usual, share = (DEEP_SIGMA, DEEP_STRENGTH) if problem.blurs_slices else (SIGMA, 1)
     sigma = sigma or (CONE_SIGMA if problem.op is not None and problem.op._isotropic else usual)

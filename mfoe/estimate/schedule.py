@@ -22,7 +22,7 @@ CONE_SHARE = 0.02  # the data's share in the preconditioner; 0.06 takes up to a 
 # solve three times as long. With a margin, the tolerance tightens as the solve goes on.
 DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e-3
 # Preconditioned steps are longer. This ends as near the minimum, after a quarter fewer of them.
-SMOOTHED_TOL = 1.5e-3
+PRECONDITIONED_TOL = 1.5e-3
 # From the starter's guess, validation photographs have on average lost under 0.01 dB against the
 # minimum when three steps are this short. With a guide they get there sooner.
 STARTED_TOL, GUIDED_TOL = 0.014, 0.019
@@ -42,7 +42,7 @@ DEEP_TOL, LEAST_DEPTH = 0.0016, 4
 FILLED, LEAST_FILLING = 0.1, 0.25
 # Of the default tolerances, for the pilot and for the guided pass. In denoising, each loses about
 # 0.01 dB on validation images, and twice as much would lose 0.03.
-LOOSENING = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2.5)}
+TOL_FACTORS = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2.5)}
 
 # A larger sigma rounds the potentials off, and a smaller lam keeps their slope far out. After 40
 # evaluations this is ahead by 0.2 dB with holes and 0.1 dB in MRI, and by little under blur.
@@ -63,7 +63,7 @@ LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
 LEAST_COARSE_DEPTH = 24  # the same for a volume's shortest side
 
 
-def planned(
+def plan_job(
     problem: Problem,
     parameters: Parameters,
     x0: Array | None = None,
@@ -91,7 +91,7 @@ def default_tol(problem: Problem, parameters: Parameters) -> float:
     if _is_started(problem):
         return parameters.sigma * (GUIDED_TOL if problem.guided else STARTED_TOL)
     if _is_smoothed(problem):
-        return parameters.sigma * SMOOTHED_TOL
+        return parameters.sigma * PRECONDITIONED_TOL
     if not _is_staged(problem):
         return parameters.sigma * (DENOISING_TOL if problem.op is None else HEAVY_BALL_TOL)
     tol, xp = MARGIN_TOL if _judged_in_frame(problem) else STAGED_TOL, namespace(problem.y)
@@ -112,7 +112,7 @@ def _schedule(problem: Problem, cold: bool, default_stop: bool) -> Schedule:
         # Nor is the pilot loosened: a rough margin can cost the second pass 0.9 dB.
         stop = Stop(tightening=MARGIN_TIGHTENING, seen=(problem.planes, problem.crop))
     elif default_stop and task and problem.solver == "lbfgs":
-        loosening = LOOSENING[task]
+        loosening = TOL_FACTORS[task]
     preconditioned = staged or _is_smoothed(problem)
     first = Pass(stop, MEMORY if preconditioned else lbfgs.MEMORY)
     last, halved = Pass(stop, GUIDED_MEMORY, loosening[1]), None

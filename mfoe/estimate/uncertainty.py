@@ -37,8 +37,8 @@ def deviations(settings: Settings, x: Array, finish: Finish) -> Array:
     xp, found = namespace(x), Bootstrap.of(settings, x, finish)
     unit = local_error(found)
     calibration = shipped()["denoising" if found.denoising else "inverse"]
-    deviation = xp.exp(predicted(calibration, features(found, unit), xp.log(unit) / 2))
-    deviation = deviation * slope(settings, x, found)
+    deviation = xp.exp(log_deviations(calibration, features(found, unit), xp.log(unit) / 2))
+    deviation = deviation * user_scale(settings, x, found)
     if (holes := settings.measurements.holes) is None:
         return deviation
     spread = _spread_around(holes, settings.measurements.from_user(settings.to_user(x)))
@@ -61,7 +61,9 @@ def _spread_around(holes: Array, x: Array) -> Array:
     return xp.sqrt(clip(variance, low=0.0))
 
 
-def predicted(calibration: Calibration, named: Iterable[tuple[str, Array]], start: Array) -> Array:
+def log_deviations(
+    calibration: Calibration, named: Iterable[tuple[str, Array]], start: Array
+) -> Array:
     """Return the logarithms of one image's deviations, from those of the bootstrap's errors."""
     xp, total = namespace(start), start
     hidden: list[Array] = [0.0] * len(calibration["units"])
@@ -75,7 +77,7 @@ def predicted(calibration: Calibration, named: Iterable[tuple[str, Array]], star
     return calibration["contrast"] * total + (1 - calibration["contrast"]) * xp.mean(total)
 
 
-def slope(settings: Settings, x: Array, found: Bootstrap) -> Array:
+def user_scale(settings: Settings, x: Array, found: Bootstrap) -> Array:
     """Return what one unit of the bootstrap's errors is in the user's units, at each pixel."""
     xp, span = namespace(x), settings.parameters.data_range
     # A step below the rounding of x would be lost.

@@ -110,7 +110,7 @@ def estimate_noise(image: Array) -> float:
     return noisy_blocks(image).white_level()
 
 
-def across_slices(volume: Array, level: float) -> float:
+def refine_across_slices(volume: Array, level: float) -> float:
     """Lower the `level` that a volume's slices show, by the texture that neighbours share."""
     if volume.shape[-3] < 3:
         return level

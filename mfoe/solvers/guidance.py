@@ -23,7 +23,9 @@ QUIET = 0.1
 Inputs = Iterable[tuple[str, Array]]
 
 
-def guided(prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: Array) -> Prior:
+def guided_prior(
+    prior: Prior, task: str, pilot: Array, data_gradient: Array, sigma: Array
+) -> Prior:
     """Return `prior` with the fields that its weights' network for `task` predicts.
 
     `data_gradient` is minus that of the data term at the `pilot`, over lam. At a minimum, this is

@@ -14,7 +14,7 @@ from mfoe._util.progress import excess_at
 from mfoe.backends.device import replay_network
 from mfoe.solvers import LBFGS, HeavyBall, start, tiled
 from mfoe.solvers.coarse import Coarse
-from mfoe.solvers.guidance import guided
+from mfoe.solvers.guidance import guided_prior
 from mfoe.solvers.loop import Descent, Watcher, descend, warm_up
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature, Preconditioner
@@ -35,7 +35,7 @@ Observer = Callable[[Callable[[], Array], float], None]
 
 @dataclass(frozen=True)
 class Job:
-    """One solve. `mfoe.estimate.schedule.planned` makes one."""
+    """One solve. `mfoe.estimate.schedule.plan_job` makes one."""
 
     problem: Problem
     parameters: Parameters
@@ -192,7 +192,7 @@ class _Batch:
     def _guided(self, pilot: Array, slope: Array) -> Prior:
         prior = self.energy.prior
         arguments = replace(prior, mu=None, lam=None), self.schedule.task, pilot, slope, self.sigma
-        return replace(prior, fields=replay_network(pilot, guided, *arguments).fields)
+        return replace(prior, fields=replay_network(pilot, guided_prior, *arguments).fields)
 
     def _start(self) -> Array:
         if self.schedule.start == "starter":

@@ -9,9 +9,9 @@ import numpy as np
 
 from mfoe._util.arrays import namespace
 from mfoe.estimate import film, voxels
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.measurements import for_diagnosis, screened
 from mfoe.estimate.options import Options
-from mfoe.estimate.reading import Reading
 from mfoe.estimate.settings import estimate, found_noise
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
@@ -50,7 +50,7 @@ def with_series(frames: Sequence[Problem], options: Options) -> Options:
     details = [film.roughness(image) for image in images]
     if not max(details) < film.STEADY**2 * min(details):
         return options
-    alone = Reading.of(planes := xp.stack(images, axis=1))
+    alone = NoiseAnalysis.of(planes := xp.stack(images, axis=1))
     assert alone is not None
     model = found_noise(found[central], options, film.reread(alone, planes, alone))
     if not (level := model.typical_in(images[central])):

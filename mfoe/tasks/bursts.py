@@ -22,7 +22,7 @@ LEVELS, RIM = 8, 3  # of brightness, each with its own noise; and pixels added a
 ALIGNED, STILL = 1.0, 0.02
 
 
-def problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
+def burst_problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
     """Return y and the operator for (frames, rows, columns[, colours])."""
     y = frames.astype(np.result_type(frames.dtype, np.float32))
     spikes = defects.fixed_spikes(y)

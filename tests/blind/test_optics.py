@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import ndimage, signal
 
-from mfoe.blind.optics import fitted
+from mfoe.blind.optics import fit_optics
 from mfoe.cli.parser import build_parser
 from mfoe.operators import microscope_psf
 
@@ -26,7 +26,7 @@ def test_an_aberration_dims_the_peak_by_marechal_s_rule_and_its_sign_flips_the_p
 
 
 def test_exact_optics_and_tiny_stacks_are_left_alone():
-    assert fitted(stack(), GIVEN) == {} and fitted(stack(aberration=0.2)[:6], GIVEN) == {}
+    assert fit_optics(stack(), GIVEN) == {} and fit_optics(stack(aberration=0.2)[:6], GIVEN) == {}
 
 
 def test_the_command_fits_a_signed_aberration_and_its_option_repeats_the_psf(tmp_path, capsys):

@@ -28,7 +28,7 @@ def burst(rng, offsets=OFFSETS, noise=0.02, scene=SCENE):
 def test_shifts_are_found_and_nothing_still_is_left_out(rng, noise, gain):
     frames = burst(rng, noise=noise)
     frames[2] *= gain
-    y, op = bursts.problem(frames)
+    y, op = bursts.burst_problem(frames)
     np.testing.assert_allclose([part.offset for part in op.parts], OFFSETS, atol=0.06)
     assert np.isnan(y).mean() < 0.005
     assert np.nanmean(y[2]) == pytest.approx(frames[2].mean() / gain, rel=0.01)
@@ -36,7 +36,7 @@ def test_shifts_are_found_and_nothing_still_is_left_out(rng, noise, gain):
 
 def test_noise_is_not_registered(rng):
     frames = ndimage.gaussian_filter(SCENE, 20) + rng.normal(0, 0.2, (4, *SCENE.shape))
-    op = bursts.problem(frames, 2)[1]
+    op = bursts.burst_problem(frames, 2)[1]
     assert max(np.abs(part.inner.offset).max() for part in op.parts) <= 3
 
 
@@ -57,7 +57,7 @@ def test_frames_without_a_scene_have_no_say(rng, caplog, kind, places):
     for place in places:
         frames[place] = BLANKS[kind](rng)
     with caplog.at_level("INFO", "mfoe"):
-        y, op = bursts.problem(frames, 2)
+        y, op = bursts.burst_problem(frames, 2)
     offsets, kept = np.delete(OFFSETS, places, 0), np.delete(frames, places, 0)
     found = [part.inner.offset for part in op.parts]
     np.testing.assert_allclose(found, 2 * (offsets - offsets[0]), atol=0.2)
@@ -68,11 +68,11 @@ def test_frames_without_a_scene_have_no_say(rng, caplog, kind, places):
 def test_one_scene_among_blanks(rng):
     frames = burst(rng)
     frames[0] = 0
-    np.testing.assert_allclose(bursts.problem(frames[:2])[0], frames[1], atol=1e-5)
+    np.testing.assert_allclose(bursts.burst_problem(frames[:2])[0], frames[1], atol=1e-5)
     frames[:4] = rng.normal(0, 0.02, (4, 48, 48))
-    np.testing.assert_allclose(bursts.problem(frames[3:])[0], frames[4], atol=1e-5)
+    np.testing.assert_allclose(bursts.burst_problem(frames[3:])[0], frames[4], atol=1e-5)
     with pytest.warns(RuntimeWarning, match="frame 5 shows something that no other does"):
-        bursts.problem(frames)
+        bursts.burst_problem(frames)
 
 
 @pytest.mark.filterwarnings("ignore:much of most", "ignore:frame 3 shows")
@@ -83,7 +83,7 @@ def test_faint_frames_are_kept(rng, noise):
         frames[2] = 0.08 * frames[2] + rng.normal(0, noise, (48, 48))
     else:
         frames[2, 10:20, 10:20] += 10 * noise
-    assert len(bursts.problem(frames, 2)[0]) == len(frames)
+    assert len(bursts.burst_problem(frames, 2)[0]) == len(frames)
 
 
 @pytest.mark.parametrize("value", [-2, 4, 16, 1e4])
@@ -94,7 +94,7 @@ def test_sensor_defects_have_no_say(rng, value, colour):
     if colour:
         frames = np.stack([frames, burst(rng), burst(rng)], axis=-1)
     (frames[..., 1] if colour else frames)[:, faulty] = value
-    y, op = bursts.problem(frames)
+    y, op = bursts.burst_problem(frames)
     np.testing.assert_allclose([part.offset for part in op.parts], OFFSETS, atol=0.06)
     np.testing.assert_array_equal(np.isnan(np.atleast_3d(y[0])).any(axis=-1), faulty)
     assert np.isnan(y[:, ~faulty]).mean() < 0.005
@@ -106,7 +106,7 @@ def test_stars_of_one_pixel_survive(rng, moves, glow):
     sky = glow * SCENE[INSIDE][::2, ::2]
     sky[*rng.integers(8, 40, (2, 10))] = 1
     frames = [np.roll(sky, move, 1) for move in moves] + rng.normal(0, 0.01, (4, 48, 48))
-    y, op = bursts.problem(frames, 2)
+    y, op = bursts.burst_problem(frames, 2)
     assert (y[0][sky == 1] > 0.9).all()
     found = [part.inner.offset for part in op.parts]
     np.testing.assert_allclose(found, [(0, 2 * move) for move in moves], atol=0.5)

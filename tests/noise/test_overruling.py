@@ -10,8 +10,8 @@ from scipy import ndimage
 
 import mfoe
 from mfoe.estimate import film
+from mfoe.estimate.analysis import _COLUMNS, NoiseAnalysis
 from mfoe.estimate.overlooked import overlooked
-from mfoe.estimate.reading import _COLUMNS, Reading
 
 LAWN = skimage.data.camera()[388:452, 368:432].astype("f4")
 PORTRAIT = skimage.data.camera()[80:160, 180:260].astype("f4")
@@ -26,10 +26,10 @@ def pulses(expected, rng, axis=-1):
 
 def deaf(y):
     """Return the reading of an estimator that finds a tenth of the noise."""
-    reading = Reading.of(y)
-    table = reading.table.copy()
+    analysis = NoiseAnalysis.of(y)
+    table = analysis.table.copy()
     table[:, _COLUMNS.index("variance")] /= 100
-    return replace(reading, table=table)
+    return replace(analysis, table=table)
 
 
 @pytest.mark.parametrize("axis", [-1, -2])
@@ -52,7 +52,7 @@ def test_held_out_pixels_take_no_texture_for_noise(name, rng):
         else getattr(skimage.data, name)()[:128, :128]
     )
     y = x + rng.normal(0, 1, (1, 128, 128))
-    assert overlooked(Reading.of(y) if name == "lines" else deaf(y), y) is None
+    assert overlooked(NoiseAnalysis.of(y) if name == "lines" else deaf(y), y) is None
 
 
 @pytest.mark.parametrize("period", [2.2, 2.7, 3.3, 4, 5])

@@ -14,7 +14,7 @@ from mfoe.noise.level import Level
 from mfoe.noise.models import White
 from mfoe.operators import MRI, Blur, column_mask
 from mfoe.solvers import SOLVERS, pairs
-from mfoe.solvers.guidance import guided, predict
+from mfoe.solvers.guidance import guided_prior, predict
 from mfoe.solvers.loop import descend
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.prior import Prior
@@ -179,7 +179,7 @@ def test_networks_on_a_device_neither_upload_nor_wait_again(
     def run(pilot, gradient, sigma):
         if task == "starter":
             return starter.shipped(1)(pilot.reshape(2, 1, -1, SHAPE[1]), sigma)
-        fields = guided(prior, task, pilot, gradient, sigma).fields[0]
+        fields = guided_prior(prior, task, pilot, gradient, sigma).fields[0]
         return getattr(fields, "codes", fields)
 
     on_device = list(map(counted.asarray, arguments))

@@ -9,7 +9,7 @@ import mfoe
 from mfoe.model import starter
 from mfoe.operators import Blur
 from mfoe.solvers import tiled
-from mfoe.solvers.guidance import guided
+from mfoe.solvers.guidance import guided_prior
 from mfoe.solvers.prior import Prior
 
 GIVEN = {"noise": 0.08, "data_range": 1}
@@ -26,7 +26,7 @@ def test_the_default_ends_at_a_stationary_point_of_one_explicit_energy(noisy, la
     sigma, y, x = np.array([0.08]), noisy.reshape(1, -1), result.x.reshape(1, -1)
     pilot = starter.shipped(1, pilot=True)(noisy[None, None], sigma).reshape(1, -1)
     plain = Prior.at(mfoe.Weights.load("general.npz"), (1, *noisy.shape), sigma, lam)
-    value, gradient = guided(plain, "denoising", pilot, y - pilot, sigma).value_and_grad(x)
+    value, gradient = guided_prior(plain, "denoising", pilot, y - pilot, sigma).value_and_grad(x)
     assert abs(x - y + gradient).max() < 1e-3
     assert result.history[-1] == pytest.approx(np.sum((x - y) ** 2) / 2 + value[0], rel=1e-6)
     assert np.all(np.diff(result.history) <= 0)

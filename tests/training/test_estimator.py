@@ -7,7 +7,7 @@ import skimage.data
 import torch
 from PIL import Image
 
-from mfoe.estimate.reading import Reading
+from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import Cells
 from mfoe.model.estimator.network import Estimator
@@ -44,7 +44,7 @@ def test_a_checkpoint_of_format_3_resumes_to_an_estimator_that_the_core_reads(fo
     trained = Estimator.load(Path("old.npz"))
     assert (before["steps"], trained.training["step"]) == (2, 4)
     assert 0 < abs(trained.layers["first"] - before["model"]["first"].numpy()).max() < 0.01
-    assert 0.1 < Reading.of(rng.normal(size=(1, 40, 40)), estimator=trained).deviation < 10
+    assert 0.1 < NoiseAnalysis.of(rng.normal(size=(1, 40, 40)), estimator=trained).deviation < 10
 
 
 def test_the_estimator_is_trained_from_scratch_on_grey_images(folder, capsys):
@@ -73,14 +73,14 @@ def test_the_simulator_makes_every_kind_with_noise_of_no_mean():
 
 def test_the_strength_is_fitted_to_the_best_level(rng):
     estimator, ys = network.shipped(), rng.standard_normal((12, 32, 32), np.float32)
-    deviations = [Reading.of(y[None]).deviation for y in ys]
+    deviations = [NoiseAnalysis.of(y[None]).deviation for y in ys]
     levels = np.log(1.8) + np.linspace(-0.6, 0.6, 5)
     scores = -9 * (levels - np.log(1.8)) ** 2
     curves = [
         strength.Curve(y, np.log(d) + levels, scores) for y, d in zip(ys, deviations, strict=True)
     ]
     fitted = Estimator({**estimator.layers, **strength.fitted(estimator, curves)})
-    assert Reading.of(ys[:1], estimator=fitted).strength == pytest.approx(1.8, rel=0.05)
+    assert NoiseAnalysis.of(ys[:1], estimator=fitted).strength == pytest.approx(1.8, rel=0.05)
 
 
 def test_the_curves_hold_levels_on_both_sides_of_the_best():

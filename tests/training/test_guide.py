@@ -10,7 +10,7 @@ from PIL import Image
 import mfoe
 from mfoe.model.guide import TASKS, ceilings
 from mfoe.operators import dot_test
-from mfoe.solvers.guidance import guided, predict
+from mfoe.solvers.guidance import guided_prior, predict
 from mfoe.solvers.pairs import LEVELS
 from mfoe.solvers.prior import Prior
 from training import Recipe, checkpoint
@@ -79,7 +79,7 @@ def test_the_core_computes_what_torch_does_on_volumes(random_weights, with_guide
     network = GuideTrainer(weights, Recipe.load("guide-volume"), images, "cpu").networks["volume"]
     volumes, sigma = rng.random((2, 2, 1, 5, 9, 6), np.float32), np.array([0.03, 0.2])
     plain = Prior.at(weights, (1, 5, 9, 6), sigma)
-    prior = guided(plain, "volume", *volumes.reshape(2, 2, -1), sigma)
+    prior = guided_prior(plain, "volume", *volumes.reshape(2, 2, -1), sigma)
     for paired, expected in zip(prior.fields, network(*volumes, sigma), strict=True):
         expected = expected.detach().unflatten(0, (2, -1))[:, ::2].numpy()
         assert expected.std() > 0.1

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import skimage.data
 
-from mfoe.estimate.uncertainty import predicted, shipped
+from mfoe.estimate.uncertainty import log_deviations, shipped
 from training.uncertainty.calibration import Samples, coverage, fit, samples
 from training.uncertainty.problems import Sources, draw
 
@@ -21,7 +21,7 @@ def test_hidden_units_fit_a_curve(rng):
     targets = abs(size) + rng.normal(0, 0.2, size.shape)
     drawn = Samples({"size": size, "constant": np.ones_like(size)}, 0 * size, targets)
     places = {"size": np.array([-1.5, 0, 1.5]), "constant": 1.0 + np.zeros(3)}
-    found = predicted(fit([drawn], units=4), places.items(), np.zeros(3))
+    found = log_deviations(fit([drawn], units=4), places.items(), np.zeros(3))
     np.testing.assert_allclose(found, abs(places["size"]) + 0.26, atol=0.25)
 
 

@@ -14,9 +14,9 @@ from scipy.optimize import minimize
 
 from mfoe._util.arrays import Host
 from mfoe._util.metrics import psnr
-from mfoe.estimate.diagnosis import excess, simplest
-from mfoe.estimate.reading import Reading
-from mfoe.estimate.schedule import planned
+from mfoe.estimate.analysis import NoiseAnalysis
+from mfoe.estimate.diagnosis import correlation_factor, select_model
+from mfoe.estimate.schedule import plan_job
 from mfoe.model.estimator import network
 from mfoe.model.estimator.features import Cells
 from mfoe.model.estimator.network import SHAPE, Estimator
@@ -50,9 +50,9 @@ def curves(estimator: Estimator, images: Sequence[Host], side: int, count: int) 
 
 def _curve(estimator: Estimator, one: Shot) -> Iterator[Curve]:
     y = one.noisy[None].astype(np.float32)
-    reading = Reading.of(y, estimator=estimator)
-    assert reading is not None
-    if not (treatment := simplest(reading, y, True).treat(y, True)).level:
+    analysis = NoiseAnalysis.of(y, estimator=estimator)
+    assert analysis is not None
+    if not (treatment := select_model(analysis, y, True).treat(y, True)).level:
         return
     transform, tried = treatment.transform, {}
     problem = Problem(y if transform is None else transform.forward(y), None, shipped("bsd.npz"))
@@ -62,17 +62,17 @@ def _curve(estimator: Estimator, one: Shot) -> Iterator[Curve]:
     def score(step: int) -> float:
         level = treatment.level * np.exp(STEP * step)
         parameters = Parameters(level, 1.0, level / span, span)
-        x = passes.solve(planned(problem, parameters, tol=TOLERANCE * level / span)).x
+        x = passes.solve(plan_job(problem, parameters, tol=TOLERANCE * level / span)).x
         tried[step] = psnr((x if transform is None else transform.inverse(x))[0], one.clean, 1)
         return tried[step]
 
-    step = round(np.log(excess(reading)) / STEP)
+    step = round(np.log(correlation_factor(analysis)) / STEP)
     while abs(best := max(step, step + 1, step - 1, key=score)) < MOST_STEPS:
         if score(best) <= score(step) + LEAST_GAIN:
             break
         step = best
     steps, scores = np.array(sorted(tried.items())).T
-    yield Curve(y[0], np.log(reading.deviation) + STEP * steps, scores)
+    yield Curve(y[0], np.log(analysis.deviation) + STEP * steps, scores)
 
 
 def fitted(estimator: Estimator, found: Sequence[Curve]) -> dict[str, Host]:

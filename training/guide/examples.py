@@ -10,12 +10,12 @@ from scipy.ndimage import convolve, gaussian_filter, grey_closing, zoom
 
 from mfoe import backends
 from mfoe._util.arrays import Host
-from mfoe.estimate.parameters import SIGMA, rule
-from mfoe.estimate.schedule import LOOSENING, default_tol, planned
+from mfoe.estimate.parameters import SIGMA, default_for_operator
+from mfoe.estimate.schedule import TOL_FACTORS, default_tol, plan_job
 from mfoe.model import starter
 from mfoe.model.guide import SIGMAS, TASKS
 from mfoe.model.weights import Weights
-from mfoe.noise.blocks import across_slices, estimate_noise
+from mfoe.noise.blocks import estimate_noise, refine_across_slices
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 from training.guide.operators import Simulated
@@ -43,7 +43,7 @@ class Example(NamedTuple):
     clean: Host
     y: Host
     pilot: Host
-    data_gradient: Host  #: see `mfoe.solvers.guidance.guided`
+    data_gradient: Host  #: see `mfoe.solvers.guidance.guided_prior`
     mask: Host  #: of the operator, on one channel
     gains: Host  #: likewise
     sigma: Host
@@ -110,8 +110,8 @@ class Pool:
         if started and rng.random() > SOLVED:
             guess, layers = starter.shipped(len(problem.y), True), backends.select(problem.y).layers
             return guess(problem.y[None], np.array([parameters.sigma]), layers)[0]
-        tol = default_tol(problem, parameters) * LOOSENING[self.task][0]
-        job = planned(
+        tol = default_tol(problem, parameters) * TOL_FACTORS[self.task][0]
+        job = plan_job(
             problem, parameters, None, tol if self.task == "volume" else None, PILOT_ITERATIONS
         )
         return passes.solve(job).x
@@ -149,7 +149,7 @@ def degraded(
     if any_noise and rng.random() < OVERESTIMATED:
         noise *= rng.uniform(0.15, 0.8)
     problem = Problem(op.forward(clean) + op.noise * op.mask * noise, op, weights)
-    parameters = rule(problem, op.noise, SIGMA * rng.lognormal(0, 0.2), 1.0)
+    parameters = default_for_operator(problem, op.noise, SIGMA * rng.lognormal(0, 0.2), 1.0)
     return clean, problem, replace(parameters, lam=float(parameters.lam * rng.lognormal(0, 0.12)))
 
 
@@ -192,7 +192,7 @@ def _noisy_volume(
     own = estimate_noise(np.diff(clean, 2, axis=1)) / np.sqrt(6)
     added = max(rng.lognormal(np.log(0.055), 0.55), OVER_OWN * own)
     y = clean + np.float32(added) * rng.standard_normal(clean.shape, np.float32)
-    sigma = across_slices(y, estimate_noise(y))  # as a solve finds it
+    sigma = refine_across_slices(y, estimate_noise(y))  # as a solve finds it
     problem = Problem(y, None, weights, crop=(slice(None),) * 3)
     return clean, problem, Parameters(sigma, 1.0, sigma, 1.0)
 

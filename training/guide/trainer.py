@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import adopt, on_device_of
-from mfoe.estimate.schedule import planned
+from mfoe.estimate.schedule import plan_job
 from mfoe.model.guide import IMAGE_TASKS, TASKS, Guide, widths_of
 from mfoe.model.weights import Weights, read
 from mfoe.solvers import passes
@@ -99,7 +99,7 @@ class GuideTrainer(Outer):
             side, each = min(side, self.recipe.patch), []
             for number in range(min(VALIDATION_PROBLEMS, 4 * len(images))):
                 clean, *problem = degraded(weights, images[number % len(images)], side, rng)
-                job = planned(*problem, max_iter=2 * PILOT_ITERATIONS)  # type: ignore[arg-type, misc]
+                job = plan_job(*problem, max_iter=2 * PILOT_ITERATIONS)  # type: ignore[arg-type, misc]
                 each.append(psnr(passes.solve(job).x, clean))
             scores.append(float(np.mean(each)))
         return float(np.mean(scores))

@@ -19,8 +19,8 @@ from mfoe.estimate.uncertainty import (
     Calibration,
     features,
     local_error,
-    predicted,
-    slope,
+    log_deviations,
+    user_scale,
 )
 from mfoe.solvers import passes
 from mfoe.stacks.axes import Stack
@@ -46,11 +46,11 @@ def samples(example: Example) -> Samples:
     channel_axis = given.pop("channel_axis", None)
     stack = Stack.check(example.y, example.op, None, Options.check(**given), None, channel_axis)
     settings = estimate(stack.problem(), stack.options)
-    restored = flux.restored(settings, passes.solve(settings.job()), stack.options.keep_flux)
+    restored = flux.restore_flux(settings, passes.solve(settings.job()), stack.options.keep_flux)
     found = Bootstrap.of(settings, restored.plain, restored.likewise)
     error = restored.to_user()[(..., *settings.problem.crop)] - example.clean
     clean = np.broadcast_to(example.clean, error.shape)
-    return compared(found, error, slope(settings, restored.plain, found), clean, example.peaks)
+    return compared(found, error, user_scale(settings, restored.plain, found), clean, example.peaks)
 
 
 def compared(found: Bootstrap, error: Host, slopes: Host, clean: Host, count: int) -> Samples:
@@ -121,7 +121,9 @@ def fit(drawn: Sequence[Samples], units: int = 0, contrast: float = 1.0) -> Cali
 
 
 def _excess(calibration: Calibration, drawn: Samples) -> Host:
-    return np.asarray(drawn.truth - predicted(calibration, drawn.features.items(), drawn.start))
+    return np.asarray(
+        drawn.truth - log_deviations(calibration, drawn.features.items(), drawn.start)
+    )
 
 
 def as_text(calibrations: dict[str, Calibration]) -> str:

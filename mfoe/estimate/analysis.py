@@ -28,7 +28,7 @@ _COLUMNS = *_SIZES, "strength", "doubt", *LAWS, *TRAITS, *SHAPE
 
 
 @dataclass(frozen=True)
-class Reading:
+class NoiseAnalysis:
     """Planes that are taken to share their noise. Arrays have a first axis of planes."""
 
     table: Host  #: a row of `_COLUMNS` for each. Variances are over the square of the span.
@@ -43,7 +43,7 @@ class Reading:
     @classmethod
     def of(
         cls, image: Array, most: int = MOST_CELLS, estimator: Estimator | None = None
-    ) -> "Reading | None":
+    ) -> "NoiseAnalysis | None":
         """Read (channels, [slices,] height, width), unless it is smaller than one window."""
         if min(sides := image.shape[-2:]) < SIDE:
             return None
@@ -53,7 +53,7 @@ class Reading:
         table, cells = device.replay(planes, _read, planes, most, estimator or network.shipped())
         return cls(to_host(table), cells, sides, image.ndim > 3)
 
-    def channels(self, count: int) -> list["Reading"]:
+    def channels(self, count: int) -> list["NoiseAnalysis"]:
         """Return the reading of each channel by itself."""
         each = len(self.table) // count
         parts = (slice(c * each, (c + 1) * each) for c in range(count))
