@@ -82,6 +82,7 @@ class Recipe:
     guide: str = "none"
     guide_widths: tuple[int, ...] = (48, 64, 80, 64)
     guide_from: str = ""
+    pilot_from: str = ""
     reuse: int = 8
     # The noise estimator, which is likewise trained in place of all else
     estimator_width: int = 0
@@ -107,6 +108,8 @@ class Recipe:
             raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
         if self.noise == "any" and self.guide == "none" and not self.starter_widths:
             raise ValueError("noise = 'any' is for a guide or a starter; leave out noise")
+        if self.pilot_from and (self.guide == "none" or self.noise != "any"):
+            raise ValueError("pilot_from is for a guide with noise = 'any'; leave out pilot_from")
         if self.estimator_width and (
             self.estimator_width % 4 or (self.channels, self.ndim, self.guide) != (1, 2, "none")
         ):

@@ -8,6 +8,7 @@ import torch
 from PIL import Image
 
 import mfoe
+from mfoe.model import starter
 from mfoe.model.guide import TASKS, ceilings
 from mfoe.operators import dot_test
 from mfoe.solvers.guidance import guided_prior, predict
@@ -138,6 +139,24 @@ def test_a_guide_for_any_noise_says_so_and_stays_one_when_fine_tuned(folder):
     options = "--init", "plain.npz", "--recipe", "general"
     assert fit("a.npz", *options, **TINY, steps=4).guide.any_noise
     assert fit("b.npz", "--init", "a.npz", steps=2, patch=16, batch=1).guide.any_noise
+
+
+def test_a_guide_reads_the_pilot_that_it_is_given_and_keeps_it(folder, images, capsys):
+    layers = starter.shipped(1).layers
+    silent = {name: values * ("fields" not in name) for name, values in layers.items()}
+    starter.Starter(silent).save("pilot.npz")  # its guess is y itself
+    options = "--init", "plain.npz", "--recipe", "general"
+    fit("a.npz", *options, **TINY, steps=1, pilot_from="pilot.npz")
+    tuned = fit("b.npz", "--init", "a.npz", steps=1, patch=16, batch=1)
+    np.testing.assert_equal(dict(tuned.guide.pilot), silent)
+    trainer = GuideTrainer(tuned, Recipe.load("guide", patch=16, batch=5), images, "cpu")
+    batch = trainer.pools["denoising"].batch(0, slice(None))
+    assert np.median(abs(batch.pilot - batch.y)) == 0
+
+    starter.shipped(3).save("colour.npz")
+    with pytest.raises(SystemExit, match="1"):
+        fit("c.npz", *options, pilot_from="colour.npz", patch=16)
+    assert "3 channels" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("name", ["bsd.npz", "bsd-color.npz"])

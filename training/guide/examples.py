@@ -70,6 +70,7 @@ class Pool:
     recipe: Recipe
     task: str
     any_noise: bool = False
+    pilot: starter.Starter | None = None  #: the network, if there is one for so many channels
     examples: dict[int, Example] = field(default_factory=dict)
 
     def batch(self, step: int, share: slice) -> Example:
@@ -106,10 +107,9 @@ class Pool:
         return Example(clean, y, pilot, data_gradient, op.mask[None], op.gains[None], *numbers)
 
     def _pilot(self, problem: Problem, parameters: Parameters, rng: Generator) -> Host:
-        started = self.any_noise and self.task == "denoising" and len(problem.y) in starter.FILES
-        if started and rng.random() > SOLVED:
-            guess, layers = starter.shipped(len(problem.y), True), backends.select(problem.y).layers
-            return guess(problem.y[None], np.array([parameters.sigma]), layers)[0]
+        if self.pilot and self.task == "denoising" and rng.random() > SOLVED:
+            layers = backends.select(problem.y).layers
+            return self.pilot(problem.y[None], np.array([parameters.sigma]), layers)[0]
         tol = default_tol(problem, parameters) * TOL_FACTORS[self.task][0]
         job = plan_job(
             problem, parameters, None, tol if self.task == "volume" else None, PILOT_ITERATIONS

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.estimate.schedule import plan_job
 from mfoe.model.guide import IMAGE_TASKS, TASKS, Guide, widths_of
+from mfoe.model.starter import FILES, Starter
 from mfoe.model.weights import Weights, read
 from mfoe.solvers import passes
 from training.bridge import from_core, to_core
@@ -44,8 +46,10 @@ class GuideTrainer(Outer):
         self.networks = {task: self._network(task, recipe) for task in TASKS if task in held}
         module = nn.ModuleDict(self.networks).to(device)
         self.any_noise = recipe.noise == "any" or bool(weights.guide and weights.guide.any_noise)
+        self.own_pilot = _own_pilot(weights, recipe)
+        pilot = self.export()._pilot if self.any_noise and weights.channels in FILES else None
         self.pools = {
-            task: Pool(weights._unguided, images, recipe, task, self.any_noise)
+            task: Pool(weights._unguided, images, recipe, task, self.any_noise, pilot)
             for task in self.tasks
         }
         super().__init__(recipe, module, Soap.for_layers(module, REFRESH), (recipe.rate,) * 2)
@@ -88,7 +92,8 @@ class GuideTrainer(Outer):
 
     def export(self, training: Mapping[str, Any] | None = None) -> Weights:
         networks = {task: network.export() for task, network in self.networks.items()}
-        return replace(self.start, guide=Guide(networks, self.any_noise), training=training or {})
+        guide = Guide(networks, self.any_noise, self.own_pilot)
+        return replace(self.start, guide=guide, training=training or {})
 
     def validate(self, images: Sequence[Host]) -> float:
         weights, scores = self.export(), []
@@ -130,6 +135,19 @@ class GuideTrainer(Outer):
         if layers is not None:
             network.take_over(layers)
         return network
+
+
+def _own_pilot(weights: Weights, recipe: Recipe) -> Mapping[str, Host] | None:
+    """Return the layers of the pilot network that the new weights are to hold, if any."""
+    if not recipe.pilot_from:
+        return weights.guide.pilot if weights.guide else None
+    layers = Starter.load(Path(recipe.pilot_from)).layers
+    if (channels := len(layers["fields"]) // 4) != weights.channels:
+        raise ValueError(
+            f"{recipe.pilot_from} is for {channels} channels, and the weights have "
+            f"{weights.channels}; train the pilot with as many"
+        )
+    return {name: values.astype(np.float16) for name, values in layers.items()}
 
 
 def start_of(state: Mapping[str, Any]) -> Weights:
