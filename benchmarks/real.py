@@ -3,6 +3,7 @@
 Choose on the `val` half, and report the `test` half.
 """
 
+import json
 import math
 import time
 import warnings
@@ -17,7 +18,9 @@ import numpy as np
 from scipy import ndimage
 
 import mfoe
+from benchmarks import measured
 from benchmarks.common import (
+    RESULTS,
     given_weights,
     parser,
     psnr,
@@ -25,7 +28,6 @@ from benchmarks.common import (
     saved_results,
     write_results,
 )
-from benchmarks.scans import CACHE, CASES, Cache, tune
 from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.operators import Blur, FanBeam
@@ -140,8 +142,8 @@ def scans(data: Path, half: str) -> Iterator[Case]:
     if half == "val":
         yield laboratory_slice(data)
         return
-    for name, read in CASES.items():
-        case = read(data, Cache(CACHE / name))
+    for name, read in measured.CASES.items():
+        case = read(data, measured.Cache(measured.CACHE / name))
         yield Case(name, case.y, case.psnr, case.op)
 
 
@@ -179,18 +181,15 @@ def direct(case: Case, data: Path) -> float:
 
 
 def rival(case: Case, data: Path) -> float:
-    """FFDNet, Richardson-Lucy, or the best of a scan's baselines."""
+    """FFDNet, Richardson-Lucy, or the best of those that `benchmarks.measured` has tuned."""
     from benchmarks import rivals  # which needs torch
 
     if case.op is None:
         return rivals.best_ffdnet(data, case.y, case.score)
     if isinstance(case.op, Blur):
         return rivals.best_richardson_lucy(case.y, case.op, case.score)
-    if case.name not in CASES:
-        return math.nan
-    cache = Cache(CACHE / case.name)
-    scan = CASES[case.name](data, cache)
-    return max(tune(scan, name, cache) for name in scan.rivals)
+    tuned = json.loads((RESULTS / "measured.json").read_text()).get(case.name, {})
+    return max((row["psnr"] for row in tuned.values() if "weight" in row), default=math.nan)
 
 
 def unguided(case: Case, data: Path) -> float:

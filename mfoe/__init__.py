@@ -14,7 +14,7 @@ from mfoe.regularizer import Regularizer
 from mfoe.result import Result
 from mfoe.tuning import tune
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "ConvergenceWarning",
     "FitWarning",

@@ -1,1 +1,1 @@
-"""Inverse problems with no parameter given, beside other libraries."""
+"""Whole solves against the clock: beside the first release, and beside other libraries."""
