@@ -1,0 +1,1 @@
+"""Trains every network that ships with mfoe, from one recipe file."""
