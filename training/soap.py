@@ -53,5 +53,7 @@ def _basis(state: dict[str, Any], side: str, covariance: Tensor, refresh: int) -
         state["step"] < REFRESH
         or state["step"] % (refresh if state["step"] > refresh else REFRESH) == 0
     ):
-        state[f"{side}_basis"] = torch.linalg.eigh(state[side]).eigenvectors
+        # The shift moves no eigenvector. Without it, LAPACK can fail where many rows are zero.
+        shift = (1e-6 * state[side].max()).expand(len(covariance)).diag()
+        state[f"{side}_basis"] = torch.linalg.eigh(state[side] + shift).eigenvectors
     return state[f"{side}_basis"]
