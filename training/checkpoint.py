@@ -1,5 +1,6 @@
 """The state of a run on disk: tensors and plain data, written whole or not at all."""
 
+import math
 import pickle
 from pathlib import Path
 from typing import Any
@@ -8,7 +9,7 @@ import torch
 
 from mfoe._util.atomic import atomic_path
 
-FORMAT_VERSION = 3  # 1 had no guide and 2 no noise estimator. Both open as they are.
+FORMAT_VERSION = 4  # 1 had no guide, 2 no noise estimator, and 3 no best score. All still open.
 
 
 def save(path: Path, state: dict[str, Any]) -> None:
@@ -31,6 +32,14 @@ def load(path: Path) -> dict[str, Any]:
     if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(f"{path} has format version {version}, which is unknown; upgrade mfoe")
     # A setting that the checkpoint lacks was off in its run.
+    recipe = state["settings"]["recipe"]
     for name in "final_lam", "weight_decay":
-        state["settings"]["recipe"].setdefault(name, 0)
+        recipe.setdefault(name, 0)
+    if version < 4:  # its scores left out blurred patches and any noise, so cannot be compared
+        narrower = recipe.get("blurred") or (
+            recipe.get("noise") == "any" and recipe["guide"] != "none"
+        )
+        state["best"] = (
+            -math.inf if narrower else max(row["validation_psnr"] for row in state["log"])
+        )
     return dict(state)

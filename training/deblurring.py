@@ -3,6 +3,7 @@
 Denoising measures every frequency, so it hardly teaches the prior how to fill in lost ones.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ import torch
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.backends.dlpack import on_device_of
 from mfoe.model.filters import mean_spectrum
-from mfoe.model.weights import interpolation
+from mfoe.model.weights import Weights, interpolation
 from mfoe.solvers import LBFGS
 from mfoe.solvers.loop import warm_up
 from mfoe.solvers.objective import Energy
@@ -20,14 +21,17 @@ from mfoe.solvers.prior import Prior
 from training.adjoint import solve_positive
 from training.bridge import from_core, to_core
 from training.coupling import parameter_derivatives
-from training.examples import Blurred
+from training.examples import Blurred, draw_blurred
 from training.model import Model
+from training.recipe import Recipe
+from training.validation import IMAGES, psnr
 
 # On crops of bsd400, the best lam sigma / noise^2 is 11 at a noise of 0.01, and 7 at 0.03.
 SIGMA, STRENGTH, NOISE_POWER = 0.04, 1.77, -0.4
 # The passes are cut short. The start is the minimum under this share of a quadratic prior.
 ITERATIONS, BACKWARD_STEPS, START_SHARE = 55, 18, 0.03
 DAMPING, CURVED_SHARE = 0.004, 0.15  # shares of that same prior; the second preconditions
+VALIDATION_PATCHES = 4  # for each image
 
 
 def add_gradient(model: Model, batch: Blurred, weight: float, device: str) -> float:
@@ -35,10 +39,8 @@ def add_gradient(model: Model, batch: Blurred, weight: float, device: str) -> fl
 
     mu gets none: `solve` weighs the prior anew for each operator, and denoising has only mu.
     """
-    parameters, sigma = model(), np.full(len(batch.noise), SIGMA)
-    lam = STRENGTH * batch.noise ** (2 + NOISE_POWER) / SIGMA
-    clean = torch.tensor(batch.clean, device=device)
-    prior = Prior.at(model.export(parameters), tuple(clean.shape[1:]), sigma)
+    parameters, clean = model(), torch.tensor(batch.clean, device=device)
+    prior, lam = _prior(model.export(parameters), batch)
     with on_device_of(clean):
         problem = _Deblurring(batch, replace(prior, lam=prior.lam * lam), to_core(clean))
         x = from_core(problem.solve(), clean.shape)
@@ -48,12 +50,29 @@ def add_gradient(model: Model, batch: Blurred, weight: float, device: str) -> fl
         v = from_core(problem.solve_adjoint(to_core(x), to_core(upstream)), clean.shape)
     v = v * torch.tensor(-lam).to(v).reshape(-1, 1, 1, 1)
     tensors = parameters.filters, parameters.lam, parameters.knot_mus, *parameters.potential
-    shares = interpolation(sigma, parameters.knot_sigmas)
+    shares = interpolation(np.full(len(lam), SIGMA), parameters.knot_sigmas)
     derivatives = parameter_derivatives(model, prior, shares, x, v, [t.detach() for t in tensors])
     pairs = zip(tensors, derivatives, strict=True)
     wanted = [(t, d) for t, d in pairs if t.requires_grad and t is not parameters.knot_mus]
     torch.autograd.backward([t for t, _ in wanted], [d for _, d in wanted])
     return float(loss.detach())
+
+
+def validation_psnr(weights: Weights, images: Sequence[Host], recipe: Recipe) -> float:
+    """Return the mean PSNR of some patches, with fixed blurs and noise."""
+    side = min(recipe.patch, *(min(image.shape[1:]) for image in images))
+    count = VALIDATION_PATCHES * min(len(images), IMAGES)
+    batch = draw_blurred(images, replace(recipe, blurred=count, patch=side, seed=0), 0)
+    prior, lam = _prior(weights, batch)
+    clean = batch.clean.reshape(count, -1)
+    restored = _Deblurring(batch, replace(prior, lam=prior.lam * lam), clean).solve()
+    return float(np.mean(list(map(psnr, restored, clean))))
+
+
+def _prior(weights: Weights, batch: Blurred) -> tuple[Prior, Host]:
+    """Return the prior, and each patch's factor on it."""
+    prior = Prior.at(weights, batch.clean.shape[1:], np.full(len(batch.noise), SIGMA))
+    return prior, STRENGTH * batch.noise ** (2 + NOISE_POWER) / SIGMA
 
 
 class _Deblurring:

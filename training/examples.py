@@ -1,6 +1,7 @@
 """Clean images from a folder, and the noisy patches that training draws from them."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import numpy as np
 from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.noise.camera import LUMA
+from training.loader import Examples
 from training.photographs import BORDER, photograph
 from training.recipe import Recipe
 from training.volumes import draw_cube
@@ -92,6 +94,18 @@ def draw_blurred(images: Sequence[Host], recipe: Recipe, step: int) -> Blurred:
     noise = np.exp(rng.uniform(least, most, len(clean)))
     errors = noise[:, None, None, None] * rng.standard_normal(clean.shape)
     return Blurred(clean, rng.uniform(*BLUR_WIDTHS, len(clean)), noise, errors)
+
+
+@dataclass
+class Patches(Examples):
+    """Each step's noisy patches, and its blurred ones if the recipe has any."""
+
+    images: Sequence[Host]
+    recipe: Recipe
+
+    def __getitem__(self, step: int) -> tuple[tuple[Host, Host, Host], Blurred | None]:
+        blurred = draw_blurred(self.images, self.recipe, step) if self.recipe.blurred else None
+        return draw_batch(self.images, self.recipe, step), blurred
 
 
 def _draw_patches(images: Sequence[Host], count: int, side: int, rng: np.random.Generator) -> Host:

@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import sys
 import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -25,6 +26,8 @@ from training.starter import StarterTrainer
 from training.trainer import Trainer
 from training.validation import IMAGES
 
+MOST_WORKERS = 12
+
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
@@ -45,6 +48,13 @@ def _parser() -> argparse.ArgumentParser:
     add("--force", action="store_true", help="replace the files of an earlier run")
     add("--every", type=int, default=100, metavar="N", help="validate and save every N steps")
     add("--device", default="cpu", choices=["cpu", "cuda"])
+    add(
+        "--workers",
+        type=int,
+        metavar="N",
+        help="processes that make the examples, which do not depend on N; default: none on the "
+        f"CPU, and with a GPU one for each spare core, up to {MOST_WORKERS}",
+    )
     return parser
 
 
@@ -67,12 +77,22 @@ def _device(kind: str) -> str:
     return kind
 
 
+def _default_workers(device: str) -> int:
+    """On the CPU, the kernels use every core already."""
+    cores = len(os.sched_getaffinity(0)) if sys.platform == "linux" else os.cpu_count() or 1
+    spare = cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) - 1
+    return 0 if device == "cpu" else min(max(spare, 0), MOST_WORKERS)
+
+
 def _prepare(options: argparse.Namespace) -> Run:
     out = options.out
     if out.suffix != ".npz" or not os.access(out.parent, os.W_OK):
         raise ValueError(f"--out is {out}; name an .npz file in a folder that you can write to")
     if options.every < 1:
         raise ValueError(f"--every is {options.every}; give a positive number of steps")
+    workers = _default_workers(options.device) if options.workers is None else options.workers
+    if workers < 0:
+        raise ValueError(f"--workers is {workers}; give a number of processes, or 0 for none")
     saved, changes = None, dict(map(_setting, options.set))
     if options.resume:
         saved = checkpoint.load(checkpoint_path(out))
@@ -106,13 +126,14 @@ def _prepare(options: argparse.Namespace) -> Run:
         held = min(len(images) // 10, IMAGES)
         validation, images = images[:held] or images, images[held:]
     trainer = make_trainer(images, _device(options.device))
+    trainer.workers = workers
     if distributed.is_initialized() and distributed.get_world_size() > recipe.batch:
         raise ValueError(f"a batch of {recipe.batch} is too few for the processes; raise batch")
     leader = not distributed.is_initialized() or distributed.get_rank() == 0
     run = Run(trainer, validation, out, origin, options.every, leader)
     if saved:
         trainer.restore(saved["trainer"])
-        run.log = saved["log"]
+        run.log, run.best = saved["log"], saved["best"]
     return run
 
 

@@ -2,7 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -12,12 +12,19 @@ from mfoe._util.arrays import Host
 from mfoe.model.estimator.network import Estimator
 from mfoe.model.starter import Starter
 from mfoe.model.weights import Weights
+from training.loader import Examples, load
 from training.recipe import Recipe
 
 
 class Outer(ABC):
-    """The outer problem. The optimizer's first group decays, and each group has one of `rates`."""
+    """The outer problem. The optimizer's first group decays, and each group has one of `rates`.
 
+    A subclass writes the three abstract methods. To have workers make its examples, it sets
+    `examples`, and calls `drawn` once in `accumulate_gradient`.
+    """
+
+    examples: Examples
+    workers = 0  #: the processes that make the examples; with none, this one does
     keeps_best = True  #: whether a run keeps the weights that validate best, and not the last
 
     def __init__(
@@ -30,6 +37,7 @@ class Outer(ABC):
         self.recipe, self.module, self.optimizer, self.rates = recipe, module, optimizer, rates
         self.steps = 0
         self.typical_norm = math.inf
+        self._loaded: Iterator[list[Any]] | None = None
 
     @abstractmethod
     def accumulate_gradient(self) -> float:
@@ -43,10 +51,23 @@ class Outer(ABC):
     def validate(self, images: Sequence[Host]) -> float:
         """Return the current weights' PSNR on some images."""
 
+    def drawn(self) -> list[Any]:
+        """Return this step's examples, one for each of ``examples.keys(steps)``."""
+        if self._loaded is None:
+            steps = range(self.steps, self.recipe.steps)
+            self._loaded = load(self.examples, steps, self.workers, self.prepare)
+        return next(self._loaded)
+
+    def prepare(self, example: Any) -> Any:
+        """Finish a new example in this process, which has the device."""
+        return example
+
     def step(self) -> float:
         """Take a step, and return its loss: NaN if it was not finite, and so was skipped."""
         loss = self.accumulate_gradient()
-        norm = math.hypot(*(float(gradient.norm()) for gradient in self._gradients()))
+        norm = float(
+            torch.stack([gradient.norm() for gradient in self._gradients()]).double().norm()
+        )
         finite = math.isfinite(loss) and math.isfinite(norm)
         if finite:
             if self.recipe.optimizer == "soap":
@@ -60,6 +81,8 @@ class Outer(ABC):
                 if parameter.grad is not None:
                     parameter.data *= 1 - first["lr"] * self.recipe.weight_decay
         self.steps += 1
+        if self.steps == self.recipe.steps:
+            self._loaded = None  # which ends the workers
         return loss if finite else math.nan
 
     def state(self) -> dict[str, Any]:
@@ -78,6 +101,7 @@ class Outer(ABC):
             tensor.data = state["model"][name].to(tensor.device)
         self.optimizer.load_state_dict(state["optimizer"])
         self.steps, self.typical_norm = state["steps"], state["typical_norm"]
+        self._loaded = None
 
     def _gathered(self, loss: Tensor) -> float:
         """Add up the processes' losses and gradients."""

@@ -1,12 +1,12 @@
 """Trains the starter, which `mfoe.model.starter` defines."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import torch
+from numpy.random import Generator
 
 from mfoe._util.arrays import Host
 from mfoe._util.metrics import psnr
@@ -16,6 +16,7 @@ from mfoe.model.starter import Starter
 from training.examples import draw_batch
 from training.guide.network import Convolutions
 from training.guide.shots import diagnosed
+from training.loader import Examples
 from training.outer import Outer, process_share
 from training.recipe import Recipe
 from training.soap import Soap
@@ -27,22 +28,70 @@ SHOTS, STEPS_A_SHOT, FIRST_SHOTS, KEPT_SHOTS = 0.25, 2, 16, 256
 VALIDATION_SIGMA = 25 / 255
 
 
+@dataclass
+class StarterExamples(Examples):
+    """A step has some patches of its own, and with any noise, parts of shots from a pool."""
+
+    images: Sequence[Host]
+    recipe: Recipe
+
+    def __getitem__(self, key: tuple[str, int]) -> tuple[Any, ...]:
+        (kind, number), recipe = key, self.recipe
+        if kind == "shot":
+            rng = np.random.default_rng([recipe.seed, number, 3])
+            weights = weights_for(None, recipe.channels)._unguided
+            clean, problem, parameters = diagnosed(weights, self.images, 2 * recipe.patch, rng)
+            return np.stack([clean, problem.y]), parameters.sigma
+        if recipe.noise != "any" and recipe.channels == 3 and number % CAMERA_TURN == 0:
+            recipe = replace(recipe, noise="camera")
+        return draw_batch(self.images, replace(recipe, batch=recipe.batch - self._shots), number)
+
+    def keys(self, step: int) -> list[tuple[str, int]]:
+        pool = self._pool(step)
+        numbers = np.random.default_rng([self.recipe.seed, step, 2]).choice(pool, self._shots)
+        return [("patches", step), *(("shot", int(number)) for number in numbers)]
+
+    def reused(self, key: tuple[str, int], step: int) -> bool:
+        return key[0] == "shot" and key[1] in self._pool(step)
+
+    def batch(self, step: int, drawn: Sequence[Any]) -> list[Host]:
+        """Return clean patches, noisy ones and their levels, given the examples of a step."""
+        rng, (patches, *shots) = np.random.default_rng([self.recipe.seed, step, 4]), drawn
+        parts = [(*self._part(pair, rng), sigma) for pair, sigma in shots]
+        return list(map(np.stack, zip(*zip(*patches, strict=True), *parts, strict=True)))
+
+    @property
+    def _shots(self) -> int:
+        return round(SHOTS * self.recipe.batch) if self.recipe.noise == "any" else 0
+
+    def _pool(self, step: int) -> range:
+        newest = step // STEPS_A_SHOT + FIRST_SHOTS
+        return range(max(newest - KEPT_SHOTS, 0), newest)
+
+    def _part(self, pair: Host, rng: Generator) -> Host:
+        side = self.recipe.patch
+        top, left = rng.integers(pair.shape[-1] - side + 1, size=2)
+        pair = pair[..., top : top + side, left : left + side]
+        return np.rot90(pair, int(rng.integers(4)), (2, 3))
+
+
 class StarterTrainer(Outer):
     """Fits the network to clean patches, so that it is tied to no one regularizer."""
 
+    examples: StarterExamples
+
     def __init__(self, recipe: Recipe, images: Sequence[Host], device: str) -> None:
-        self.images, self.device = images, device
-        self.shot = lru_cache(KEPT_SHOTS)(self._shot)
+        self.examples, self.device = StarterExamples(images, recipe), device
         shapes = starter.layer_shapes(recipe.channels, recipe.starter_widths)
         self.network = Convolutions(shapes, recipe.seed).to(device)
         optimizer = Soap.for_layers(self.network, REFRESH)
         super().__init__(recipe, self.network, optimizer, (recipe.rate, recipe.rate))
 
     def accumulate_gradient(self) -> float:
-        clean, y, sigma = (part[process_share()] for part in self._batch())
-        parts = starter.picture(y, sigma), (y - clean) / sigma[:, None, None, None]
-        planes, noise = (torch.tensor(a, device=self.device).float() for a in parts)
-        errors = starter.noise(self.network.through, planes, y.shape[2:]) - noise
+        batch = (part[process_share()] for part in self.examples.batch(self.steps, self.drawn()))
+        clean, y, sigma = (torch.tensor(part, device=self.device).float() for part in batch)
+        found = starter.noise(self.network.through, starter.picture(y, sigma), y.shape[2:])
+        errors = found - (y - clean) / sigma[:, None, None, None]
         loss = errors.square().mean(dim=(1, 2, 3)).sqrt().sum() / self.recipe.batch
         self.optimizer.zero_grad()
         loss.backward()
@@ -56,30 +105,3 @@ class StarterTrainer(Outer):
         noisy = (x + VALIDATION_SIGMA * rng.standard_normal(x.shape, np.float32) for x in images)
         scores = (psnr(guess(y[None], sigma)[0], x) for x, y in zip(images, noisy, strict=True))
         return float(np.mean(list(scores)))
-
-    def _batch(self) -> list[Host]:
-        """Return clean patches, noisy ones and their levels. The seed and the step decide them."""
-        recipe = self.recipe
-        if recipe.noise != "any":
-            camera = recipe.channels == 3 and self.steps % CAMERA_TURN == 0
-            recipe = replace(recipe, noise="camera") if camera else recipe
-            return list(draw_batch(self.images, recipe, self.steps))
-        rng, shots = np.random.default_rng([recipe.seed, self.steps, 2]), []
-        newest = self.steps // STEPS_A_SHOT + FIRST_SHOTS
-        for number in rng.integers(
-            max(newest - KEPT_SHOTS, 0), newest, round(SHOTS * recipe.batch)
-        ):
-            pair, sigma = self.shot(int(number))
-            top, left = rng.integers(pair.shape[-1] - recipe.patch + 1, size=2)
-            pair = pair[..., top : top + recipe.patch, left : left + recipe.patch]
-            shots.append((*np.rot90(pair, int(rng.integers(4)), (2, 3)), sigma))
-        white = draw_batch(
-            self.images, replace(recipe, batch=recipe.batch - len(shots)), self.steps
-        )
-        return list(map(np.stack, zip(*zip(*white, strict=True), *shots, strict=True)))
-
-    def _shot(self, number: int) -> tuple[Host, float]:
-        rng = np.random.default_rng([self.recipe.seed, number, 3])
-        weights = weights_for(None, self.recipe.channels)._unguided
-        clean, problem, parameters = diagnosed(weights, self.images, 2 * self.recipe.patch, rng)
-        return np.stack([clean, problem.y]), parameters.sigma

@@ -9,7 +9,7 @@ import torch
 from mfoe._util.arrays import Host
 from mfoe.model.weights import Weights
 from training import deblurring
-from training.examples import Blurred, draw_batch, draw_blurred
+from training.examples import Blurred, Patches
 from training.implicit import ImplicitDenoiser
 from training.outer import Outer, process_share
 from training.soap import Soap
@@ -20,8 +20,9 @@ class Trainer(Outer):
     """Trains a denoiser. Under torchrun, each process takes its share of every batch."""
 
     def __init__(self, denoiser: ImplicitDenoiser, images: Sequence[Host], device: str) -> None:
-        self.denoiser, self.images, self.device = denoiser, images, device
+        self.denoiser, self.device = denoiser, device
         model, recipe = denoiser.model, denoiser.model.recipe
+        self.examples = Patches(images, recipe)
         groups: list[dict[str, Any]] = [
             {"params": list(model.filters.parameters()), "rotate": True},
             {"params": list(model.mu.parameters())},
@@ -32,8 +33,7 @@ class Trainer(Outer):
         super().__init__(recipe, model, optimizer, rates)
 
     def accumulate_gradient(self) -> float:
-        share = process_share()
-        batch = draw_batch(self.images, self.recipe, self.steps)
+        share, [(batch, blurred)] = process_share(), self.drawn()
         clean, noisy, sigma = (torch.tensor(part[share], device=self.device) for part in batch)
         self.optimizer.zero_grad()
         error = (self.denoiser(noisy, sigma) - clean).flatten(1)
@@ -44,7 +44,7 @@ class Trainer(Outer):
         )
         loss = (sizes / sigma.sqrt()).sum() / self.recipe.batch
         loss.backward()
-        return self._gathered(loss.detach() + self._deblur(share))
+        return self._gathered(loss.detach() + self._deblur(blurred, share))
 
     def step(self) -> float:
         self._set_lam()
@@ -54,13 +54,16 @@ class Trainer(Outer):
         return self.denoiser.model.export(training=training)
 
     def validate(self, images: Sequence[Host]) -> float:
-        return denoising_psnr(self.export(), images, self.recipe)
+        weights = self.export()
+        score = denoising_psnr(weights, images, self.recipe)
+        if not self.recipe.blurred:
+            return score
+        return (score + deblurring.validation_psnr(weights, images, self.recipe)) / 2
 
-    def _deblur(self, share: slice) -> float:
+    def _deblur(self, batch: Blurred | None, share: slice) -> float:
         """Add the gradient of this process's blurred patches, if it has any. Return their loss."""
-        if not range(self.recipe.blurred)[share]:
+        if batch is None or not range(self.recipe.blurred)[share]:
             return 0
-        batch = draw_blurred(self.images, self.recipe, self.steps)
         mine = Blurred(*(part[share] for part in batch))
         weight = self.recipe.blurred_weight / self.recipe.blurred
         return deblurring.add_gradient(self.denoiser.model, mine, weight, self.device)

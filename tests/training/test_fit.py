@@ -109,6 +109,27 @@ def test_fine_tuning_starts_from_the_given_weights_and_resumes(folder):
     assert 0 < np.linalg.norm(tuned.filters - start.filters) < 0.1 * np.linalg.norm(start.filters)
 
 
+def test_a_run_that_only_loses_keeps_its_start_and_says_so(folder, capsys):
+    main(command("w.npz", "--init", "bsd.npz", "--set", "steps=4", "--set", "filter_rate=5"))
+    log = checkpoint.load(Path("w.checkpoint.pt"))["log"]
+    assert [row["step"] for row in log] == [0, 2, 4]
+    assert all(row["validation_psnr"] < log[0]["validation_psnr"] for row in log[1:])
+    assert "holds the start" in capsys.readouterr().out
+    y = np.random.default_rng(0).normal(np.eye(24), 0.1)
+    ours, start = (mfoe.solve(y, noise=0.1, weights=name) for name in ("w.npz", "bsd.npz"))
+    np.testing.assert_allclose(ours, start, atol=1e-4)
+
+
+def test_a_run_from_weights_says_what_it_gained(folder, random_weights, capsys):
+    random_weights(groups=2, members=2, size=3).save("poor.npz")
+    main(command("w.npz", "--init", "poor.npz", "--set", "steps=6", "--set", "blurred=1"))
+    first = checkpoint.load(Path("w.checkpoint.pt"))["log"][0]["validation_psnr"]
+    gain = mfoe.Weights.load("w.npz").training["validation_psnr"] - first
+    assert gain > 0.01
+    said = capsys.readouterr().out.partition("gained ")[2].split()[0]
+    assert float(said) == pytest.approx(gain, abs=2e-3)
+
+
 def test_lambda_rises_as_the_recipe_says(rng):
     recipe = Recipe(groups=2, batch=1, patch=12, steps=5, initial_lam=2, final_lam=32)
     trainer = Trainer(ImplicitDenoiser(recipe=recipe), [rng.random((1, 12, 12), np.float32)], "cpu")
@@ -157,6 +178,7 @@ def test_a_step_that_is_not_finite_is_skipped_and_reported(folder, monkeypatch, 
         (["--set", "steps=many"], "steps is 'many'"),
         (["--set", "potential=wcrr"], "members = 1"),
         (["--recipe", "papre"], "paper"),
+        (["--workers", "-1"], "0 for none"),
         (["--resume"], "no checkpoint"),
         (["--out", "taken.npz"], "--force"),
         (["--out", "absent/w.npz"], "can write"),

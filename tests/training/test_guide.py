@@ -16,7 +16,7 @@ from mfoe.solvers.pairs import LEVELS
 from mfoe.solvers.prior import Prior
 from training import Recipe, checkpoint
 from training.fit import main
-from training.guide.examples import Example, Pool
+from training.guide.examples import Example
 from training.guide.operators import Simulated, filtered
 from training.guide.shots import diagnosed
 from training.guide.trainer import GuideTrainer
@@ -51,7 +51,7 @@ def test_training_gradient_matches_finite_differences(
     exact = {"max_iter": 50, "backward_steps": 30, "damping": 0, "patch": 8, "batch": 1}
     exact |= {"ndim": 3, "patch": 6} if task == "volume" else {}
     trainer = GuideTrainer(weights, Recipe.load("guide", guide=task, **exact), images, "cpu")
-    batch = Example(*(part.astype(float) for part in trainer.pools[task].batch(0, slice(None))))
+    batch = Example(*(part.astype(float) for part in trainer.batch()))
     if task == "inverse":  # one that is well enough conditioned to be solved exactly
         batch = batch._replace(gains=0.5 + batch.gains / 2, mask=np.ones_like(batch.mask))
     parameters = list(trainer.networks[task].double().parameters())
@@ -110,8 +110,8 @@ def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):
 
 
 def test_a_turned_example_is_still_measured_by_its_operator(random_weights, images):
-    pool = Pool(random_weights(), images, Recipe.load("guide", patch=16, batch=5), "inverse")
-    one = pool.batch(0, slice(None))
+    recipe = Recipe.load("guide", guide="inverse", patch=16, batch=5)
+    one = GuideTrainer(random_weights(), recipe, images, "cpu").batch()
     residual = one.y - filtered(one.pilot, one.gains) * one.mask
     data_gradient = filtered(residual * one.mask, one.gains) / one.lam[:, None, None, None]
     np.testing.assert_allclose(
@@ -150,7 +150,7 @@ def test_a_guide_reads_the_pilot_that_it_is_given_and_keeps_it(folder, images, c
     tuned = fit("b.npz", "--init", "a.npz", steps=1, patch=16, batch=1)
     np.testing.assert_equal(dict(tuned.guide.pilot), silent)
     trainer = GuideTrainer(tuned, Recipe.load("guide", patch=16, batch=5), images, "cpu")
-    batch = trainer.pools["denoising"].batch(0, slice(None))
+    batch = trainer.batch()
     assert np.median(abs(batch.pilot - batch.y)) == 0
 
     starter.shipped(3).save("colour.npz")

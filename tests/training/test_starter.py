@@ -1,3 +1,4 @@
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +9,7 @@ from PIL import Image
 
 from mfoe.model import starter
 from mfoe.model.starter import Starter
+from training import checkpoint
 from training.fit import main
 from training.guide.network import Convolutions
 
@@ -24,6 +26,21 @@ def test_a_short_run_gives_a_starter_that_denoises(tmp_path, monkeypatch, rng, r
     main(["--data", "images", "--out", "s.npz", "--recipe", recipe, *words])
     y = 0.1 * rng.standard_normal((1, channels, 24, 24))
     assert Starter.load(Path("s.npz"))(y, np.array([0.1])).std() < 0.8 * y.std()
+
+
+def test_a_checkpoint_of_format_4_resumes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("images").mkdir()
+    Image.fromarray(skimage.data.camera()[100:164, 200:264]).save("images/0.png")
+    shutil.copy(Path(__file__).parents[1] / "formats" / "checkpoint-4.pt", "old.checkpoint.pt")
+    before = checkpoint.load(Path("old.checkpoint.pt"))
+    main(["--data", "images", "--out", "old.npz", "--resume"])
+    trained = Starter.load(Path("old.npz"))
+    assert (before["trainer"]["steps"], trained.training["step"]) == (2, 6)
+    assert trained.training["validation_psnr"] > before["best"]
+    assert (
+        0 < abs(trained.layers["a1"] - before["trainer"]["model"]["layers.a1"].numpy()).max() < 0.1
+    )
 
 
 def test_torch_and_numpy_run_the_same_network(rng):

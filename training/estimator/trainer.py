@@ -3,83 +3,24 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from scipy import fft, ndimage
 from torch import Tensor, nn
 from torch.nn import functional
 
 from mfoe._util.arrays import Host
 from mfoe.model.estimator import network
-from mfoe.model.estimator.features import CORE, MOST_CELLS, SIDE, Cells, windows
-from mfoe.model.estimator.network import BANDS, LAWS, SHAPE, TRAITS, Estimator
+from mfoe.model.estimator.network import SHAPE, TRAITS, Estimator
 from training.estimator import strength
+from training.estimator.examples import Batch, ShotBatches, draw_shots
 from training.outer import Outer, process_share
 from training.recipe import Recipe
-from training.simulation.noises import Shot, shot
 from training.soap import Soap
 
 REFRESH = 40  # steps between the optimizer's changes of basis
 VALIDATION_BATCHES = 12
-SPARSE_CELLS = 11  # in some batches, so that they leave gaps as those of a large image do
-INTERVAL = 250  # new batches between two uses of one
-LEAST_VARIANCE = 1e-3  # of the features' unit: less noise than this counts as this much
 RISK = 0.02  # the share of shots whose noise is weaker than even the network's doubt allows
-
-
-class Batch(NamedTuple):
-    """The network's inputs, and the truth for each of its `Outputs`."""
-
-    features: Any
-    brightness: Any
-    variances: Any
-    intact: Any
-    variance: Any
-    laws: Any
-    traits: Any
-    shape: Any
-    strength: Any = math.nan  #: known only where an earlier network vouches for it
-
-    @classmethod
-    def of(cls, shots: Sequence[Shot], most: int = MOST_CELLS) -> "Batch":
-        """Describe shots of one shape, by at `most` so many cells a side."""
-        cells = Cells.of(np.stack([one.noisy for one in shots], dtype=np.float32), most)
-        noise = np.stack([one.noise for one in shots])
-        whole = np.stack([np.broadcast_to(one.spoiled, one.noisy.shape) for one in shots]) == 0
-        energy = (noise / cells.span) ** 2 / np.exp(cells.log_unit)
-        variances, intact = (
-            windows(a, most)[..., : CORE**2].mean(axis=-1) for a in (energy, whole)
-        )
-        variance = np.sum(energy * whole, axis=(1, 2)) / np.maximum(whole.sum(axis=(1, 2)), 1)
-        parts = (
-            cells.features,
-            cells.brightness,
-            np.log(variances + LEAST_VARIANCE),
-            intact**4,
-            np.log(variance + LEAST_VARIANCE),
-            [[one.law == law for law in LAWS] for one in shots],
-            [[trait in one.traits for trait in TRAITS] for one in shots],
-            _shape(noise),
-        )
-        return cls(*(torch.from_numpy(np.asarray(part, np.float32)) for part in parts))
-
-
-def _shape(noise: Host) -> Host:
-    """Measure the estimator's `SHAPE`, on noise whose level is made even."""
-    local = ndimage.uniform_filter(noise**2, (0, SIDE, SIDE)).clip(0)
-    even = noise / np.sqrt(local + 0.3 * local.mean(axis=(1, 2), keepdims=True) + 1e-20)
-    even = (even / (even.std(axis=(1, 2), keepdims=True) + 1e-20)).astype(np.float32)
-    power = np.abs(fft.rfft2(even, norm="ortho")) ** 2
-    down, across = np.fft.fftfreq(noise.shape[1])[:, None], np.fft.rfftfreq(noise.shape[2])
-    ring = np.digitize(np.hypot(down, across), BANDS)
-    sector = np.rint(np.arctan2(down, across) / (np.pi / 4)) % 4
-    bands = [power[:, ring == band].mean(axis=1) for band in range(1, len(BANDS))]
-    middle = (ring > 1) & (ring < len(BANDS))
-    direction = np.max([power[:, middle & (sector == s)].mean(axis=1) for s in range(4)], axis=0)
-    tail = np.mean(np.square(even**2), axis=(1, 2)) / 3
-    return np.log(np.stack([*bands, direction, tail], axis=1) + 1e-2)
 
 
 class EstimatorTrainer(Outer):
@@ -90,7 +31,7 @@ class EstimatorTrainer(Outer):
     def __init__(self, recipe: Recipe, images: Sequence[Host], device: str) -> None:
         self.images, self.device = images, device
         self.start = Estimator.load(Path(recipe.estimator_from)) if recipe.estimator_from else None
-        self.pool: dict[int, tuple[Batch, int]] = {}
+        self.examples = ShotBatches(images, recipe, self.start, process_share())
         generator, layers = torch.Generator().manual_seed(recipe.seed), nn.ParameterDict()
         for name, shape in network.layer_shapes(recipe.estimator_width).items():
             gain = 0.1 if name.startswith(("add", "attend", "cells", "plane")) else 1
@@ -104,15 +45,7 @@ class EstimatorTrainer(Outer):
 
     def accumulate_gradient(self) -> float:
         self.optimizer.zero_grad()
-        # A batch costs three steps to simulate, so each is used `reuse` times, at long intervals.
-        newest, use = divmod(self.steps, self.recipe.reuse)
-        number = newest - min(use * INTERVAL, newest * use // self.recipe.reuse)
-        self.pool.pop(newest - self.recipe.reuse * INTERVAL, None)
-        if number not in self.pool:
-            shots, count = self._shots(self.images, number, process_share())
-            most = SPARSE_CELLS if number % 3 == 0 else MOST_CELLS
-            self.pool[number] = self._with_strength(Batch.of(shots, most)), count
-        batch, count = self.pool[number]
+        [(batch, count)] = self.drawn()
         loss = self._losses(batch).sum() / count
         loss.backward()
         return self._gathered(loss.detach())
@@ -136,28 +69,10 @@ class EstimatorTrainer(Outer):
     def validate(self, images: Sequence[Host]) -> float:
         """Return the loss in decibels, negated so that higher is better."""
         numbers = range(self.recipe.steps, self.recipe.steps + VALIDATION_BATCHES)
+        batches = (Batch.of(draw_shots(images, self.recipe, n)[0]) for n in numbers)
         with torch.no_grad():
-            losses = [self._losses(Batch.of(self._shots(images, n)[0])) for n in numbers]
+            losses = list(map(self._losses, batches))
         return -10 * math.log10(torch.cat(losses).mean())
-
-    def _with_strength(self, batch: Batch) -> Batch:
-        """Keep the strength that the start had from many solves, where it has the level right."""
-        if self.start is None:
-            return batch
-        found = network.forward(self.start.layers, batch.features.numpy(), batch.brightness.numpy())
-        right = abs(found.variance - batch.variance.numpy()) < 0.5
-        return batch._replace(strength=torch.tensor(np.where(right, found.strength[:, 0], np.nan)))
-
-    def _shots(
-        self, images: Sequence[Host], step: int, share: slice = slice(None)
-    ) -> tuple[list[Shot], int]:
-        """Return a share of the step's shots, and how many it has in all."""
-        recipe, rng = self.recipe, np.random.default_rng([self.recipe.seed, step])
-        sides = recipe.patch * np.exp(rng.uniform(-1.2, 0.8) + rng.normal(0, 0.15, 2))
-        height, width = (max(8 * round(side / 8), SIDE + CORE) for side in sides)
-        count = max(round(recipe.batch * (recipe.patch**2 / (height * width)) ** 0.75), 1)
-        seeds = ([recipe.seed, step, slot + 1] for slot in range(count)[share])
-        return [shot(images, (height, width), np.random.default_rng(s)) for s in seeds], count
 
     def _losses(self, batch: Batch) -> Tensor:
         truth = Batch(*(torch.as_tensor(part, device=self.device) for part in batch))

@@ -1,25 +1,22 @@
-"""Problems whose pilots are known, and the pool from which training draws them."""
+"""The guide's problems, and the pool from which training draws them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.random import Generator
-from scipy.ndimage import convolve, gaussian_filter, grey_closing, zoom
+from scipy.ndimage import convolve, gaussian_filter, zoom
 
-from mfoe import backends
 from mfoe._util.arrays import Host
 from mfoe.estimate.parameters import SIGMA, default_for_operator
-from mfoe.estimate.schedule import TOL_FACTORS, default_tol, plan_job
-from mfoe.model import starter
 from mfoe.model.guide import SIGMAS, TASKS
 from mfoe.model.weights import Weights
 from mfoe.noise.blocks import estimate_noise, refine_across_slices
-from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
 from training.guide.operators import Simulated
 from training.guide.shots import diagnosed, recoloured
+from training.loader import Examples
 from training.photographs import BORDER, band_level, photograph
 from training.recipe import Recipe
 from training.simulation import scenes
@@ -31,9 +28,7 @@ CORRELATED, ANY_LEVEL = 0.12, 0.1  # the shares of denoising examples; the rest 
 SHOTS, SOLVED, RECOLOURED, INEXACT = 0.35, 0.08, 0.25, 0.3
 # Under an operator, also those of any simulated scene, and those whose noise is overestimated.
 ANY_SCENE, OVERESTIMATED = 0.15, 0.15
-WIDE_HOLE = 8  # pixels
 FIRST_PATCHES, MOST_PATCHES = 64, 1600  # in the pool
-PILOT_ITERATIONS = 80
 OVER_OWN = 2.5  # the least noise that is added to a volume, over what it seems to have
 
 
@@ -61,70 +56,79 @@ class Example(NamedTuple):
         return Example(*arrays, self.sigma, self.lam)  # type: ignore[call-arg]
 
 
+class Posed(NamedTuple):
+    """An example without its pilot, as a worker makes it."""
+
+    task: str
+    clean: Host
+    problem: Problem  #: without its weights, which every process has
+    parameters: Parameters
+    solved: bool  #: whether its pilot is a solve's, even where a network could guess it
+
+
 @dataclass
-class Pool:
-    """A pilot costs as much as a step on it, so each is used `reuse` times as the pool moves on."""
+class Pool(Examples):
+    """A pilot costs as much as a step on it, so each is used `reuse` times as the pool moves on.
+
+    The `tasks` take turns, and a key is a task and a number.
+    """
 
     weights: Weights  #: without a guide
     images: Sequence[Host]
     recipe: Recipe
-    task: str
-    any_noise: bool = False
-    pilot: starter.Starter | None = None  #: the network, if there is one for so many channels
-    examples: dict[int, Example] = field(default_factory=dict)
+    tasks: Sequence[str]
+    any_noise: bool
+    share: slice  #: of each batch
 
-    def batch(self, step: int, share: slice) -> Example:
-        """Return some of the step's patches. The seed and the step decide them."""
-        recipe, patches = self.recipe, 4 if self.task == "denoising" else 1
-        end = (FIRST_PATCHES + step * recipe.batch // recipe.reuse) // patches
-        numbers = range(max(end - MOST_PATCHES // patches, 0), end)
-        self.examples = {n: example for n, example in self.examples.items() if n in numbers}
-        drawn = []
-        for slot in range(recipe.batch)[share]:
-            rng = np.random.default_rng([recipe.seed, step, slot])
-            # The newer half has been seen least, and is drawn most.
-            number = numbers[int(len(numbers) * rng.random() ** 0.6)]
-            if number not in self.examples:
-                self.examples[number] = self._example(number)
-            drawn.append(self.examples[number].patch(recipe.patch, rng))
-        return Example(*map(np.stack, zip(*drawn, strict=True)))
-
-    def _example(self, number: int) -> Example:
-        rng = np.random.default_rng([self.recipe.seed, TASKS.index(self.task), number, 1])
-        if self.task == "volume":
-            drawn = _noisy_volume(self.weights, self.images, self.recipe.patch, rng)
+    def __getitem__(self, key: tuple[str, int]) -> Posed:
+        task, number = key
+        rng = np.random.default_rng([self.recipe.seed, TASKS.index(task), number, 1])
+        if task == "volume":
+            clean, problem, found = _noisy_volume(self.weights, self.images, self.recipe.patch, rng)
         else:
-            drawn = self._image(rng)
-        clean, problem, parameters = drawn
-        pilot = self._pilot(problem, parameters, rng)
-        op, y, ones = problem.op, problem.y, np.broadcast_to(np.float32(1), clean[:1].shape)
-        numbers = np.array(parameters.sigma), np.array(parameters.lam)
-        if not isinstance(op, Simulated):
-            return Example(clean, y, pilot, y - pilot, ones, ones, *numbers)
-        data_gradient = op.adjoint(y - op.forward(pilot)) / parameters.lam
-        if self.any_noise:  # the error inside a wide hole would outweigh that beside it
-            clean = np.where(grey_closing(op.mask, WIDE_HOLE, mode="wrap") > 0, clean, pilot)
-        return Example(clean, y, pilot, data_gradient, op.mask[None], op.gains[None], *numbers)
+            clean, problem, found = self._image(task, rng)
+        nothing: Any = None
+        solved = task != "denoising" or rng.random() <= SOLVED
+        return Posed(task, clean, replace(problem, weights=nothing), found, solved)
 
-    def _pilot(self, problem: Problem, parameters: Parameters, rng: Generator) -> Host:
-        if self.pilot and self.task == "denoising" and rng.random() > SOLVED:
-            layers = backends.select(problem.y).layers
-            return self.pilot(problem.y[None], np.array([parameters.sigma]), layers)[0]
-        tol = default_tol(problem, parameters) * TOL_FACTORS[self.task][0]
-        job = plan_job(
-            problem, parameters, None, tol if self.task == "volume" else None, PILOT_ITERATIONS
-        )
-        return passes.solve(job).x
+    def keys(self, step: int) -> list[tuple[str, int]]:
+        return [(self.task(step), number) for number, _ in self._slots(step)]
 
-    def _image(self, rng: Generator) -> tuple[Host, Problem, Parameters]:
+    def reused(self, key: tuple[str, int], step: int) -> bool:
+        return key[1] in self._numbers(key[0], step)
+
+    def task(self, step: int) -> str:
+        """Return the task whose turn it is."""
+        return self.tasks[step % len(self.tasks)]
+
+    def batch(self, step: int, drawn: Sequence[Example]) -> Example:
+        """Return a patch of each of the step's examples."""
+        pairs = zip(drawn, self._slots(step), strict=True)
+        patches = [example.patch(self.recipe.patch, rng) for example, (_, rng) in pairs]
+        return Example(*map(np.stack, zip(*patches, strict=True)))
+
+    def _numbers(self, task: str, step: int) -> range:
+        turn, patches = step // len(self.tasks), 4 if task == "denoising" else 1
+        end = (FIRST_PATCHES + turn * self.recipe.batch // self.recipe.reuse) // patches
+        return range(max(end - MOST_PATCHES // patches, 0), end)
+
+    def _slots(self, step: int) -> Iterator[tuple[int, Generator]]:
+        """Yield the number of each patch's example, and the generator that cuts the patch."""
+        numbers = self._numbers(self.task(step), step)
+        for slot in range(self.recipe.batch)[self.share]:
+            rng = np.random.default_rng([self.recipe.seed, step // len(self.tasks), slot])
+            # The newer half has been seen least, and is drawn most.
+            yield numbers[int(len(numbers) * rng.random() ** 0.6)], rng
+
+    def _image(self, task: str, rng: Generator) -> tuple[Host, Problem, Parameters]:
         areas, side = np.array([image[0].size for image in self.images]), self.recipe.patch
-        if self.any_noise and self.task == "denoising" and rng.random() < SHOTS:
+        if self.any_noise and task == "denoising" and rng.random() < SHOTS:
             return diagnosed(self.weights, self.images, 2 * side, rng)
         for _ in range(8):
             image = self.images[rng.choice(len(areas), p=areas / areas.sum())]
             if self.any_noise and len(image) == 3 and rng.random() < RECOLOURED:
                 image = recoloured(image, rng)
-            if self.task == "denoising":
+            if task == "denoising":
                 return _noisy(self.weights, image, 2 * side, rng, not self.any_noise)
             if self.any_noise and len(image) == 1 and rng.random() < ANY_SCENE:
                 image = scenes.scene([image], (side, side), rng)[None]

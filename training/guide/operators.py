@@ -51,10 +51,10 @@ class Simulated(Operator):
         return cls((gains / gains.max()).astype(np.float32), mask.astype(np.float32), noise)
 
     def forward(self, x: Array) -> Array:
-        return filtered(x, like(self.gains, x)) * like(self.mask, x)
+        return filtered(x, self._on(x, "gains")) * self._on(x, "mask")
 
     def adjoint(self, y: Array) -> Array:
-        return filtered(y * like(self.mask, y), like(self.gains, y))
+        return filtered(y * self._on(y, "mask"), self._on(y, "gains"))
 
     def norm(self) -> float:
         return 1.0
@@ -65,6 +65,9 @@ class Simulated(Operator):
 
     def normal_spectrum(self) -> Host:
         return self.gains**2 * self.mask.mean()
+
+    def _on(self, reference: Array, name: str) -> Array:
+        return self._constant(name, lambda: getattr(self, name), reference)
 
 
 Parts = tuple[Host, Host | None]  # the gains, and the mask if there is one

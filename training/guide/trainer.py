@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.estimate.schedule import plan_job
@@ -18,9 +19,11 @@ from mfoe.model.starter import FILES, Starter
 from mfoe.model.weights import Weights, read
 from mfoe.solvers import passes
 from training.bridge import from_core, to_core
-from training.guide.examples import PILOT_ITERATIONS, Example, Pool, degraded
+from training.guide.examples import Example, Pool, Posed, degraded
 from training.guide.network import Network
+from training.guide.pilots import PILOT_ITERATIONS, Pilots
 from training.guide.second_pass import SecondPass
+from training.guide.shots import diagnosed
 from training.outer import Outer, process_share
 from training.recipe import Recipe
 from training.soap import Soap
@@ -36,6 +39,8 @@ INVERSE_EFFORT, LAST_EFFORT = 1.8, 1.7
 class GuideTrainer(Outer):
     """Trains the networks that ``recipe.guide`` names, in turn."""
 
+    examples: Pool
+
     def __init__(
         self, weights: Weights, recipe: Recipe, images: Sequence[Host], device: str
     ) -> None:
@@ -48,19 +53,24 @@ class GuideTrainer(Outer):
         self.any_noise = recipe.noise == "any" or bool(weights.guide and weights.guide.any_noise)
         self.own_pilot = _own_pilot(weights, recipe)
         pilot = self.export()._pilot if self.any_noise and weights.channels in FILES else None
-        self.pools = {
-            task: Pool(weights._unguided, images, recipe, task, self.any_noise, pilot)
-            for task in self.tasks
-        }
+        self.pilots = Pilots(weights._unguided, self.any_noise, pilot)
+        self.examples = Pool(
+            weights._unguided, images, recipe, self.tasks, self.any_noise, process_share()
+        )
         super().__init__(recipe, module, Soap.for_layers(module, REFRESH), (recipe.rate,) * 2)
 
     def accumulate_gradient(self) -> float:
         """The loss is the error over the pilot's, with much noise counting little more."""
-        turn, recipe = self.steps % len(self.tasks), self.recipe
-        task, step = self.tasks[turn], self.steps // len(self.tasks)
         self.optimizer.zero_grad()
-        loss = self.backward(task, self.pools[task].batch(step, process_share()))
-        return self._gathered(loss / recipe.batch)
+        loss = self.backward(self.examples.task(self.steps), self.batch())
+        return self._gathered(loss / self.recipe.batch)
+
+    def prepare(self, example: Posed) -> Example:
+        return self.pilots.example(example, self.device)
+
+    def batch(self) -> Example:
+        """Draw this step's patches."""
+        return self.examples.batch(self.steps, self.drawn())
 
     def backward(self, task: str, batch: Example) -> Tensor:
         """Return the sum of the patches' losses, and accumulate its gradient."""
@@ -96,16 +106,23 @@ class GuideTrainer(Outer):
         return replace(self.start, guide=guide, training=training or {})
 
     def validate(self, images: Sequence[Host]) -> float:
-        weights, scores = self.export(), []
+        """A recipe for any noise is scored on that too, as it trades one for the other."""
+        weights, any_noise, scores = self.export(), self.recipe.noise == "any", []
+        side = min(self.recipe.patch, *(min(image.shape[1:]) for image in images))
+        numbers = range(min(VALIDATION_PROBLEMS, 4 * len(images)))
         if self.tasks != ("inverse",):
             scores.append(denoising_psnr(weights, images, self.recipe))
+        if "denoising" in self.tasks and any_noise:
+            rng = np.random.default_rng(0)
+            shots = (diagnosed(weights._unguided, images, 2 * side, rng) for _ in numbers)
+            each = [metrics.psnr(_solve(weights, *posed), clean, 1) for clean, *posed in shots]
+            scores.append(float(np.mean(each)))
         if "inverse" in self.tasks:
-            rng, side = np.random.default_rng(0), min(min(image.shape[1:]) for image in images)
-            side, each = min(side, self.recipe.patch), []
-            for number in range(min(VALIDATION_PROBLEMS, 4 * len(images))):
-                clean, *problem = degraded(weights, images[number % len(images)], side, rng)
-                job = plan_job(*problem, max_iter=2 * PILOT_ITERATIONS)  # type: ignore[arg-type, misc]
-                each.append(psnr(passes.solve(job).x, clean))
+            rng = np.random.default_rng(0)
+            drawn = (
+                degraded(weights, images[n % len(images)], side, rng, any_noise) for n in numbers
+            )
+            each = [psnr(_solve(weights, *posed), clean) for clean, *posed in drawn]
             scores.append(float(np.mean(each)))
         return float(np.mean(scores))
 
@@ -135,6 +152,11 @@ class GuideTrainer(Outer):
         if layers is not None:
             network.take_over(layers)
         return network
+
+
+def _solve(weights: Weights, problem: Any, parameters: Any) -> Host:
+    job = plan_job(replace(problem, weights=weights), parameters, max_iter=2 * PILOT_ITERATIONS)
+    return np.asarray(passes.solve(job).x)
 
 
 def _own_pilot(weights: Weights, recipe: Recipe) -> Mapping[str, Host] | None:
