@@ -28,7 +28,7 @@ KEPT_GAPS = {"denoise": gaps.of, "deblur": gaps.of, "inpaint": gaps.marked}
 
 
 @dataclass(frozen=True)
-class Job:
+class Paths:
     """The names of the files that go with one input."""
 
     source: str
@@ -46,7 +46,7 @@ class Job:
         named |= {"PSF": self.psf, "uncertainty": self.uncertainty}
         return {name: path for name, path in named.items() if path}
 
-    def remainder(self) -> "Job":
+    def remainder(self) -> "Paths":
         """Return what is left to do, if the output exists."""
         if not self.output.exists():
             return self
@@ -88,10 +88,10 @@ def run(args: Namespace) -> int:
         elif args.format:
             raise ValueError("--format is for folders; a file's format is that of its ending")
         psf = getattr(args, "save_psf", None)
-        job = Job(args.input, output, args.reference, args.plot, psf, args.uncertainty)
-        _check_names(job, inputs)
-        done = output.exists() and not args.force and len(job.outputs) > 1
-        _restore(replace(job, done=done), reader, weights, args)
+        paths = Paths(args.input, output, args.reference, args.plot, psf, args.uncertainty)
+        _check_names(paths, inputs)
+        done = output.exists() and not args.force and len(paths.outputs) > 1
+        _restore(replace(paths, done=done), reader, weights, args)
     return 0
 
 
@@ -117,28 +117,30 @@ def find_reference(source: Path, folder: str) -> str:
     return str(min(namesakes, key=lambda path: path.name != source.name))
 
 
-def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Namespace) -> None:
+def _restore(paths: Paths, reader: Reader, weights: mfoe.Weights | None, args: Namespace) -> None:
     started = time.perf_counter()
-    kind = check_destination(job.output, args.force or job.done)
-    if job.plot:
-        quality.check_plot(job.plot, args.force)
-    if job.psf:
-        check_destination(job.psf, args.force)
-    if job.uncertainty:
-        uncertainty.check(job.uncertainty, args.force)
+    kind = check_destination(paths.output, args.force or paths.done)
+    if not paths.done:
+        finished.check_error_bars(paths.output, paths.uncertainty)
+    if paths.plot:
+        quality.check_plot(paths.plot, args.force)
+    if paths.psf:
+        check_destination(paths.psf, args.force)
+    if paths.uncertainty:
+        uncertainty.check(paths.uncertainty, args.force)
     if kind is formats.DICOM and args.dtype:
         raise ValueError("DICOM keeps the type of its source; leave out --dtype, or write a .nii")
-    task = reader(job.source).on(own_device(args))
-    check_fits(job.output, replace(task.model, slice_axis=None))
-    if job.uncertainty:
-        check_fits(job.uncertainty, replace(task.model, slice_axis=None))
-    if job.psf:
-        blind.check_saving(job.psf, task)
-    truth, peak = quality.read_reference(job.reference, task) if job.reference else (None, 1.0)
+    task = reader(paths.source).on(own_device(args))
+    check_fits(paths.output, replace(task.model, slice_axis=None))
+    if paths.uncertainty:
+        check_fits(paths.uncertainty, replace(task.model, slice_axis=None))
+    if paths.psf:
+        blind.check_saving(paths.psf, task)
+    truth, peak = quality.read_reference(paths.reference, task) if paths.reference else (None, 1.0)
 
-    console.say(f"{job.source} -> {job.output}")
+    console.say(f"{paths.source} -> {paths.output}")
     for note in task.model.metadata.notes:
-        console.complain("note", f"{job.output.name}: {note}")
+        console.complain("note", f"{paths.output.name}: {note}")
     if task.ndim == 2 and volumes.slice_axis(task.model) is not None:
         console.say(f"  {volumes.HINT}")
     elif task.spacing and not args.spacing and args.command != "ct":
@@ -149,35 +151,37 @@ def _restore(job: Job, reader: Reader, weights: mfoe.Weights | None, args: Names
         if kind is not formats.ZARR:
             x = np.asarray(x)
         result = task.model.with_planes(x)
-        write = partial(_write, job, result, task, kind, args)
-        if job.done:
-            finished.check_same(job.output, result, write)
-        for note in () if job.done else write(job.output):
-            console.complain("note", f"{job.output.name}: {note}")
+        write = partial(_write, paths, result, task, kind, args)
+        if paths.done:
+            finished.check_same(paths.output, result, write)
+        for note in () if paths.done else write(paths.output):
+            console.complain("note", f"{paths.output.name}: {note}")
     errors = None
-    with finished.replaced_or_removed(job.uncertainty if args.force else None):
-        if job.psf:
-            blind.save(job.psf, task, args.force)
-        outcome = "found the same" if job.done else "written"
+    with finished.replaced_or_removed(paths.uncertainty if args.force else None):
+        if paths.psf:
+            blind.save(paths.psf, task, args.force)
+        outcome = "found the same" if paths.done else "written"
         console.say(f"  {outcome} after {time.perf_counter() - started:.1f} s")
-        if job.uncertainty:
+        if paths.uncertainty:
             again = partial(_solve, task, weights, args)
-            errors = uncertainty.save(job.uncertainty, x, again, task, args.force)
+            errors = uncertainty.save(paths.uncertainty, x, again, task, args.force)
+    if paths.uncertainty:
+        finished.record_error_bars(paths.output, paths.uncertainty)
 
-    if not isinstance(x, np.ndarray) and (truth is not None or job.plot):
-        x = _read_back(job.output, result)
-    if job.uncertainty:
-        console.say(f"  uncertainty: {job.uncertainty}")
-        if job.plot and not isinstance(errors, np.ndarray):
-            errors = _read_back(job.uncertainty, task.model.with_planes(errors))
+    if not isinstance(x, np.ndarray) and (truth is not None or paths.plot):
+        x = _read_back(paths.output, result)
+    if paths.uncertainty:
+        console.say(f"  uncertainty: {paths.uncertainty}")
+        if paths.plot and not isinstance(errors, np.ndarray):
+            errors = _read_back(paths.uncertainty, task.model.with_planes(errors))
     if truth is not None:
         console.say(f"  {quality.scores(x, truth, peak, task)}")
-    if job.plot:
-        quality.plot(job.plot, x, truth, task, args.spacing or task.spacing, errors)
+    if paths.plot:
+        quality.plot(paths.plot, x, truth, task, args.spacing or task.spacing, errors)
 
 
 def _write(
-    job: Job, result: files.Image, task: Task, kind: formats.Format, args: Namespace, path: Path
+    paths: Paths, result: files.Image, task: Task, kind: formats.Format, args: Namespace, path: Path
 ) -> list[str]:
     dtype, notes = args.dtype, []
     if not dtype and (lost := dtypes.loss(result, task, kind)):
@@ -185,7 +189,7 @@ def _write(
         notes = [f"float32 is written, since in the input's type {lost}; --dtype overrules that"]
     if dtype:
         result = nifti.stored_as(result, np.dtype(dtype))
-    if kind is formats.DICOM and is_folder(Path(args.input)) and job.source != args.input:
+    if kind is formats.DICOM and is_folder(Path(args.input)) and paths.source != args.input:
         result = _in_one_series(result, args)
     result, dtype = replace(result, slice_axis=None), dtype or task.model.pixels.dtype
     return notes + files.write(path, result, dtype=dtype, force=args.force)
@@ -228,23 +232,23 @@ def _in_one_series(result: files.Image, args: Namespace) -> files.Image:
     return replace(result, metadata=replace(result.metadata, native=native))
 
 
-def _check_names(job: Job, inputs: Inputs) -> None:
+def _check_names(paths: Paths, inputs: Inputs) -> None:
     """Refuse outputs that would replace an input, or one another."""
-    for name in filter(None, (job.source, job.reference)):
+    for name in filter(None, (paths.source, paths.reference)):
         if not (path := split_variable(name)[0]).exists():
             raise FileNotFoundError(f"there is no file or folder '{path}'")
     taken: dict[Path, str] = {}
-    for name, path in job.outputs.items():
+    for name, path in paths.outputs.items():
         inputs.check(path)
         if (first := taken.setdefault(path.resolve(), name)) != name:
             raise ValueError(f"{path} is named for both the {first} and the {name}; rename one")
 
 
 def _restore_each(
-    paths: list[Path], folder: Path, reader: Reader, weights: mfoe.Weights | None, args: Namespace
+    given: list[Path], folder: Path, reader: Reader, weights: mfoe.Weights | None, args: Namespace
 ) -> int:
     """Restore a folder's files, or a file's scenes, into the output folder."""
-    scenes = [(path, scene) for path in paths for scene in _scenes(path, args)]
+    scenes = [(path, scene) for path in given for scene in _scenes(path, args)]
     sources = [Path(f"{path}:{scene}") if scene else path for path, scene in scenes]
     outputs = [args.output / _output_name(path, args, scene) for path, scene in scenes]
     psfs, inputs = getattr(args, "save_psf", None), Inputs.of(args)
@@ -264,14 +268,16 @@ def _restore_each(
             plot = args.plot and args.plot / f"{output.name}.png"
             psf = psfs and psfs / f"{output.name}.psf.tif"
             errors = args.uncertainty and args.uncertainty / f"{output.name}.uncertainty.tif"
-            job = Job(str(source), output, None, plot, psf, errors)
-            job = job if args.force else job.remainder()
-            if not job.outputs:
+            paths = Paths(str(source), output, None, plot, psf, errors)
+            paths = paths if args.force else paths.remainder()
+            if not paths.outputs:
                 tally["already there"] += 1
                 continue
-            job = replace(job, reference=args.reference and find_reference(source, args.reference))
-            _check_names(job, inputs)
-            _restore(job, reader, weights, args)
+            paths = replace(
+                paths, reference=args.reference and find_reference(source, args.reference)
+            )
+            _check_names(paths, inputs)
+            _restore(paths, reader, weights, args)
             tally["written"] += 1
         except Exception as error:  # whatever is wrong with one file, the rest are wanted
             message = console.explain(error)

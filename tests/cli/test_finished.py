@@ -55,3 +55,32 @@ def test_old_error_bars_do_not_outlive_their_result(run, noisy, monkeypatch):
     monkeypatch.setattr(uncertainty, "save", fail)
     run(f"denoise noisy.png {line}", 1)
     assert Path("a.tif").exists() and not Path("errors.tif").exists()
+
+
+@pytest.mark.parametrize(
+    ("names", "result", "errors"),
+    [("in out", "out/a.npy", "e"), ("in/a.npy a.tif", "a.tif", "e.zarr")],
+)
+def test_no_result_is_replaced_under_its_error_bars(run, noisy, names, result, errors):
+    Path("in").mkdir()
+    np.save("in/a.npy", noisy[:24, :24])
+    line = f"denoise {names} {QUICK} --force"
+    run(f"{line} --noise 15 --uncertainty {errors}")
+    before = Path(result).read_bytes()
+    for other in "", f"--uncertainty other_{errors}":
+        assert "error bars of an earlier" in run(f"{line} --noise 5 {other}", 1)
+    assert Path(result).read_bytes() == before
+    run(f"{line} --noise 5 --uncertainty {errors}")
+    assert Path(result).read_bytes() != before
+    Path(result).unlink()
+    assert "error bars of an earlier" in run(f"denoise {names} {QUICK} --noise 15", 1)
+    Path(errors).rename(f"old_{errors}")
+    run(f"{line} --noise 15")
+    assert Path(result).read_bytes() == before
+
+
+def test_error_bars_that_were_written_again_for_another_result_bind_no_more(run, noisy):
+    np.save("a.npy", noisy[:24, :24])
+    for name in "b", "c":
+        run(f"denoise a.npy {name}.npy --noise 15 {QUICK} --uncertainty e.npy --force")
+    run(f"denoise a.npy b.npy --noise 5 {QUICK} --force")
