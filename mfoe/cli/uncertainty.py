@@ -36,11 +36,7 @@ def save(path: Path, x: Array, solve: Callable[[Any], Array], task: Task, force:
         with solving.local_progress(errors):
             errors = errors if formats.by_name(path) is formats.ZARR else np.asarray(errors)
             image = nifti.stored_as(task.model.with_planes(errors), np.dtype(np.float32))
-            # netCDF's readers would add the offset to a deviation too.
-            native = {key: one for key, one in image.metadata.native.items() if key != "add_offset"}
-            metadata = replace(
-                image.metadata, inverted=False, padding=None, profile=None, native=native
-            )
+            metadata = replace(image.metadata, inverted=False, padding=None, profile=None)
             image = replace(image, slice_axis=None, alpha=None, metadata=metadata)
             notes = files.write(path, image, dtype=np.float32, force=force)
     for note in notes:

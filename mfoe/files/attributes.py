@@ -1,4 +1,4 @@
-"""The attributes by which HDF5 and Zarr name a no-data value: netCDF's two, and our own."""
+"""The attributes by which HDF5 and Zarr name no-data values and pack floats, as netCDF does."""
 
 import base64
 import struct
@@ -13,9 +13,40 @@ from mfoe.files.image import Image
 
 FILL, PADDING = "_FillValue", "padding_value"
 MARKS = FILL, "missing_value", PADDING
+SCALE, OFFSET = "scale_factor", "add_offset"
+LIMITS = "valid_min", "valid_max", "valid_range"  # which are in the packed values' units
 
 
-def with_padding(image: Image, attributes: Mapping[str, Any]) -> Image:
+def decoded(image: Image, attributes: Mapping[str, Any]) -> Image:
+    """Return the image in physical units, with its no-data value."""
+    return _unpacked(_with_padding(image, attributes), attributes)
+
+
+def _unpacked(image: Image, attributes: Mapping[str, Any]) -> Image:
+    """Apply the scale and the offset. They leave the attributes, so none is applied twice."""
+    double, stored = np.dtype(np.float64), image.pixels.dtype
+    named = _values(attributes.get(SCALE, 1), double), _values(attributes.get(OFFSET, 0), double)
+    if any(len(values) != 1 for values in named) or stored.kind not in "iuf":
+        return image
+    scale, offset = (float(values[0]) for values in named)
+    if (scale, offset) == (1, 0) or not (scale and np.isfinite([scale, offset]).all()):
+        return image
+    # Single precision has to resolve one step of the packed values beside the offset.
+    dtype = np.result_type(stored, np.float32) if abs(offset / scale) < 2**18 else double
+
+    def unpack(values: Any) -> Any:
+        return values.astype(dtype) * scale + offset
+
+    old, spent = image.metadata, (SCALE, OFFSET, *LIMITS)
+    native = {key: one for key, one in old.native.items() if key not in spent}
+    lost = *old.left_out, *(f"the attribute {key}" for key in LIMITS if key in old.native)
+    padding = old.padding
+    padding = None if padding is None else float(unpack(np.array([padding], stored))[0])
+    metadata = replace(old, native=native, padding=padding, left_out=lost)
+    return replace(image, pixels=unpack(image.pixels), full_scale=None, metadata=metadata)
+
+
+def _with_padding(image: Image, attributes: Mapping[str, Any]) -> Image:
     """Take the first value that they name for the padding, and put it in place of any others."""
     pixels, notes = image.pixels, image.metadata.notes
     named = [one for key in MARKS for one in _values(attributes.get(key, ()), pixels.dtype)]

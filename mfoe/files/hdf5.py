@@ -12,7 +12,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files.attributes import marking, with_padding
+from mfoe.files.attributes import decoded, marking
 from mfoe.files.checks import NUMBERS, Refusal, check_size, choose, describe, is_image_shape
 from mfoe.files.image import Image, Metadata, from_array, own_order
 
@@ -52,7 +52,7 @@ def read(path: Path, variable: str | None) -> Image:
         notes=notes,
         slice_spacing=sizes[-3] or None if len(sizes) > 2 else None,
     )
-    return with_padding(from_array(pixels, metadata), attributes)
+    return decoded(from_array(pixels, metadata), attributes)
 
 
 def write(path: Path, image: Image) -> None:

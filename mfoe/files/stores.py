@@ -11,7 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.files import ngff
-from mfoe.files.attributes import FILL, marking, with_padding
+from mfoe.files.attributes import FILL, decoded, marking
 from mfoe.files.checks import check_size, choose, require_version
 from mfoe.files.image import (
     Image,
@@ -57,7 +57,7 @@ def read(path: Path, variable: str | None) -> Image:
         image = Image(pixels, full_scale=full_scale(pixels.dtype), metadata=metadata)
     else:
         image = from_array(pixels, replace(metadata, native=attributes))
-    return with_padding(image, attributes)
+    return decoded(image, attributes)
 
 
 def write(path: Path, image: Image) -> None:

@@ -65,8 +65,26 @@ def test_error_bars_take_neither_the_mark_nor_the_offset(command):
         file["data"].attrs.update(_FillValue=np.uint8(0), add_offset=273.0, scale_factor=0.1)
     command(f"denoise a.h5 b.h5 {QUICK} --uncertainty errors.h5")
     with h5py.File("errors.h5") as file:
-        assert dict(file["data"].attrs) == {"scale_factor": 0.1}
+        assert dict(file["data"].attrs) == {}
         np.testing.assert_array_equal(np.isnan(file["data"]), HIDDEN[0])
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(0.01, 273.15), (-2.5, 0), (1e-6, 1000), (1, -50)])
+@pytest.mark.parametrize(("source", "target"), [("h5", "h5"), ("h5", "tif"), ("zarr", "zarr")])
+def test_packed_values_are_read_and_written_in_their_units(command, source, target, scale, offset):
+    packed = np.where(HIDDEN, -32767, VALUES.astype("i2"))[0]
+    attributes = {"scale_factor": scale, "add_offset": offset, "valid_range": [0, 255]}
+    if source == "h5":
+        with h5py.File("a.h5", "w") as file:
+            file["data"] = packed
+            file["data"].attrs.update(attributes, _FillValue=np.int16(-32767))
+    else:
+        zarr.create_array("a.zarr", data=packed, attributes=attributes | {"_FillValue": -32767})
+    truth = np.where(HIDDEN, np.nan, VALUES * float(scale) + offset)[0]
+    command(f"denoise a.{source} b.{target} --noise 0 --max-iter 2 --tol 0.5")
+    for name in f"a.{source}", f"b.{target}":
+        np.testing.assert_allclose(opened(name), truth, rtol=0, atol=0.1 * abs(scale))
+        assert not attributes.keys() & files.read(name).metadata.native.keys()
 
 
 @pytest.mark.parametrize("kind", ["grey", "floats", "full", "colour", "bands", "pages"])
