@@ -86,7 +86,7 @@ def _messages(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, type[Warning]]
         yield message, RuntimeWarning
     if kept := sum(outcome.suspects for outcome in outcomes):
         message = (
-            f"{kept} lone pixels lie far beyond all others, as hot and dead ones do, and were "
-            "kept; outliers=True replaces them, and outliers=False keeps them in silence"
+            f"{kept} of the pixels lie far beyond the rest, as hot pixels and fill values do, and "
+            "were kept; outliers=True replaces them, and outliers=False keeps them in silence"
         )
         yield message, RuntimeWarning

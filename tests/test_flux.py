@@ -66,7 +66,7 @@ def test_few_photons_that_neighbours_share_are_no_field_of_points(width, rng):
     assert np.std(mfoe.solve(y, outliers=False) - plain) < 0.05 * level
 
 
-@pytest.mark.filterwarnings("ignore:.*lone pixels")
+@pytest.mark.filterwarnings("ignore:.*lie far beyond")
 def test_a_widefield_camera_s_shared_noise_is_no_field_of_points(data):
     for path in sorted((data / "microscopy/fmd48/raw").glob("WideField_BPAE_B_*")):
         y = files.read(path).pixels

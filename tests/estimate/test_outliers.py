@@ -115,7 +115,7 @@ def test_stripes_in_the_image_are_no_spikes_in_k_space(clean, rng):
 def test_denoising_tells_of_lone_pixels_and_replaces_them_if_asked(clean, rng):
     y = clean + 0.03 * rng.standard_normal(SHAPE, dtype=np.float32)
     y[10, 10], y[30, 20:24] = 15, -8
-    with pytest.warns(RuntimeWarning, match="^5 lone pixels.*outliers=True"):
+    with pytest.warns(RuntimeWarning, match="^5 of the pixels.*outliers=True"):
         assert mfoe.solve(y)[10, 10] > 10
     assert mfoe.solve(y, outliers=False)[10, 10] > 10
     assert np.abs(mfoe.solve(y, outliers=True) - clean).max() < 0.3
@@ -163,7 +163,7 @@ def scene_under(op, rng):
 
 @pytest.mark.parametrize("share", [0.003, 0.01, 0.02, 0.05, 0.2])
 @pytest.mark.parametrize("blurred", [False, True])
-@pytest.mark.filterwarnings("ignore:.*(stand far out|lone pixels)")
+@pytest.mark.filterwarnings("ignore:.*(stand far out|lie far beyond)")
 def test_scattered_fill_values_cost_what_nan_does(blurred, share, rng):
     op = Blur(GAUSSIAN, (64, 64)) if blurred else None
     x, y = scene_under(op, rng)

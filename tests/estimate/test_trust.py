@@ -9,7 +9,7 @@ import mfoe
 from benchmarks.inverse.cases import _ring_of_coils
 from mfoe import operators
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*(stand far out|lone pixels)")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(stand far out|lie far beyond)")
 
 SCENE = skimage.data.camera()[70:230:2, 160:320:2] / np.float32(255)
 SHAPE, ANGLES = SCENE.shape, np.arange(40) * np.pi / 40
