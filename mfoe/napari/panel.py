@@ -1,5 +1,6 @@
 """The panel that denoises or deconvolves a layer."""
 
+import os
 from typing import Any
 
 import napari
@@ -12,7 +13,7 @@ from qtpy.QtGui import QFontDatabase
 from mfoe.backends.placement import Device
 from mfoe.files.image import Optics
 from mfoe.napari import blurs, layers
-from mfoe.napari.job import Job, Outcome, Run
+from mfoe.napari.worker import Choices, Restoration, Run
 
 TASKS = NO_BLUR, BY_LAYER, BY_OPTICS, BY_BEADS, BY_IMAGE = (
     "denoise",
@@ -30,6 +31,10 @@ OPTICS = {
     "excitation": ("excitation, nm", 2000, 0),
 }
 NOTCHES, STRONGEST = 10, 8.0  # of the slider to either side, and the factor on lam at its end
+TRAINING = (
+    "To learn weights from your noisy images alone:\n"
+    "python -m training.fit --noisy --data FOLDER --out mine.npz"
+)
 POLL = 50  # ms between looks at the worker
 PREVIEW = "mfoe preview"  # the key in a preview's metadata, for its source's id
 
@@ -51,6 +56,7 @@ class Panel(QtWidgets.QWidget):
         self.strength.valueChanged.connect(self._follow_strength)
         self.preview.clicked.connect(lambda: self._start(preview=True))
         self.start.clicked.connect(lambda: self._start(preview=False))
+        self.browse.clicked.connect(self._choose_weights)
         self.cancel.clicked.connect(self._cancel)
         self.copy.clicked.connect(self._copy)
         events = self.viewer.layers.events
@@ -70,6 +76,8 @@ class Panel(QtWidgets.QWidget):
         self.task.addItems(TASKS)
         self.device = QtWidgets.QComboBox(editable=True, toolTip="type cuda:1 for a second GPU")
         self.device.addItems(["cpu", "cuda"])
+        self.weights = QtWidgets.QLineEdit(placeholderText="the default", toolTip=TRAINING)
+        self.browse = QtWidgets.QPushButton("Choose...", toolTip=TRAINING)
         self.voxel = QtWidgets.QLineEdit(placeholderText="such as 0.3, 0.1, 0.1")
         self.optics = {name: QtWidgets.QDoubleSpinBox() for name in OPTICS}
         self.strength = QtWidgets.QSlider(Qt.Orientation.Horizontal)
@@ -94,6 +102,11 @@ class Panel(QtWidgets.QWidget):
         form.addRow("task", self.task)
         form.addRow("solve", self.axes)
         form.addRow("device", self.device)
+        form.addRow("weights", choice := QtWidgets.QHBoxLayout())
+        choice.addWidget(self.weights)
+        choice.addWidget(self.browse)
+        form.addRow(hint := QtWidgets.QLabel(TRAINING, wordWrap=True))
+        hint.setTextInteractionFlags(Qt.TextInteractionFlag.TextSelectableByMouse)
         form.addRow("PSF", self.source)
         form.addRow("pixel, \xb5m", self.voxel)
         for name, (label, most, decimals) in OPTICS.items():
@@ -180,7 +193,7 @@ class Panel(QtWidgets.QWidget):
                 if preview
                 else layers.Part(layer, slices)
             )
-            job = Job(
+            choices = Choices(
                 part.values,
                 part.code,
                 layer.rgb,
@@ -191,16 +204,22 @@ class Panel(QtWidgets.QWidget):
                 self.keep_flux.isChecked(),
                 self.uncertainty.isChecked() and not preview,
                 self._device(),
+                os.path.expanduser(self.weights.text().strip()) or None,
             )
         except ValueError as error:
             self._fail(error)
             return
-        self._part, self.run = part, Run(job)
+        self._part, self.run = part, Run(choices)
         cancelled = self.run.cancelled
         self.destroyed.connect(lambda *_: cancelled.set())
         self.found.setText("Solving...")
         self._set_busy(True)
         self._timer.start()
+
+    def _choose_weights(self) -> None:
+        path, _ = QtWidgets.QFileDialog.getOpenFileName(self, "Weights", "", "weights (*.npz)")
+        if path:
+            self.weights.setText(path)
 
     def _device(self) -> Device:
         return Device(self.device.currentText().strip())
@@ -246,9 +265,9 @@ class Panel(QtWidgets.QWidget):
         elif run.outcome is None or run.cancelled.is_set():
             self.found.setText("Cancelled.")
         else:
-            self._show(run.outcome, part, "deconvolved" if run.job.blur else "denoised")
+            self._show(run.outcome, part, "deconvolved" if run.choices.blur else "denoised")
 
-    def _show(self, outcome: Outcome, part: layers.Part, verb: str) -> None:
+    def _show(self, outcome: Restoration, part: layers.Part, verb: str) -> None:
         self.progress.setValue(100)
         self.found.setText(outcome.found)
         self.warning.setText("\n".join(f"Warning: {line}" for line in outcome.warnings))

@@ -14,17 +14,22 @@ import mfoe
 from mfoe._util import memory
 from mfoe._util.arrays import Array, Host
 from mfoe.backends.placement import CPU, Device
+from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
 from mfoe.napari.blurs import Source
 from mfoe.operators import Blur
+from mfoe.outcome import Outcome, warn
+from mfoe.result import report
+from mfoe.solvers.problem import Problem
+from mfoe.stacks.axes import Stack, with_ndim
+from mfoe.stacks.loop import Index, restore_each
 
-ITERATIONS = 30  # of a typical solve; the bar has then covered two thirds of an image's share
 IMPORTS = {"np.": "import numpy as np", "cupy.": "import cupy", "mfoe.": "import mfoe"}
 OPERATORS = "Blur", "microscope_psf", "prepare_psf"
 
 
 @dataclass(frozen=True)
-class Job:
+class Choices:
     """What the panel asks for."""
 
     y: Array  #: (*stack, *image), and then any colours; it may be lazy
@@ -37,10 +42,11 @@ class Job:
     keep_flux: bool = False
     uncertainty: bool = False
     device: Device = CPU
+    weights: str | None = None  #: a shipped name or a file
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Restoration:
     """A restored layer, and what is to be said of it."""
 
     x: Host
@@ -59,9 +65,9 @@ class Cancelled(Exception):
 class Run:
     """A job under way. Once the thread has ended, a run that was not cancelled has one result."""
 
-    job: Job
+    choices: Choices
     share: float = 0.0  #: that is done
-    outcome: Outcome | None = None
+    outcome: Restoration | None = None
     error: Exception | None = None
     cancelled: threading.Event = field(default_factory=threading.Event)
 
@@ -72,101 +78,132 @@ class Run:
 
     def _work(self) -> None:
         try:
-            with self.job.device.in_turn():
+            with self.choices.device.in_turn():
                 self.outcome = self._with_alpha()
         except Cancelled:
             pass
         except Exception as error:  # the panel shows it, whatever it is
             self.error = error
 
-    def _with_alpha(self) -> Outcome:
+    def _with_alpha(self) -> Restoration:
         """napari shows a fourth colour as alpha, which comes back as it is."""
-        job = self.job
-        if not job.colour or job.y.shape[-1] != 4:
-            return self._restore(job)
-        found = self._restore(replace(job, y=job.y[..., :3], code=f"{job.code}[..., :3]"))
-        alpha = np.asarray(job.y[..., 3:], found.x.dtype)
+        choices = self.choices
+        if not choices.colour or choices.y.shape[-1] != 4:
+            return self._restore(choices)
+        found = self._restore(
+            replace(choices, y=choices.y[..., :3], code=f"{choices.code}[..., :3]")
+        )
+        alpha = np.asarray(choices.y[..., 3:], found.x.dtype)
         errors = found.uncertainty
         errors = None if errors is None else np.concatenate([errors, 0 * alpha], axis=-1)
         return replace(found, x=np.concatenate([found.x, alpha], axis=-1), uncertainty=errors)
 
-    def _restore(self, job: Job) -> Outcome:
-        device = job.device
-        first = job.y.ndim - job.ndim - job.colour
-        stack, shape = job.y.shape[:first], job.y.shape[first : first + job.ndim]
-        if 4 * job.y.size > memory.available():
+    def _restore(self, choices: Choices) -> Restoration:
+        device = choices.device
+        first = choices.y.ndim - choices.ndim - choices.colour
+        stack, shape = choices.y.shape[:first], choices.y.shape[first : first + choices.ndim]
+        if 4 * choices.y.size > memory.available():
             raise MemoryError(
-                f"{describe(job.y.shape)} values are too many to restore in memory; preview them "
-                "here, and restore the file with the mfoe command, into a .zarr"
+                f"{describe(choices.y.shape)} values are too many to restore in memory; preview "
+                "them here, and restore the file with the mfoe command, into a .zarr"
             )
-        options: dict[str, Any] = {"channel_axis": -1} if job.colour else {}
-        options |= {"ndim": 3, "spacing": job.spacing} if job.ndim == 3 else {}
-        options |= {"keep_flux": True} if job.keep_flux else {}
-        errors = np.full(job.y.shape, np.nan, np.float32) if job.uncertainty else None
+        options: dict[str, Any] = {"channel_axis": -1} if choices.colour else {}
+        options |= {"ndim": 3, "spacing": choices.spacing} if choices.ndim == 3 else {}
+        options |= {"keep_flux": True} if choices.keep_flux else {}
+        options |= {"weights": choices.weights} if choices.weights else {}
         with _collected() as said:
-            psf, lines = job.blur.psf(shape) if job.blur else (None, [])
+            psf, lines = choices.blur.psf(shape) if choices.blur else (None, [])
             op = None if psf is None else Blur(psf, shape)
-            middle = np.asarray(job.y[tuple(side // 2 for side in stack)])
+            middle = np.asarray(choices.y[tuple(side // 2 for side in stack)])
             if op is not None and middle.dtype.kind == "u":  # counts of light
                 options["bounds"] = (0, None)
-            if job.strength != 1:
+            if choices.strength != 1:
                 with _collected():
                     chosen = mfoe.minimize(device.sent(middle), op, max_iter=1, **options).lam
-                options["lam"] = float(f"{job.strength * chosen:.4g}")
-            x, reports = None, []
-            for number, index in enumerate(np.ndindex(stack)):
-                watch = self._watcher(number, math.prod(stack))
-                y = np.asarray(job.y[index])
-                if (empty := np.isnan(y)).all():  # a frame that was never taken
-                    continue
-                y = device.sent(y)
-                result = mfoe.minimize(y, op, callback=watch, **options)
-                x = np.full(job.y.shape, np.nan, result.x.dtype) if x is None else x
-                x[index] = np.where(empty, np.nan, device.returned(result.x))
-                reports.append(_report(result))
-                if errors is not None:
-                    bars = mfoe.uncertainty(result)
-                    errors[index] = np.where(empty, np.nan, device.returned(bars))
-        if x is None:
-            raise ValueError("all of this is NaN, so nothing is measured; choose another part")
+                options["lam"] = float(f"{choices.strength * chosen:.4g}")
+            x, errors, reports = self._solve_stack(choices, op, stack, options)
         found = reports[len(reports) // 2]
         found = (
             f"In the middle one of {len(reports)} images: {found}" if len(reports) > 1 else found
         )
-        code = _code(job, lines, shape, options | {"per_slice": bool(stack) or None})
-        return Outcome(x, found, list(dict.fromkeys(said)), code, psf, errors)
+        code = _code(choices, lines, shape, options)
+        return Restoration(x, found, list(dict.fromkeys(said)), code, psf, errors)
 
-    def _watcher(self, number: int, count: int) -> Any:
-        left = 1.0
+    def _solve_stack(
+        self, choices: Choices, op: Blur | None, stack: Index, options: dict[str, Any]
+    ) -> tuple[Host, Host | None, list[str]]:
+        """Do what `mfoe.solve` does with the whole stack, but read a few images at a time."""
+        keywords = dict(options)
+        axis, weights = keywords.pop("channel_axis", None), keywords.pop("weights", None)
+        weights = weights and mfoe.Weights.load(weights)
+        checked = replace(Options.check(**keywords), remember=choices.uncertainty)
+        layouts, gaps = {}, {}
 
-        def watch(x: Host | None = None) -> None:
-            nonlocal left
-            if self.cancelled.is_set():
-                raise Cancelled
-            self.share, left = (number + 1 - left) / count, left * (1 - 1 / ITERATIONS)
+        def problem_at(index: Index) -> Problem:
+            self._stop_if_cancelled()
+            y = np.asarray(choices.y[index])
+            one = Stack.check(choices.device.sent(y), op, weights, checked, None, axis)
+            layouts[index], gaps[index] = one.layout, np.isnan(y)
+            return one.problem()
 
-        watch()
-        return watch
+        def watch(number: int, current: Any, share: float) -> None:
+            self._stop_if_cancelled()
+            self.share = (number + share) / math.prod(stack)
+
+        def on_host(planes: Array, index: Index) -> Host:
+            values = choices.device.returned(layouts[index].to_user(planes))
+            return np.where(gaps[index], np.nan, values)
+
+        x, outcomes, reports = None, [], []
+        errors = np.empty(choices.y.shape, np.float32) if choices.uncertainty else None
+        solved = restore_each(problem_at, stack, with_ndim(checked, op), watch=watch)
+        for index, (planes, outcome) in zip(np.ndindex(stack), solved, strict=True):
+            image = on_host(planes, index)
+            x = np.empty(choices.y.shape, image.dtype) if x is None else x
+            x[index] = image
+            if errors is not None and outcome.deviations is not None:
+                errors[index] = on_host(outcome.deviations(), index)
+            elif errors is not None:  # an image that needed tiles is solved again
+                y = choices.device.sent(np.asarray(choices.y[index]))
+                bars = choices.device.returned(mfoe.uncertainty(y, op, **options))
+                errors[index] = np.where(gaps[index], np.nan, bars)
+            outcomes.append(replace(outcome, deviations=None))
+            if not gaps.pop(index).all():
+                reports.append(_summary(outcome))
+        if x is None or not reports:
+            raise ValueError("all of this is NaN, so nothing is measured; choose another part")
+        warn(outcomes)
+        return x, errors, reports
+
+    def _stop_if_cancelled(self) -> None:
+        if self.cancelled.is_set():
+            raise Cancelled
 
 
-def _report(result: mfoe.Result) -> str:
-    sides = " : ".join(f"{side:.3g}" for side in result.spacing or ())
+def _summary(outcome: Outcome) -> str:
+    found = report(outcome)
+    sides = " : ".join(f"{side:.3g}" for side in found["spacing"] or ())
     spacing = f" Voxels: {sides}." * bool(sides)
     return (
-        f"Noise: {result.noise_model}. lam {result.lam:.3g}, sigma {result.sigma:.3g}, "
-        f"{result.iterations} iterations.{spacing}"
+        f"Noise: {found['noise_model']}. lam {found['lam']:.3g}, sigma {found['sigma']:.3g}, "
+        f"{found['iterations']} iterations.{spacing}"
     )
 
 
-def _code(job: Job, lines: list[str], shape: tuple[int, ...], options: dict[str, Any]) -> str:
-    gpu = job.device.is_gpu
-    given = [f"cupy.asarray(np.asarray({job.code}))" if gpu else job.code]
-    given += [f"Blur(psf, {shape})"] * bool(job.blur)
+def _code(
+    choices: Choices, lines: list[str], shape: tuple[int, ...], options: dict[str, Any]
+) -> str:
+    gpu = choices.device.is_gpu
+    given = [f"cupy.asarray(np.asarray({choices.code}))" if gpu else choices.code]
+    given += [f"Blur(psf, {shape})"] * bool(choices.blur)
     given += [f"{name}={value!r}" for name, value in options.items() if value is not None]
-    calls = ["x = mfoe.solve", *["uncertainty = mfoe.uncertainty"] * job.uncertainty]
+    calls = ["x = mfoe.solve", *["uncertainty = mfoe.uncertainty"] * choices.uncertainty]
     calls = [f"{call}({', '.join(given)})" for call in calls]
     if gpu:
-        calls = [f"with cupy.cuda.Device({job.device.number}):", *(f"    {c}.get()" for c in calls)]
+        calls = [
+            f"with cupy.cuda.Device({choices.device.number}):",
+            *(f"    {c}.get()" for c in calls),
+        ]
     text = "\n".join([*lines, *calls])
     imports = [line for mark, line in IMPORTS.items() if mark in text]
     if used := [name for name in OPERATORS if f"{name}(" in text]:

@@ -9,6 +9,8 @@ import pytest
 import scipy.ndimage
 import skimage.data
 
+import mfoe
+
 napari = pytest.importorskip("napari", reason="`./run napari` runs the tests in a window")
 pytestmark = pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::ResourceWarning")
 CLEAN = skimage.data.camera()[100:228, 180:340].astype(np.float32)
@@ -71,6 +73,15 @@ def test_a_run_adds_a_layer_that_its_python_repeats(viewer, panel, rng):
     np.testing.assert_allclose(repeated(viewer, panel), result.data, atol=1e-3)
 
 
+def test_weights_are_chosen_in_a_dialog(viewer, panel, rng, tmp_path, monkeypatch):
+    mfoe.Weights.load("bsd.npz").save(path := tmp_path / "mine.npz")
+    monkeypatch.setattr("qtpy.QtWidgets.QFileDialog.getOpenFileName", lambda *_: (str(path), ""))
+    viewer.add_image(y := rng.normal(CLEAN, 15), name="a")
+    panel.browse.click()
+    press(panel, panel.start)
+    np.testing.assert_array_equal(viewer.layers["a denoised"].data, mfoe.solve(y, None, path))
+
+
 def test_a_preview_lies_on_what_is_visible_and_follows_the_slider(viewer, panel, rng):
     stack = np.stack([CLEAN, 255 - CLEAN]) + rng.normal(0, 15, (2, *CLEAN.shape))
     layer = viewer.add_image(stack, scale=(1, 2, 2), translate=(0, 7, 9))
@@ -110,7 +121,7 @@ def test_the_window_stays_live_and_cancel_stops_the_solve(viewer, panel, rng):
 def test_bad_input_is_named_and_the_panel_goes_on(viewer, panel):
     press(panel, panel.start)
     assert "no image layer" in panel.warning.text()
-    layer = viewer.add_image(np.where(CLEAN > 200, np.nan, CLEAN))
+    layer = viewer.add_image(np.nan * CLEAN, contrast_limits=(0, 1))
     press(panel, panel.start)
     assert "NaN" in panel.warning.text() and len(viewer.layers) == 1
     layer.data = CLEAN[:32, :32]
