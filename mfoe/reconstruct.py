@@ -101,9 +101,9 @@ def solve(
     solver : {"lbfgs", "heavy-ball"}
         Both descend at every iteration. "heavy-ball" is the paper's Algorithm 1, and slower.
     tol : float, optional
-        Stop when the last five steps change a pixel by less than this share of `data_range` each,
-        root mean square. In denoising, the default stops within about 0.02 dB of convergence.
-        Under an operator, it stops where little more is to be seen.
+        Stop when the last few steps change a pixel by less than this share of `data_range` each,
+        root mean square. The default stops short of convergence. A denoising's PSNR is usually
+        within 0.1 dB of the converged one, and can differ by 0.3 dB in dim images.
     max_iter : int, optional
         The most steps for each image, warm-up included. 1000 by default.
     callback : callable, optional

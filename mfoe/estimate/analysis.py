@@ -21,6 +21,7 @@ EVIDENCE = 1.5
 # reaches log odds of 6.9 for correlated noise, which costs up to 11 dB.
 FEW_CELLS = 36
 HEEDED = 0.25  # of a doubt up to 1 about correlated noise. Validation CT slices gain 0.1 dB.
+HARMLESS_DOUBT = math.log(2)  # Wiener's filter harms only from twice the true power
 FIELD_REACH = 2  # in cells, of the smoothing of a map of the level
 
 _SIZES = "least", "span", "weight", "detail", "variance"
@@ -83,8 +84,8 @@ class NoiseAnalysis:
 
     @property
     def caution(self) -> float:
-        """The share of the level that is safe. Wiener's filter harms from twice the true power."""
-        beyond = max(self.mean("doubt") - math.log(2), 0) if self.doubtful else 0
+        """The factor that lowers the level to where an overestimate does no harm."""
+        beyond = max(self.mean("doubt") - HARMLESS_DOUBT, 0) if self.doubtful else 0
         # In few cells, a large doubt understates how wrong the level can be.
         return math.exp(-beyond * (1 + min(beyond, 1) ** 4 * (self._scarcity - 1) / 2) / 2)
 

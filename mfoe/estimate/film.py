@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass, replace
 
 from mfoe._util.arrays import Array, fetch, is_complex, namespace, smooth, widen
-from mfoe.estimate.analysis import NoiseAnalysis
+from mfoe.estimate.analysis import HARMLESS_DOUBT, NoiseAnalysis
 from mfoe.model.estimator.features import SIDE
 from mfoe.noise.models import NoiseModel
 from mfoe.noise.offsets import of_rows
@@ -77,7 +77,10 @@ def reread(
     measured = _size(differences)
     low, high = sorted((measured, changes.deviation))
     # If the estimator finds less noise than the differences hold, motion has a part in them.
-    still = changes.deviation > AGREEING * measured and high > FROZEN * alone.deviation
+    still = changes.deviation > AGREEING * measured
+    # Differences lack fixed-pattern noise, so they lower only a level that may include texture.
+    certain = alone.mean("doubt") < HARMLESS_DOUBT
+    still = still and high > (AGREEING if certain else FROZEN) * alone.deviation
     if still or low > MOVING * alone.deviation:
         agree = AGREEING * low < alone.deviation < high / AGREEING
         analysis = replace(analysis if agree else changes, confirmed=True)

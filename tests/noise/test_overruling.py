@@ -73,6 +73,14 @@ def test_noise_that_frames_repeat_is_still_noise(rng):
     np.testing.assert_allclose(mfoe.estimate_noise(y), 20, rtol=0.12)
 
 
+@pytest.mark.parametrize(("fixed", "changing"), [(10, 6), (6, 6), (4, 3)])
+def test_fixed_pattern_noise_beside_changing_noise_is_removed(fixed, changing, rng):
+    y = rng.normal(rng.normal(PORTRAIT, fixed), changing, (4, 80, 80))
+    found = mfoe.minimize(y.astype("f4"))
+    np.testing.assert_allclose(found.noise, np.hypot(fixed, changing), rtol=0.12)
+    assert np.std(found.x - PORTRAIT) < 0.72 * np.hypot(fixed, changing)
+
+
 def test_a_film_keeps_one_model_until_its_noise_changes(rng):
     y = rng.normal(PORTRAIT, np.reshape([8] * 9 + [20], (10, 1, 1))).astype("f4")
     found = mfoe.minimize(y, tol=0.01)
