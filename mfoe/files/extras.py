@@ -12,11 +12,11 @@ SHOWN = {"unit", "zunit", "tunit", "spacing", "finterval", "mode", "loop", "min"
 LAYOUT = {"OME", "Image", "Pixels", "Channel", "LightPath", "TiffData", "UUID"}  # likewise, OME's
 
 
-def beside(path: Path) -> tuple[str, ...]:
+def beside(path: Path, masks_are_read: bool) -> tuple[str, ...]:
     """Name the files in which programs for maps keep a picture's place, projection and mask."""
     end = path.suffix[1:]
     endings = [(path.stem, one) for one in (f"{end[:1]}{end[-1:]}w", f"{end}w", "wld", "prj")]
-    endings += [(path.name, one) for one in ("aux.xml", "msk")]
+    endings += [(path.name, one) for one in ["aux.xml"] + ["msk"] * (not masks_are_read)]
     found = []
     for stem, ending in endings:
         names = f"{stem}.{ending.lower()}", f"{stem}.{ending.upper()}"

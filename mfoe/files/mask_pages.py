@@ -1,14 +1,16 @@
-"""A TIFF's mask pages, which are zero where the page before them was never measured."""
+"""A TIFF's mask pages and GDAL's mask files, which are zero where nothing was measured."""
 
 from dataclasses import replace
 from itertools import pairwise
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from mfoe._util.arrays import Host
+from mfoe._util.extras import require
 from mfoe.files import gaps
-from mfoe.files.checks import Unsupported
+from mfoe.files.checks import Refusal, Unsupported
 from mfoe.files.image import Image
 
 
@@ -16,7 +18,7 @@ def read(file: Any, series: list[Any]) -> Host | None:
     """Mark what they hide of each page of these series, if any page has a mask."""
     whole = [one for one in file.series if not one.keyframe.is_reduced]
     if not any(one.keyframe.is_mask for one in whole):
-        return None
+        return _from_mask_file(Path(file.filehandle.path), series)
     pages = sorted((page for one in whole for page in one.pages), key=lambda page: page.treeindex)
     masks = {page.offset: mask for page, mask in pairwise(pages) if mask.keyframe.is_mask}
     own = [masks.get(page.offset) for one in series for page in one.pages]
@@ -25,10 +27,34 @@ def read(file: Any, series: list[Any]) -> Host | None:
     hidden = np.zeros((len(own), *series[0].keyframe.shaped[2:4]), bool)
     for plane, mask in zip(hidden, own, strict=True):
         if mask is not None:
-            if mask.keyframe.shaped[2:4] != plane.shape:
-                raise Unsupported("a mask of another size than its image")
-            plane[:] = ~mask.asarray().reshape(mask.keyframe.shaped).all(axis=(0, 1, 4))
+            plane[:] = _hidden_by(mask, plane.shape)
     return hidden
+
+
+def mask_file(path: Path) -> Path | None:
+    """Return the file in which GDAL keeps the mask of this one, if there is one."""
+    names = (path.with_name(path.name + ending) for ending in (".msk", ".MSK"))
+    return next((name for name in names if name.is_file()), None)
+
+
+def _from_mask_file(path: Path, series: list[Any]) -> Host | None:
+    if (name := mask_file(path)) is None:
+        return None
+    sides, pages = series[0].keyframe.shaped[2:4], sum(len(one.pages) for one in series)
+    try:
+        with require("tifffile", "io").TiffFile(name) as file:
+            return np.broadcast_to(_hidden_by(file.pages.first, sides), (pages, *sides))
+    except (ValueError, IndexError) as error:
+        raise Refusal(
+            f"has a mask beside it, {name.name}, that is damaged or of another size; mend or "
+            "remove that"
+        ) from error
+
+
+def _hidden_by(mask: Any, sides: tuple[int, ...]) -> Host:
+    if mask.keyframe.shaped[2:4] != sides:
+        raise Unsupported("a mask of another size than its image")
+    return np.asarray(~mask.asarray().reshape(mask.keyframe.shaped).all(axis=(0, 1, 4)))
 
 
 def applied(image: Image, hidden: Host) -> Image:

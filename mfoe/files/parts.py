@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from mfoe.files import containers, formats, hdf5, ome
+from mfoe.files import containers, formats, hdf5, mask_pages, ome
 
 
 def parts(path: Path) -> set[Path]:
@@ -28,5 +28,6 @@ def _named_by(path: Path) -> Iterator[Path]:
         yield from hdf5.linked_files(path)
     elif kind is formats.TIFF:
         yield from ome.set_of(path)
+        yield from filter(None, [mask_pages.mask_file(path)])
     elif kind is None and path.is_dir():
         yield from (one for one in path.iterdir() if one.is_file() or formats.of_existing(one))

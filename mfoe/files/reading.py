@@ -49,7 +49,7 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
         with _explained(path, kind):
             image = kind.read(path, named or variable)
         if image.metadata.format in ("TIFF", "PNG", "JPEG", "BMP"):
-            lost = *image.metadata.left_out, *extras.beside(path)
+            lost = *image.metadata.left_out, *extras.beside(path, kind is formats.TIFF)
             image = replace(image, metadata=replace(image.metadata, left_out=lost))
     elif path.is_dir():
         image = _read_folder(path, named or variable)

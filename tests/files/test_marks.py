@@ -2,6 +2,8 @@
 
 import base64
 import struct
+from functools import partial
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -110,3 +112,16 @@ def test_a_mask_page_hides_pixels_and_is_no_image(command, kind):
     assert (files.read("a.tif").pixels.dtype == page.dtype) == (kind != "full")
     command(f"denoise a.tif b.tif {QUICK}")
     np.testing.assert_array_equal(np.isnan(opened("b.tif")), hidden)
+
+
+@pytest.mark.parametrize("shape", [(24, 32), (24, 32, 3)])
+def test_a_mask_file_beside_a_tiff_hides_pixels(command, shape):
+    tifffile.imwrite("a.tif", np.resize(VALUES, shape))
+    tifffile.imwrite("a.tif.msk", np.uint8(255) * ~HIDDEN[0])
+    command(f"denoise a.tif b.tif {QUICK}")
+    for name in "a.tif", "b.tif":
+        np.testing.assert_array_equal(np.atleast_3d(np.isnan(opened(name))).all(-1), HIDDEN[0])
+    for spoil in partial(tifffile.imwrite, data=VALUES[0, :9]), lambda name: name.write_text("?"):
+        spoil(Path("a.tif.msk"))
+        with pytest.raises(ValueError, match=r"a\.tif\.msk.*mend or remove"):
+            files.read("a.tif")
