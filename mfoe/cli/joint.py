@@ -9,7 +9,9 @@ import numpy as np
 from mfoe import files
 from mfoe.cli import console, images, masks, options, psfs
 from mfoe.cli.images import Reader
+from mfoe.files import extras
 from mfoe.files.checks import describe
+from mfoe.files.writing import LOSSES
 from mfoe.operators import VStack
 from mfoe.tasks import bursts
 from mfoe.tasks.task import Task
@@ -91,12 +93,18 @@ def _first(plain: Task, zoom: int = 1) -> files.Image:
     for axis in (0, 1) if zoom > 1 else ():
         pixels = pixels.repeat(zoom, axis)
     old: Any = model.metadata
+    lost = [*old.left_out, *extras.of_its_format(old)]
+    lost += [f"the {old.format} header"] * (old.format in ("FITS", "MRC"))
+    lost += [
+        LOSSES[key] for key in ("affine", "channels", "optics") if getattr(old, key) is not None
+    ]
     metadata = files.Metadata(
         spacing=old.spacing and (old.spacing[0] / zoom, old.spacing[1] / zoom),
         slice_spacing=old.slice_spacing if plain.ndim == 3 else None,
         inverted=old.inverted,
         profile=old.profile,
         notes=old.notes,
+        left_out=tuple(lost),
     )
     slices = 0 if plain.ndim == 3 else None
     return files.Image(pixels, plain.channel_axis, None, model.full_scale, None, metadata, slices)

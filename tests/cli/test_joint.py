@@ -169,3 +169,11 @@ def test_mistakes_are_named(run, command, message):
     for name, shape in {"one": (20, 20), "three": (3, 20, 20), "a": (3, 3), "b": (3, 3)}.items():
         np.save(name, np.ones(shape) / 9)
     assert message in run(command, 1)
+
+
+@pytest.mark.parametrize(("name", "lost"), [("a.h5", "attribute exposure"), ("a.fits", "header")])
+def test_merging_names_the_metadata_that_it_drops(run, rng, name, lost):
+    frames = burst(rng)[:2].astype("f4")
+    metadata = files.Metadata("HDF5", native={"exposure": 0.1})
+    files.write(name, files.Image(frames, metadata=metadata))
+    assert lost in run(f"merge {name} b{Path(name).suffix} --max-iter 2 --tol 0.5")
