@@ -38,11 +38,12 @@ def broyden(prior: Prior, x: Array, g: Array, damping: float, steps: int) -> Arr
     target = from_core(g, torch.Size(g.shape))
     # torchdeq's guards against division by zero are absolute, so each row is scaled to norm 1.
     norms = target.norm(dim=1, keepdim=True).clamp(min=torch.finfo(target.dtype).tiny)
-    alpha = torch.tensor(1 / (1 + damping + prior.lam[:, None])).to(target)
+    alpha = 1 / (1 + damping + from_core(prior.lam, norms.shape).to(target))
+    at_zero, kept = target / norms, 1 - alpha * (1 + damping)
 
     def gradient_step(u: torch.Tensor) -> torch.Tensor:
-        product = from_core(prior.hvp(x, to_core(u)), u.shape) + (1 + damping) * u
-        return u - alpha * product + target / norms
+        product = from_core(prior.hvp(x, to_core(u)), u.shape)
+        return at_zero.addcmul(kept, u).addcmul_(alpha, product, value=-1)
 
     tol = 100 * torch.finfo(target.dtype).eps
     u = solve(gradient_step, torch.zeros_like(target), max_iter=steps, tol=tol, stop_mode="abs")[0]

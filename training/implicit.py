@@ -85,7 +85,7 @@ class _Denoise(torch.autograd.Function):
         with on_device_of(y):
             noisy = to_core(y)
             start = first_guess(noisy.reshape(y.shape), sigma).reshape(noisy.shape)
-            solver = SOLVERS[recipe.solver](Energy(noisy, prior), start)
+            solver = SOLVERS[recipe.solver](Energy(noisy, prior.on(noisy), pure=True), start)
             x = from_core(descend(solver, recipe.tol, _cut(recipe.max_iter, model)).x, y.shape)
         ctx.model, ctx.prior = model, prior
         ctx.shares = interpolation(sigma, parameters.knot_sigmas)
@@ -99,9 +99,8 @@ class _Denoise(torch.autograd.Function):
         recipe = ctx.model.recipe
         with on_device_of(x):
             steps = _cut(recipe.backward_steps, ctx.model)
-            solution = ADJOINT_SOLVERS[recipe.backward](
-                ctx.prior, to_core(x), to_core(upstream), recipe.damping, steps
-            )
+            at, solve = to_core(x), ADJOINT_SOLVERS[recipe.backward]
+            solution = solve(ctx.prior.on(at), at, to_core(upstream), recipe.damping, steps)
             v = from_core(solution, x.shape)
         if not any(ctx.needs_input_grad[4:]):
             return None, None, None, v, *(None for _ in tensors)

@@ -1,10 +1,11 @@
 """A batch of guided solves, and the derivatives of their errors with respect to the fields."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 from mfoe import backends
-from mfoe._util.arrays import Array, namespace
+from mfoe._util.arrays import Array, like, namespace
+from mfoe._util.trees import Tree
 from mfoe.estimate.schedule import MEMORY
 from mfoe.model.weights import Weights
 from mfoe.solvers import LBFGS
@@ -17,6 +18,22 @@ from training.guide.examples import Example
 from training.guide.operators import filtered
 
 
+@dataclass(frozen=True, eq=False)
+class _Measurement(Tree):
+    """A batch's operators or their adjoints, on flat vectors, in a form that a CUDA graph holds."""
+
+    gains: Array
+    mask: Array
+    adjoint: bool
+
+    def __call__(self, x: Array) -> Array:
+        xp = namespace(x)
+        images = xp.reshape(x, (x.shape[0], -1, *self.mask.shape[2:]))
+        if self.adjoint:
+            return xp.reshape(filtered(images * self.mask, self.gains), x.shape)
+        return xp.reshape(filtered(images, self.gains) * self.mask, x.shape)
+
+
 class SecondPass:
     """`batch` holds the core's arrays. Images go in and out as its flat vectors."""
 
@@ -26,9 +43,10 @@ class SecondPass:
         self.batch, self.xp = batch, namespace(*fields)
         prior = Prior.at(weights, tuple(batch.y.shape[1:]), batch.sigma)
         self.prior = replace(prior, lam=prior.lam * batch.lam, fields=tuple(fields))
-        self.energy = Energy(self._flat(batch.y), self.prior)
+        self.energy = Energy(self._flat(batch.y), self.prior, pure=True)
         if not denoising:
-            self.energy = replace(self.energy, forward=self._forward, adjoint=self._adjoint)
+            forward, adjoint = (_Measurement(batch.gains, batch.mask, a) for a in (False, True))
+            self.energy = replace(self.energy, forward=forward, adjoint=adjoint)
         grid = prior.shape[1:]
         share = self.xp.mean(batch.mask, axis=tuple(range(2, 2 + len(grid))), keepdims=True)
         spectrum = share * batch.gains[..., : grid[-1] // 2 + 1] ** 2
@@ -37,7 +55,9 @@ class SecondPass:
 
     def solve(self, steps: int) -> Array:
         """Return the images after some steps from the pilots."""
-        solver = LBFGS.at(self.energy, self._flat(self.batch.pilot), self.metric, MEMORY)
+        start = self._flat(self.batch.pilot)
+        energy = replace(self.energy, prior=self.prior.on(start))
+        solver = LBFGS.at(energy, start, self.metric, MEMORY)
         return warm_up(solver, steps)[0].x
 
     def derivatives(self, x: Array, upstream: Array, steps: int, damping: float) -> list[Array]:
@@ -46,12 +66,10 @@ class SecondPass:
         The Hessian is damped by `damping` times the problem's lam.
         """
         prior, energy, backend = self.prior, self.energy, backends.select(x)
-        damped = damping * self.batch.lam[:, None]
+        sent, damped = prior.on(x), like(damping * self.batch.lam[:, None], x)
 
         def hessian(v: Array) -> Array:
-            return (
-                prior.hvp(x, v) + energy.adjoint(energy.forward(v)) + backend.combine(damped, [v])
-            )
+            return sent.hvp(x, v) + energy.adjoint(energy.forward(v)) + damped * v
 
         v = solve_positive(hessian, upstream, steps, self.metric.fitted(x))
         found = []
@@ -63,12 +81,6 @@ class SecondPass:
             mu = prior.mu.repeat(images[0].shape[0] // len(lam), axis=0)
             found.append(backend.field_derivatives(prior.weights, mu, planes.fields, *images))
         return found
-
-    def _forward(self, x: Array) -> Array:
-        return self._flat(filtered(self.prior.arrays(x), self.batch.gains) * self.batch.mask)
-
-    def _adjoint(self, y: Array) -> Array:
-        return self._flat(filtered(self.prior.arrays(y) * self.batch.mask, self.batch.gains))
 
     def _flat(self, images: Array) -> Array:
         return self.xp.reshape(images, (images.shape[0], -1))
