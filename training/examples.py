@@ -11,9 +11,10 @@ from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.noise.camera import LUMA
 from training.loader import Examples
-from training.photographs import BORDER, photograph
 from training.recipe import Recipe
-from training.volumes import draw_cube
+from training.simulation.colour import BORDER, photograph
+from training.simulation.scenes import patches
+from training.simulation.volumes import draw_cube
 
 BLUR_WIDTHS, BLUR_NOISES = (1.2, 2.4), (0.008, 0.05)
 
@@ -61,14 +62,14 @@ def draw_batch(images: Sequence[Host], recipe: Recipe, step: int) -> tuple[Host,
     rng = np.random.default_rng([recipe.seed, step])
     if recipe.noise == "camera":
         side = min(recipe.patch + BORDER, *(min(image.shape[1:]) for image in images))
-        scenes = _draw_patches(images, recipe.batch, side, rng)
+        scenes = patches(images, recipe.batch, side, rng)
         shots = [photograph(scene, recipe.patch, rng) for scene in scenes]
         clean, noisy, sigma = map(np.stack, zip(*shots, strict=True))
         return clean, noisy, sigma
     if recipe.ndim == 3:
         clean = np.stack([draw_cube(images, recipe.patch, rng) for _ in range(recipe.batch)])
     else:
-        clean = _draw_patches(images, recipe.batch, recipe.patch, rng)
+        clean = patches(images, recipe.batch, recipe.patch, rng)
     # One level from each of `batch` equal parts of the range steadies the gradient.
     sigma = (
         recipe.max_sigma * (np.arange(recipe.batch) + 1 - rng.random(recipe.batch)) / recipe.batch
@@ -89,7 +90,7 @@ class Blurred(NamedTuple):
 def draw_blurred(images: Sequence[Host], recipe: Recipe, step: int) -> Blurred:
     """Return a step's patches for deblurring. The seed and step decide them."""
     rng = np.random.default_rng([recipe.seed, step, 1])
-    clean = _draw_patches(images, recipe.blurred, recipe.patch, rng)
+    clean = patches(images, recipe.blurred, recipe.patch, rng)
     least, most = np.log(BLUR_NOISES)
     noise = np.exp(rng.uniform(least, most, len(clean)))
     errors = noise[:, None, None, None] * rng.standard_normal(clean.shape)
@@ -106,15 +107,3 @@ class Patches(Examples):
     def __getitem__(self, step: int) -> tuple[tuple[Host, Host, Host], Blurred | None]:
         blurred = draw_blurred(self.images, self.recipe, step) if self.recipe.blurred else None
         return draw_batch(self.images, self.recipe, step), blurred
-
-
-def _draw_patches(images: Sequence[Host], count: int, side: int, rng: np.random.Generator) -> Host:
-    patches = []
-    for index in rng.integers(len(images), size=count):
-        image = images[index]
-        top, left = (rng.integers(length - side + 1) for length in image.shape[1:])
-        patch = image[:, top : top + side, left : left + side]
-        patches.append(
-            np.rot90(patch[..., :: rng.choice([1, -1])], int(rng.integers(4)), axes=(1, 2))
-        )
-    return np.stack(patches)

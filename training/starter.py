@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import torch
-from numpy.random import Generator
 
 from mfoe._util.arrays import Host
 from mfoe._util.metrics import psnr
@@ -15,10 +14,11 @@ from mfoe.model import starter
 from mfoe.model.starter import Starter
 from training.examples import draw_batch
 from training.guide.network import Convolutions
-from training.guide.shots import diagnosed
 from training.loader import Examples
 from training.outer import Outer, process_share
 from training.recipe import Recipe
+from training.simulation.problems import blind_denoising
+from training.simulation.scenes import crop
 from training.soap import Soap
 
 REFRESH = 40  # steps between the optimizer's changes of basis
@@ -40,7 +40,9 @@ class StarterExamples(Examples):
         if kind == "shot":
             rng = np.random.default_rng([recipe.seed, number, 3])
             weights = weights_for(None, recipe.channels)._unguided
-            clean, problem, parameters = diagnosed(weights, self.images, 2 * recipe.patch, rng)
+            clean, problem, parameters = blind_denoising(
+                weights, self.images, 2 * recipe.patch, rng
+            )
             return np.stack([clean, problem.y]), parameters.sigma
         if recipe.noise != "any" and recipe.channels == 3 and number % CAMERA_TURN == 0:
             recipe = replace(recipe, noise="camera")
@@ -57,7 +59,10 @@ class StarterExamples(Examples):
     def batch(self, step: int, drawn: Sequence[Any]) -> list[Host]:
         """Return clean patches, noisy ones and their levels, given the examples of a step."""
         rng, (patches, *shots) = np.random.default_rng([self.recipe.seed, step, 4]), drawn
-        parts = [(*self._part(pair, rng), sigma) for pair, sigma in shots]
+        parts = [
+            (*np.rot90(crop(pair, self.recipe.patch, rng), int(rng.integers(4)), (2, 3)), sigma)
+            for pair, sigma in shots
+        ]
         return list(map(np.stack, zip(*zip(*patches, strict=True), *parts, strict=True)))
 
     @property
@@ -67,12 +72,6 @@ class StarterExamples(Examples):
     def _pool(self, step: int) -> range:
         newest = step // STEPS_A_SHOT + FIRST_SHOTS
         return range(max(newest - KEPT_SHOTS, 0), newest)
-
-    def _part(self, pair: Host, rng: Generator) -> Host:
-        side = self.recipe.patch
-        top, left = rng.integers(pair.shape[-1] - side + 1, size=2)
-        pair = pair[..., top : top + side, left : left + side]
-        return np.rot90(pair, int(rng.integers(4)), (2, 3))
 
 
 class StarterTrainer(Outer):

@@ -10,9 +10,9 @@ from mfoe._util.arrays import Host
 from mfoe.estimate.schedule import plan_job
 from mfoe.solvers import passes
 from mfoe.solvers.problem import Parameters, Problem
-from training.photographs import photograph
 from training.recipe import Recipe
-from training.volumes import draw_cube
+from training.simulation.colour import photograph
+from training.simulation.volumes import draw_cube
 
 IMAGES, SIDE, CUBE = 6, 256, 44
 

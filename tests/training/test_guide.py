@@ -17,9 +17,9 @@ from mfoe.solvers.prior import Prior
 from training import Recipe, checkpoint
 from training.fit import main
 from training.guide.examples import Example
-from training.guide.operators import Simulated, filtered
-from training.guide.shots import diagnosed
 from training.guide.trainer import GuideTrainer
+from training.simulation.operators import MaskedFilter, filtered
+from training.simulation.problems import blind_denoising
 
 TINY = {"patch": 16, "batch": 2, "guide_widths": [4, 4, 4, 4], "guide": "both"}
 
@@ -103,7 +103,7 @@ def test_a_guide_for_volumes_starts_from_one_for_images_and_learns(folder, with_
 
 def test_random_operators_have_their_adjoints_and_a_norm_of_1_at_most(rng):
     for turn in range(60):
-        op, x = Simulated.at_random(12, False, rng, turn % 2), rng.standard_normal((12, 12))
+        op, x = MaskedFilter.at_random(12, False, rng, turn % 2), rng.standard_normal((12, 12))
         dot_test(op)
         assert np.linalg.norm(op.forward(x)) <= np.linalg.norm(x)
         assert np.isfinite(op.start(op.forward(x))).all()
@@ -162,7 +162,7 @@ def test_a_guide_reads_the_pilot_that_it_is_given_and_keeps_it(folder, images, c
 @pytest.mark.parametrize("name", ["bsd.npz", "bsd-color.npz"])
 def test_diagnosed_shots_have_unbiased_truths_and_noise_near_or_below_sigma(name, rng):
     weights, image = mfoe.Weights.load(name), np.moveaxis(skimage.data.astronaut(), -1, 0) / 255
-    drawn = [diagnosed(weights, [image[: weights.channels]], 96, rng) for _ in range(12)]
+    drawn = [blind_denoising(weights, [image[: weights.channels]], 96, rng) for _ in range(12)]
     errors = [(problem.y - clean) / found.sigma for clean, problem, found in drawn]
     assert np.median([abs(error.mean()) for error in errors]) < 0.03
     assert 0.3 < np.median([error.std() for error in errors]) < 1.1

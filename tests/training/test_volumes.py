@@ -7,7 +7,7 @@ from scipy.ndimage import gaussian_filter
 
 import mfoe
 from training.fit import main
-from training.volumes import draw_cube
+from training.simulation.volumes import draw_cube
 
 
 def test_a_filmed_still_changes_less_in_time_than_across_a_frame(photo, rng):

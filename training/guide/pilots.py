@@ -14,7 +14,7 @@ from mfoe.model.starter import Starter
 from mfoe.model.weights import Weights
 from mfoe.solvers import passes
 from training.guide.examples import Example, Posed
-from training.guide.operators import Simulated
+from training.simulation.operators import MaskedFilter
 
 PILOT_ITERATIONS = 80
 WIDE_HOLE = 8  # pixels
@@ -36,7 +36,7 @@ class Pilots:
             found = self.pilot(posed, adopt(sent)[0])
             pilot, gradient = (torch.from_dlpack(array).cpu().numpy() for array in found)
         numbers = np.array(posed.parameters.sigma), np.array(posed.parameters.lam)
-        if not isinstance(op, Simulated):
+        if not isinstance(op, MaskedFilter):
             ones = np.broadcast_to(np.float32(1), clean[:1].shape)
             return Example(clean, y, pilot, gradient, ones, ones, *numbers)
         if self.any_noise:  # the error inside a wide hole would outweigh that beside it

@@ -15,7 +15,7 @@ from mfoe.solvers.precondition import Curvature, Preconditioner
 from mfoe.solvers.prior import Prior
 from training.adjoint import solve_positive
 from training.guide.examples import Example
-from training.guide.operators import filtered
+from training.simulation.operators import filtered
 
 
 @dataclass(frozen=True, eq=False)

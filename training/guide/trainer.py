@@ -19,13 +19,13 @@ from mfoe.model.starter import FILES, Starter
 from mfoe.model.weights import Weights, read
 from mfoe.solvers import passes
 from training.bridge import from_core, to_core
-from training.guide.examples import Example, Pool, Posed, degraded
+from training.guide.examples import Example, Pool, Posed
 from training.guide.network import Network
 from training.guide.pilots import PILOT_ITERATIONS, Pilots
 from training.guide.second_pass import SecondPass
-from training.guide.shots import diagnosed
 from training.outer import Outer, process_share
 from training.recipe import Recipe
+from training.simulation.problems import blind_denoising, inverse_problem
 from training.soap import Soap
 from training.validation import denoising_psnr, psnr
 
@@ -114,13 +114,14 @@ class GuideTrainer(Outer):
             scores.append(denoising_psnr(weights, images, self.recipe))
         if "denoising" in self.tasks and any_noise:
             rng = np.random.default_rng(0)
-            shots = (diagnosed(weights._unguided, images, 2 * side, rng) for _ in numbers)
+            shots = (blind_denoising(weights._unguided, images, 2 * side, rng) for _ in numbers)
             each = [metrics.psnr(_solve(weights, *posed), clean, 1) for clean, *posed in shots]
             scores.append(float(np.mean(each)))
         if "inverse" in self.tasks:
             rng = np.random.default_rng(0)
             drawn = (
-                degraded(weights, images[n % len(images)], side, rng, any_noise) for n in numbers
+                inverse_problem(weights, images[n % len(images)], side, rng, any_noise)
+                for n in numbers
             )
             each = [psnr(_solve(weights, *posed), clean) for clean, *posed in drawn]
             scores.append(float(np.mean(each)))

@@ -1,4 +1,4 @@
-"""Shots of a scene through all sorts of instruments, with the truth about their noise."""
+"""Grey shots of a scene through all sorts of instruments, with the truth about their noise."""
 
 import io
 from collections.abc import Sequence
@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.random import Generator
 from PIL import Image
-from scipy import ndimage
+from scipy import fft, ndimage
 
 from mfoe._util.arrays import Host
 from mfoe.model.estimator.network import UNEVEN
@@ -15,6 +15,9 @@ from mfoe.noise.camera import Camera
 from mfoe.operators import ParallelBeam
 from training.simulation import scenes
 from training.simulation.scenes import Shape, filtered, frequencies, log_uniform, smooth_field
+
+STRUCTURED = 0.35  # the share of shots to which `with_structured_noise` adds any
+BAND = 0.06, 0.25  # where a level is measured, as the sum of the two frequencies
 
 
 @dataclass(frozen=True)
@@ -57,6 +60,31 @@ def shot(images: Sequence[Host], shape: Shape, rng: Generator) -> Shot:
             found = _padded(found, rng) if chance > 0.89 else found
         if np.ptp(found.noisy) > 0 and (chance < 0.04 or found.noise.any()):
             return found
+
+
+def with_structured_noise(shot: Shot, rng: Generator) -> Host:
+    """Return a square shot, now and then with blotches or lines that a diagnosis can overlook."""
+    if rng.random() >= STRUCTURED:
+        return shot.noisy
+    noise = shot.noise
+    total, power = np.zeros_like(noise), band_level(noise)
+    if rng.random() < 0.6:  # as a colour camera leaves in one channel
+        width = log_uniform(rng, 1.2, 4)
+        blotches = ndimage.gaussian_filter(rng.standard_normal(noise.shape), width, mode="wrap")
+        total += power * log_uniform(rng, 0.4, 1.6) * blotches
+    if rng.random() < 0.6:
+        lines = ndimage.gaussian_filter(rng.standard_normal(len(noise)), rng.uniform(0, 1.2))
+        total += (
+            power * log_uniform(rng, 0.06, 0.3) * (lines if rng.random() < 0.3 else lines[:, None])
+        )
+    return np.asarray(shot.noisy + np.where(shot.spoiled, 0, total))
+
+
+def band_level(noise: Host) -> float:
+    """Return the deviation of the white noise that has as much power in `BAND`, for a square."""
+    frequency = np.add.outer(*[np.arange(len(noise)) / (2 * len(noise))] * 2)
+    band = fft.dctn(noise, norm="ortho")[(frequency > BAND[0]) & (frequency < BAND[1])]
+    return float(np.sqrt(np.mean(band**2)))
 
 
 def _level(rng: Generator) -> float:

@@ -35,6 +35,19 @@ def scene(images: Sequence[Host], shape: Shape, rng: Generator) -> Host:
     return x
 
 
+def crop(image: Host, side: int, rng: Generator) -> Host:
+    """Return a random square of the last two axes, or as much of one as there is."""
+    top, left = (rng.integers(max(length - side, 0) + 1) for length in image.shape[-2:])
+    return image[..., top : top + side, left : left + side]
+
+
+def patches(images: Sequence[Host], count: int, side: int, rng: Generator) -> Host:
+    """Return a batch of crops of random images, turned and flipped at random."""
+    crops = (crop(images[index], side, rng) for index in rng.integers(len(images), size=count))
+    flipped = (patch[..., :: rng.choice([1, -1])] for patch in crops)
+    return np.stack([np.rot90(patch, int(rng.integers(4)), (1, 2)) for patch in flipped])
+
+
 def drawing(shape: Shape, rng: Generator) -> Host:
     """Return text, labels, a phantom or a pattern, which has no noise of its own."""
     zoom, kind = int(rng.choice([1, 1, 2, 3])), rng.random()

@@ -14,10 +14,9 @@ from mfoe._util.arrays import Host
 from mfoe._util.linalg import random_array
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
 from training.examples import read_folder
-from training.guide.shots import with_faint_noise
 from training.simulation import noises, scenes
 from training.simulation.scenes import log_uniform
-from training.volumes import draw_cube
+from training.simulation.volumes import draw_cube
 
 SIDE, CUBE = 96, 36
 
@@ -99,7 +98,7 @@ def _any_noise(sources: Sources, rng: Generator) -> Example:
     while True:
         shot = noises.shot(sources.photographs, (SIDE, SIDE), rng)
         if shot.traits <= {"correlated"} and not np.any(shot.offsets):
-            return Example(shot.clean, with_faint_noise(shot, rng))
+            return Example(shot.clean, noises.with_structured_noise(shot, rng))
 
 
 def _enlarged(sources: Sources, rng: Generator) -> Example:

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mfoe
-from training.photographs import photograph
+from training.simulation.colour import photograph
 
 
 def test_the_stated_level_is_about_the_one_that_is_measured_blindly(rng):

@@ -26,7 +26,7 @@ def filtered(x: Array, gains: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Simulated(Operator):
+class MaskedFilter(Operator):
     """An operator whose largest gain is 1, and the deviation of the noise that goes with it."""
 
     gains: Host
@@ -37,7 +37,9 @@ class Simulated(Operator):
         self._set(shape=self.gains.shape, measurement_shape=self.gains.shape)
 
     @classmethod
-    def at_random(cls, side: int, colour: bool, rng: Generator, more: bool = False) -> "Simulated":
+    def at_random(
+        cls, side: int, colour: bool, rng: Generator, more: bool = False
+    ) -> "MaskedFilter":
         """Draw a kind of operator, and then one of that kind. `more` widens the choice."""
         kinds = {**(MORE_PICTURES if more else PICTURES), **({} if colour else SCANS)}
         shares = np.array(list(kinds.values()))
