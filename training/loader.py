@@ -36,7 +36,7 @@ def load(
     examples: Examples, steps: range, workers: int, prepare: Callable[[Any], Any]
 ) -> Iterator[list[Any]]:
     """Yield each step's examples. `prepare` runs in this process, once on each that is made."""
-    plan, ahead = itertools.tee(_plan(examples, steps))
+    planned, ahead = itertools.tee(plan(examples, steps))
     loader = DataLoader(
         examples,
         batch_size=None,
@@ -47,14 +47,14 @@ def load(
         prefetch_factor=PREFETCH if workers else None,
     )
     made, pool = iter(loader), {}
-    for keys, new, expired in plan:
+    for keys, new, expired in planned:
         pool.update({key: prepare(next(made)) for key in new})
         yield [pool[key] for key in keys]
         for key in expired:
             del pool[key]
 
 
-def _plan(examples: Examples, steps: range) -> Iterator[tuple[Sequence[Hashable], ...]]:
+def plan(examples: Examples, steps: range) -> Iterator[tuple[Sequence[Hashable], ...]]:
     """Yield each step's keys, those that must be made for it, and those that go after it."""
     held: set[Hashable] = set()
     for step in steps:
