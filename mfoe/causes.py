@@ -16,7 +16,7 @@ FEW, MOST = 0.1, 0.6  # the misfit is in a few lines if this share of them holds
 SHIFT = 0.7  # detectors, by which the views' centres of mass may miss
 
 
-def cause(op: Operator, y: Host, residual: Host, noise: float, overshoots: bool) -> str:
+def likely_cause(op: Operator, y: Host, residual: Host, noise: float, overshoots: bool) -> str:
     """Name what the data point to. Arrays have a first axis of channels.
 
     `residual` is in units of the `noise`, and is zero where nothing is measured.
@@ -57,7 +57,7 @@ def _lines(power: Host) -> Iterator[str]:
 
 
 def _geometry(op: Operator, y: Host) -> Iterator[str]:
-    """Any object's centre of mass moves across the views as some point's does."""
+    """Test a scan's geometry: the views' centres of mass must follow the path of one point."""
 
     def centres(views: Host) -> Host:
         profiles = views.reshape(len(views), -1, views.shape[-1]).sum(axis=1)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mfoe._util.arrays import Array, clip, count, fetch, is_complex, namespace
-from mfoe.causes import cause
+from mfoe.causes import likely_cause
 from mfoe.estimate import outliers
 from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.chosen import Settings
@@ -30,7 +30,7 @@ SAMPLE = 12  # cells a side that are read for the check
 
 
 @dataclass(frozen=True)
-class Fit:
+class ResidualStatistics:
     """A residual in units of the noise's deviation."""
 
     size: float  #: its root mean square, which is below 1 in a good fit
@@ -38,7 +38,7 @@ class Fit:
     correlations: tuple[float, ...]
 
     @classmethod
-    def of(cls, residual: Array, measured: Array | None, independent: bool) -> "Fit":
+    def of(cls, residual: Array, measured: Array | None, independent: bool) -> "ResidualStatistics":
         """Describe a residual, with a first axis of channels, that is zero unless `measured`."""
         xp = namespace(residual)
         parts = 2 if xp.isdtype(residual.dtype, "complex floating") else 1
@@ -68,7 +68,7 @@ class Fit:
 
 
 @dataclass(frozen=True)
-class Check:
+class OperatorCheck:
     """A solve under an operator, and its residual."""
 
     settings: Settings
@@ -108,9 +108,11 @@ class Check:
         return xp.where(self.measured, residual, xp.zeros_like(residual))
 
     @cached_property
-    def fit(self) -> Fit:
+    def fit(self) -> ResidualStatistics:
         """The size and the structure of the residual."""
-        fit = Fit.of(self.residual, self.measured, self.settings.treatment.independent)
+        fit = ResidualStatistics.of(
+            self.residual, self.measured, self.settings.treatment.independent
+        )
         if not isinstance(noise := self.settings.noise, Inexact):
             return fit
         y = self.settings.measurements.problem.y
@@ -121,9 +123,10 @@ class Check:
 
     @cached_property
     def overshoot(self) -> float:
-        """How far the image leaves the range of its start, root mean square, as a share of it.
+        """The root mean square of x beyond the initial image's range, as a share of that range.
 
-        Sharpened stars leave it upwards, and print downwards but not below zero. Rings do both.
+        Sharpened stars exceed the range upwards, and sharpened print downwards but not below zero.
+        Ringing does both.
         """
         problem, xp = self.settings.problem, namespace(self.x)
         x, start = (image[(..., *problem.crop)] for image in (self.x, problem.start))
@@ -147,7 +150,7 @@ class Check:
             symptom = f"the residual is {self.fit.size:.1f} times the noise"
         elif self.fit.size > STRUCTURED_SIZE and self.fit.structure > MOST_STRUCTURE:
             symptom = "the residual has structure, which noise has not"
-        elif isinstance(noise := self.settings.noise, Inexact) and noise.error.beaten:
+        elif isinstance(noise := self.settings.noise, Inexact) and noise.error.direct_is_better:
             symptom = "the direct reconstruction predicts held-out measurements better"
         else:
             return None
@@ -156,7 +159,8 @@ class Check:
         if not math.isfinite(self.fit.size):
             return f"{symptom}, and has overflowed"
         y, residual = (host_copy(a, "y", real=False) for a in (problem.y, self.residual))
-        return f"{symptom}. {cause(problem.op, y, residual, self.settings.parameters.noise, rings)}"
+        cause = likely_cause(problem.op, y, residual, self.settings.parameters.noise, rings)
+        return f"{symptom}. {cause}"
 
     def spikes(self) -> Array | None:
         """Return the measurements that stand out of the residual, if some do."""
@@ -175,7 +179,7 @@ class DenoisingCheck:
 
     @property
     def applies(self) -> bool:
-        """A prior that the user made weaker or stronger is not meant to remove just the noise."""
+        """Whether to check: not if the user made the prior weaker or stronger."""
         chosen, problem = self.settings.parameters, self.settings.problem
         usual = math.isclose(chosen.sigma * chosen.data_range, chosen.noise, rel_tol=0.01)
         return usual and chosen.lam == 1 and min(problem.y.shape[-2:]) >= 2 * SIDE
@@ -191,12 +195,12 @@ class DenoisingCheck:
                 return (
                     f"it still seems to hold noise, of {left / chosen.data_range:.0%} of its "
                     f"range, which the model ({self.settings.noise}) does not explain. Unless "
-                    "that is the scene's own grain, pass a higher level or another kind as noise"
+                    "that is the scene's own texture, pass a higher level or another kind as noise"
                 )
         removed = (y - self.x) / chosen.data_range
         measured = None if (trust := self.settings.problem.trust) is None else trust > 0
         removed = removed if measured is None else removed * xp.astype(measured, removed.dtype)
-        fit = Fit.of(removed, measured, self.settings.treatment.independent)
+        fit = ResidualStatistics.of(removed, measured, self.settings.treatment.independent)
         if max(fit.correlations) > MOST_SHARED and fit.size > VISIBLE:
             # A number may stand for correlated noise, which has structure of its own.
             analysis = NoiseAnalysis.of(y)
@@ -215,7 +219,7 @@ class DenoisingCheck:
         return (
             0.0
             if analysis is None or analysis.has("noiseless")
-            else analysis.caution * _level(analysis)
+            else analysis.safety_factor * _level(analysis)
         )
 
 

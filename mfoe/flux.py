@@ -1,4 +1,4 @@
-"""The signal that a prior takes for noise: whether to put it back, and how."""
+"""Restores the signal that a denoising removed along with the noise."""
 
 import math
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from mfoe.estimate.chosen import Settings
 from mfoe.estimate.parameters import default_for_operator
 from mfoe.noise.rician import Magnitude
 from mfoe.operators import Operator
-from mfoe.residual import Finds, halved, in_patches, lost_points
+from mfoe.residual import ResidualStructure, fit_patches, halved, point_loss_score
 from mfoe.solvers.passes import Solution
 from mfoe.solvers.problem import Problem
 
@@ -63,7 +63,7 @@ def restore_flux(settings: Settings, solution: Solution, keep_flux: bool | None)
 
 
 def _removes_just_noise(settings: Settings) -> bool:
-    """A prior that the user made weaker or stronger is meant to remove something else."""
+    """Tell whether the prior has its usual strength, so that the residual is noise."""
     chosen, problem = settings.parameters, settings.problem
     level = chosen.noise / chosen.data_range
     if problem.op is None:
@@ -88,7 +88,7 @@ def _has_points(settings: Settings, x: Array) -> bool:
     y = x + problem.op.forward(problem.y - x)
     given = settings.parameters.noise, problem.trust, problem.sides, problem.bounds
     residual, x = _in_deviations(y, x, *given)
-    return float(lost_points(residual, halved(residual), x)) > 0
+    return float(point_loss_score(residual, halved(residual), x)) > 0
 
 
 def _with_structure(settings: Settings, x: Array) -> tuple[Array, bool]:
@@ -103,18 +103,18 @@ def _with_structure(settings: Settings, x: Array) -> tuple[Array, bool]:
     return x, points > 0
 
 
-def _search(*given: Array) -> tuple[Finds, tuple[Array, ...]]:
+def _search(*given: Array) -> tuple[ResidualStructure, tuple[Array, ...]]:
     residual, x = _in_deviations(*given)
     half = halved(residual)
-    finds = Finds.of(residual, half)
-    return finds, (*finds.largest(), lost_points(residual, half, x))
+    finds = ResidualStructure.of(residual, half)
+    return finds, (*finds.largest(), point_loss_score(residual, half, x))
 
 
-def _put_back(finds: Finds, patches: bool, *given: Array) -> Array:
+def _put_back(finds: ResidualStructure, patches: bool, *given: Array) -> Array:
     (_, x, noise, _, _, bounds), signal = given, finds.rows + finds.columns
     if patches:
         residual, guide = _in_deviations(*given)
-        signal = signal + in_patches(finds.patches, residual - signal, guide)
+        signal = signal + fit_patches(finds.patches, residual - signal, guide)
     if is_complex(x):
         parts = namespace(x).astype(signal, x.dtype)
         signal = parts[: x.shape[0], ...] + 1j * parts[x.shape[0] :, ...]
@@ -129,7 +129,7 @@ def _in_deviations(
     sides: Array | None,
     bounds: tuple[float, float] | None,
 ) -> tuple[Array, Array]:
-    """Return the residual where it has a say, and x less its mean, as real channels."""
+    """Return the residual at the measured pixels, and x less its mean, as real channels."""
     xp, residual = namespace(x), (y - x) / noise
     if trust is not None:
         residual = residual * xp.astype(xp.sqrt(clip(trust, high=1.0)), x.dtype)
@@ -144,7 +144,7 @@ def _in_deviations(
 
 
 def _smoothed_residual(problem: Problem, y: Array, x: Array, solved: Problem) -> Array:
-    """Return what gives x the local sums of y, where the `solved` problem takes y at its word.
+    """Return what gives x the local sums of y, where the `solved` problem trusts y.
 
     The smoothing moves light by two pixels at most and loses none, so a sum over any region is
     that of the measurements, but for what crosses its rim.

@@ -15,7 +15,7 @@ from mfoe.operators import microscope_psf
 NEEDED = {"na": "numerical aperture", "index": "immersion index", "wavelength": "wavelength"}
 
 
-def lacks(optics: Optics) -> str | None:
+def why_no_psf(optics: Optics) -> str | None:
     """Say why no PSF can be computed, in words that follow a channel's name."""
     if optics.mode not in (None, "widefield", "confocal"):
         return f"was taken by {optics.mode}, whose PSF mfoe cannot compute"
@@ -23,7 +23,7 @@ def lacks(optics: Optics) -> str | None:
     return f"has no {' and no '.join(missing)}" if missing else None
 
 
-def completed(optics: Optics) -> tuple[Optics, str | None]:
+def with_defaults(optics: Optics) -> tuple[Optics, str | None]:
     """Return optics as `microscope_psf` takes them, and what had to be assumed for that."""
     if optics.mode == "confocal" and not optics.pinhole:
         return replace(optics, pinhole=1.0), "a pinhole of 1 Airy unit"

@@ -1,4 +1,4 @@
-"""What came of one image's solve, and the warnings that it calls for."""
+"""The report of one image's solve, and the warnings that it calls for."""
 
 import math
 import warnings
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from mfoe._util.arrays import Array, Host
 from mfoe.estimate.options import Options
-from mfoe.solvers.tiled import summed
+from mfoe.solvers.tiled import sum_histories
 
 
 class ConvergenceWarning(RuntimeWarning):
@@ -20,7 +20,7 @@ class FitWarning(RuntimeWarning):
 
 @dataclass(frozen=True)
 class Outcome:
-    """All but the image."""
+    """How a solve went. It does not hold the image."""
 
     options: Options  #: settled
     converged: bool
@@ -53,7 +53,7 @@ class Outcome:
             tiles[0].options,
             all(tile.converged for tile in tiles),
             sum(tile.evaluations for tile in tiles),
-            summed([tile.history for tile in tiles]),
+            sum_histories([tile.history for tile in tiles]),
             sum(tile.outliers for tile in tiles),
             sum(tile.suspects for tile in tiles),
             next((tile.complaint for tile in tiles if tile.complaint), None),

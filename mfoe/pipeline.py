@@ -7,14 +7,14 @@ from functools import cached_property, partial
 from mfoe import flux
 from mfoe._util.arrays import Array, namespace
 from mfoe._util.progress import share_done
-from mfoe.check import Check, DenoisingCheck
+from mfoe.check import DenoisingCheck, OperatorCheck
 from mfoe.estimate import gaps, outliers, unseen
 from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.chosen import Settings
 from mfoe.estimate.measurements import without_outliers
 from mfoe.estimate.options import Options
 from mfoe.estimate.screening import Measurements
-from mfoe.estimate.settings import estimate, surveyed
+from mfoe.estimate.settings import estimate, screen_and_analyse
 from mfoe.estimate.uncertainty import deviations
 from mfoe.noise.models import White
 from mfoe.operators.inputs import host_copy
@@ -24,7 +24,7 @@ from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 
 ROUNDS = 6  # of leaving outliers out and solving again
-LOOSE = 5e-4  # a tolerance that stops a solve before its residual has settled
+LOOSE_TOL = 5e-4  # a tolerance that stops a solve before its residual has settled
 
 
 @dataclass(frozen=True)
@@ -47,17 +47,17 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
     The requests have the same options, and like ones share a solve.
     """
     chosen, tallies = [], []
-    surveys = surveyed([request.problem for request in requests], requests[0].options)
+    surveys = screen_and_analyse([request.problem for request in requests], requests[0].options)
     for request, survey in zip(requests, surveys, strict=True):
-        with passes.counting() as fits:
+        with passes.count_evaluations() as fits:
             chosen.append(_estimate(request, *survey))
         tallies.append(request.spent + sum(fits))
     jobs = [_job(*pair) for pair in zip(requests, chosen, strict=True)]
     attempts = map(_Attempt, chosen, passes.solve_together(jobs))
     for request, first, spent in zip(requests, attempts, tallies, strict=True):
         checked = _can_check(first, request.options)
-        with passes.counting() as repeats:
-            attempt = _checked(request, first) if checked else first
+        with passes.count_evaluations() as repeats:
+            attempt = _repair(request, first) if checked else first
         # A repeat may have been cut short where the first solve was not.
         checked = checked and _can_check(attempt, request.options)
         settings, solution = attempt.settings, attempt.solution
@@ -71,23 +71,28 @@ def restore(requests: Sequence[Request]) -> Iterator[tuple[Array, Outcome]]:
             settings.measurements.suspects,
             attempt.check.complaint() if checked else None,
             checked,
-            _remembered(restored) if request.options.remember else None,
-            unmeasured=unseen.described(settings.problem),
+            _deferred_uncertainty(restored) if request.options.remember else None,
+            unmeasured=unseen.describe_unmeasured(settings.problem),
         )
-        yield _delivered(restored, request.options), outcome
+        yield _user_image(restored, request.options), outcome
 
 
-def _delivered(restored: flux.FluxRestored, options: Options) -> Array:
+def _user_image(restored: flux.FluxRestored, options: Options) -> Array:
     settings = restored.settings
-    image = unseen.on_air(settings.problem, restored.to_user()[(..., *settings.problem.crop)])
-    image = _inpainted(settings, image) if options.fills_gaps else image
+    image = unseen.with_zero_background(
+        settings.problem, restored.to_user()[(..., *settings.problem.crop)]
+    )
+    image = _inpaint_holes(settings, image) if options.fills_gaps else image
     if options.with_uncertainty is None:
         return image
     return options.with_uncertainty(image, deviations(settings, restored.plain, restored.likewise))
 
 
-def _remembered(restored: flux.FluxRestored) -> Callable[[], Array]:
-    """Copy what may be the user's own y and result, as those can be overwritten meanwhile."""
+def _deferred_uncertainty(restored: flux.FluxRestored) -> Callable[[], Array]:
+    """Return a function that computes the uncertainty from copies of y and x.
+
+    The originals may be the user's own arrays, which can be overwritten meanwhile.
+    """
     xp, problem = namespace(restored.x), restored.settings.problem
     y, x = (xp.asarray(array, copy=True) for array in (problem.y, restored.plain))
     settings = replace(restored.settings, problem=replace(problem, y=y))
@@ -95,7 +100,7 @@ def _remembered(restored: flux.FluxRestored) -> Callable[[], Array]:
     return partial(deviations, settings, x, own.likewise)
 
 
-def _inpainted(settings: Settings, image: Array) -> Array:
+def _inpaint_holes(settings: Settings, image: Array) -> Array:
     """Fill in a denoising's wide gaps from the denoised pixels around them."""
     found, xp = settings.measurements, namespace(image)
     if found.holes is None:
@@ -111,7 +116,9 @@ def _inpainted(settings: Settings, image: Array) -> Array:
         problem = replace(found.problem, y=y, op=op, whole=op, deviations=None, trust=None)
         options = Options(noise=White(0.0), outliers=False, spacing=settings.spacing)
         filling = estimate(Measurements(problem), options)
-        filled = gaps.informed(passes.solve(filling.job()).x, colours[part], found.holes[part])
+        filled = gaps.fill_from_other_channels(
+            passes.solve(filling.job()).x, colours[part], found.holes[part]
+        )
         image[part] = xp.where(holes[part], filled, image[part])
     return image
 
@@ -122,12 +129,12 @@ class _Attempt:
     solution: passes.Solution
 
     @cached_property
-    def check(self) -> Check | DenoisingCheck:
-        kind = DenoisingCheck if self.settings.problem.op is None else Check
+    def check(self) -> OperatorCheck | DenoisingCheck:
+        kind = DenoisingCheck if self.settings.problem.op is None else OperatorCheck
         return kind(self.settings, self.solution.x)
 
     def spikes(self) -> Array | None:
-        assert isinstance(self.check, Check)
+        assert isinstance(self.check, OperatorCheck)
         return self.check.spikes()
 
 
@@ -148,7 +155,7 @@ def _job(request: Request, settings: Settings) -> passes.Job:
     return settings.job(request.x0, request.watch and report)
 
 
-def _again(request: Request, measurements: Measurements) -> _Attempt:
+def _solve_again(request: Request, measurements: Measurements) -> _Attempt:
     settings = _estimate(request, measurements)
     return _Attempt(settings, passes.solve(_job(request, settings)))
 
@@ -160,13 +167,13 @@ def _unguided(request: Request, settings: Settings) -> _Attempt:
 
 
 def _can_check(attempt: _Attempt, given: Options) -> bool:
-    """A solve that the user cut short leaves a residual that says nothing."""
-    cut_short = (given.max_iter and not attempt.solution.converged) or (given.tol or 0) > LOOSE
+    """A solve that the user cut short has a residual that cannot be judged."""
+    cut_short = (given.max_iter and not attempt.solution.converged) or (given.tol or 0) > LOOSE_TOL
     return attempt.check.applies and not cut_short
 
 
-def _checked(request: Request, attempt: _Attempt) -> _Attempt:
-    """Return the attempt, or a later one that mends what its check found."""
+def _repair(request: Request, attempt: _Attempt) -> _Attempt:
+    """Return the attempt, or a new solve without the outliers that its check found."""
     op = attempt.settings.problem.op
     if op is None or request.options.outliers is False:
         return attempt
@@ -179,8 +186,10 @@ def _checked(request: Request, attempt: _Attempt) -> _Attempt:
     # An operator that could not be screened may fit even a huge spike, with a wild image.
     if op.measurement_kind() is None and attempt.check.complaint():
         found = attempt.settings.measurements
-        if (fewer := without_outliers(found, outliers.gross(found.problem.y))) is not None:
-            other = _reject_outliers(request, _again(request, fewer))
+        if (
+            fewer := without_outliers(found, outliers.beyond_quantile(found.problem.y))
+        ) is not None:
+            other = _reject_outliers(request, _solve_again(request, fewer))
             return attempt if other.check.complaint() else other
     return attempt
 
@@ -191,5 +200,5 @@ def _reject_outliers(request: Request, attempt: _Attempt) -> _Attempt:
         fewer = without_outliers(attempt.settings.measurements, attempt.spikes())
         if fewer is None:
             break
-        attempt = _again(request, fewer)
+        attempt = _solve_again(request, fewer)
     return attempt

@@ -16,7 +16,7 @@ from mfoe._util.arrays import Array
 from mfoe._util.progress import progress_bar
 from mfoe.backends.dlpack import on_device_of
 from mfoe.estimate.options import Options
-from mfoe.estimate.settings import found_noise, surveyed
+from mfoe.estimate.settings import estimate_noise_model, screen_and_analyse
 from mfoe.model.weights import Weights
 from mfoe.noise.level import Level
 from mfoe.outcome import Outcome, warn
@@ -26,7 +26,7 @@ from mfoe.stacks.axes import Stack
 from mfoe.stacks.joint import for_parts
 from mfoe.stacks.labelled import strip
 from mfoe.stacks.lazy import LazyStack
-from mfoe.stacks.loop import of_film, restore_each
+from mfoe.stacks.loop import restore_each, with_film_noise
 
 # What gives each living result its uncertainty. Kept apart, so that a result stays plain data.
 _UNCERTAINTIES: WeakKeyDictionary[Result, Callable[[], Array]] = WeakKeyDictionary()
@@ -76,7 +76,7 @@ def solve(
         ``"bsd-volume.npz"``, unless it is thin or its slices are far apart.
     noise : float, array, str or (float, float), optional
         By default, mfoe finds out what kind it is and how strong, and adds the error that it finds
-        in the operator. To noise that is given, nothing is added. A number is the standard
+        in the operator. Noise that is given is used as it is. A number is the standard
         deviation of white noise in y's units, for each part of a complex y. An array gives one for
         each measurement, or for each image. ``"white"``, ``"poisson-gaussian"``, ``"speckle"`` and
         ``"rician"`` name the kind to estimate, and a pair ``(gain, offset)`` states the variance,
@@ -85,8 +85,8 @@ def solve(
     lam : float, optional
         Multiplies the trained lambda. Chosen by default; 1 for denoising.
     sigma : float, optional
-        The prior's noise level, on the unit scale. Chosen by default; ``noise / data_range`` for
-        denoising.
+        The prior's noise level, as a share of `data_range`. Chosen by default;
+        ``noise / data_range`` for denoising.
     data_range : float, optional
         The span of x that maps to 1. Estimated by default.
     shape : tuple of int, optional
@@ -112,11 +112,11 @@ def solve(
         Show a progress bar.
     per_slice : bool, optional
         False makes the images of a batch share the parameters that a few of them give, and warns
-        of those whose noise differs. True gives each its own. So does the default, but the frames
-        of a film keep one model of the noise for as long as it holds.
+        of those whose noise differs. True chooses for each image. So does the default, except that
+        the frames of a film share one noise model unless a frame's noise departs from it.
     outliers : bool, optional
-        Whether hot pixels, zingers and spikes are left out. By default they are under an operator
-        and are kept in denoising, either way with a warning that counts them.
+        Whether hot pixels, zingers and spikes are left out. By default they are left out under an
+        operator and kept in denoising, and a warning counts them.
     ndim : {2, 3}, optional
         With 3, the last three axes of x are one volume, such as a z-stack or a video, whose slices
         help one another. A 3-D operator implies it. A 2-D one then measures each slice.
@@ -124,11 +124,11 @@ def solve(
         The distances between a volume's slices, rows and columns, in any one unit. By default,
         it is judged from how much neighbours differ along each axis.
     keep_flux : bool, optional
-        By default, a denoising puts back what it removed that does not look like noise: patches,
-        events in single frames, and whole lines. An image that is mostly faint points gets True,
-        which adds the smoothed residual, so that sums over a few pixels keep the light that was
-        measured, and its noise. False puts nothing back, nor does the default if `lam` or `sigma`
-        departs from the usual.
+        Whether to restore signal that was removed with the noise. True adds the smoothed residual,
+        so that sums over a few pixels keep the measured flux, and its noise: use it for photometry.
+        False adds nothing. By default, a denoising adds back the parts of the residual that are
+        significant (patches, events in single frames, whole lines), and an image of mostly faint
+        points is treated as with True. With an unusual `lam` or `sigma`, the default is False.
 
     Returns
     -------
@@ -286,10 +286,10 @@ def uncertainty(
 
     Notes
     -----
-    Two images like x are measured in simulation and solved for, so this takes two solves. Their
-    errors are calibrated against the true ones of training problems. It cannot know of an object
-    that left no trace in x, nor of a wrong operator. Neighbours share their errors, so those of a
-    sum do not follow from these.
+    This is a parametric bootstrap: it simulates measurements of two images like x and solves both.
+    Their errors are calibrated against true errors on training problems. It cannot know of an
+    object that left no trace in x, nor of a wrong operator. The errors of neighbouring pixels are
+    correlated, so the error of a sum does not follow from these.
 
     Examples
     --------
@@ -355,13 +355,13 @@ def estimate_noise(
     with on_device_of(y):
         options = Options.check(ndim=ndim)
         stack = Stack.check(y, op, None, options, shape, channel_axis)
-        options = of_film(stack.problem, stack.layout.stack, options)
+        options = with_film_noise(stack.problem, stack.layout.stack, options)
         problems = map(stack.problem, np.ndindex(stack.layout.stack))
         together = max(GROUP_PIXELS * math.prod(stack.layout.stack) // math.prod(stack.y.shape), 1)
         levels = []
         while group := list(islice(problems, together)):
-            for found, analysis in surveyed(group, options):
-                levels.append(Level(found_noise(found, options, analysis)))
+            for found, analysis in screen_and_analyse(group, options):
+                levels.append(Level(estimate_noise_model(found, options, analysis)))
     return shaped(levels, stack.layout.stack)
 
 

@@ -15,7 +15,7 @@ from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.estimate import voxels
 from mfoe.model.weights import Weights
 from mfoe.solvers.guidance import guided_prior
-from mfoe.solvers.pairs import Paired
+from mfoe.solvers.pairs import PairFields
 from mfoe.solvers.prior import Prior
 
 
@@ -164,7 +164,7 @@ def _for_array(shape: tuple[int, ...], prior: Prior, x: Array) -> Prior:
     xp, fields = namespace(x), prior.fields or ()
     if tuple(x.shape) != shape:
         raise ValueError(f"x has shape {tuple(x.shape)}; it needs the pilot's, {shape}")
-    first = fields[0].codes if (paired := isinstance(fields[0], Paired)) else fields[0]
+    first = fields[0].codes if (paired := isinstance(fields[0], PairFields)) else fields[0]
     if namespace(first) is not xp or device(first) != device(x):
         raise TypeError("x must be the same kind of array as the pilot, on the same device")
     if paired:

@@ -1,4 +1,4 @@
-"""What a denoising removed must look like noise. This finds what does not, and estimates it.
+"""Finds structure in a denoising's residual, which should be noise, and estimates it.
 
 Arrays are real, (channels, [slices,] height, width), and in units of the noise's deviation. Each
 slice is searched by itself, as a film's events may last one frame. Nothing here waits for a device.
@@ -26,7 +26,7 @@ CUBES_VARIANCE = 9.6  # of a sum of the cubes of white noise in the finest sums,
 MEAN_TO_DEVIATION = math.sqrt(math.pi / 2)  # of absolute values, which a few finds do not sway
 
 
-class Finds(NamedTuple):
+class ResidualStructure(NamedTuple):
     """The structure in a residual."""
 
     rows: Array  #: the offsets of whole ones, with half of those of whole slices
@@ -34,7 +34,7 @@ class Finds(NamedTuple):
     patches: Array  #: from 0 to 1, at half the side: how surely a local sum is not noise
 
     @classmethod
-    def of(cls, residual: Array, half: Array) -> "Finds":
+    def of(cls, residual: Array, half: Array) -> "ResidualStructure":
         """Search a residual, which is also given `halved`."""
         xp = namespace(residual)
         sums = [half, smooth(half)]
@@ -53,7 +53,7 @@ class Finds(NamedTuple):
         return xp.max(abs(self.rows)) + xp.max(abs(self.columns)), xp.max(self.patches)
 
 
-def lost_points(residual: Array, half: Array, x: Array) -> Array:
+def point_loss_score(residual: Array, half: Array, x: Array) -> Array:
     """Return a number that is positive if most of the detail is faint points, which lost light.
 
     A point of three deviations cannot be told from noise, but a field of them skews the local sums.
@@ -89,7 +89,7 @@ def lost_points(residual: Array, half: Array, x: Array) -> Array:
     return xp.sum(lone * lost) - xp.maximum(needed, needed * shared * shared)
 
 
-def in_patches(patches: Array, residual: Array, x: Array) -> Array:
+def fit_patches(patches: Array, residual: Array, x: Array) -> Array:
     """Return the signal in the residual's `patches`.
 
     It is fitted as a multiple of x plus a constant in each window, by He's guided filter, so a cell

@@ -7,7 +7,7 @@ from mfoe.ct import find_axis, line_integrals
 from mfoe.ct.axis import turns_backwards
 from mfoe.ct.gaps import Views
 from mfoe.ct.kind import pedestal
-from mfoe.ct.scanner import Scanner, merged, width_of_object
+from mfoe.ct.scanner import Scanner, average_close_views, width_of_object
 from mfoe.operators import FanBeam, ParallelBeam
 
 HALF_TURN = np.arange(90) * np.pi / 90
@@ -156,8 +156,10 @@ def test_only_views_that_the_grid_cannot_tell_apart_are_averaged(rng):
     noise = np.full(op.measurement_shape, 0.1)
     y = op.forward(x) + rng.normal(0, noise)
     noise[rng.random(y.shape) < 0.2] = np.inf
-    fewer, views = merged(op, Views(np.where(noise < np.inf, y, 9), noise, counted=True))
+    fewer, views = average_close_views(
+        op, Views(np.where(noise < np.inf, y, 9), noise, counted=True)
+    )
     y, noise = views.y, views.deviations
     assert len(y) < 100
     assert np.std((y - fewer.forward(x)) / noise) == pytest.approx(1, abs=0.05)
-    assert merged(fewer, views)[0] is fewer
+    assert average_close_views(fewer, views)[0] is fewer

@@ -63,7 +63,7 @@ def collected() -> Iterator[list[Any]]:
 
 
 class ByIdentity:
-    """Makes a key of a value that has no hash, such as a network's mapping of weights."""
+    """A cache key that compares by identity, for an unhashable value such as a dict of weights."""
 
     def __init__(self, value: Any) -> None:
         self.value = value

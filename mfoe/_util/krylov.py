@@ -21,12 +21,12 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def white_noise(shape: tuple[int, ...], complex_valued: bool) -> Host:
-    """Return the same noise each time, so that it can be a `constant`."""
+    """Return white noise from a fixed seed, so that it can be cached as a `constant`."""
     return random_array(np.random.default_rng(0), shape, complex_valued)
 
 
 @dataclass(frozen=True)
-class Gradients(Tree):
+class ConjugateGradients(Tree):
     """The state of the solve of ``apply(x) = right``, which must be scaled to about 1."""
 
     x: Array
@@ -36,12 +36,12 @@ class Gradients(Tree):
     solved: Array
 
     @classmethod
-    def at_zero(cls, right: Array, product: Dot = dot) -> "Gradients":
+    def at_zero(cls, right: Array, product: Dot = dot) -> "ConjugateGradients":
         """Return the state before the first step."""
         size = product(right, right)
         return cls(namespace(right).zeros_like(right), right, right, size, SOLVED**2 * size)
 
-    def stepped(self, apply: Linear, product: Dot = dot) -> "Gradients":
+    def stepped(self, apply: Linear, product: Dot = dot) -> "ConjugateGradients":
         """Return the next state. Once the system is solved, x stays as it is."""
         xp, image = namespace(self.x), apply(self.direction)
         curvature = product(self.direction, image)
@@ -50,4 +50,6 @@ class Gradients(Tree):
         residual = self.residual - step * image
         size = product(residual, residual)
         direction = residual + size / xp.where(going, self.size, math.inf) * self.direction
-        return Gradients(self.x + step * self.direction, residual, direction, size, self.solved)
+        return ConjugateGradients(
+            self.x + step * self.direction, residual, direction, size, self.solved
+        )

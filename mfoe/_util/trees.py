@@ -31,14 +31,14 @@ def flatten(value: Any, leaves: list[Any]) -> Hashable:
     return value if isinstance(value, Hashable) else ByIdentity(value)
 
 
-def refilled(value: Any, leaves: Iterator[Any]) -> Any:
+def unflatten(value: Any, leaves: Iterator[Any]) -> Any:
     """Return `value` with other arrays, in the order of `flatten`."""
     if isinstance(value, Tree):
         other = copy.copy(value)
-        vars(other).update({name: refilled(part, leaves) for name, part in vars(value).items()})
+        vars(other).update({name: unflatten(part, leaves) for name, part in vars(value).items()})
         return other
     if isinstance(value, tuple | list):
-        parts = [refilled(part, leaves) for part in value]
+        parts = [unflatten(part, leaves) for part in value]
         return getattr(type(value), "_make", type(value))(parts)
     return next(leaves) if _is_leaf(value) else value
 

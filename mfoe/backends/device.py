@@ -1,4 +1,4 @@
-"""What keeps a GPU busy while Python leads it: fused arithmetic, replayed work, and few waits."""
+"""Ways to cut the host's overhead on a GPU: fused kernels, CUDA graphs, and rare syncs."""
 
 import math
 import operator
@@ -19,7 +19,7 @@ RowFunction = Callable[..., Sequence[Sequence[Any]]]
 
 # Numbers in an image. With more, the GPU takes longer over a step than Python takes to launch it.
 SMALL = 1 << 21
-STEPS_A_LOOK = 4
+STEPS_PER_SYNC = 4
 
 
 def per_row(function: RowFunction, *tables: Array) -> list[Array]:
@@ -63,9 +63,9 @@ def replay_network(x: Array, function: Callable[..., T], *arguments: Any) -> T:
     return replay(x, function, *arguments, pure=pure)
 
 
-def steps_a_look(x: Array) -> int:
-    """Return how many steps of a solver to queue before the host looks at them."""
-    return 1 if isinstance(x, np.ndarray) or math.prod(x.shape) > SMALL else STEPS_A_LOOK
+def steps_per_sync(x: Array) -> int:
+    """Return how many solver steps to queue before the host synchronises and tests them."""
+    return 1 if isinstance(x, np.ndarray) or math.prod(x.shape) > SMALL else STEPS_PER_SYNC
 
 
 def matmul(a: Array, b: Array) -> Array:

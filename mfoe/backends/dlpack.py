@@ -1,4 +1,4 @@
-"""Lends other libraries' arrays to the back end that is fast on their device.
+"""Converts other libraries' arrays to NumPy or CuPy, sharing their memory where possible.
 
 torch, JAX and CuPy are imported only once one of their arrays has arrived.
 """

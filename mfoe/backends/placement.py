@@ -1,4 +1,4 @@
-"""Where data that lie on the host are solved: there, or on a GPU that gets them piece by piece."""
+"""The device that solves data held on the host: the CPU, or a GPU that is sent them in pieces."""
 
 import re
 import threading
@@ -61,12 +61,12 @@ class Device:
 
     @contextmanager
     def in_turn(self) -> Iterator[None]:
-        """Do as `current`. Of Dask's threads, one has the GPU while the others read and write."""
+        """Do as `current`, under a lock, so that one of Dask's threads uses the GPU at a time."""
         with _turn if self.is_gpu else nullcontext(), self.current():
             yield
 
     def holds(self, values: Array, times: int = 1) -> bool:
-        """Tell whether there is room to work on an array, which may be lazy, so many times over."""
+        """Tell whether the device has memory for several copies of an array, which may be lazy."""
         return not self.is_gpu or is_cupy_array(values) or times * _needed(values) <= _free()
 
     def sent(self, values: Array) -> Array:

@@ -12,7 +12,7 @@ from mfoe.backends.dlpack import adopt, is_labelled, on_device_of
 from mfoe.blind import kernels
 from mfoe.blind.grid import local_psfs
 from mfoe.blind.picture import Picture
-from mfoe.blind.verdict import best_psf, disputed, varies
+from mfoe.blind.verdict import best_psf, psfs_disagree, varies_across_frame
 from mfoe.operators.inputs import count, host_copy
 from mfoe.outcome import FitWarning
 
@@ -32,7 +32,7 @@ def estimate_psf(
     Parameters
     ----------
     y : array
-        One blurred picture, in any units. Masked entries, NaN and wild values get no say. The
+        One blurred picture, in any units. Masked entries, NaN and outliers are ignored. The
         work on images is done on its device.
     size : int, optional
         The longest side that the PSF may have, in pixels. By default, a third of the picture's
@@ -94,18 +94,18 @@ def _found(
     psf: Host | None = kernels.point()
     if not picture.blank:
         size = size or min(picture.values.shape) // 3
-        grainy = picture.with_grain()
+        grainy = picture.with_correlated_noise()
         psf, rival = best_psf(grainy, size, start)
         if cells is not None:
             psf = local_psfs(grainy, psf, cells, size)
-        elif psf is not None and psf.size > 1 and varies(grainy, psf):
+        elif psf is not None and psf.size > 1 and varies_across_frame(grainy, psf):
             warnings.warn(
                 "the blur varies across the picture, so one PSF may leave ripples; crop it to a "
                 "part with one blur, or pass grid=5",
                 FitWarning,
                 stacklevel=3,
             )
-        elif psf is not None and psf.size > 1 and disputed(picture, psf, rival):
+        elif psf is not None and psf.size > 1 and psfs_disagree(picture, psf, rival):
             warnings.warn(
                 "two searches found very different PSFs, so the result may have ghosts; compare it "
                 "with the input, or crop it to a part with clear edges and no stripes",

@@ -25,7 +25,7 @@ def disc(picture: Picture, size: int, rivals: Sequence[Host]) -> Host | None:
     """Return the disc whose rings the picture shows, if none of the `rivals` fits them better."""
     from scipy.special import j1
 
-    spectrum = Spectrum(picture, size)
+    spectrum = SectorSpectrum(picture, size)
     radii = np.exp(
         np.arange(*np.log([LEAST_RADIUS, min(size / 2, spectrum.rings / 3), RADIUS_STEP]))
     )
@@ -38,12 +38,12 @@ def disc(picture: Picture, size: int, rivals: Sequence[Host]) -> Host | None:
     discs = [kernels.disc(min(r, size / 2 - 0.5)) for r in radius * np.linspace(0.97, 1.03, 13)]
     misfits, widths = spectrum.misfits(discs), 2 * np.pi * radius * np.linspace(0, 1, 13)
     smooth = spectrum.misfits_of(np.exp(-((widths[:, None, None] * spectrum.radius) ** 2)))
-    prices = [TAP * kernels.count(psf) for psf in rivals]
+    prices = [TAP * kernels.count_taps(psf) for psf in rivals]
     best = min(smooth.min() - RINGS, *spectrum.misfits(rivals) + prices)
     return discs[misfits.argmin()] if misfits.min() < best else None
 
 
-class Spectrum:
+class SectorSpectrum:
     """A picture's mean power in (sectors, rings)."""
 
     def __init__(self, picture: Picture, reach: int) -> None:

@@ -32,14 +32,14 @@ def is_point(psf: Host) -> bool:
     return bool(np.ptp(np.argwhere(psf > 0.3 * psf.max()), axis=0).max() < 3)
 
 
-def likeness(a: Host, b: Host) -> float:
-    """Return their correlation at the best shift, which is 1 for the same shape."""
+def max_correlation(a: Host, b: Host) -> float:
+    """Return the correlation of two PSFs at their best shift: 1 for the same shape."""
     grid = tuple(fast_length(m + n) for m, n in zip(a.shape, b.shape, strict=True))
     cross = real_images(spectrum(a, grid) * spectrum(b, grid).conj(), grid, grid)
     return float(cross.max() / np.linalg.norm(a) / np.linalg.norm(b))
 
 
-def count(psf: Host) -> int:
+def count_taps(psf: Host) -> int:
     """Return how many of its taps are not faint."""
     return int(np.count_nonzero(psf > FAINT * psf.max()))
 
@@ -89,13 +89,13 @@ def padded(psf: Host, shape: Sequence[int]) -> Host:
     return np.pad(psf, np.column_stack([before, np.array(shape) - psf.shape - before]))
 
 
-def cleaned(psf: Host) -> Host:
-    """Drop the haze, and the faintest specks."""
-    kept = joined(psf, FAINT)
+def without_faint_taps(psf: Host) -> Host:
+    """Zero the faint taps, and the faintest of the isolated groups of taps."""
+    kept = main_components(psf, FAINT)
     return np.asarray(kept / kept.sum())
 
 
-def joined(psf: Host, least: float) -> Host:
+def main_components(psf: Host, least: float) -> Host:
     """Return the connected parts that hold at least this share of the brightest one's light."""
     from scipy import ndimage
 
@@ -130,10 +130,10 @@ def newton_step(psf: Host, gradient: Host, hessian: Host) -> Host:
         return real_images(half_spectra(change, grid) * weights, grid, psf.shape)
 
     curvature = _by_matrix(hessian, psf.shape) if psf.size <= MOST_DENSE else by_fft
-    return projected(psf, gradient, curvature, float(weights.max()), PROJECTIONS)
+    return projected_gradient(psf, gradient, curvature, float(weights.max()), PROJECTIONS)
 
 
-def projected(
+def projected_gradient(
     start: Host, gradient: Host, curvature: Callable[[Host], Host], largest: float, steps: int
 ) -> Host:
     """Take accelerated projected gradient steps. `largest` bounds the curvature's norm."""

@@ -1,4 +1,4 @@
-"""The trails of lamps, each of which draws the PSF.
+"""The trails that point lights leave in a shaken picture, each of which is an image of the PSF.
 
 Rods or letters of one shape look the same, so trails can suggest a PSF, but never confirm one.
 """
@@ -17,10 +17,10 @@ THICKEST = 13  # pixels; what is wider is the background
 # Over the upper quartile of the detail. Lamps had 30 to 85, and the highlights of a day up to 11.
 BRIGHTNESS = 20
 FAINTEST, MOST_LAMPS = 0.25, 8  # of the brightest lamp; and how many are compared
-ALIKE = 0.95  # the likeness of two trails of one shake
+LEAST_CORRELATION = 0.95  # the likeness of two trails of one shake
 
 
-def trail(picture: Picture, size: int) -> Host | None:
+def shared_trail(picture: Picture, size: int) -> Host | None:
     """Return the shape that two lamps share, if any do, as a PSF of up to `size` pixels."""
     from scipy import ndimage
 
@@ -34,14 +34,14 @@ def trail(picture: Picture, size: int) -> Host | None:
             if all(0 < s.start < s.stop < min(n, s.start + size) for s, n in sides):
                 spots.append(plane[part] * (labels[part] == label))
     for spot, other in combinations(sorted(spots, key=np.sum, reverse=True)[:MOST_LAMPS], 2):
-        if kernels.likeness(spot, other) > ALIKE:
+        if kernels.max_correlation(spot, other) > LEAST_CORRELATION:
             # A camera's tone curve thickens a trail.
             return None if kernels.is_point(spot) else kernels.centred(spot**2.0, 0)
     return None
 
 
-def without(picture: Picture) -> Picture:
-    """Return the picture with no trust in its brightest lamps."""
+def mask_lamps(picture: Picture) -> Picture:
+    """Return the picture with its brightest lamps marked as unmeasured."""
     from scipy import ndimage
 
     light = _detail(picture.values[None, ...])[0]

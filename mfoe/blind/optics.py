@@ -31,7 +31,7 @@ def fit_optics(stack: Array, given: dict[str, Any]) -> dict[str, float]:
     """Return those arguments of `microscope_psf` that the stack shows to differ from the given."""
     if any(np.less(stack.shape, LEAST)):
         return {}
-    spectrum = _Spectrum(_richest(stack), given["spacing"])
+    spectrum = _RingSpectrum(_highest_contrast_part(stack), given["spacing"])
     if not spectrum.power.all():
         return {}
     names, stated = ("aberration", "na", "index"), (0.0, given["na"], given["index"])
@@ -40,13 +40,15 @@ def fit_optics(stack: Array, given: dict[str, Any]) -> dict[str, float]:
         found: dict[str, Any] = dict(zip(names, values, strict=True))
         return microscope_psf(**given | found | {"slices": spectrum.shape[0]})
 
-    size, na, index = _likeliest(cache(lambda *v: spectrum.misfit(psf(*v))), *stated[1:])
+    size, na, index = _maximise_likelihood(cache(lambda *v: spectrum.misfit(psf(*v))), *stated[1:])
     signed = size and min(size, -size, key=lambda a: spectrum.scatter(psf(a, na, index)))
     triples = zip(names, (signed, na, index), stated, strict=True)
     return {name: value for name, value, before in triples if value != before}
 
 
-def _likeliest(misfit: Callable[..., float], na: float, index: float) -> tuple[float, ...]:
+def _maximise_likelihood(
+    misfit: Callable[..., float], na: float, index: float
+) -> tuple[float, ...]:
     """Return the size of the aberration, the aperture and the index."""
     from scipy.optimize import minimize, minimize_scalar
 
@@ -72,7 +74,7 @@ def _likeliest(misfit: Callable[..., float], na: float, index: float) -> tuple[f
     return allowed(best.x) if best.fun < misfit(*plain) - OTHER else plain
 
 
-class _Spectrum:
+class _RingSpectrum:
     """That of a tapered stack, and its mean power in rings around the axis."""
 
     def __init__(self, stack: Host, spacing: tuple[float, ...]) -> None:
@@ -172,7 +174,7 @@ def _folded(side: int) -> Host:
     return np.asarray(np.minimum(np.arange(side), side - np.arange(side)))
 
 
-def _richest(stack: Array) -> Host:
+def _highest_contrast_part(stack: Array) -> Host:
     """Return the part around the place with the most contrast."""
     from scipy import ndimage
 

@@ -1,4 +1,4 @@
-"""The grey picture that a PSF is read from: its trust, its pyramid, and its best parts."""
+"""The grey picture that a PSF is estimated from: its mask, pyramid and most textured windows."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, clip, count, fetch, like, mirror, namespace, to_host
 from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.diagnosis import correlation_factor
-from mfoe.estimate.measurements import screened
+from mfoe.estimate.measurements import screen_measurements
 from mfoe.estimate.options import Options
 from mfoe.estimate.spikes import quantiles
 from mfoe.estimate.weights import weights_for
@@ -48,9 +48,9 @@ class Picture:
             brightest = xp.max(channels, axis=0)
             # JPEG leaves ripples of a few levels on a blown light, and its rim looks sharp.
             blown = xp.astype(brightest >= xp.max(brightest) - 0.01 * span, xp.float32)
-            if count(clipped := box(blown, 1, 2) > 0) <= MOST_CLIPPED * math.prod(grey.shape):
+            if count(clipped := box_sum(blown, 1, 2) > 0) <= MOST_CLIPPED * math.prod(grey.shape):
                 measured = measured & ~clipped
-        noise = math.hypot(estimate_noise(values), blocking(values))
+        noise = math.hypot(estimate_noise(values), jpeg_block_noise(values))
         return cls(values, xp.astype(measured, xp.float32), noise)
 
     @property
@@ -58,8 +58,8 @@ class Picture:
         """Whether all its values are the same."""
         return not bool(namespace(self.values).any(self.values != self.values[0, 0]))
 
-    def with_grain(self) -> "Picture":
-        """Count a camera's correlated noise too. Its grain would pass for sharp detail."""
+    def with_correlated_noise(self) -> "Picture":
+        """Include a camera's correlated noise, which would pass for sharp detail."""
         analysis = NoiseAnalysis.of(self.values[None, ...])
         if analysis is None or not analysis.has("correlated"):
             return self
@@ -84,7 +84,7 @@ class Picture:
         """Return most of the picture, and a band along one side that has its share of the edges."""
         xp, shape, bands = namespace(self.values), self.values.shape, []
         step = 1 + math.isqrt(math.prod(shape) // 10**6)
-        smooth = box(self.values[::step, ::step], 1)
+        smooth = box_sum(self.values[::step, ::step], 1)
         edges = (smooth[2:, 1:-1] - smooth[:-2, 1:-1]) ** 2 + (
             smooth[1:-1, 2:] - smooth[1:-1, :-2]
         ) ** 2
@@ -155,7 +155,7 @@ def _screened(channels: Array, missing: Array | None) -> tuple[Array, Array, boo
     trust = None if missing is None else xp.astype(~missing, channels.dtype)
     op, weights = periodic(SPOT, sides), weights_for(None, channels.shape[0])
     problem = Problem(channels, op, weights, trust=trust)
-    found = screened(problem, Options(outliers=True)).problem
+    found = screen_measurements(problem, Options(outliers=True)).problem
     assert found.op is not None
     if (sampled := found.op.measured_entries()) is not None:  # gaps all over the picture
         return interpolated(found.y, sampled), like(sampled, channels, xp.bool), False
@@ -163,7 +163,7 @@ def _screened(channels: Array, missing: Array | None) -> tuple[Array, Array, boo
     return found.y, ~xp.any(unknown, axis=0), found.sides is not None
 
 
-def box(images: Array, *steps: int) -> Array:
+def box_sum(images: Array, *steps: int) -> Array:
     """Add up three pixels that lie each of `steps` apart, down and across. 1 and 3 give 9x9."""
     for axis, rest in (-2, (slice(None),)), (-1, ()):
         images = mirror(images, axis, sum(steps), sum(steps))
@@ -173,12 +173,12 @@ def box(images: Array, *steps: int) -> Array:
     return images
 
 
-def middles(cells: Sequence[int], frame: Sequence[int]) -> Host:
+def cell_centres(cells: Sequence[int], frame: Sequence[int]) -> Host:
     """Return those of the cells of a grid, row by row."""
     return np.asarray((np.array([*np.ndindex(*cells)]) + 0.5) * frame / cells)
 
 
-def blocking(values: Array) -> float:
+def jpeg_block_noise(values: Array) -> float:
     """Return the deviation of JPEG's rounding, from the steps between its blocks of 8 pixels.
 
     It lies at low frequencies, where an estimate of white noise does not look.

@@ -40,7 +40,7 @@ class Posterior:
     """
 
     def __init__(
-        self, windows: Array, trust: Array, reach: tuple[int, ...], scene: prior.Scene
+        self, windows: Array, trust: Array, reach: tuple[int, ...], scene: prior.SceneSpectrum
     ) -> None:
         self.xp = xp = namespace(windows)
         sides = windows.shape[1:]
@@ -63,7 +63,7 @@ class Posterior:
         typical = xp.mean(xp.sum(gradients(self.y) ** 2, axis=0)[self.inside])
         self.variance = xp.zeros_like(self.y) + (2 * typical + 1e-4)
         self.kinds = xp.zeros_like(self.y, dtype=xp.int64)  #: of each pixel's metric
-        self.metric = _looked_up(self.metrics, self.kinds)
+        self.metric = _lookup(self.metrics, self.kinds)
 
     def update(self, psf: Host, noise: float, steps: int) -> None:
         """Move the mean towards that for this PSF, and fit the variances to it."""
@@ -82,15 +82,15 @@ class Posterior:
         gain[:, 0] = gain[:, 1]
         #: The posterior variance of g^T A g over s^2, by metric, by w and by frequency.
         self.table = 1 / (gain[:, None, :] + self.weights[:, None])
-        self.squares = prior.squares(self.metric, gradients(self.x)) + LEAST_GRADIENT**2
+        self.squares = prior.quadratic_form(self.metric, gradients(self.x)) + LEAST_GRADIENT**2
         shares = xp.reshape(xp.mean(self.table, axis=2) * self.weights, (-1,))
-        self.unknown = _looked_up(shares, self.bins) * self.variance
+        self.unknown = _lookup(shares, self.bins) * self.variance
         self.variance = self.squares + self.unknown
 
     def orient(self) -> None:
         """Fit the metrics to the mean."""
-        self.kinds = prior.kinds(gradients(self.x), self.unknown)
-        self.metric = _looked_up(self.metrics, self.kinds)
+        self.kinds = prior.metric_indices(gradients(self.x), self.unknown)
+        self.metric = _lookup(self.metrics, self.kinds)
 
     def cost(self) -> Array:
         """Return each pixel's part of the bound."""
@@ -98,7 +98,7 @@ class Posterior:
         determinants = -xp.mean(xp.log(self.table * self.weights[:, None]), axis=2)
         below = clip(xp.floor(places), high=len(WEIGHTS) - 2.0)
         index = xp.astype(below, xp.int64) + self.kinds * len(WEIGHTS)
-        low, high = (_looked_up(xp.reshape(determinants, (-1,)), index + i) for i in (0, 1))
+        low, high = (_lookup(xp.reshape(determinants, (-1,)), index + i) for i in (0, 1))
         cost = (self._residual() ** 2 + self.weight * self.squares) / self.noise**2
         cost += self.trust * (low + (places - below) * (high - low))
         return cost[self.inside]
@@ -133,7 +133,7 @@ class Posterior:
         from scipy import ndimage
 
         psf, (gradient, hessian) = self.psf, self.quadratic()
-        gradient += sparsity * sparseness(psf, hessian, self.noise, self.count)
+        gradient += sparsity * sparsity_slope(psf, hessian, self.noise, self.count)
         rough = ROUGHNESS * self.noise**2 / np.sum(psf**2) ** 2
         gradient += ndimage.convolve(psf, rough, mode="constant")
         hessian = hessian + kernels.padded(rough, hessian.shape)
@@ -184,7 +184,7 @@ def _dot(a: Array, b: Array) -> Array:
     return np.vdot(a, b) if isinstance(a, np.ndarray) else namespace(a).sum(a * b)
 
 
-def _looked_up(table: Array, index: Array) -> Array:
+def _lookup(table: Array, index: Array) -> Array:
     """Return the entries of the table's last axis at an image of indices."""
     xp = namespace(table)
     found = xp.take(table, xp.reshape(index, (-1,)), axis=table.ndim - 1)
@@ -203,7 +203,7 @@ def _histogram(bins: Array, weights: Array, length: int) -> Array:
     return xp.diff(xp.take(totals, ends))
 
 
-def sparseness(psf: Host, hessian: Host, noise: float, count: float) -> Host:
+def sparsity_slope(psf: Host, hessian: Host, noise: float, count: float) -> Host:
     """Return the slope of a penalty on taps: a standard error at zero, and less near the light."""
     from scipy import ndimage
 

@@ -12,16 +12,16 @@ from functools import lru_cache
 import numpy as np
 
 from mfoe._util.arrays import Array, Host, clip, namespace
-from mfoe.blind.picture import box
+from mfoe.blind.picture import box_sum
 
 TURNS, RATIOS = 8, (4, 16, 64)  # the directions of the metrics, and their eigenvalues' ratios
-NEIGHBOURHOOD = 1, 3  # the steps of `box`, for the square of 9 that shows an edge's direction
+NEIGHBOURHOOD = 1, 3  # the steps of `box_sum`, for the square of 9 that shows an edge's direction
 POWER = 3.0  # of the structure tensor's ratio; 2 lost 0.7 dB on seven hard simulated shakes
 UNSEEN = 0.02  # the weight of the posterior variance in it; at 1, hardly a pixel has a direction
 
 
 @dataclass(frozen=True)
-class Scene:
+class SceneSpectrum:
     """How a sharp picture's spectrum differs from that of independent gradients."""
 
     shading: float  #: how much steeper it falls. Too little gives the PSF a halo, too much a spike
@@ -46,13 +46,13 @@ def _metrics() -> Host:
 METRICS = _metrics()
 
 
-def kinds(field: Array, unknown: Array) -> Array:
+def metric_indices(field: Array, unknown: Array) -> Array:
     """Return the index of each pixel's metric, from the gradients and their posterior variance."""
     xp, down, across = namespace(field), field[0, ...], field[1, ...]
     size = down**2 + across**2
     tensor = xp.stack([down**2 - across**2, 2 * down * across, size + UNSEEN * unknown])
     tensor /= size + unknown  # or one strong edge would decide for all that is near it
-    tensor = box(tensor, *NEIGHBOURHOOD)
+    tensor = box_sum(tensor, *NEIGHBOURHOOD)
     cos, sin, trace = (tensor[i, ...] for i in range(3))
     coherence = clip(xp.sqrt(cos**2 + sin**2) / trace, 0.0, 0.99)
     level = xp.floor(POWER / math.log(RATIOS[0]) * xp.log((1 + coherence) / (1 - coherence)) + 0.5)
@@ -62,8 +62,8 @@ def kinds(field: Array, unknown: Array) -> Array:
     return xp.astype(clip(index, low=0.0), xp.int64)
 
 
-def squares(metric: Array, field: Array) -> Array:
-    """Return g^T A g."""
+def quadratic_form(metric: Array, field: Array) -> Array:
+    """Return g^T A g, for gradients g and each pixel's metric A."""
     down, across = field[0, ...], field[1, ...]
     return (metric[0, ...] * down + 2 * metric[2, ...] * across) * down + metric[1, ...] * across**2
 

@@ -16,8 +16,8 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe.blind import kernels, search
-from mfoe.blind.picture import SPOT, Picture, contrast, middles
-from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparseness
+from mfoe.blind.picture import SPOT, Picture, cell_centres, contrast
+from mfoe.blind.posterior import LONGEST_STEP, Posterior, sparsity_slope
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
 
 TURN = 1.5  # pixels, by which a corner moves from one turn to the next
@@ -25,14 +25,14 @@ WINDOWS, WINDOW = 24, 160  # how many places are read, and their longest side
 COARSEST = 100  # pixels on the shorter side
 #: The fits of the coarse levels and of the last. The first pair leaves a haze where the scene is
 #: smooth, and the second can shrink to a point where it is textured.
-LAST = search.Fit(3, (0.2, 0.1), search.LAST_JUDGE.scene, 16)
-TEXTURED = replace(search.SMOOTH, scene=search.JUDGE.scene), LAST
+LAST = search.Refinement(3, (0.2, 0.1), search.LAST_SCORING.scene, 16)
+TEXTURED = replace(search.SMOOTH, scene=search.SCORING.scene), LAST
 SMOOTH = replace(search.SMOOTH, sparsity=4), replace(LAST, sparsity=7)
 PROJECTIONS = 80
 SPECK = 0.11  # of the brightest part's light; fainter parts of the poses are dropped
 
 
-def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) -> Host:
+def poses(picture: Picture, size: int, fits: Sequence[search.Refinement] = TEXTURED) -> Host:
     """Return the share of the time in each pose."""
     top = max(int(math.log(min(picture.values.shape) / COARSEST, search.STEP)), 1)
     found = np.stack([SPOT / 5] * 5)  # from one turn alone, it stays a spike
@@ -42,7 +42,9 @@ def poses(picture: Picture, size: int, fits: Sequence[search.Fit] = TEXTURED) ->
         if max(found.shape) > search.WIDEST / 2:
             return kernels.enlarged(found, 1 / scale)
         found = kernels.enlarged(found, search.STEP)
-    return kernels.centred(kernels.joined(_refined(picture, found, fits[1], size), SPECK), 0)
+    return kernels.centred(
+        kernels.main_components(_refined(picture, found, fits[1], size), SPECK), 0
+    )
 
 
 def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
@@ -51,7 +53,7 @@ def psfs_at(found: Host, places: Host, frame: Sequence[int]) -> Host:
     return _Projection(found.shape, turns, places, frame).psfs(found)
 
 
-def arms(places: Host, frame: Sequence[int]) -> Host:
+def lever_arms(places: Host, frame: Sequence[int]) -> Host:
     """Return how far places move down and across, under the turn that moves a corner by a pixel."""
     return np.asarray((places - np.divide(frame, 2))[:, ::-1] * [2, -2] / math.hypot(*frame))
 
@@ -63,7 +65,7 @@ def windows(picture: Picture) -> tuple[Host, list[Picture]]:
         max(math.sqrt(math.prod(picture.values.shape) / WINDOWS), 48),
     )
     cells = [max(round(n / side), 2) for n in frame]
-    places, half = middles(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
+    places, half = cell_centres(cells, frame), np.minimum(np.divide(frame, cells), WINDOW) / 2
     return places, [picture.around(place, half) for place in places]
 
 
@@ -73,7 +75,7 @@ class _Projection:
     def __init__(
         self, shape: Sequence[int], turns: Host, places: Host, frame: Sequence[int]
     ) -> None:
-        moves = TURN * turns[:, None, None] * arms(places, frame)
+        moves = TURN * turns[:, None, None] * lever_arms(places, frame)
         room = np.ceil(np.abs(moves).max(axis=(0, 1))).astype(int)
         self.shape = tuple((shape[1:] + 2 * room).tolist())
         self.grid = tuple(fast_length(2 * side - 1) for side in self.shape)
@@ -104,13 +106,13 @@ class _Projection:
             return real_images(np.moveaxis(spectra[..., 0], -1, 0).copy(), self.grid, sides)
 
         largest = float(np.abs(coupling).sum(axis=-1).max())
-        return kernels.projected(found, gradient + extra, curvature, largest, PROJECTIONS)
+        return kernels.projected_gradient(found, gradient + extra, curvature, largest, PROJECTIONS)
 
     def _spectra(self, planes: Host) -> Host:
         return half_spectra(planes.astype(np.float32), self.grid)
 
 
-def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
+def _refined(picture: Picture, found: Host, fit: search.Refinement, size: int) -> Host:
     found, (places, parts) = kernels.centred(found, search.MARGIN - 1, size), windows(picture)
     turns = np.arange(len(found)) - len(found) // 2
     projection = _Projection(found.shape, turns, places, picture.values.shape)
@@ -129,7 +131,7 @@ def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
                 np.stack, zip(*(p.quadratic() for p in posteriors), strict=True)
             )
             count = sum(posterior.count for posterior in posteriors)
-            extra = fit.sparsity * sparseness(ahead, hessians.sum(axis=0), noise, count)
+            extra = fit.sparsity * sparsity_slope(ahead, hessians.sum(axis=0), noise, count)
             step = projection.newton_step(ahead, gradients, hessians, extra) - ahead
             step *= LONGEST_STEP / max(np.abs(step).sum(), LONGEST_STEP)
             previous, found = found, ahead + step
@@ -140,4 +142,4 @@ def _refined(picture: Picture, found: Host, fit: search.Fit, size: int) -> Host:
         if done % 3 == 1:
             for posterior in posteriors:
                 posterior.orient()
-    return kernels.cleaned(found)
+    return kernels.without_faint_taps(found)

@@ -15,7 +15,7 @@ from mfoe._util.arrays import Host
 from mfoe.blind import rotation, search
 from mfoe.blind.picture import Picture, contrast
 from mfoe.blind.posterior import Posterior
-from mfoe.blind.prior import Scene
+from mfoe.blind.prior import SceneSpectrum
 
 TIMES = 64
 PARABOLA, KNOTS = 3, 7  # of the spline, in the search and at the end
@@ -24,8 +24,8 @@ ROUNDS = (PARABOLA, 4), (PARABOLA, 2), (4, 1)  # of the search: the knots, and h
 # of a dozen starts finds the best.
 SEARCHED_REACH = 3
 STRETCH = 1.5  # of a start, since the poses that it comes from fall short
-ROUGH = search.Fit(0, (0.3, 0.08), Scene(-0.03, 0), 14, momentum=0.75)
-FINE = replace(ROUGH, shares=(0.15, 0.05), scene=Scene(0, 0.1), rounds=18)
+ROUGH = search.Refinement(0, (0.3, 0.08), SceneSpectrum(-0.03, 0), 14, momentum=0.75)
+FINE = replace(ROUGH, shares=(0.15, 0.05), scene=SceneSpectrum(0, 0.1), rounds=18)
 # The posterior's curvature is damped for free taps. A path takes steps this many times as long, and
 # diverges at 12.
 GAIN, RIDGE, LONGEST_MOVE, ROOM = 3, 0.01, 0.6, 4  # the last two are in pixels
@@ -33,7 +33,7 @@ GAIN, RIDGE, LONGEST_MOVE, ROOM = 3, 0.01, 0.6, 4  # the last two are in pixels
 
 def best_path(picture: Picture, poses: Sequence[Host]) -> Host:
     """Return the path with the best evidence, from starts near some results of `rotation.poses`."""
-    guesses = list(map(_through, poses))
+    guesses = list(map(_path_through, poses))
     reach = max(min(float(np.abs(guess).max()) for guess in guesses), 2 * SEARCHED_REACH)
     scale = min(max(SEARCHED_REACH / reach, rotation.COARSEST / min(picture.values.shape)), 1)
     # A path and its mirror image have the same power spectrum, and so are easily confused.
@@ -43,12 +43,12 @@ def best_path(picture: Picture, poses: Sequence[Host]) -> Host:
     small = picture.shrunk(scale)
     paths = [scale * start for start in starts]
     for knots, kept in ROUNDS:
-        fits = sorted((_fitted(small, path, knots, ROUGH) for path in paths), key=itemgetter(1))
+        fits = sorted((_fit_spline(small, path, knots, ROUGH) for path in paths), key=itemgetter(1))
         paths = [path for path, _ in fits[:kept]]
     path = paths[0] / scale
     while scale < 1 and scale * reach < search.WIDEST / 4:
         scale = min(2 * scale, 1)
-        path = _fitted(picture.shrunk(scale), scale * path, KNOTS, FINE)[0] / scale
+        path = _fit_spline(picture.shrunk(scale), scale * path, KNOTS, FINE)[0] / scale
     return path
 
 
@@ -59,7 +59,7 @@ def psfs_at(path: Host, places: Host, frame: Sequence[int]) -> Host:
     return np.asarray(down @ across.mT / TIMES)
 
 
-def _through(poses: Host) -> Host:
+def _path_through(poses: Host) -> Host:
     """Return a path that passes the poses in their order along their longest axis."""
     points = np.argwhere(poses > 0) * [rotation.TURN, 1, 1]
     times = poses[poses > 0] / poses.sum()
@@ -70,7 +70,9 @@ def _through(poses: Host) -> Host:
     return np.asarray(basis @ (basis.T @ points[order[passed]]))
 
 
-def _fitted(picture: Picture, path: Host, knots: int, fit: search.Fit) -> tuple[Host, float]:
+def _fit_spline(
+    picture: Picture, path: Host, knots: int, fit: search.Refinement
+) -> tuple[Host, float]:
     """Take Gauss-Newton steps on a spline's numbers. Return the path, and -2 log evidence."""
     places, parts = rotation.windows(picture)
     levers, basis = _levers(places, picture.values.shape), _splines(knots)
@@ -126,7 +128,7 @@ def _splines(knots: int) -> Host:
 def _levers(places: Host, frame: Sequence[int]) -> Host:
     """Return for each place the matrix from a pose to its move down and across."""
     shifts = np.broadcast_to(np.eye(2), (len(places), 2, 2))
-    return np.concatenate([rotation.arms(places, frame)[..., None], shifts], axis=-1)
+    return np.concatenate([rotation.lever_arms(places, frame)[..., None], shifts], axis=-1)
 
 
 def _tents(moves: Host, reach: int) -> tuple[Host, Host]:

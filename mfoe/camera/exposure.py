@@ -7,7 +7,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, like
 from mfoe.camera import noise
 from mfoe.files.cameras import Sensor, tiled
-from mfoe.tasks.arrays import beside, fetched, ndimage_for
+from mfoe.tasks.arrays import ndimage_for, to_device_of, to_numpy
 
 CLIPPED = 1e-3  # the share of the picture that brightening may take to white
 
@@ -39,7 +39,7 @@ class Exposure:
         colours = tiled(like(sensor.colours, mosaic, np.uint8), mosaic.shape)
         signal = mosaic - tiled(like(sensor.black, mosaic, np.float32), mosaic.shape)
         if sensor.dead is not None:
-            signal[beside(sensor.dead, signal)] = np.nan
+            signal[to_device_of(sensor.dead, signal)] = np.nan
         top = sensor.white - float(sensor.black.max())
         gain, offset = line or _rounded(*noise.estimate(signal, period, top))
         # Where the first colour saturates, the others must stop too, or highlights turn pink.
@@ -47,7 +47,7 @@ class Exposure:
         shading = None
         if sensor.shading is not None:
             # The noise is even before the gains, so only the greens' difference is undone now.
-            stated = beside(sensor.shading, signal)
+            stated = to_device_of(sensor.shading, signal)
             shading, shown = _by_colour(stated, colours, period), signal * stated
             signal = shown / np.take_along_axis(shading, colours[..., None], -1)[..., 0]
         white = white or _rounded(_brightest(shown, colours, period, top))[0]
@@ -96,7 +96,7 @@ def _brightest(signal: Array, colours: Array, period: int, top: float) -> float:
     whole, blocks = np.s_[: rows * side, : columns * side], (rows, side, columns, side)
     values, owners = signal[whole].reshape(blocks), colours[whole].reshape(blocks)
     levels = [
-        fetched(np.where(own, values, 0).sum(axis=(1, 3)) / own.sum(axis=(1, 3)))
+        to_numpy(np.where(own, values, 0).sum(axis=(1, 3)) / own.sum(axis=(1, 3)))
         for own in (owners == c for c in range(3))
     ]
     whole_blocks = (peaks := np.max(levels, axis=0))[~np.isnan(peaks)]

@@ -8,7 +8,7 @@ from mfoe._util.arrays import Array, Host, like
 from mfoe.camera import joint
 from mfoe.camera.exposure import Exposure
 from mfoe.files.cameras import Sensor
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 
 WINDOW, SMOOTHING = 512, 4.0  # pixels: the middle that is looked at, and the scale of a colour
 # Times the power at a frequency nearby. A pattern of a fifth of the noise's deviation reaches it.
@@ -36,7 +36,7 @@ def exposure(mosaic: Array, line: tuple[float, float] | None, white: float | Non
     """
     from scipy.ndimage import gaussian_filter
 
-    middle = _middle(frame := fetched(mosaic))
+    middle = _middle(frame := to_numpy(mosaic))
     places = [[middle[i::2, j::2] for j in (0, 1)] for i in (0, 1)]
     differences = places[0][0] - places[1][1], places[0][1] - places[1][0]
     falling, rising = (np.abs(gaussian_filter(one, SMOOTHING)).mean() for one in differences)
@@ -55,7 +55,7 @@ def exposure(mosaic: Array, line: tuple[float, float] | None, white: float | Non
 def restore(shot: Exposure, weights: Any, **options: Any) -> Array:
     """Return the denoised mosaic in the frame's own units, with its gaps filled in."""
     light = np.empty_like(shot.light)
-    for window, part in joint.solved(shot, weights, **options):
+    for window, part in joint.solve_tiles(shot, weights, **options):
         light[window] = np.take_along_axis(part, shot.colours[window][..., None], -1)[..., 0]
     scales = like(shot.white / shot.sensor.balance, light)
     return light * scales[shot.colours] + like(shot.sensor.black, light)

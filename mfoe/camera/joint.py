@@ -14,7 +14,7 @@ import mfoe
 from mfoe._util.arrays import Array, Host, like, namespace
 from mfoe.camera.exposure import Exposure
 from mfoe.solvers.tiled import Window, windows
-from mfoe.tasks.arrays import beside, ndimage_for
+from mfoe.tasks.arrays import ndimage_for, to_device_of
 
 WEIGHTS = "bsd-color.npz"
 # On crops of cbsd400 with 40 to 8000 electrons, a lam of 0.22 loses 0.2 to 0.9 dB and 0.4 up to
@@ -47,11 +47,11 @@ class Stabilised:
 
     def forward(self, light: Array) -> Array:
         """Transform values that have the three colours along their last axis."""
-        return np.sqrt(np.maximum(light + beside(self.shifts, light), 0)).astype(np.float32)
+        return np.sqrt(np.maximum(light + to_device_of(self.shifts, light), 0)).astype(np.float32)
 
     def inverse(self, roots: Array) -> Array:
         """Return the light whose transformed measurements have this mean."""
-        shifts = beside(self.shifts - self.deviations**2, roots)
+        shifts = to_device_of(self.shifts - self.deviations**2, roots)
         return (np.maximum(roots, 0) ** 2 - shifts).astype(np.float32)
 
 
@@ -64,14 +64,17 @@ def parameters(exposure: Exposure) -> dict[str, float]:
 
 
 def restore(exposure: Exposure, weights: Any = None, **options: Any) -> Array:
-    """Return the developed picture, (rows, columns, 3) from 0 to 1. `options` go to `solved`."""
+    """Return the developed picture, (rows, columns, 3) from 0 to 1.
+
+    `options` go to `solve_tiles`.
+    """
     picture = namespace(exposure.light).empty((*exposure.light.shape, 3), dtype=np.float32)
-    for window, light in solved(exposure, weights, **options):
+    for window, light in solve_tiles(exposure, weights, **options):
         picture[window] = exposure.developed(light, window)
     return picture
 
 
-def solved(
+def solve_tiles(
     exposure: Exposure,
     weights: Any = None,
     *,
@@ -91,9 +94,9 @@ def solved(
             yield own, transform.inverse(roots[inner])
             continue
         if outliers:
-            known &= ~_hot(roots, known, deviations)
+            known &= ~_hot_pixels(roots, known, deviations)
         x = mfoe.solve(
-            interpolated(roots, known),
+            demosaic_by_interpolation(roots, known),
             weights=weights or WEIGHTS,
             noise=np.where(known, deviations, np.inf),
             channel_axis=-1,
@@ -103,7 +106,7 @@ def solved(
         yield own, transform.inverse(x[inner])
 
 
-def interpolated(values: Array, known: Array) -> Array:
+def demosaic_by_interpolation(values: Array, known: Array) -> Array:
     """Fill in green, and then the others' differences from it, for any pattern of colours."""
     ndimage = ndimage_for(values)
 
@@ -118,12 +121,12 @@ def interpolated(values: Array, known: Array) -> Array:
     return np.stack([red, green, blue], axis=-1)
 
 
-def _hot(roots: Array, known: Array, deviations: Array) -> Array:
+def _hot_pixels(roots: Array, known: Array, deviations: Array) -> Array:
     """Mark the samples far above all around them. A lens spreads any real point over several."""
     around = np.ones((5, 5), bool)
     around[2, 2] = False
     mosaic = np.sum(roots * known, axis=-1)
     highest = ndimage_for(mosaic).maximum_filter(
-        mosaic, footprint=beside(around, mosaic), mode="mirror"
+        mosaic, footprint=to_device_of(around, mosaic), mode="mirror"
     )
     return (mosaic - highest)[..., None] > HOT * deviations

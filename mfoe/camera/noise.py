@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mfoe._util.arrays import Array, Host
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 
 SIDE = 6  # of a patch; it holds whole periods of Bayer's pattern and of X-Trans
 LEAST_PATCHES, MOST_PATCHES = 200, 50_000
@@ -28,7 +28,7 @@ def estimate(signal: Array, period: int, top: float) -> tuple[float, float]:
         )
     # Directions that were chosen for being quiet in a patch would understate its noise.
     halves = np.array_split(patches, 2)
-    measured = [_measured(own, other) for own, other in (halves, halves[::-1])]
+    measured = [_patch_statistics(own, other) for own, other in (halves, halves[::-1])]
     means, details, variances = np.concatenate(measured, axis=1)
     rows = []
     for level in np.array_split(np.argsort(means), LEVELS):
@@ -52,11 +52,11 @@ def _patches(signal: Array, period: int) -> Host:
         return np.zeros((0, side * side))
     step = period * math.ceil(math.sqrt(signal.size / MOST_PATCHES) / period)
     rows, columns = (np.arange(0, n - side + 1, step)[:, None] + range(side) for n in signal.shape)
-    windows = fetched(signal[rows[:, None, :, None], columns[:, None]])
+    windows = to_numpy(signal[rows[:, None, :, None], columns[:, None]])
     return windows.reshape(-1, side * side).astype(np.float64)
 
 
-def _measured(patches: Host, others: Host) -> Host:
+def _patch_statistics(patches: Host, others: Host) -> Host:
     """Return each patch's brightness, detail and variance, in the quiet directions of `others`."""
     directions = np.linalg.eigh(others.T @ others)[1]
     energies = (patches @ directions[:, : 2 * QUIET]) ** 2

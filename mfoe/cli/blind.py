@@ -20,8 +20,8 @@ from mfoe.tasks import volumes
 from mfoe.tasks.task import Task
 
 
-def obstacle(image: files.Image, args: Namespace) -> str | None:
-    """Say why an input cannot show its own PSF, in words that follow its name."""
+def why_no_psf(image: files.Image, args: Namespace) -> str | None:
+    """Say why no PSF can be estimated from an input, in words that follow its name."""
     axis = volumes.slice_axis(image)
     if args.volume or (axis is not None and volumes.letters(image)[axis] != "T"):
         return "is a stack of slices, whose PSF cannot be estimated"
@@ -30,7 +30,7 @@ def obstacle(image: files.Image, args: Namespace) -> str | None:
     return "is complex" if image.pixels.dtype.kind == "c" else None
 
 
-def estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
+def task_with_estimated_psf(plain: Task, start: Host | None, args: Namespace) -> Task:
     """Return the task of undoing the blur that each of its pictures shows."""
     options = {"size": args.psf_size, "grid": args.psf_grid, "channel_axis": plain.channel_axis}
     find = partial(_with_blur, options | {"start": start}, args.boundary)

@@ -14,7 +14,7 @@ from mfoe.camera.exposure import Exposure
 from mfoe.cli import console, masks
 from mfoe.cli.parameters import few_digits
 from mfoe.files import gaps
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 from mfoe.tasks.task import Task, blank
 
 UNUSED = ["volume", "spacing", "min", "max", "scheduler", "image_axes", "channel_axis"]
@@ -44,8 +44,8 @@ def task(image: files.Image, source: str, args: Namespace) -> Task:
     model = replace(model, channel_axis=-1, full_scale=top)
     before = model.pixels
     if args.plot:
-        light = joint.interpolated(exposure.light[..., None], exposure.known())
-        before = fetched(top * exposure.developed(light))
+        light = joint.demosaic_by_interpolation(exposure.light[..., None], exposure.known())
+        before = to_numpy(top * exposure.developed(light))
     return Task(before, None, model, solver=partial(_solve, exposure, top, args))
 
 
@@ -73,7 +73,7 @@ def mosaic_task(plain: Task, args: Namespace) -> Task:
             shot = frames.exposure(args.device.sent(frame), line, args.data_range)
             gain, offset = shot.noise
             stated = gain, few_digits(offset - gain * float(shot.sensor.black[0, 0]))
-            x[index] = fetched(
+            x[index] = to_numpy(
                 frames.restore(shot, weights, **_options(shot, stated, args, not number))
             )
         return x
@@ -99,7 +99,7 @@ def _checked(args: Namespace, what: str) -> tuple[float, float] | None:
 def _solve(exposure: Exposure, top: float, args: Namespace, weights: Any) -> Host:
     picture = joint.restore(exposure, weights, **_options(exposure, exposure.noise, args, True))
     picture *= top
-    return fetched(picture)
+    return to_numpy(picture)
 
 
 def _options(
@@ -115,7 +115,7 @@ def _options(
     return chosen | {
         "outliers": args.outliers == "remove",
         "tile": args.tile or joint.TILE,
-        "counted": lambda tiles: console.counted(tiles, "tile", len(tiles)),
+        "counted": lambda tiles: console.with_progress(tiles, "tile", len(tiles)),
         "solver": args.solver,
         "tol": args.tol or joint.TOL,
         "max_iter": args.max_iter,

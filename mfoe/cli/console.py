@@ -58,11 +58,11 @@ def further_causes(causes: Sequence[str]) -> Iterator[None]:
         warnings.showwarning = show
 
 
-def telling(build: Callable[[str, Namespace], T], args: Namespace) -> Callable[[str], T]:
-    """Return the function of a source that calls `build`, and prints its notes."""
+def printing_notes(build: Callable[[str, Namespace], T], args: Namespace) -> Callable[[str], T]:
+    """Return a reader of sources that calls `build`, and prints the notes that it gives."""
 
     def read(source: str) -> T:
-        with notes.told_to(complain):
+        with notes.redirected(complain):
             return build(source, args)
 
     return read
@@ -92,11 +92,11 @@ def as_options(values: dict[str, Any]) -> str:
 
 
 def shows_progress() -> bool:
-    """Tell whether someone is watching."""
+    """Tell whether to show progress bars."""
     return sys.stderr.isatty()
 
 
-def counted(items: Iterable[T], unit: str, total: int) -> Iterable[T]:
+def with_progress(items: Iterable[T], unit: str, total: int) -> Iterable[T]:
     """Go through `items` under a progress bar."""
     hidden = total < 2 or not shows_progress()
     return tqdm(items, total=total, unit=unit, leave=False, disable=hidden)

@@ -14,7 +14,7 @@ from mfoe.tasks.task import Task
 
 def ct(args: Namespace) -> Reader:
     """Reconstruct slices from a sinogram or from raw projections."""
-    return console.telling(_task, args)
+    return console.printing_notes(_task, args)
 
 
 def _task(path: str, args: Namespace) -> Task:

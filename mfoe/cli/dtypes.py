@@ -31,7 +31,7 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
         # A point's light is gathered into one pixel at the most.
         top = task.model.full_scale or np.iinfo(dtype).max
         if (
-            np.ptp(np.quantile(gaps.levelled(windows, np.median), [0.5, 1]))
+            np.ptp(np.quantile(gaps.fill_nan(windows, np.median), [0.5, 1]))
             / min(psf.max() for psf in psfs)
             > top
         ):
@@ -44,7 +44,7 @@ def loss(result: files.Image, task: Task, kind: formats.Format) -> str | None:
 
 def _windows(task: Task) -> Host:
     """Return the middles of a few planes, from all over the stack."""
-    planes, stack = gaps.opened(task.model), task.model.stack_shape
+    planes, stack = gaps.with_nan(task.model), task.model.stack_shape
     sides = planes.shape[len(stack) :][:2]
     middle = [slice(max(side - WINDOW, 0) // 2, (side + WINDOW) // 2) for side in sides]
     count = int(np.prod(stack))

@@ -1,4 +1,4 @@
-"""Error bars, a plot or a PSF go only with the result that they are of."""
+"""Keeps error bars, plots and PSFs consistent with the result that they belong to."""
 
 import json
 import os

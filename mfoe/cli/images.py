@@ -21,7 +21,7 @@ from mfoe.files.image import Optics
 from mfoe.operators import Blur, Mask
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import volumes
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.task import Task, grey
 
@@ -52,19 +52,21 @@ def deblur(args: Namespace) -> Reader:
         if args.refine_psf:
             raise ValueError("--refine-psf improves a PSF that is nearly right; give it as --psf")
         return partial(_without_psf, args)
-    ndim, psf_for = psfs.measured(args)
+    ndim, psf_for = psfs.from_file(args)
     if args.psf_size and not args.refine_psf:
         raise ValueError("--psf-size limits an estimate; leave out --psf, or give --refine-psf")
 
     def task(source: str) -> Task:
         plain = _plain(_read(source, args), source, args.volume or ndim == 3, args)
-        spacing = args.spacing or plain.spacing or (psfs.pixel(plain.model) if ndim == 2 else None)
+        spacing = (
+            args.spacing or plain.spacing or (psfs.pixel_size(plain.model) if ndim == 2 else None)
+        )
         plain = in_linear_light(plain, args.gamma)
         if not args.refine_psf:
-            return _as_it_fits(blurred(plain, psf_for(spacing), args), args)
-        if obstacle := blind.obstacle(plain.model, args):
+            return _with_detected_gamma(deblurring_task(plain, psf_for(spacing), args), args)
+        if obstacle := blind.why_no_psf(plain.model, args):
             raise ValueError(f"{source} {obstacle}; leave out --refine-psf")
-        return _estimated(plain, psf_for(spacing), args)
+        return _with_estimated_psf(plain, psf_for(spacing), args)
 
     return task
 
@@ -74,7 +76,7 @@ def inpaint(args: Namespace) -> Reader:
     known, name = None, args.holes or args.known
     if name:
         given = Named.of(name, "a mask")
-        shown = gaps.on_black(given.image, given.image.metadata.inverted)
+        shown = gaps.mask_on_black(given.image, given.image.metadata.inverted)
         marks = grey(replace(given, image=shown), "a mask", args.volume)[0]
         if marks.min() == marks.max():
             raise ValueError(f"{name} is the same everywhere; paint the mask white on black")
@@ -83,7 +85,7 @@ def inpaint(args: Namespace) -> Reader:
         known = marks < 0.25 if args.holes else marks > 0.75
 
     def task(source: str) -> Task:
-        plain = _opened(_read(source, args), source, args.volume)
+        plain = _with_nan_gaps(_read(source, args), source, args.volume)
         y, sides = plain.y, _sides(plain)
         if known is not None and known.shape != sides[-known.ndim :]:
             raise ValueError(
@@ -118,7 +120,7 @@ def add_inpaint_options(parser: ArgumentParser) -> None:
 def _with_holes(known: Host | None, colour: bool, y: Array) -> tuple[Array, Mask | None]:
     """Put NaN into the mask, since tiles overlap by as much as its largest hole needs."""
     finite = np.isfinite(y)
-    if not (mask := fetched(finite.all(axis=-1) if colour else finite)).any():
+    if not (mask := to_numpy(finite.all(axis=-1) if colour else finite)).any():
         return y, None
     return np.where(finite, y, 0), Mask(mask if known is None else mask & known)
 
@@ -131,28 +133,28 @@ def _without_psf(args: Namespace, source: str) -> Task:
                 "--psf-size, --psf-grid and --gamma do not go with a microscope's optics"
             )
         return _by_optics(args, source, image)
-    if obstacle := blind.obstacle(image, args):
+    if obstacle := blind.why_no_psf(image, args):
         raise ValueError(
             f"{source} does not state its optics, and {obstacle}; give --psf, or a microscope's "
             "--na, --wavelength and --index"
         )
     plain = in_linear_light(_plain(image, source, False, args), args.gamma)
-    return _estimated(plain, None, args)
+    return _with_estimated_psf(plain, None, args)
 
 
 def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
     """Return the task of deconvolving each channel with the PSF of its own optics."""
-    optics, letters = psfs.computed(image, source, args), volumes.letters(image)
+    optics, letters = psfs.from_optics(image, source, args), volumes.letters(image)
     # A plane or a film of known pixels is a thin sample. Unnamed axes are taken for slices.
     axis, planes = volumes.slice_axis(image), "".join(letters[a] for a in image.plane_axes)
-    pixel = args.spacing or psfs.pixel(image)
+    pixel = args.spacing or psfs.pixel_size(image)
     deep = axis is not None and (letters[axis] != "T" or len(args.spacing or ()) == 3)
     deep = args.volume or (deep and len(args.spacing or ()) != 2)
     plain = _plain(image, source, deep, args)
     if deep:
         order = letters[plain.model.slice_axis or 0] + planes
         order = order if sorted(order) == sorted("ZYX") else "ZYX"
-        sides = psfs.needed(args.spacing or plain.spacing, "the optics")
+        sides = psfs.required_spacing(args.spacing or plain.spacing, "the optics")
     else:
         order = planes if set(planes) < set("ZYX") else "YX"
         if "Z" in order and image.metadata.spacing and not args.spacing:
@@ -172,11 +174,11 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
         shape = _sides(task)[-len(order) :]
         named = {name: few_digits(v) for name in psfs.OPTICS if (v := getattr(own, name))}
         stated = any(getattr(args, name) is None for name in named)
-        found = _fitted(task, own, order, sides) if args.aberration is None else {}
+        found = _fitted_optics(task, own, order, sides) if args.aberration is None else {}
         named = (named if stated else {}) | found
         aberration = found.pop("aberration", args.aberration or 0.0)
         psf = microscopy.psf(replace(own, **found), order, sides, shape, aberration)
-        task = blurred(task, psf, args)
+        task = deblurring_task(task, psf, args)
         guesses = ("the optics that the file states are not those of this image",) * stated
         return replace(task, chosen=named | task.chosen, guesses=guesses)
 
@@ -191,13 +193,15 @@ def _by_optics(args: Namespace, source: str, image: files.Image) -> Task:
     return plain.in_channels(axis, [partial(by_own, own=own) for own in optics])
 
 
-def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) -> dict[str, Any]:
+def _fitted_optics(
+    task: Task, optics: Optics, order: str, sides: tuple[float, ...]
+) -> dict[str, Any]:
     """Return the options that the middle volume's own spectrum changes, and say so."""
     if len(order) < 3 or task.y.dtype.kind == "c":
         return {}
     volume = task.y[evenly_spaced(task.stack, 1)[0]]
     volume = volume if task.channel_axis is None else volume.mean(axis=-1)
-    volume = gaps.levelled(np.asarray(volume), np.median)
+    volume = gaps.fill_nan(np.asarray(volume), np.median)
     if not (found := microscopy.fitted(optics, order, sides, volume)):
         return {}
     found = {"aberration": 0.0} | found
@@ -207,18 +211,20 @@ def _fitted(task: Task, optics: Optics, order: str, sides: tuple[float, ...]) ->
     return found
 
 
-def blurred(plain: Task, psf: Host, args: Namespace) -> Task:
+def deblurring_task(plain: Task, psf: Host, args: Namespace) -> Task:
     """Return the task of undoing this blur."""
     op = Blur(psf, _sides(plain), args.boundary)
-    return _less_background(replace(plain, op=op, psf=psf), args)
+    return _subtract_background(replace(plain, op=op, psf=psf), args)
 
 
-def _estimated(plain: Task, start: Host | None, args: Namespace) -> Task:
-    return _as_it_fits(_less_background(blind.estimated(plain, start, args), args), args)
+def _with_estimated_psf(plain: Task, start: Host | None, args: Namespace) -> Task:
+    return _with_detected_gamma(
+        _subtract_background(blind.task_with_estimated_psf(plain, start, args), args), args
+    )
 
 
-def _as_it_fits(task: Task, args: Namespace) -> Task:
-    """Turn to linear light if the input is one photograph, and its blur fits better there."""
+def _with_detected_gamma(task: Task, args: Namespace) -> Task:
+    """Undo a photograph's gamma curve if the blur fits better in linear light."""
     metadata = task.model.metadata
     photograph = metadata.format in ("JPEG", "PNG") or task.model.pixels.dtype == np.uint8
     stated = args.command == "tune" or any(getattr(args, n, None) is not None for n in IN_UNITS)
@@ -226,7 +232,7 @@ def _as_it_fits(task: Task, args: Namespace) -> Task:
         return task
     if task.ndim != 2 or task.stack or task.op is None or callable(task.op):
         return task
-    y = fetched(task.y[window(task.y.shape[:2])])
+    y = to_numpy(task.y[window(task.y.shape[:2])])
     y = y[None] if task.channel_axis is None else np.moveaxis(y, -1, 0)
     psf, from_camera = task.op.impulse_response(), MAKE in metadata.native.get("exif", ())
     if psf is None or not gamma.is_encoded(y / np.float32(task.model.full_scale), psf, from_camera):
@@ -240,18 +246,18 @@ def in_linear_light(task: Task, exponent: float | None) -> Task:
     if exponent is None:
         return task
     white = task.model.full_scale or float(task.y.max()) or 1.0
-    y = _powered(white, exponent, task.y.astype(np.float32))
-    return replace(task, y=y, finish=partial(_powered, white, 1 / exponent))
+    y = _power_law(white, exponent, task.y.astype(np.float32))
+    return replace(task, y=y, finish=partial(_power_law, white, 1 / exponent))
 
 
-def _powered(white: float, exponent: float, x: Array, op: object = None) -> Array:
+def _power_law(white: float, exponent: float, x: Array, op: object = None) -> Array:
     return white * (np.maximum(x, 0) / white) ** exponent
 
 
-def _less_background(task: Task, args: Namespace) -> Task:
+def _subtract_background(task: Task, args: Namespace) -> Task:
     if (level := args.background) is None:
         return task
-    return replace(task, least=0, background=level, finish=partial(_less, level))
+    return replace(task, least=0, background=level, finish=partial(_subtract, level))
 
 
 def _read(source: str, args: Namespace, raw: bool = False) -> files.Image:
@@ -274,7 +280,7 @@ def plain_task(source: str, volume: bool, args: Namespace) -> Task:
 
 def _plain(image: files.Image, source: str, volume: bool, args: Namespace) -> Task:
     """Return the task of denoising an image, whose own gaps are to stay gaps."""
-    task = _opened(image, source, volume)
+    task = _with_nan_gaps(image, source, volume)
     y = (
         task.y
         if args.mask is None
@@ -285,14 +291,14 @@ def _plain(image: files.Image, source: str, volume: bool, args: Namespace) -> Ta
     return replace(task, y=y, fills_gaps=args.mask is not None, device=own_device(args))
 
 
-def _opened(image: files.Image, source: str, volume: bool) -> Task:
+def _with_nan_gaps(image: files.Image, source: str, volume: bool) -> Task:
     image = volumes.as_volume(image, source) if volume else image
-    return Task(gaps.opened(image), None, image, ndim=2 + volume, spacing=volumes.voxel(image))
+    return Task(gaps.with_nan(image), None, image, ndim=2 + volume, spacing=volumes.voxel(image))
 
 
 def _sides(task: Task) -> tuple[int, ...]:
     return tuple(task.y.shape[len(task.stack) :][: task.ndim])
 
 
-def _less(level: float, x: Array, op: object) -> Array:
+def _subtract(level: float, x: Array, op: object) -> Array:
     return x - level

@@ -21,7 +21,7 @@ LEAST_SIDE = 16
 
 def merge(args: Namespace) -> Reader:
     """Make one image of a burst of frames, which are registered first."""
-    return console.telling(_burst, args)
+    return console.printing_notes(_burst, args)
 
 
 def add_merge_options(parser: ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def deblur(args: Namespace) -> Reader:
         raise ValueError("views need known PSFs; leave out --refine-psf, --psf-size and --save-psf")
     if args.gamma and args.background is not None:
         raise ValueError("--gamma takes 0 for black; leave out --background")
-    blurs = [psfs.measured(Namespace(**vars(args) | {"psf": name})) for name in args.psfs]
+    blurs = [psfs.from_file(Namespace(**vars(args) | {"psf": name})) for name in args.psfs]
 
     def task(source: str) -> Task:
         plain = _stack(source, args, args.volume or any(ndim == 3 for ndim, _ in blurs), "views")
@@ -49,12 +49,12 @@ def deblur(args: Namespace) -> Reader:
                 f"{source} holds {len(plain.y)} views, but there are {len(blurs)} PSFs; give "
                 "--psf once for each view, in their order"
             )
-        flat = psfs.pixel(plain.model) if plain.ndim == 2 else None
+        flat = psfs.pixel_size(plain.model) if plain.ndim == 2 else None
         spacing = args.spacing or plain.spacing or flat
         plain = images.in_linear_light(plain, args.gamma)
         one = replace(plain, model=_first(plain))
         views = [
-            images.blurred(replace(one, y=y), psf_for(spacing), args)
+            images.deblurring_task(replace(one, y=y), psf_for(spacing), args)
             for y, (_, psf_for) in zip(plain.y, blurs, strict=True)
         ]
         return replace(views[0], y=plain.y, op=VStack([view.op for view in views]), psf=None)
@@ -93,7 +93,7 @@ def _first(plain: Task, zoom: int = 1) -> files.Image:
     for axis in (0, 1) if zoom > 1 else ():
         pixels = pixels.repeat(zoom, axis)
     old: Any = model.metadata
-    lost = [*old.left_out, *extras.of_its_format(old)]
+    lost = [*old.left_out, *extras.format_specific(old)]
     lost += [f"the {old.format} header"] * (old.format in ("FITS", "MRC"))
     lost += [
         LOSSES[key] for key in ("affine", "channels", "optics") if getattr(old, key) is not None

@@ -24,7 +24,7 @@ def add_options(parser: ArgumentParser) -> None:
 
 def read(name: str, image: files.Image, source: str) -> Array:
     """Return marks of the measured pixels, which broadcast against the image's planes."""
-    mask = gaps.on_black(files.read(name))
+    mask = gaps.mask_on_black(files.read(name))
     if mask.pixels.shape == image.pixels.shape:
         known = abs(replace(image, pixels=mask.pixels).planes) > 0
     else:

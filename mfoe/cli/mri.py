@@ -16,7 +16,7 @@ from mfoe.tasks.task import Task
 
 def mri(args: Namespace) -> Reader:
     """Reconstruct an image from k-space, or from ISMRMRD or Siemens raw data."""
-    return console.telling(_task, args)
+    return console.printing_notes(_task, args)
 
 
 def _task(path: str, args: Namespace) -> Task:

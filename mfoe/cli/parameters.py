@@ -34,7 +34,7 @@ class Announcer:
             return chosen
         label = "slice " + ",".join(map(str, index)) if index else "parameters"
         noise, chosen = chosen.noise, rounded(chosen, self.given)
-        values = spelled(chosen, self.default_weights and self.task.op is None)
+        values = flag_values(chosen, self.default_weights and self.task.op is None)
         if chosen.spacing != self.given.spacing:
             values["spacing"] = chosen.spacing
         if index and math.prod(self.task.stack) > MOST_ANNOUNCED:
@@ -84,8 +84,8 @@ def rounded(chosen: Options, given: Options) -> Options:
     )
 
 
-def spelled(options: Options, weights_follow_noise: bool) -> dict[str, Any]:
-    """Return the values of the flags that repeat settled options. Other noise is found again."""
+def flag_values(options: Options, weights_follow_noise: bool) -> dict[str, Any]:
+    """Return the flags' values that repeat a solve. Noise that no flag can state is left out."""
     values, noise = options.keywords(), options.noise
     if isinstance(noise, Inexact) and noise.spelled():
         values["noise"] = few_digits(noise.typical)

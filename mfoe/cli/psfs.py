@@ -87,7 +87,7 @@ def add_options(parser: ArgumentParser) -> None:
     add("--excitation", type=options.positive, metavar="NM", help="a confocal laser's wavelength")
 
 
-def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
+def from_file(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     """Return the number of axes of ``--psf``, and the function that gives it for voxels."""
     if any(getattr(args, name) for name in (*OPTICS, "aberration")):
         raise ValueError("--psf and the optics both describe the blur; give one or the other")
@@ -99,7 +99,7 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
         raise ValueError(
             f"{args.psf} has {psf.ndim} axes; give --psf-spacing as {'Z,' * (psf.ndim == 3)}Y,X"
         )
-    own = args.psf_spacing or (own if psf.ndim == 3 else pixel(files.read(args.psf)))
+    own = args.psf_spacing or (own if psf.ndim == 3 else pixel_size(files.read(args.psf)))
     psf = _cleaned(psf, args)
 
     @cache
@@ -110,7 +110,9 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
                 "leave out --psf-spacing"
             )
         spacing = (
-            needed(spacing, "--psf-spacing") if args.psf_spacing and psf.ndim == 3 else spacing
+            required_spacing(spacing, "--psf-spacing")
+            if args.psf_spacing and psf.ndim == 3
+            else spacing
         )
         if own is None or spacing is None:
             return psf
@@ -124,7 +126,7 @@ def measured(args: Namespace) -> tuple[int, Callable[[Spacing], Host]]:
     return psf.ndim, for_voxels
 
 
-def computed(image: files.Image, source: str, args: Namespace) -> list[Optics | None]:
+def from_optics(image: files.Image, source: str, args: Namespace) -> list[Optics | None]:
     """Return each channel's optics, the options before the file; None where there is no model."""
     given = {name: getattr(args, name) for name in OPTICS if getattr(args, name)}
     stated, names = image.metadata.optics or (None,), image.metadata.channels or ()
@@ -135,11 +137,11 @@ def computed(image: files.Image, source: str, args: Namespace) -> list[Optics | 
     for number, own in enumerate(stated):
         optics = replace(own or Optics(), **given)
         label = f"channel {names[number] or number}" if len(names) == len(stated) else "the input"
-        if (problem := microscopy.lacks(optics)) is not None:
+        if (problem := microscopy.why_no_psf(optics)) is not None:
             problems.append(f"{label} {problem}")
             found.append(None)
             continue
-        optics, assumed = microscopy.completed(optics)
+        optics, assumed = microscopy.with_defaults(optics)
         if assumed:
             console.complain("note", f"for {label}, {assumed} is assumed; --pinhole overrules that")
         found.append(optics)
@@ -151,7 +153,7 @@ def computed(image: files.Image, source: str, args: Namespace) -> list[Optics | 
     return found
 
 
-def pixel(image: files.Image) -> Spacing:
+def pixel_size(image: files.Image) -> Spacing:
     """Return the sides of a pixel in nm, if the file tells them, and not just for a printer."""
     metadata, named = image.metadata, volumes.letters(image)
     planes = "".join(named[axis] for axis in image.plane_axes)
@@ -162,7 +164,7 @@ def pixel(image: files.Image) -> Spacing:
     return None if picture and min(sides) > FINEST_PRINT else sides[:: -1 if planes == "XY" else 1]
 
 
-def needed(spacing: Spacing, purpose: str) -> tuple[float, ...]:
+def required_spacing(spacing: Spacing, purpose: str) -> tuple[float, ...]:
     """Return the sides of a voxel, or say how to give them."""
     if spacing is None or len(spacing) < 3:
         raise ValueError(

@@ -17,7 +17,7 @@ from mfoe.files.checks import describe
 from mfoe.files.writing import check_free, unwritable
 from mfoe.plot import centre_of_contrast, compare, draw_cuts
 from mfoe.stacks.shared import evenly_spaced
-from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.arrays import in_memory, to_numpy
 from mfoe.tasks.task import Task, check_finite
 
 PLOT_ENDINGS = (".png", ".pdf", ".svg", ".jpg")
@@ -90,12 +90,12 @@ def plot(
         zoom = op.shape[0] // y.shape[1]
         images = {"first input": task.finish(y[0].repeat(zoom, 0).repeat(zoom, 1), op)}
     elif op is not None and (op.measurement_shape != op.shape or op.complex_measurements):
-        images = {"direct reconstruction": task.finish(op.start(filled(computed(y))), op)}
+        images = {"direct reconstruction": task.finish(op.start(filled(in_memory(y))), op)}
     else:
         images = {"input": task.finish(y, op)}
 
     def shown(image: Array) -> Host:
-        return gaps.levelled(_real(fetched(image[*map(_middle, image.shape[:2])])), np.min)
+        return gaps.fill_nan(_real(to_numpy(image[*map(_middle, image.shape[:2])])), np.min)
 
     def through(volume: Array) -> list[Host]:
         return [shown(volume[(*(slice(None),) * axis, at)]) for axis, at in enumerate(centre)]
@@ -104,7 +104,7 @@ def plot(
     if task.ndim == 3:
         centre = [side // 2 for side in images["mfoe"].shape[:3]]
         if isinstance(x, np.ndarray):
-            centre = centre_of_contrast(gaps.levelled(x[index], np.mean))
+            centre = centre_of_contrast(gaps.fill_nan(x[index], np.mean))
         images |= {} if truth is None else {"reference": truth[index]}
         cuts = {name: through(volume) for name, volume in images.items()}
         figure = draw_cuts(cuts, spacing, None if errors is None else through(errors[index]))

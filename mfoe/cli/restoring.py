@@ -24,7 +24,7 @@ from mfoe.files.writing import check_destination, check_fits
 from mfoe.tasks.task import Task
 
 #: What each command leaves unmeasured in its result. Inpainting fills NaN in.
-KEPT_GAPS = {"denoise": gaps.of, "deblur": gaps.of, "inpaint": gaps.marked}
+KEPT_GAPS = {"denoise": gaps.gap_mask, "deblur": gaps.gap_mask, "inpaint": gaps.no_data_mask}
 
 
 @dataclass(frozen=True)
@@ -209,7 +209,7 @@ def _solve(
             results.append(solving.solve(channel, weights, args, with_uncertainty))
         x = np.stack(results, task.along)
     marks = KEPT_GAPS[args.command](task.model) if args.command in KEPT_GAPS else None
-    return gaps.put_back(x, marks)
+    return gaps.restore_gaps(x, marks)
 
 
 def _read_back(path: Path, result: files.Image) -> Array:
@@ -219,7 +219,7 @@ def _read_back(path: Path, result: files.Image) -> Array:
     same_order = stored.metadata.axes is None or stored.metadata.axes == axes
     if same_order and stored.pixels.shape == result.pixels.shape:
         marks = replace(result.metadata, padding=stored.metadata.padding)
-        return gaps.opened(replace(result, pixels=stored.pixels, metadata=marks))
+        return gaps.with_nan(replace(result, pixels=stored.pixels, metadata=marks))
     return result.planes
 
 
@@ -261,7 +261,9 @@ def _restore_each(
     # Names that differ only in case are one file on macOS and Windows.
     uses = Counter(output.name.lower() for output in outputs)
     tally = Counter({"written": 0, "already there": 0, "failed": 0})
-    for source, output in console.counted(zip(sources, outputs, strict=True), "file", len(sources)):
+    for source, output in console.with_progress(
+        zip(sources, outputs, strict=True), "file", len(sources)
+    ):
         try:
             if uses[output.name.lower()] > 1:
                 raise ValueError(f"another input would be written to {output} too; rename one")

@@ -23,7 +23,7 @@ from mfoe.stacks import tiles
 from mfoe.stacks.lazy import LazyStack
 from mfoe.stacks.loop import Approver, Index
 from mfoe.stacks.shared import evenly_spaced, settle
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 from mfoe.tasks.solving import overlaid, result_type, solve_here
 from mfoe.tasks.task import Task
 
@@ -107,7 +107,9 @@ def _compute_on(client: Any, graph: Any, keys: Any, **options: Any) -> Any:
     futures = distributed.futures_of(client.get(graph, keys, sync=False, **options))
     results = {}
     try:
-        for future in console.counted(distributed.as_completed(futures), "task", len(futures)):
+        for future in console.with_progress(
+            distributed.as_completed(futures), "task", len(futures)
+        ):
             results[future.key] = future.result()
             future.release()
     except distributed.KilledWorker:
@@ -155,8 +157,8 @@ def _solve_lazily(
     usual, axes = TILE if task.ndim == 2 else BRICK, range(first, first + task.ndim)
     chunks |= dict.fromkeys(axes, tile or usual)
     if not is_dask_array(y):  # a scan may have been prepared on the GPU
-        task = task if task.noise is None else replace(task, noise=fetched(task.noise))
-        y = dask_array.from_array(fetched(y), chunks, name=False)
+        task = task if task.noise is None else replace(task, noise=to_numpy(task.noise))
+        y = dask_array.from_array(to_numpy(y), chunks, name=False)
     elif tile or min(y.chunksize[first : axes.stop]) < usual // 2:  # small tiles are mostly overlap
         y = y.rechunk(chunks)
 

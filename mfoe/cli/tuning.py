@@ -11,7 +11,7 @@ import mfoe
 from mfoe._util.arrays import Array
 from mfoe._util.metrics import psnr
 from mfoe.cli import console, options, quality, restoring
-from mfoe.cli.parameters import few_digits, rounded, spelled
+from mfoe.cli.parameters import few_digits, flag_values, rounded
 from mfoe.estimate.settings import estimate
 from mfoe.solvers import passes
 from mfoe.stacks.shared import evenly_spaced, settle
@@ -41,7 +41,7 @@ def tune(args: Namespace) -> int:
     given = each[0]
     shared = rounded(settle([stack.problem() for stack in stacks], given), given)
     chosen = [estimate(s.problem(), replace(shared, spacing=s.options.spacing)) for s in stacks]
-    start = spelled(shared, weights is None and task.op is None)
+    start = flag_values(shared, weights is None and task.op is None)
 
     def solve(index: int, x: Array | None, lam: float, sigma: float) -> tuple[Array, float]:
         task, _, op, truth, peak, _ = examples[index]

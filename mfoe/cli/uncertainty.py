@@ -32,7 +32,7 @@ def save(path: Path, x: Array, solve: Callable[[Any], Array], task: Task, force:
     """
     # The first solve has said all that this one would.
     with redirect_stdout(io.StringIO()), warnings.catch_warnings(action="ignore"):
-        errors = abs(solve(_raised) - x)
+        errors = abs(solve(_plus_deviation) - x)
         with solving.local_progress(errors):
             errors = errors if formats.by_name(path) is formats.ZARR else np.asarray(errors)
             image = nifti.stored_as(task.model.with_planes(errors), np.dtype(np.float32))
@@ -44,5 +44,5 @@ def save(path: Path, x: Array, solve: Callable[[Any], Array], task: Task, force:
     return errors
 
 
-def _raised(x: Host, deviation: Host) -> Host:
+def _plus_deviation(x: Host, deviation: Host) -> Host:
     return x + deviation * (np.exp(1j * np.angle(x)) if np.iscomplexobj(x) else 1)

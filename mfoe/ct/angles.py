@@ -11,7 +11,7 @@ from mfoe.tasks.notes import option
 from mfoe.tasks.task import check_finite
 
 TURN = 2 * np.pi
-CLEARLY = 4.0  # times less squared misfit, by which the data prefer one reading to another
+LEAST_RATIO = 4.0  # times less squared misfit, by which the data prefer one reading to another
 LEAST_VIEWS = 12  # to tell anything from
 
 
@@ -43,7 +43,7 @@ def radians(given: Angles | None, sinogram: Host, setup: Setup) -> tuple[Host, t
 def _one_for_each(given: Angles, views: int) -> Host:
     angles = given.table.ravel().astype(np.float64)
     check_finite(angles, given.name, "give an angle for each view")
-    if angles.size > views and (moving := _moving(angles)).size == views:
+    if angles.size > views and (moving := _drop_stationary(angles)).size == views:
         notes.note(f"the repeats at the ends of {given.name} were left out")
         angles = moving
     if angles.size != views or max(given.table.shape) != given.table.size:
@@ -58,7 +58,7 @@ def _one_for_each(given: Angles, views: int) -> Host:
     return angles
 
 
-def _moving(angles: Host) -> Host:
+def _drop_stationary(angles: Host) -> Host:
     """Drop the angles that were logged while the stage stood still, for flats and darks."""
     steps = np.abs(np.diff(angles))
     moves = np.flatnonzero(steps > 0.1 * steps.mean())
@@ -72,14 +72,18 @@ def _unit(angles: Host, sinogram: Host, name: str) -> str:
     if span > 2 * TURN:
         # Golden-angle steps add up to many turns. Under the right unit, neighbours look alike.
         one, other = (_roughness(a, sinogram) for a in (angles, np.deg2rad(angles)))
-        return "radians" if CLEARLY * one < other else "degrees"
+        return "radians" if LEAST_RATIO * one < other else "degrees"
     # Tomosynthesis spans a few degrees, in which the views change little, and steadily. Over half
     # a turn and more, no parabola in the angle follows what a detector sees.
     fitted = np.vander(angles - angles.mean(), 3)
     misfit = np.mean((sinogram - fitted @ np.linalg.lstsq(fitted, sinogram)[0]) ** 2)
     centres = sinogram @ np.arange(sinogram.shape[1]) / np.maximum(sinogram.sum(axis=1), 1e-30)
     one, other = (_off_sinusoid(a, centres) for a in (angles, np.deg2rad(angles)))
-    if span > np.pi and CLEARLY * misfit < sinogram.var(axis=0).mean() and CLEARLY * other < one:
+    if (
+        span > np.pi
+        and LEAST_RATIO * misfit < sinogram.var(axis=0).mean()
+        and LEAST_RATIO * other < one
+    ):
         raise ValueError(
             f"the angles in {name} span {span:.3g}, and the views change too little for that many "
             f"radians; give {option('angle_unit')}"
@@ -103,9 +107,9 @@ def _span(sinogram: Host, fan: bool) -> int:
     if views < LEAST_VIEWS:
         return usual
     seam, step = _apart(sinogram[:1], sinogram[-1:]), _apart(sinogram[1:], sinogram[:-1])
-    is_open = seam > CLEARLY**2 * step
+    is_open = seam > LEAST_RATIO**2 * step
     if fan:
-        if is_open and CLEARLY * seam > _apart(sinogram, np.roll(sinogram, views // 4, axis=0)):
+        if is_open and LEAST_RATIO * seam > _apart(sinogram, np.roll(sinogram, views // 4, axis=0)):
             notes.warn(
                 "the last view is unlike the first, so the scan may be no full turn; give "
                 f"{option('angles')} "
@@ -115,8 +119,10 @@ def _span(sinogram: Host, fan: bool) -> int:
     # Half a turn on, a view is its own mirror image, which leaves its spectrum's size as it is.
     spectra, half = np.abs(np.fft.rfft(sinogram)), views // 2
     opposite, across = (_apart(spectra[:half], spectra[n : n + half]) for n in (half, half // 2))
-    mirrored = CLEARLY * opposite / sinogram.shape[1] < _apart(sinogram[:half], sinogram[-half:])
-    return 360 if not is_open and mirrored and CLEARLY * opposite < across else usual
+    mirrored = LEAST_RATIO * opposite / sinogram.shape[1] < _apart(
+        sinogram[:half], sinogram[-half:]
+    )
+    return 360 if not is_open and mirrored and LEAST_RATIO * opposite < across else usual
 
 
 def _apart(these: Host, those: Host) -> float:

@@ -16,9 +16,9 @@ from array_api_compat import is_dask_array
 from mfoe._util.arrays import Array, Host
 from mfoe.ct.axis import find_axis
 from mfoe.ct.gaps import Views
-from mfoe.ct.trial import Trial
+from mfoe.ct.trial import CrossValidation
 from mfoe.operators.ct.tomography import Tomography
-from mfoe.tasks.arrays import beside
+from mfoe.tasks.arrays import to_device_of
 
 CLEARLY = 0.85  # of the squared error of prediction, to which a correction must lower it
 BENDS = np.linspace(0, 1.5, 76)  # what the curve adds to the largest line integral, over that
@@ -28,7 +28,7 @@ LEAST_SHIFT = 0.4  # of the axis, in detectors, that is worth an interpolation
 
 
 @dataclass(frozen=True, eq=False)
-class Corrections:
+class ScanCorrections:
     """Each is zero, or None, where it was not kept."""
 
     tilt: float = 0.0  #: by how many detectors the axis moves from one row to the next
@@ -36,9 +36,9 @@ class Corrections:
     drift: Host | None = None  #: is then taken off each view
 
     @classmethod
-    def fitted(cls, plane: Tomography, views: Views, heights: Host) -> "Corrections":
+    def fitted(cls, plane: Tomography, views: Views, heights: Host) -> "ScanCorrections":
         """Fit them to some rows, which lie at `heights` from the middle of all."""
-        sample, trial = views.y, Trial(plane, views.measured)
+        sample, trial = views.y, CrossValidation(plane, views.measured)
         if not trial.possible or (top := float(sample.max())) <= 0:
             return cls()
         tilt = _tilt(trial, views, heights)
@@ -60,14 +60,14 @@ class Corrections:
         """Return the corrected views."""
         y, noise = views.y, views.deviations
         if self.tilt:
-            y = _each_view(_turned, y, self.tilt, center, LOBES)
-            noise = _each_view(_turned, noise, self.tilt, center, 0)
+            y = _each_view(_rotated, y, self.tilt, center, LOBES)
+            noise = _each_view(_rotated, noise, self.tilt, center, 0)
         if self.hardening:
             positive = np.maximum(y, 0)
             noise = noise * (1 + 2 * self.hardening * positive) if views.counted else noise
             y = y + self.hardening * positive**2
         if self.drift is not None:
-            y = y - beside(self.drift[:, None, None].astype(y.dtype), y)
+            y = y - to_device_of(self.drift[:, None, None].astype(y.dtype), y)
         return Views(y, noise, views.counted)
 
     def in_words(self, top: float) -> list[str]:
@@ -81,7 +81,7 @@ class Corrections:
         return found
 
 
-def lies_on_its_side(views: Host) -> bool:
+def axis_is_horizontal(views: Host) -> bool:
     """Tell whether the axis is horizontal, from line integrals.
 
     A row across the axis holds the same mass in every view, and a column along it does not.
@@ -91,7 +91,7 @@ def lies_on_its_side(views: Host) -> bool:
     return min(views.shape[1:]) >= LEAST_ROWS and bool(rows > 3 * columns)
 
 
-def _tilt(trial: Trial, views: Views, heights: Host) -> float:
+def _tilt(trial: CrossValidation, views: Views, heights: Host) -> float:
     plane, sample = trial.plane, views.y
     if np.ptp(heights) < LEAST_ROWS / 2:
         return 0.0
@@ -134,7 +134,7 @@ def _each_view(function: Any, views: Array, *arguments: Any) -> Array:
     return views.rechunk(("auto", -1, -1)).map_blocks(function, *arguments, meta=views._meta)
 
 
-def _turned(views: Array, tilt: float, center: float, lobes: int) -> Array:
+def _rotated(views: Array, tilt: float, center: float, lobes: int) -> Array:
     """Turn views about the axis's middle, along the rows and then down the columns."""
     middle, secant = (views.shape[1] - 1) / 2, math.hypot(1, tilt)
     down, across = np.indices(views.shape[1:]) - np.array([middle, center])[:, None, None]
@@ -149,11 +149,11 @@ def _resampled(views: Array, places: Host, axis: int, lobes: int) -> Array:
 
     def at(whole: Host) -> Array:
         index[axis] = whole.astype(int)
-        return flat[:, beside(np.ravel_multi_index(index, places.shape, "clip"), views)]
+        return flat[:, to_device_of(np.ravel_multi_index(index, places.shape, "clip"), views)]
 
     if not lobes:
         return at(np.round(places))
     taps = np.floor(places) + np.arange(1 - lobes, lobes + 1)[:, None, None]
     weights = np.sinc(taps - places) * np.sinc((taps - places) / lobes)
-    weights = beside((weights / weights.sum(axis=0)).astype(views.dtype), views)
+    weights = to_device_of((weights / weights.sum(axis=0)).astype(views.dtype), views)
     return sum(at(whole) * weight for whole, weight in zip(taps, weights, strict=True))

@@ -7,12 +7,12 @@ from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
 from mfoe.ct.screening import BLOCKED
-from mfoe.tasks.arrays import beside, fetched
-from mfoe.tasks.wild import all_but_few, is_wild
+from mfoe.tasks.arrays import to_device_of, to_numpy
+from mfoe.tasks.wild import is_outlier, robust_maximum
 
 
 @dataclass(frozen=True, eq=False)
-class Calibration:
+class FlatField:
     """What the flats and the darks say about a detector. Frames are (rows, detectors)."""
 
     dark: Host
@@ -21,7 +21,7 @@ class Calibration:
     dead: Host  #: detectors that see no beam, or far more than there is
 
     @classmethod
-    def of(cls, flats: Host, darks: Host | None, positions: Host) -> "Calibration":
+    def of(cls, flats: Host, darks: Host | None, positions: Host) -> "FlatField":
         """Average stacks of frames. `positions` says how many views came before each flat."""
         dark = np.zeros(flats.shape[1:]) if darks is None else _mean(darks)
         series = np.unique(positions)
@@ -31,13 +31,13 @@ class Calibration:
                 "the flats are not brighter than the darks; see that they are not swapped"
             )
         bright = np.nanquantile(beams, 0.75)
-        dead = ~((beams > max(bright / BLOCKED, 0)) & ~is_wild(beams, bright)).all(axis=0)
+        dead = ~((beams > max(bright / BLOCKED, 0)) & ~is_outlier(beams, bright)).all(axis=0)
         dark, beams = (np.where(dead, 1, frames).astype(np.float32) for frames in (dark, beams))
         return cls(dark, beams, series - 0.5, dead)
 
     def beam(self, counts: Array) -> Array:
         """Return what each view would have counted without the object. The beam drifts linearly."""
-        beams = beside(self.beams, counts)
+        beams = to_device_of(self.beams, counts)
         if len(beams) == 1:
             return beams[0]
         views = np.arange(len(counts))
@@ -52,7 +52,7 @@ class Calibration:
 
 def as_frames(frames: Array, frame: tuple[int, ...], name: str) -> Host:
     """Return one or more frames of the shape `frame`, as a stack of (rows, detectors)."""
-    frames = with_nan(fetched(frames))
+    frames = with_nan(to_numpy(frames))
     if frames.shape[-len(frame) :] != frame or frames.size == 0:
         found, needed = ("x".join(map(str, shape)) for shape in (frames.shape, frame))
         raise ValueError(
@@ -74,7 +74,7 @@ def _mean(frames: Host) -> Host:
     if len(frames) > 1:
         middle = np.take_along_axis(np.sort(frames, axis=0), kept.sum(axis=0)[None] // 2, 0)
         misses = np.where(kept, np.abs(frames - middle), 0)
-        kept &= ~is_wild(misses, all_but_few(misses) or np.inf)
+        kept &= ~is_outlier(misses, robust_maximum(misses) or np.inf)
     count = kept.sum(axis=0)
     total = frames.sum(axis=0, dtype=np.float64, where=kept)
     return np.asarray(total / np.where(count, count, np.nan))

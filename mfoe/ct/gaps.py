@@ -8,7 +8,7 @@ import numpy as np
 from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host, namespace
-from mfoe.tasks.arrays import fetched
+from mfoe.tasks.arrays import to_numpy
 
 BLOCK = 1 << 22  # rays that are worked on at a time, which bounds the memory
 
@@ -34,7 +34,7 @@ class Views:
     def sample(self, count: int = 5) -> "Views":
         """Return a few rows, on the host."""
         rows = sample_rows(self.y, count)
-        return self.each(lambda values: fetched(values[:, rows]))
+        return self.each(lambda values: to_numpy(values[:, rows]))
 
     def less(self, shadow: Array) -> "Views":
         """Take something off the line integrals."""

@@ -1,4 +1,4 @@
-"""What the numbers of a scan without flats are, told from some (views, rows, detectors) of it.
+"""Whether a scan without flats holds counts or line integrals, and its air and dark levels.
 
 The air beside the object is even, and is the brightest of counts and the least of line integrals.
 And only true line integrals weigh the same in every view.
@@ -11,7 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Host
 from mfoe.ct.gaps import filled
 from mfoe.ct.overhang import SHADOW, covered_edges
-from mfoe.ct.screening import reach_of, without_wild_rays
+from mfoe.ct.screening import motion_per_view, without_zingers
 
 DENSEST = 20  # a line integral that no detector could measure
 CLEARLY = 4.0  # times less variance of the views' masses, by which they prefer a dark level
@@ -22,7 +22,7 @@ def bright_edges(views: Host) -> bool:
     return bool(np.median(views[..., [0, -1]]) > np.median(views.mean(axis=(1, 2))))
 
 
-def lit_ends(views: Host) -> int:
+def count_air_ends(views: Host) -> int:
     """Return at how many ends the detector sees even air that is brighter than the object."""
     profile, band = np.median(views, axis=0).mean(axis=0), max(views.shape[-1] // 32, 1)
     ends = np.stack([profile, profile[::-1]])
@@ -32,12 +32,12 @@ def lit_ends(views: Host) -> int:
     return int(np.sum((np.abs(outer - inner) < contrast / 12) & (profile.max() < outer + contrast)))
 
 
-def is_shadow(views: Host) -> bool | None:
+def looks_like_counts(views: Host) -> bool | None:
     """Tell whether the object darkens the views, as in counts. None if they do not tell."""
     if not bright_edges(views):
         return False
     # With no air in view, the inside of a tube looks the same.
-    return True if lit_ends(views) or views.max() > DENSEST or views.max() <= 0 else None
+    return True if count_air_ends(views) or views.max() > DENSEST or views.max() <= 0 else None
 
 
 def air_level(counts: Host) -> float:
@@ -58,10 +58,10 @@ def dark_level(views: Host, air: float) -> float:
     usual = 0.0 if np.quantile(views, 0.001) > -SHADOW * air and air > 0 else -math.inf
     if usual == 0:  # a dropped count is only wild in its logarithm
         logs = np.log(np.maximum(views, 1e-5 * air))
-        views = np.exp(filled(without_wild_rays(logs, reach_of(logs))))
+        views = np.exp(filled(without_zingers(logs, motion_per_view(logs))))
     depths = air - views.astype(np.float64)
     deepest = float(np.quantile(depths, 0.999))
-    if deepest <= 0 or lit_ends(views) < 2:
+    if deepest <= 0 or count_air_ends(views) < 2:
         return usual
 
     def variation(dark: float) -> Host:
@@ -77,7 +77,7 @@ def dark_level(views: Host, air: float) -> float:
 
 
 def pedestal(y: Host) -> float:
-    """Return the level of an even ground under line integrals, or 0 if there is none.
+    """Return the constant offset under line integrals, or 0 if there is none.
 
     That is a detector's offset, flats that were unlike the beam, or a wide bath. The shadow of an
     overhanging object differs, in that it rises from the edges inwards.

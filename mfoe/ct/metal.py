@@ -1,4 +1,4 @@
-"""Metal: small objects so dense that the rays through them tell nothing of what lies around."""
+"""Finds metal, and leaves out the rays through it, which carry no usable signal."""
 
 from dataclasses import replace
 from typing import Any
@@ -8,8 +8,8 @@ import numpy as np
 from mfoe._util.arrays import Array
 from mfoe.ct.corrections import CLEARLY
 from mfoe.ct.gaps import Views, by_rows, filled
-from mfoe.operators.folds import some_of
-from mfoe.tasks.arrays import beside
+from mfoe.operators.folds import held_out_marks
+from mfoe.tasks.arrays import to_device_of
 
 DENSER = 5.0  # times the densest hundredth of the rest. Bone has up to 3 times that of tissue.
 RIM = 0.25  # of its peak, where a piece ends
@@ -30,7 +30,10 @@ def without_metal(op: Any, views: Views) -> tuple[Views, Array] | None:
     mended = by_rows(filled, np.where(trace, np.float32("nan"), y), (-1,))
     if mended.sum() < LEAST_REST * y.sum() or DENSER * np.quantile(op.start(mended), 0.99) > top:
         return None
-    held, rest = beside(some_of((len(y), 1, 1)), y), replace(views.without(trace), y=mended)
+    held, rest = (
+        to_device_of(held_out_marks((len(y), 1, 1)), y),
+        replace(views.without(trace), y=mended),
+    )
 
     def miss(given: Array) -> float:
         x = op.start(np.where(held, (np.roll(given, 1, 0) + np.roll(given, -1, 0)) / 2, given))

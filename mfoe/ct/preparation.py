@@ -11,10 +11,10 @@ from mfoe.ct import axis
 from mfoe.ct.counts import as_frames, with_nan
 from mfoe.ct.gaps import sample_rows
 from mfoe.ct.readings import Readings, seen_views
-from mfoe.ct.stripes import evened
+from mfoe.ct.stripes import destripe_views
 from mfoe.operators.ct.tomography import radians
 from mfoe.operators.inputs import host_copy
-from mfoe.tasks.arrays import fetched, taken
+from mfoe.tasks.arrays import adopt_with_nan, to_numpy
 
 
 def line_integrals(
@@ -67,8 +67,12 @@ def line_integrals(
     """
     with on_device_of(counts):
         values, shape, restore = _views(counts, "counts")
-        flats = as_frames(taken(flats, "flats")[0], shape[1:], "flats")
-        darks = None if darks is None else as_frames(taken(darks, "darks")[0], shape[1:], "darks")
+        flats = as_frames(adopt_with_nan(flats, "flats")[0], shape[1:], "flats")
+        darks = (
+            None
+            if darks is None
+            else as_frames(adopt_with_nan(darks, "darks")[0], shape[1:], "darks")
+        )
         positions = np.zeros(len(flats)) if flat_positions is None else flat_positions
         if (positions := host_copy(positions, "flat_positions")).shape != (len(flats),):
             raise ValueError(
@@ -76,7 +80,7 @@ def line_integrals(
                 "pass for each the number of views before it"
             )
         views = Readings.of(values).as_counts(flats, darks, positions)
-        y: Array = (views if keep_stripes else evened(views)).y
+        y: Array = (views if keep_stripes else destripe_views(views)).y
         y = restore(np.reshape(np.where(np.isnan(values), values, y), shape))
         y = np.ma.masked_invalid(y) if isinstance(counts, np.ma.MaskedArray) else y
         return (y, restore(views.deviations.reshape(shape))) if return_noise else y
@@ -122,7 +126,7 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
             raise ValueError(
                 f"y has shape {shape}, but there are {len(angles)} angles; put the views first"
             )
-        readings = Readings.of(fetched(values[:, sample_rows(values)]))
+        readings = Readings.of(to_numpy(values[:, sample_rows(values)]))
     sample = readings.as_line_integrals(readings.values)
     seen = seen_views(sample)
     return axis.find_axis(sample.each(lambda values: values[seen]), angles[seen], fan)
@@ -130,7 +134,7 @@ def find_axis(y: Array, angles: Array, *, fan: bool = False) -> float:
 
 def _views(given: Array, name: str) -> tuple[Array, tuple[int, ...], Callable[[Array], Array]]:
     """Return (views, rows, detectors), the shape that they had, and what gives back their kind."""
-    values, restore = taken(given, name)
+    values, restore = adopt_with_nan(given, name)
     if values.dtype.kind == "c":
         raise TypeError(f"{name} has dtype {values.dtype}; pass an array of real numbers")
     if values.ndim not in (2, 3) or values.size == 0 or values.shape[-1] < 3:

@@ -12,19 +12,19 @@ from mfoe.backends.placement import CPU, Device
 from mfoe.ct import surround
 from mfoe.ct.angles import radians
 from mfoe.ct.axis import find_axis, turns_backwards
-from mfoe.ct.corrections import Corrections
+from mfoe.ct.corrections import ScanCorrections
 from mfoe.ct.counts import with_nan
 from mfoe.ct.gaps import Views, nearest_rows, sample_rows, trimmed
 from mfoe.ct.kind import pedestal
 from mfoe.ct.metal import without_metal
 from mfoe.ct.overhang import covered_edges
 from mfoe.ct.readings import SOME_ROWS, SOME_VIEWS, Readings, seen_views
-from mfoe.ct.scanner import Scanner, merged, widened, width_of_object
+from mfoe.ct.scanner import Scanner, average_close_views, widened, width_of_object
 from mfoe.ct.scans import Scan, read_scan
 from mfoe.ct.setup import Setup
-from mfoe.ct.stripes import evened
-from mfoe.estimate.measurements import for_diagnosis, screened
-from mfoe.estimate.mismatch import mismatch
+from mfoe.ct.stripes import destripe_views
+from mfoe.estimate.measurements import for_diagnosis, screen_measurements
+from mfoe.estimate.mismatch import estimate_mismatch
 from mfoe.estimate.noise import noise_model
 from mfoe.estimate.options import Options
 from mfoe.estimate.voxels import CUBIC
@@ -34,7 +34,7 @@ from mfoe.operators.ct.tomography import Tomography
 from mfoe.operators.slicewise import on_slices
 from mfoe.stacks.axes import Stack
 from mfoe.tasks import notes
-from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.arrays import in_memory, to_numpy
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
 from mfoe.tasks.task import Task, blank
@@ -57,8 +57,8 @@ def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
     used = scanner.rows_that_see(rows) if cone else rows
     views, chosen = _line_integrals(scan, used, setup, device)
     # A volume is solved whole.
-    views = views.each(lambda a: device.sent(computed(a))) if cone else _with_neighbours(views)
-    views = _on_the_ground(views, setup)
+    views = views.each(lambda a: device.sent(in_memory(a))) if cone else _fill_empty_rows(views)
+    views = _without_pedestal(views, setup)
     angles, guesses = radians(scan.angles, views.sample().y.mean(axis=1, dtype=np.float64), setup)
     if not (seen := seen_views(views)).all():
         views, angles = views.each(lambda values: values[np.flatnonzero(seen)]), angles[seen]
@@ -73,15 +73,15 @@ def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
         else:
             stack = replace(written, shape=(len(rows), *written.shape))
             views, overlay = _without_metal(stack, range(len(rows)), views)
-    views = evened(views) if views.counted and not setup.keep_stripes else views
+    views = destripe_views(views) if views.counted and not setup.keep_stripes else views
     views = views if setup.as_is else _corrected(wide, views)
-    plane = wide if setup.width else _near(field, wide)
+    plane = wide if setup.width else _fine_grid_operator(field, wide)
     if plane is not wide and cone:
-        views = views.less(surround.beside_cone(views.y, wide, plane, scanner, used))
+        views = views.less(surround.outer_integrals_of_cone(views.y, wide, plane, scanner, used))
     elif plane is not wide:
-        views = views.less(surround.beside_slices(views.y, wide, plane))
+        views = views.less(surround.outer_integrals_of_slices(views.y, wide, plane))
     if setup.noise is None:  # or it would no longer be the noise of y
-        plane, views = merged(plane, views)
+        plane, views = average_close_views(plane, views)
         if len(views.y) < len(angles):
             notes.note(f"the views are so close that they are averaged into {len(views.y)}")
 
@@ -89,14 +89,14 @@ def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
     crop = [slice(margin, plane.shape[0] - margin)] * 2
     solved: Any = plane
     if cone:
-        solved, slices = scanner.cone(plane, rows, used, covered_edges(fetched(views.y), axis=1))
+        solved, slices = scanner.cone(plane, rows, used, covered_edges(to_numpy(views.y), axis=1))
         crop.insert(0, slice(slices.start, slices.stop))
         notes.note(f"the rows are a cone, so {solved.shape[0]} slices are solved as one volume")
     else:
         views = views.each(_sinograms)
     weighed = views.counted and setup.noise is None
     y, noise = (views.y, views.deviations) if weighed else (views.with_gaps, None)
-    error = _error(solved, y, noise, device) if setup.noise is None else None
+    error = _operator_error(solved, y, noise, device) if setup.noise is None else None
     shape = (*(() if cone else y.shape[:-2]), *(side.stop - side.start for side in crop))
     metadata: dict[str, Any] = {"spacing": (plane.pixel_size,) * 2} if pitch else {}
     if pitch and len(shape) == 3:
@@ -134,21 +134,21 @@ def _line_integrals(
         return readings.as_counts(flats, darks, scan.flat_positions), {}
     if setup.air:
         return readings.in_air(setup.air, darks), {}
-    views, air = readings.as_they_look(darks)
+    views, air = readings.as_detected_kind(darks)
     return views, {} if air is None else {"air": air}
 
 
-def _with_neighbours(views: Views) -> Views:
+def _fill_empty_rows(views: Views) -> Views:
     """Let each row that measures nothing be the nearest one that does, as slices need."""
     some = views.deviations[:: math.ceil(len(views.y) / SOME_VIEWS)]
-    if (live := fetched(np.isfinite(some).any(axis=(0, 2)))).all() or not live.any():
+    if (live := to_numpy(np.isfinite(some).any(axis=(0, 2)))).all() or not live.any():
         return views
     notes.warn(f"{np.sum(~live)} rows measure nothing, so their slices repeat their neighbours")
     return views.each(lambda values: values[:, nearest_rows(live)])
 
 
-def _on_the_ground(views: Views, setup: Setup) -> Views:
-    """Take off a pedestal. Under a given width, a positive one may be the object."""
+def _without_pedestal(views: Views, setup: Setup) -> Views:
+    """Subtract a constant offset. If the width is given, a positive one may be the object."""
     sample = views.sample()
     level = pedestal(trimmed(sample.y, sample.measured))
     if level == 0 or (level > 0 and setup.width):
@@ -189,10 +189,10 @@ def _widened(field: Tomography, sample: Host, setup: Setup) -> Tomography:
     return wide
 
 
-def _near(field: Tomography, wide: Tomography) -> Tomography:
+def _fine_grid_operator(field: Tomography, wide: Tomography) -> Tomography:
     """Return the operator on the fine grid: all of `wide`, unless a coarse surround is cheaper."""
     near = widened(field, surround.MARGIN * field.shape[0] / field._pitch)
-    return near if near.shape < wide.shape and surround.factor(wide, near) > 1 else wide
+    return near if near.shape < wide.shape and surround.coarsening_factor(wide, near) > 1 else wide
 
 
 def _without_metal(op: Any, slices: range, views: Views) -> tuple[Views, Array | None]:
@@ -206,25 +206,25 @@ def _without_metal(op: Any, slices: range, views: Views) -> tuple[Views, Array |
 
 def _corrected(op: Tomography, views: Views) -> Views:
     heights = np.array(sample_rows(views.y, SOME_ROWS)) - (views.y.shape[1] - 1) / 2
-    corrections = Corrections.fitted(op, sample := views.sample(SOME_ROWS), heights)
+    corrections = ScanCorrections.fitted(op, sample := views.sample(SOME_ROWS), heights)
     for words in corrections.in_words(float(sample.y.max())):
         notes.note(f"the scan is corrected for {words}; {option('as_is')} prevents it")
     return corrections.applied(views, op._axis)
 
 
-def _error(op: Any, y: Array, noise: Array | None, device: Device) -> Mismatch:
-    """Measure the operator's error. Of separate slices, the roughest of a few speaks for all."""
+def _operator_error(op: Any, y: Array, noise: Array | None, device: Device) -> Mismatch:
+    """Measure the operator's error. Of separate slices, take the roughest of a few."""
     if y.ndim > len(op.measurement_shape):
         rows = sample_rows(y.swapaxes(0, 1))
-        row = rows[int(np.nansum(np.diff(fetched(y[rows])) ** 2, axis=(1, 2)).argmax())]
+        row = rows[int(np.nansum(np.diff(to_numpy(y[rows])) ** 2, axis=(1, 2)).argmax())]
         y, noise = y[row], noise if noise is None else noise[row]
     options = Options.check(
-        noise=noise if noise is None else device.sent(computed(noise)),
+        noise=noise if noise is None else device.sent(in_memory(noise)),
         spacing=CUBIC if y.ndim == 3 else None,
     )
-    stack = Stack.check(device.sent(computed(y)), op, None, options, None, None)
-    problem = for_diagnosis(screened(stack.problem(), options))
-    return mismatch(problem, noise_model(problem, options), options, real=True)
+    stack = Stack.check(device.sent(in_memory(y)), op, None, options, None, None)
+    problem = for_diagnosis(screen_measurements(stack.problem(), options))
+    return estimate_mismatch(problem, noise_model(problem, options), options, real=True)
 
 
 def _sinograms(views: Array) -> Array:

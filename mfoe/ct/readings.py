@@ -8,12 +8,12 @@ from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
 from mfoe.ct import kind, screening
-from mfoe.ct.counts import Calibration
+from mfoe.ct.counts import FlatField
 from mfoe.ct.gain import Gain
 from mfoe.ct.gaps import Views, by_rows, filled, nearest_rows, sample_rows, trimmed
-from mfoe.ct.stripes import from_air
+from mfoe.ct.stripes import flat_field_from_air
 from mfoe.tasks import notes
-from mfoe.tasks.arrays import beside, fetched
+from mfoe.tasks.arrays import to_device_of, to_numpy
 from mfoe.tasks.notes import option
 
 SOME_VIEWS, SOME_ROWS = 30, 9  # that tell of all detectors, and of all views
@@ -35,11 +35,11 @@ class Readings:
         seen = np.flatnonzero(_seen(values))
         if not seen.size:
             raise ValueError("all of the scan is masked or NaN, so nothing is measured")
-        some = fetched(values[seen[:: math.ceil(len(seen) / SOME_VIEWS)]])
+        some = to_numpy(values[seen[:: math.ceil(len(seen) / SOME_VIEWS)]])
         if np.sum(~np.isnan(some).all(axis=(0, 1))) < 3:
             raise ValueError("fewer than 3 detectors of a row are measured; mask less of the scan")
         found = cls(values, some, as_is, outliers)
-        return found if as_is else found.without(screening.stuck(some), "stuck")
+        return found if as_is else found.without(screening.stuck_detectors(some), "stuck")
 
     def without(self, detectors: Host, fault: str) -> "Readings":
         """Leave out some (rows, detectors)."""
@@ -47,7 +47,8 @@ class Readings:
             return self
         notes.note(f"{count} of the detector's pixels are {fault}, and left out")
         values, some = (
-            np.where(beside(detectors, a), np.float32("nan"), a) for a in (self.values, self.some)
+            np.where(to_device_of(detectors, a), np.float32("nan"), a)
+            for a in (self.values, self.some)
         )
         if np.isnan(some).all():
             raise ValueError(f"all that is read of the detector is {fault}; take other rows")
@@ -66,44 +67,49 @@ class Readings:
 
     def typical(self) -> Host:
         """Return a few rows without gaps, wild rays, stray views, or edges that measure nothing."""
-        sample = fetched(self.values[:, self.rows])
+        sample = to_numpy(self.values[:, self.rows])
         sample = trimmed(sample, ~np.isnan(sample))
-        sample = screening.without_wild_rays(sample, screening.reach_of(sample))
-        lost, offsets = screening.stray_views(sample)
+        sample = screening.without_zingers(sample, screening.motion_per_view(sample))
+        lost, offsets = screening.blocked_views(sample)
         return filled(sample[~lost & (offsets == 0)])
 
     def as_line_integrals(self, y: Array) -> Views:
         """Screen line integrals that were made of these readings."""
-        sample = fetched(y[:, self.rows])
+        sample = to_numpy(y[:, self.rows])
         if self.outliers:
-            before, reach = y, screening.reach_of(sample)
-            y = by_rows(screening.without_wild_rays, y, reach)
-            sample = screening.without_wild_rays(sample, reach)
+            before, reach = y, screening.motion_per_view(sample)
+            y = by_rows(screening.without_zingers, y, reach)
+            sample = screening.without_zingers(sample, reach)
             if not is_dask_array(y) and (count := int(np.sum(np.isnan(y) & ~np.isnan(before)))):
                 notes.note(f"{count} rays are far from what their neighbours predict, and left out")
         if not self.as_is:
-            lost, offsets = screening.stray_views(sample)
+            lost, offsets = screening.blocked_views(sample)
             undo = f"{option('as_is')} prevents it"
             if lost.any():
                 notes.note(f"{lost.sum()} views are blocked or blank, and left out; {undo}")
             if offsets.any():
                 notes.note(f"a jump of the beam is taken off {np.sum(offsets != 0)} views; {undo}")
             if lost.any() or offsets.any():
-                y = y - beside(np.where(lost, np.nan, offsets).astype(np.float32)[:, None, None], y)
+                y = y - to_device_of(
+                    np.where(lost, np.nan, offsets).astype(np.float32)[:, None, None], y
+                )
         views = Views.of(y)
         return views if self.live.all() else replace(views, y=views.y[:, nearest_rows(self.live)])
 
     def as_counts(self, flats: Host, darks: Host | None, positions: Host | None = None) -> Views:
-        """Return the line integrals of counts. `positions` are as `Calibration.of` takes them."""
+        """Return the line integrals of counts. `positions` are as `FlatField.of` takes them."""
         positions = np.zeros(len(flats)) if positions is None else positions
-        detector = Calibration.of(flats, darks, positions)
+        detector = FlatField.of(flats, darks, positions)
         lit = self.without(detector.dead, "outside the beam or dead")
         if not self.as_is:
-            lit = lit.without(screening.shaded(lit.some - detector.dark), "blocked")
-        signal, beam = lit.values - beside(detector.dark, lit.values), detector.beam(lit.values)
+            lit = lit.without(screening.shaded_detectors(lit.some - detector.dark), "blocked")
+        signal, beam = (
+            lit.values - to_device_of(detector.dark, lit.values),
+            detector.beam(lit.values),
+        )
         rows = lit.rows
         frames = flats[:, rows], None if darks is None else darks[:, rows]
-        gain = Gain.estimate(fetched(signal[:, rows]), fetched(beam[..., rows, :]), *frames)
+        gain = Gain.estimate(to_numpy(signal[:, rows]), to_numpy(beam[..., rows, :]), *frames)
         least = LEAST_TRANSMISSION * beam
         starved = np.minimum(np.maximum(least, gain.per_photon / 2), beam)
         views = lit.as_line_integrals(
@@ -117,21 +123,23 @@ class Readings:
         """Return the line integrals of counts without flats, which are `air` beside the object."""
         if darks is not None:
             return self.as_counts(np.full((1, *self.some.shape[1:]), air, np.float32), darks)
-        flat, dark = from_air(filled(self.some)[:, nearest_rows(self.live)], air)
+        flat, dark = flat_field_from_air(filled(self.some)[:, nearest_rows(self.live)], air)
         return self.as_counts(flat[None], dark[None] if np.any(dark) else None)
 
-    def as_they_look(self, darks: Host | None) -> tuple[Views, float | None]:
+    def as_detected_kind(self, darks: Host | None) -> tuple[Views, float | None]:
         """Return the line integrals of any kind of numbers, and the air's level in counts."""
         found, sample = self, self.typical()
-        shadow = kind.is_shadow(sample)
+        shadow = kind.looks_like_counts(sample)
         if (
             shadow is not None
-            and (edges := screening.shaded(self.some)).any()
+            and (edges := screening.shaded_detectors(self.some)).any()
             and edges.mean() < 0.5
         ):
-            inner = replace(self, values=np.where(beside(edges, self.values), np.nan, self.values))
+            inner = replace(
+                self, values=np.where(to_device_of(edges, self.values), np.nan, self.values)
+            )
             # A collimator makes the edges of counts dark.
-            if kind.lit_ends(between := inner.typical()) == 2 or shadow:
+            if kind.count_air_ends(between := inner.typical()) == 2 or shadow:
                 found, sample, shadow = self.without(edges, "blocked"), between, True
         if shadow is None or (shadow and self.as_is):
             notes.warn(
@@ -164,7 +172,7 @@ def seen_views(views: Views) -> Host:
 
 def _seen(values: Array) -> Host:
     """Only views whose middle row is empty are read in full."""
-    seen = np.asarray(~np.isnan(fetched(values[:, values.shape[1] // 2])).all(axis=1))
+    seen = np.asarray(~np.isnan(to_numpy(values[:, values.shape[1] // 2])).all(axis=1))
     if not seen.all():
-        seen[~seen] = ~fetched(np.isnan(values[np.flatnonzero(~seen)]).all(axis=(1, 2)))
+        seen[~seen] = ~to_numpy(np.isnan(values[np.flatnonzero(~seen)]).all(axis=(1, 2)))
     return seen

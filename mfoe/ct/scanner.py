@@ -122,7 +122,7 @@ def width_of_object(op: Tomography, y: Host) -> float | None:
     return width if width > y.shape[-1] else None
 
 
-def merged(op: Tomography, views: Views) -> tuple[Tomography, Views]:
+def average_close_views(op: Tomography, views: Views) -> tuple[Tomography, Views]:
     """Average runs of views that the grid cannot tell apart, since each view costs time."""
     angles = np.unwrap(op.angles)
     motion = np.abs(np.diff(angles)).max() * op.shape[0] / 2

@@ -12,17 +12,17 @@ import numpy as np
 
 from mfoe import files
 from mfoe._util.arrays import Array, Host
-from mfoe.ct.corrections import LEAST_ROWS, lies_on_its_side
+from mfoe.ct.corrections import LEAST_ROWS, axis_is_horizontal
 from mfoe.ct.counts import as_frames, with_nan
 from mfoe.ct.gaps import filled
-from mfoe.ct.kind import is_shadow
+from mfoe.ct.kind import looks_like_counts
 from mfoe.ct.setup import Setup
 from mfoe.files import folders, formats, nxtomo
 from mfoe.files.checks import Refusal, describe
-from mfoe.files.gaps import on_black
+from mfoe.files.gaps import mask_on_black
 from mfoe.files.reading import read_if_there, split_variable
 from mfoe.tasks import notes
-from mfoe.tasks.arrays import beside, fetched
+from mfoe.tasks.arrays import to_device_of, to_numpy
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
 from mfoe.tasks.wild import FEW
@@ -95,12 +95,12 @@ def read_scan(source: Source | Named, setup: Setup) -> Scan:
 
 def _masked(scan: Scan, given: Named, axes: Sequence[int] | None) -> Scan:
     """Put NaN where a mask is zero. One for the whole scan is laid out as that is."""
-    image = on_black(given.image)
+    image = mask_on_black(given.image)
     if axes and image.pixels.ndim == 3:
         mask = np.moveaxis(replace(image, image_axes=(axes[0], axes[1])).planes, -2, 0)
     else:
         mask = image.planes if image.channel_axis is None else image.planes.any(axis=-1)
-    mask = fetched(mask) != 0
+    mask = to_numpy(mask) != 0
     shape = scan.shape[::2] if scan.shape[1] == 1 and mask.ndim < 3 else scan.shape
     if mask.ndim > 3 or any(
         n not in (1, m) for n, m in zip(mask.shape[::-1], shape[::-1], strict=False)
@@ -113,7 +113,11 @@ def _masked(scan: Scan, given: Named, axes: Sequence[int] | None) -> Scan:
 
     def frames(rows: range) -> Frames:
         views, flats, darks = scan.frames(rows)
-        return np.where(beside(_cut(mask, rows), views), views, np.float32("nan")), flats, darks
+        return (
+            np.where(to_device_of(_cut(mask, rows), views), views, np.float32("nan")),
+            flats,
+            darks,
+        )
 
     return replace(scan, frames=frames)
 
@@ -122,11 +126,13 @@ def _upright(scan: Scan) -> Scan:
     """Transpose the frames of a scan whose axis is horizontal."""
     views, flats, darks = scan.frames(range(scan.shape[1]))
     steps = (slice(None, None, math.ceil(side / MOST_SAMPLED)) for side in scan.shape)
-    some = filled(with_nan(fetched(views[*steps]))).astype(np.float64)
+    some = filled(with_nan(to_numpy(views[*steps]))).astype(np.float64)
     some = some.clip(*np.quantile(some, [FEW / 2, 1 - FEW / 2]))
-    if flats is not None or (some.min() >= 0 and any(map(is_shadow, (some, some.swapaxes(1, 2))))):
+    if flats is not None or (
+        some.min() >= 0 and any(map(looks_like_counts, (some, some.swapaxes(1, 2))))
+    ):
         some = -np.log(np.maximum(some, 1e-3 * abs(some.max()) or 1))
-    if not lies_on_its_side(some):
+    if not axis_is_horizontal(some):
         return scan
     notes.note(
         f"the rotation axis is horizontal, so the views are transposed; {option('as_is')} prevents "
@@ -143,7 +149,7 @@ def _upright(scan: Scan) -> Scan:
 def _with_unit(table: files.Image, name: str) -> Angles:
     unit = next(iter(np.ravel(table.metadata.native.get("units", "")).tolist()), "")
     unit = unit.decode(errors="replace") if isinstance(unit, bytes) else str(unit)
-    return Angles(fetched(table.planes), name, unit)
+    return Angles(to_numpy(table.planes), name, unit)
 
 
 def _from_nexus(nexus: nxtomo.NXtomo) -> Scan:

@@ -1,4 +1,4 @@
-"""Finds the rays, detectors and views of a scan that measure something else than the object.
+"""Finds a scan's zingers, stuck or shaded detectors, and blocked views.
 
 Arrays are (views, rows, detectors), with NaN where nothing is measured.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host, mirror
 from mfoe.ct.gaps import filled
 from mfoe.ct.overhang import covered_edges
-from mfoe.tasks.wild import FAR, all_but_few, is_wild
+from mfoe.tasks.wild import FAR, is_outlier, robust_maximum
 
 WINDOW = 7  # detectors, whose median predicts the middle one
 LEAST_VIEWS = 12  # to tell anything of a detector or of a view
@@ -18,7 +18,7 @@ BLOCKED = FAR**2  # times less light than its neighbours get, from which a detec
 STRAY = 0.2  # of the shadow's mass. A fan's views differ by up to half of this.
 
 
-def reach_of(sample: Host) -> int:
+def motion_per_view(sample: Host) -> int:
     """Return by how many detectors a point may move from one view to the next."""
     views, detectors = len(sample), sample.shape[-1]
     smooth = _median(filled(sample), -1)
@@ -30,7 +30,7 @@ def reach_of(sample: Host) -> int:
     return max(math.ceil(np.pi * detectors / views), 8) if near < 0.8 * far else detectors
 
 
-def without_wild_rays(y: Array, reach: int) -> Array:
+def without_zingers(y: Array, reach: int) -> Array:
     """Put NaN in place of zingers. A wire shows in the next views too, within `reach` detectors."""
     if min(len(y), y.shape[-1]) < WINDOW:
         return y
@@ -39,18 +39,18 @@ def without_wild_rays(y: Array, reach: int) -> Array:
     misses = np.abs(whole - predicted)
     near = _largest_near(misses, reach)
     rivals = np.concatenate([near[1:2], np.minimum(near[:-2], near[2:]), near[-2:-1]])
-    wild = is_wild(misses, np.maximum(rivals, all_but_few(misses, (0, 2))))
+    wild = is_outlier(misses, np.maximum(rivals, robust_maximum(misses, (0, 2))))
     if not wild.any():
         return y
     # A plate that is seen from its edge stands out too, but its view needs it to weigh the usual.
     both: list[Array] = [whole, np.where(wild, predicted, whole)]
     given, mended = (values.sum(axis=-1, keepdims=True, dtype=np.float64) for values in both)
     given, mended = (np.abs(mass - _median(mended, 0)) for mass in (given, mended))
-    real = is_wild(mended, np.maximum(given, np.median(mended, axis=0, keepdims=True)))
+    real = is_outlier(mended, np.maximum(given, np.median(mended, axis=0, keepdims=True)))
     return np.where(wild & ~real, np.float32("nan"), y)
 
 
-def stuck(some: Host) -> Host:
+def stuck_detectors(some: Host) -> Host:
     """Return the (rows, detectors) that read the same in `some` views, where the others do not."""
     frames = some.reshape(len(some), -1)
     shows = np.fmin.reduce(frames, axis=1) < np.fmax.reduce(frames, axis=1)
@@ -68,11 +68,11 @@ def stuck(some: Host) -> Host:
         & (low != least)
         & (low != most)
     )
-    beyond = is_wild(np.maximum(least - low, low - most), most - least) & (varies.mean() > 0.5)
+    beyond = is_outlier(np.maximum(least - low, low - most), most - least) & (varies.mean() > 0.5)
     return np.asarray(still & (amid | beyond))
 
 
-def shaded(some: Host) -> Host:
+def shaded_detectors(some: Host) -> Host:
     """Return the (rows, detectors) that lie behind a sharp edge in `some` views of counts.
 
     An opaque object on the axis casts such a shadow too, so one near the middle is left alone.
@@ -90,7 +90,7 @@ def shaded(some: Host) -> Host:
     return found & (len(some) >= LEAST_VIEWS)
 
 
-def stray_views(sample: Host) -> tuple[Host, Host]:
+def blocked_views(sample: Host) -> tuple[Host, Host]:
     """Return which views are blocked or blank, and the offsets of those that are only dimmer.
 
     An object weighs the same in every view, or if it overhangs, about as much as in the next.
@@ -101,13 +101,13 @@ def stray_views(sample: Host) -> tuple[Host, Host]:
         return lost, offsets
     levels = np.stack([y.mean(axis=(1, 2), dtype=np.float64), np.quantile(y, 0.1, axis=(1, 2))])
     steps = np.diff(levels, prepend=levels[:, :1])
-    jumps = np.cumsum(steps * is_wild(np.abs(steps[0]), np.quantile(np.abs(steps[0]), 0.75)), 1)
+    jumps = np.cumsum(steps * is_outlier(np.abs(steps[0]), np.quantile(np.abs(steps[0]), 0.75)), 1)
     mass, air = jumps - np.median(jumps, axis=1, keepdims=True)
     least = STRAY * np.median(levels[0] - levels[1])
     if not (strays := np.abs(mass) > least).any() or least <= 0 or strays.mean() >= 0.5:
         return lost, offsets
-    grain = np.median(np.abs(np.diff(y)), axis=(1, 2)) + 1e-3 * least
-    dimmer = (np.abs(mass - air) < least) & (np.abs(np.log2(grain / np.median(grain))) < 1)
+    roughness = np.median(np.abs(np.diff(y)), axis=(1, 2)) + 1e-3 * least
+    dimmer = (np.abs(mass - air) < least) & (np.abs(np.log2(roughness / np.median(roughness))) < 1)
     # An object that overhangs can bring more of itself into view, but not darken all of it at once.
     impossible = (air * np.sign(mass) > least) | (not any(covered_edges(y[~strays])))
     lost[seen], offsets[seen] = strays & ~dimmer & impossible, mass * (strays & dimmer)

@@ -15,7 +15,7 @@ WALL = 5  # times the typical offset
 LEAST_VIEWS = 60  # a median over fewer is mostly noise
 
 
-def evened(views: Views) -> Views:
+def destripe_views(views: Views) -> Views:
     """Return the views `without_stripes`, if there are enough."""
     if len(views.y) < LEAST_VIEWS:
         return views
@@ -42,7 +42,7 @@ def _roughness(profile: Array) -> Array:
     return np.median(steps, axis=-1, keepdims=True)
 
 
-def from_air(counts: Host, air: float) -> tuple[Host, Host]:
+def flat_field_from_air(counts: Host, air: float) -> tuple[Host, Host]:
     """Return a flat and a dark for some views of a scan that has neither.
 
     The air beside the object shows how the detector's rows differ. That is taken for their gain or

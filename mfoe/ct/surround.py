@@ -25,22 +25,22 @@ STEPS = 100
 PIXEL_ERROR = 0.2
 
 
-def factor(wide: Tomography, near: Tomography) -> int:
+def coarsening_factor(wide: Tomography, near: Tomography) -> int:
     """Return how much coarser the surround is, for a fraction of the cost of the `near` grid."""
     return min(math.ceil(2 * wide.shape[0] / near.shape[0]), math.ceil(wide.shape[0] / SMALL))
 
 
-def beside_slices(y: Array, wide: Tomography, near: Tomography) -> Array:
+def outer_integrals_of_slices(y: Array, wide: Tomography, near: Tomography) -> Array:
     """Return the line integrals of what lies outside `near`, for rows that are solved apart."""
     if is_dask_array(y):
-        part = partial(beside_slices, wide=wide, near=near)
+        part = partial(outer_integrals_of_slices, wide=wide, near=near)
         return y.rechunk((-1, "auto", -1)).map_blocks(part, meta=y._meta)
     small, views, step = _small(wide, near)
     x = _solved(binned(y[views], step).swapaxes(0, 1), small)
     return _seen_whole(small, wide).forward(x * like(_outside(small, near), x)).swapaxes(0, 1)
 
 
-def beside_cone(
+def outer_integrals_of_cone(
     y: Array, wide: Tomography, near: Tomography, scanner: Scanner, used: range
 ) -> Array:
     """Return the same for the detector rows `used` of a cone."""
@@ -61,7 +61,7 @@ def beside_cone(
 
 def _small(wide: Tomography, near: Tomography) -> tuple[Tomography, slice, int]:
     """Return the coarse operator, the views that it keeps, and the detectors that it bins."""
-    side = math.ceil(wide.shape[0] / factor(wide, near))
+    side = math.ceil(wide.shape[0] / coarsening_factor(wide, near))
     step = max(int(wide.shape[0] / side / wide._pitch + 0.1), 1)
     views = slice(None, None, max(len(wide.angles) // side, 1))
     return coarse(replace(wide, angles=wide.angles[views]), side, step), views, step

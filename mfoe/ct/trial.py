@@ -1,4 +1,4 @@
-"""A coarse reconstruction from most of a scan's views, which tells how well they predict the rest.
+"""Cross-validation of a scan: a coarse reconstruction from most views predicts the rest.
 
 It is linear and takes a fraction of a second, so every correction of a scan can be put to it.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe.operators.ct.tomography import Tomography
-from mfoe.operators.folds import some_of
+from mfoe.operators.folds import held_out_marks
 
 SIDE, DETECTORS, VIEWS = 30, 96, 100  # at most
 LEAST_VIEWS = 15
@@ -20,7 +20,7 @@ RIDGE = 1e-4  # of the normal matrix's diagonal
 
 
 @dataclass(frozen=True)
-class Trial:
+class CrossValidation:
     """For line integrals of (views, rows, detectors), whose rows are each measured by `plane`."""
 
     plane: Tomography
@@ -56,7 +56,7 @@ class Trial:
 
     @cached_property
     def _held(self) -> Host:
-        return some_of(self.plane.angles.shape)
+        return held_out_marks(self.plane.angles.shape)
 
     @cached_property
     def _kept(self) -> Host:

@@ -10,23 +10,28 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, fetch, is_complex, like, namespace
 from mfoe._util.linalg import conjugate_gradients, random_array
-from mfoe.noise.pieces import Piece, together
+from mfoe.noise.pieces import Piece, join_pieces
 from mfoe.solvers.problem import Problem
 
 STEPS = 12
 LEAST_FREEDOM = 200  # redundant measurements, which tell a level to 5%
 
 
-def capped(problem: Problem, pieces: Sequence[Piece], levels: Host, contrasts: Host) -> Host:
-    """Return the `levels`, with the highest over their `contrasts` cut down as the data demand."""
+def cap_noise_levels(
+    problem: Problem, pieces: Sequence[Piece], levels: Host, contrasts: Host
+) -> Host:
+    """Return the parts' noise `levels`, lowered as far as their agreement requires.
+
+    Those that are highest relative to their `contrasts` are lowered.
+    """
     op, y, xp = problem.op, problem.y, namespace(problem.y)
     assert op is not None
     real, pairs = xp.finfo(y.dtype).dtype, zip(pieces, levels.tolist(), strict=True)
-    weights = together([xp.ones_like(p.of(y), dtype=real) / n for p, n in pairs], y, real)
+    weights = join_pieces([xp.ones_like(p.of(y), dtype=real) / n for p, n in pairs], y, real)
     weights = weights * xp.astype(problem.response != 0, real)
     weights = weights if problem.trust is None else weights * problem.trust
     noise = like(random_array(np.random.default_rng(0), tuple(y.shape), is_complex(y)), y)
-    noise = together([piece.of(noise) for piece in pieces], y) * xp.astype(weights > 0, real)
+    noise = join_pieces([piece.of(noise) for piece in pieces], y) * xp.astype(weights > 0, real)
     unit = float(xp.max(weights)) * problem.norm
 
     def forward(x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What the trained estimator says of the noise in some planes, in the image's own units."""
+"""The noise estimator's output for some planes, in the image's own units."""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,11 +16,11 @@ from mfoe.model.estimator.network import LAWS, SHAPE, TRAITS, UNEVEN, Estimator
 CELLS, FEWEST_SLICES, MOST_SLICES = 3000, 3, 16
 # The log odds from which a trait is believed. In small crops of Set12, lesser ones come of the
 # scene, and cost up to 8 dB. Correlated noise in validation images has 3 and more.
-EVIDENCE = 1.5
+LEAST_LOG_ODDS = 1.5
 # With this few cells, twice as much is asked. In 448 training crops of 32x32 pixels, texture
 # reaches log odds of 6.9 for correlated noise, which costs up to 11 dB.
 FEW_CELLS = 36
-HEEDED = 0.25  # of a doubt up to 1 about correlated noise. Validation CT slices gain 0.1 dB.
+DOUBT_SHARE = 0.25  # of a doubt up to 1 about correlated noise. Validation CT slices gain 0.1 dB.
 HARMLESS_DOUBT = math.log(2)  # Wiener's filter harms only from twice the true power
 FIELD_REACH = 2  # in cells, of the smoothing of a map of the level
 
@@ -30,7 +30,7 @@ _COLUMNS = *_SIZES, "strength", "doubt", *LAWS, *TRAITS, *SHAPE
 
 @dataclass(frozen=True)
 class NoiseAnalysis:
-    """Planes that are taken to share their noise. Arrays have a first axis of planes."""
+    """The estimator's output for planes that share their noise, with a first axis of planes."""
 
     table: Host  #: a row of `_COLUMNS` for each. Variances are over the square of the span.
     #: For each cell: its brightness and its variance, on the scale of the span, and its weight.
@@ -45,17 +45,17 @@ class NoiseAnalysis:
     def of(
         cls, image: Array, most: int = MOST_CELLS, estimator: Estimator | None = None
     ) -> "NoiseAnalysis | None":
-        """Read (channels, [slices,] height, width), unless it is smaller than one window."""
+        """Analyse (channels, [slices,] height, width), unless it is smaller than one window."""
         if min(sides := image.shape[-2:]) < SIDE:
             return None
         xp, planes = namespace(image), _some_slices(image, most) if image.ndim > 3 else image
         planes = xp.stack([xp.real(planes), xp.imag(planes)], 1) if is_complex(image) else planes
         planes = xp.reshape(planes, (-1, *sides))
-        table, cells = device.replay(planes, _read, planes, most, estimator or network.shipped())
+        table, cells = device.replay(planes, _analyse, planes, most, estimator or network.shipped())
         return cls(to_host(table), cells, sides, image.ndim > 3)
 
     def channels(self, count: int) -> list["NoiseAnalysis"]:
-        """Return the reading of each channel by itself."""
+        """Return the analysis of each channel by itself."""
         each = len(self.table) // count
         parts = (slice(c * each, (c + 1) * each) for c in range(count))
         return [replace(self, table=self.table[p], cells=self.cells[p, ...]) for p in parts]
@@ -66,42 +66,49 @@ class NoiseAnalysis:
 
     def has(self, trait: str) -> bool:
         """Tell whether one of the `TRAITS` holds."""
-        return self.mean(trait) > EVIDENCE
+        return self.mean(trait) > LEAST_LOG_ODDS
 
     @property
-    def unproven(self) -> bool:
-        """Whether the noise seems correlated, but is too faint or too little seen to be sure."""
-        needed = EVIDENCE * self._scarcity * max(self.detail / (self.deviation or math.inf), 1) ** 2
-        return not self.confirmed and EVIDENCE < self.mean("correlated") < needed
+    def correlation_unproven(self) -> bool:
+        """Whether the noise seems correlated, but is too faint or the sample too small."""
+        needed = (
+            LEAST_LOG_ODDS
+            * self._small_sample_factor
+            * max(self.detail / (self.deviation or math.inf), 1) ** 2
+        )
+        return not self.confirmed and LEAST_LOG_ODDS < self.mean("correlated") < needed
 
     @property
-    def doubtful(self) -> bool:
-        """Whether texture may be part of the level.
+    def may_include_texture(self) -> bool:
+        """Whether the level may include texture.
 
-        Correlated noise is left out: real cameras' and scanners' is much doubted, and is there.
+        Clearly correlated noise is exempt: the estimator often doubts that of real cameras and
+        scanners, which is there nonetheless.
         """
-        return not self.confirmed and (self.unproven or not self.has("correlated"))
+        return not self.confirmed and (self.correlation_unproven or not self.has("correlated"))
 
     @property
-    def caution(self) -> float:
+    def safety_factor(self) -> float:
         """The factor that lowers the level to where an overestimate does no harm."""
-        beyond = max(self.mean("doubt") - HARMLESS_DOUBT, 0) if self.doubtful else 0
+        beyond = max(self.mean("doubt") - HARMLESS_DOUBT, 0) if self.may_include_texture else 0
         # In few cells, a large doubt understates how wrong the level can be.
-        return math.exp(-beyond * (1 + min(beyond, 1) ** 4 * (self._scarcity - 1) / 2) / 2)
+        return math.exp(
+            -beyond * (1 + min(beyond, 1) ** 4 * (self._small_sample_factor - 1) / 2) / 2
+        )
 
     @property
     def law(self) -> str:
-        """The likeliest of the `LAWS`. A field can also follow texture, and so needs `EVIDENCE`."""
-        law = max(LAWS, key=lambda law: self.mean(law) - EVIDENCE * (law == "field"))
-        if law == "speckle" and self.mean(law) < self.mean("photon") + EVIDENCE:
+        """The likeliest of the `LAWS`. "field" needs a margin, since texture can imitate it."""
+        law = max(LAWS, key=lambda law: self.mean(law) - LEAST_LOG_ODDS * (law == "field"))
+        if law == "speckle" and self.mean(law) < self.mean("photon") + LEAST_LOG_ODDS:
             law = "photon"  # a line fits speckle better than a logarithm fits counts
-        if law == "photon" and self.mean(law) < self.mean("even") + EVIDENCE:
+        if law == "photon" and self.mean(law) < self.mean("even") + LEAST_LOG_ODDS:
             return law if self._growth() > UNEVEN else "even"
         return "photon" if law == "even" and self.volume and self._growth(True) > UNEVEN else law
 
     @property
     def deviation(self) -> float:
-        """That of a pixel, root mean square over those that have noise."""
+        """The noise's standard deviation, root mean square over the pixels that have noise."""
         return self._root_mean("variance")
 
     @property
@@ -111,9 +118,9 @@ class NoiseAnalysis:
 
     @property
     def strength(self) -> float:
-        """The level that a denoiser is best set for, over the noise's deviation."""
+        """The noise level that gives the best denoising, over the noise's standard deviation."""
         doubt = min(max(self.mean("doubt"), 0), 1) if self.has("correlated") else 0
-        return math.exp(self.mean("strength") - HEEDED * doubt / 2)
+        return math.exp(self.mean("strength") - DOUBT_SHARE * doubt / 2)
 
     @property
     def least(self) -> float:
@@ -177,7 +184,7 @@ class NoiseAnalysis:
         return self.table[:, _COLUMNS.index(name)]
 
     @property
-    def _scarcity(self) -> float:
+    def _small_sample_factor(self) -> float:
         return float(1 + FEW_CELLS / max(self._column("weight").sum(), 1))
 
     @cached_property
@@ -203,8 +210,8 @@ class NoiseAnalysis:
         return brightness, variance, weights
 
 
-def _read(planes: Array, most: int, estimator: Estimator) -> tuple[Array, Array]:
-    """Return a reading's table and cells."""
+def _analyse(planes: Array, most: int, estimator: Estimator) -> tuple[Array, Array]:
+    """Run the estimator, and return the `table` and the `cells` of an analysis."""
     xp, using = namespace(planes), Routines(device.matmul, device.sort_short)
     cells = Cells.of(planes, most, using)
     found = network.forward(estimator.like(planes), cells.features, cells.brightness, using)

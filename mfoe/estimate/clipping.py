@@ -24,14 +24,14 @@ AGREEING = 1.25
 HIDDEN = 1.7
 
 
-def unclipped(treatment: Treatment, y: Array) -> Treatment:
+def with_clipping(treatment: Treatment, y: Array) -> Treatment:
     """Return a denoising's treatment, with that of clipped values if y has some."""
     plain = treatment.transform is treatment.trust is None and treatment.independent
     if not (plain and treatment.level) or is_complex(y) or min(y.shape[-2:]) < SIDE:
         return treatment
     low, high, *piles = map(float, to_host(device.replay(y, _ends, y)))
     at_low, at_high = (
-        pile > SIDE and _cuts_noise(abs(y - end) / treatment.level, most)
+        pile > SIDE and _is_censored_gaussian(abs(y - end) / treatment.level, most)
         for end, pile, most in zip((low, high), piles, (AGREEING, HIDDEN), strict=True)
     )
     if not (at_low or at_high):
@@ -51,7 +51,7 @@ def _ends(y: Array) -> Array:
     return xp.stack([*ends, *(xp.sum(xp.astype(y == end, y.dtype)) for end in ends)])
 
 
-def _cuts_noise(heights: Array, most: float) -> bool:
+def _is_censored_gaussian(heights: Array, most: float) -> bool:
     """Tell whether zeros among these heights, in deviations, are those of a cut Gaussian.
 
     A mask's zeros lie together. Those of counts are a whole step from the next value, and those of

@@ -1,4 +1,4 @@
-"""From the estimator's reading of an image to the simplest model of its noise that fits."""
+"""From the estimator's analysis of an image to the simplest noise model that fits it."""
 
 import math
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.model.estimator.features import CORE, MOST_CELLS
 from mfoe.noise import rician
-from mfoe.noise.blocks import FEWEST, FINE, Blocks, bends, noisy_blocks
+from mfoe.noise.blocks import FEWEST, FINE, Blocks, noisy_blocks, second_differences
 from mfoe.noise.correlated import Correlated
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.offsets import LineOffsets
@@ -19,13 +19,13 @@ from mfoe.noise.rician import Rician
 from mfoe.noise.speckle import Speckle
 from mfoe.noise.uneven import ByChannel, Deviations, Varying
 
-ALIKE = 1.3  # levels within this factor of each other are as good as one
+SAME_LEVEL_RATIO = 1.3  # levels within this factor of each other are as good as one
 # The best level for the camera's weights is this factor times a power of the noise's, both over the
 # range. Fitted to 37 validation photographs, whose own best levels it misses by 0.2 dB.
 CAMERA_FACTOR, CAMERA_POWER = 0.53, 0.6
 # The correlation of the channels' detail. Colour weights gain 2 dB on training photographs down to
 # 0.31, and lose 0.4 to 4 dB on stains and on unrelated pictures, which have up to 0.23.
-LEAST_KINSHIP = 0.27
+LEAST_CHANNEL_CORRELATION = 0.27
 # With fewer, Anscombe's transform leaves less than its usual noise, and more strength loses up to
 # 2 dB on simulated counts.
 FEW_PHOTONS = 10
@@ -33,7 +33,7 @@ LEAST_SHARE = 0.5  # of the fine detail's deviation. Fainter noise is checked in
 # Their power in this band, over that in the finest, is up to `FLAT` under white noise. The level
 # falls by a power of the rest. The worst training crop loses 1.7 dB with 0.3, and 0.8 with 0.7.
 MIDDLE, FLAT, FALL, FLAT_BLOCKS = (0.25, FINE[0]), 1.2, 0.75, 8000
-SURE = 64  # blocks. With fewer, chance tilts the spectrum of plain noise.
+LEAST_BLOCKS = 64  # blocks. With fewer, chance tilts the spectrum of plain noise.
 STEEPEST = 1 / 3  # that of grass. A spectrum that falls faster has ended below the finest band.
 MOST_CONTRAST = 1.5  # of speckle. One look has 1, and a rough scene adds to that.
 AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a share of the cells
@@ -42,33 +42,38 @@ AIR, LEAST_AIR = 1.6, 0.1  # a magnitude's brightness over the level, and a shar
 def select_model(
     analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool = False
 ) -> NoiseModel:
-    """Return the model for planes that share their noise. A `sharp` scene may pass for some."""
+    """Return the noise model for planes that share their noise.
+
+    In a `sharp` image, texture may pass for noise, so a doubtful level is lowered.
+    """
     if analysis.has("noiseless") or analysis.deviation == 0:
         return White(0.0)
-    model = _of_pixels(analysis, y, denoising, denoising or sharp)
+    model = _pixel_model(analysis, y, denoising, denoising or sharp)
     rows, columns = analysis.lines
     return LineOffsets(model, rows, columns) if (rows or columns) and not is_complex(y) else model
 
 
-def _of_pixels(analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool) -> NoiseModel:
+def _pixel_model(analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool) -> NoiseModel:
     law, correlated, strength = analysis.law, analysis.has("correlated"), analysis.strength
-    caution = analysis.caution if sharp else 1.0
-    if sharp and analysis.doubtful:
+    safety_factor = analysis.safety_factor if sharp else 1.0
+    if sharp and analysis.may_include_texture:
         plain = law in ("even", "field") and analysis.mean("rician") <= 0
         lined = analysis.has("row offsets") or analysis.has("column offsets")  # which is no texture
         faint = analysis.deviation < LEAST_SHARE * analysis.detail and not lined
-        if (plain or analysis.unproven) and (faint or caution < 1):
-            return White(caution * min(analysis.deviation, under_texture(y)))
+        if (plain or analysis.correlation_unproven) and (faint or safety_factor < 1):
+            return White(safety_factor * min(analysis.deviation, white_noise_bound(y)))
     if not is_complex(y):
         if denoising and law == "speckle" and analysis.line(0.5)[0] > 0:
-            return speckle(analysis)
+            return fit_speckle(analysis)
         if law in ("photon", "speckle") and (line := analysis.line(1))[0] > 0:
-            return _counted(Photon(*line, float(namespace(y).mean(y))), analysis, caution)
+            return _with_photon_strength(
+                Photon(*line, float(namespace(y).mean(y))), analysis, safety_factor
+            )
         if denoising and law == "field":
             level = analysis.deviation
             return Varying(level, strength, correlated, analysis.field(level))
         if denoising and analysis.mean("rician") > 0 and analysis.least >= 0:
-            return magnitude(analysis)
+            return fit_rician(analysis)
     # Correlation that calls for no higher level is not worth a model of its own.
     if not correlated or strength <= 1:
         return White(analysis.deviation)
@@ -78,20 +83,23 @@ def _of_pixels(analysis: NoiseAnalysis, y: Array, denoising: bool, sharp: bool) 
     )
 
 
-def under_texture(y: Array) -> float:
-    """Return the most white noise that the flattest blocks vouch for.
+def white_noise_bound(y: Array) -> float:
+    """Return an upper bound on the deviation of white noise, from the flattest blocks.
 
-    If their spectrum still falls, they have texture, and some of their finest detail is that too.
-    A volume's second differences along z vouch too, as what its slices share has left them.
+    If their spectrum still falls with frequency, they have texture, and the bound is lowered. A
+    volume's second differences along z give a bound too, since the texture that slices share
+    cancels there.
     """
     if y.ndim < 4 or y.shape[1] < 3:
-        return _in_flat_blocks(y)
-    return max(_in_flat_blocks(y), _in_flat_blocks(bends(y)))
+        return _flat_block_bound(y)
+    return max(_flat_block_bound(y), _flat_block_bound(second_differences(y)))
 
 
-def _in_flat_blocks(y: Array) -> float:
+def _flat_block_bound(y: Array) -> float:
     blocks = noisy_blocks(planes := real_planes(y), Blocks.of(planes, most=FLAT_BLOCKS))
-    fewest = min(FEWEST, max(len(blocks) // 4, SURE))  # which leaves out an edge across the image
+    fewest = min(
+        FEWEST, max(len(blocks) // 4, LEAST_BLOCKS)
+    )  # which leaves out an edge across the image
     finest, middle = (blocks.flat_power(band, fewest) for band in (FINE, MIDDLE))
     return math.sqrt(finest) * min(max(FLAT * finest / (middle or math.inf), STEEPEST), 1) ** FALL
 
@@ -107,13 +115,13 @@ def correlation_factor(analysis: NoiseAnalysis) -> float:
     return math.exp(max(analysis.mean("middle"), 0) / 2) if analysis.has("correlated") else 1.0
 
 
-def _counted(model: Photon, analysis: NoiseAnalysis, caution: float) -> Photon:
+def _with_photon_strength(model: Photon, analysis: NoiseAnalysis, safety_factor: float) -> Photon:
     correlated, variance = analysis.has("correlated"), model.typical**2
     share = 1 if correlated else variance / (variance + FEW_PHOTONS * model.gain**2 or 1)
-    return replace(model, strength=caution * analysis.strength**share, correlated=correlated)
+    return replace(model, strength=safety_factor * analysis.strength**share, correlated=correlated)
 
 
-def speckle(analysis: NoiseAnalysis) -> Speckle:
+def fit_speckle(analysis: NoiseAnalysis) -> Speckle:
     """Fit multiplicative noise."""
     contrast, intercept = analysis.line(0.5)
     origin = -intercept / contrast if contrast else -math.inf
@@ -125,7 +133,7 @@ def speckle(analysis: NoiseAnalysis) -> Speckle:
     return Speckle(analysis.deviation, min(contrast, MOST_CONTRAST), origin, strength, correlated)
 
 
-def magnitude(analysis: NoiseAnalysis) -> Rician:
+def fit_rician(analysis: NoiseAnalysis) -> Rician:
     """Fit Rician noise."""
     xp, (brightness, deviations, weights) = namespace(analysis.cells), analysis.over_cells()
     level = analysis.deviation
@@ -140,19 +148,22 @@ def magnitude(analysis: NoiseAnalysis) -> Rician:
     return Rician(level, correlation_factor(analysis), analysis.has("correlated"))
 
 
-def one_scene(analysis: NoiseAnalysis, y: Array) -> bool:
-    """Tell red, green and blue from three stains. They share their shapes, or else their grain."""
+def is_colour(analysis: NoiseAnalysis, y: Array) -> bool:
+    """Tell red, green and blue from three stains: colours correlate in their edges or noise."""
     if min(analysis.cells.shape[2:]) == 1:
         return True
     noise = np.array([part.deviation / (CORE * part.span) for part in analysis.channels(3)])
-    if _kinship(analysis.cells[:, 0, :, :], noise) > LEAST_KINSHIP:
+    if _channel_correlation(analysis.cells[:, 0, :, :], noise) > LEAST_CHANNEL_CORRELATION:
         return True
     rows = y[..., :: max(y.shape[-2] // MOST_CELLS, 1), :]
-    return not is_complex(y) and _kinship(rows, 0 * noise) > LEAST_KINSHIP
+    return not is_complex(y) and _channel_correlation(rows, 0 * noise) > LEAST_CHANNEL_CORRELATION
 
 
-def _kinship(planes: Array, noise: Host) -> float:
-    """Return the mean correlation between three channels' steps. Their `noise` counts as shared."""
+def _channel_correlation(planes: Array, noise: Host) -> float:
+    """Return the mean correlation of three channels' horizontal differences.
+
+    The part that `noise` explains counts as correlated.
+    """
     xp = namespace(planes)
     steps = xp.reshape(xp.astype(planes[..., 1:] - planes[..., :-1], xp.float64), (3, -1))
     products = to_host(steps @ steps.mT) / steps.shape[1]
@@ -162,7 +173,7 @@ def _kinship(planes: Array, noise: Host) -> float:
     return float(shared[np.triu_indices(3, 1)].mean())
 
 
-def in_colour(analysis: NoiseAnalysis, y: Array, denoising: bool) -> NoiseModel:
+def colour_model(analysis: NoiseAnalysis, y: Array, denoising: bool) -> NoiseModel:
     """Return the model for channels that the weights span, and which must keep their scale."""
     if (
         y.shape[0] == 3
@@ -175,7 +186,7 @@ def in_colour(analysis: NoiseAnalysis, y: Array, denoising: bool) -> NoiseModel:
     return select_model(analysis, y, denoising)
 
 
-def for_channels(models: Sequence[NoiseModel], y: Array, joint: bool) -> NoiseModel:
+def combine_channels(models: Sequence[NoiseModel], y: Array, joint: bool) -> NoiseModel:
     """Return one model for channels that were each given their own.
 
     With `joint` weights, the channels must keep their scale.
@@ -185,7 +196,9 @@ def for_channels(models: Sequence[NoiseModel], y: Array, joint: bool) -> NoiseMo
         return models[0]
     if not (live := [level for level in levels if level > 0]):
         return White(0.0)
-    if max(live) <= ALIKE * min(live) and (joint or all(type(m) is White for m in models)):
+    if max(live) <= SAME_LEVEL_RATIO * min(live) and (
+        joint or all(type(m) is White for m in models)
+    ):
         return White(math.hypot(*live) / math.sqrt(len(live)))
     if joint:
         values = like(

@@ -38,7 +38,7 @@ def evidence(y: Host, psf: Host) -> float:
     powers, depths = [], []
     for values in y, y**GAMMA:
         mean = ndimage.gaussian_filter(values * weights, FADE / 3, axes=(1, 2)) / coverage
-        if (spectrum := psf_error.Spectrum.of((values - mean) * weights, psf, BAND)) is None:
+        if (spectrum := psf_error.BlurredSpectrum.of((values - mean) * weights, psf, BAND)) is None:
             return 0.0
         powers.append(np.log(spectrum.power))
         depths.append(np.log(spectrum.inexact(float(np.quantile(spectrum.power, 0.1)))))

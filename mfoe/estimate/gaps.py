@@ -59,8 +59,8 @@ class Gaps:
         return filled if self.depth.max() <= REACH else interpolated(filled, self.depth <= REACH)
 
 
-def informed(guess: Array, y: Array, missing: Array) -> Array:
-    """Return y with a guess where it is missing, less the errors that other channels show there.
+def fill_from_other_channels(guess: Array, y: Array, missing: Array) -> Array:
+    """Return y with a guess where it is missing, corrected by the measured channels.
 
     How a channel errs with the others is read from the steps between pixels `LAG` apart.
     """

@@ -17,7 +17,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, fetch, is_complex, like, namespace, to_host
 from mfoe._util.constants import ByIdentity
-from mfoe._util.krylov import Gradients
+from mfoe._util.krylov import ConjugateGradients
 from mfoe._util.linalg import inner
 from mfoe.estimate.schedule import default_tol, plan_job
 from mfoe.operators.base import Kind, Operator
@@ -86,7 +86,7 @@ class FastSubset(Subset):
         norm = self.norm()
         right = self.adjoint(y / norm) / norm
         scale = float(namespace(y).max(abs(right))) or 1.0
-        state = Gradients.at_zero(right / scale)
+        state = ConjugateGradients.at_zero(right / scale)
         for _ in range(START_STEPS):
             state = state.stepped(lambda x: self._normal(x / norm) / norm)
         return state.x * scale

@@ -7,7 +7,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, fetch, is_complex, namespace
 from mfoe._util.constants import constant
-from mfoe._util.krylov import Gradients, dot, white_noise
+from mfoe._util.krylov import ConjugateGradients, dot, white_noise
 from mfoe._util.linalg import Linear
 from mfoe._util.trees import Tree
 from mfoe.backends.device import replay
@@ -31,15 +31,18 @@ def inconsistency(op: Operator, y: Array, measured: Array, enough: float = 0.0) 
     xp, pure = namespace(y), op._is_pure()
     filtered = ramp(y, op, y.shape[1] / (np.pi * max(op.shape[-2:])))
     shortcut = None if pure or filtered.gains is not None else subset(op, measured)._normal
-    fit = _Fit(op, measured / op.norm(), filtered, shortcut)
+    fit = _FilteredOperator(op, measured / op.norm(), filtered, shortcut)
     scale = xp.max(xp.abs(y))
     noise = constant(y, white_noise, (1, *y.shape[1:]), is_complex(y))
     pair = filtered(xp.concat([y / xp.where(scale > 0, scale, 1.0), noise * measured]))
-    whole, state = dot(pair[-1, ...], pair[-1, ...]), Gradients.at_zero(fit.adjoint(pair), _of_y)
+    whole, state = (
+        dot(pair[-1, ...], pair[-1, ...]),
+        ConjugateGradients.at_zero(fit.adjoint(pair), _of_y),
+    )
     for steps in LOOKS:
         for _ in range(steps):
             state = replay(y, _stepped, fit, state, pure=pure)
-        left = replay(y, _left, fit, pair, state.x, pure=pure)
+        left = replay(y, _residual_powers, fit, pair, state.x, pure=pure)
         of_y, redundant, power, size = fetch(*left, whole, scale)
         if redundant <= LEAST_REDUNDANCY * power:
             return 0.0
@@ -74,7 +77,7 @@ def _gains(size: int, knee: float) -> Host:
 
 
 @dataclass(frozen=True)
-class _Fit(Tree):
+class _FilteredOperator(Tree):
     """The filtered operator, on the measured entries, with a norm of at most 1."""
 
     op: Operator
@@ -98,11 +101,11 @@ def _of_y(a: Array, b: Array) -> Array:
     return dot(a[:-1, ...], b[:-1, ...])
 
 
-def _stepped(fit: _Fit, state: Gradients) -> Gradients:
+def _stepped(fit: _FilteredOperator, state: ConjugateGradients) -> ConjugateGradients:
     return state.stepped(fit.normal, _of_y)
 
 
-def _left(fit: _Fit, pair: Array, x: Array) -> tuple[Array, Array]:
+def _residual_powers(fit: _FilteredOperator, pair: Array, x: Array) -> tuple[Array, Array]:
     """Return the power that the fit leaves of y, and of the noise."""
     left = pair - fit.forward(x)
     return _of_y(left, left), dot(left[-1, ...], left[-1, ...])

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from mfoe._util.arrays import Array, fetch, is_complex, like, namespace
-from mfoe.estimate.agreement import capped
+from mfoe.estimate.agreement import cap_noise_levels
 from mfoe.estimate.channels import with_shared_edges
 from mfoe.estimate.light import SceneLight
 from mfoe.estimate.options import Options
@@ -17,7 +17,7 @@ from mfoe.estimate.screening import Measurements
 from mfoe.estimate.weights import GREY_WEIGHTS
 from mfoe.model.weights import shipped
 from mfoe.noise.models import NoiseModel, White
-from mfoe.noise.pieces import ByPiece, Listed, Piece, together
+from mfoe.noise.pieces import ByPiece, NoiseList, Piece, join_pieces
 from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
@@ -35,14 +35,14 @@ def pieces(op: Operator, channels: int) -> Iterator[tuple[Piece, Operator]]:
             begin += math.prod(shape)
 
 
-def for_pieces(problem: Problem, options: Options) -> Options:
+def options_for_pieces(problem: Problem, options: Options) -> Options:
     """Keep lone pixels under a mere mix: they may be real, and they harm no neighbour."""
     assert problem.op is not None
     mere = problem.op._channels > 1 and len(problem.op._parts()) == 1 and not problem.op._members()
     return replace(options, outliers=False) if mere and options.outliers is None else options
 
 
-def screened(problem: Problem, screen: Callable[[Problem], Measurements]) -> Measurements:
+def screen_pieces(problem: Problem, screen: Callable[[Problem], Measurements]) -> Measurements:
     """Screen each piece, and return all that is found in the joint problem's arrays."""
     assert problem.op is not None
     y, xp, real = problem.y, namespace(problem.y), namespace(problem.y).finfo(problem.y.dtype).dtype
@@ -60,17 +60,17 @@ def screened(problem: Problem, screen: Callable[[Problem], Measurements]) -> Mea
             values[-1] = own.op._parts()[0].start(own.y)
         trust.append(trusted)
         sides.append(0 * ones if own.sides is None else own.sides)
-    trusted, clipped = together(trust, y, real), together(sides, y, real)
+    trusted, clipped = join_pieces(trust, y, real), join_pieces(sides, y, real)
     least, most = fetch(xp.min(trusted), xp.max(xp.abs(clipped)))
     trusted, clipped = trusted if least < 1 else None, clipped if most else None
-    problem = replace(problem, y=together(values, y), trust=trusted, sides=clipped)
+    problem = replace(problem, y=join_pieces(values, y), trust=trusted, sides=clipped)
     void, outliers = all(one.void for one in found), sum(one.outliers for one in found)
     if void:
         problem = replace(problem, trust=None)
     return Measurements(problem, void=void, outliers=outliers, pieces=tuple(found))
 
 
-def noise(
+def noise_of_pieces(
     measurements: Measurements,
     options: Options,
     find: Callable[[Measurements, Options], NoiseModel],
@@ -82,7 +82,7 @@ def noise(
     assert problem.op is not None
     places = [piece for piece, _ in pieces(problem.op, problem.y.shape[0])]
     stated = [given] * len(places)
-    if isinstance(given, Listed):
+    if isinstance(given, NoiseList):
         counts = [len(member._pieces()) or 1 for member in problem.op._members()]
         stated = [e for e, n in zip(given.entries, counts, strict=True) for _ in range(n)]
         stated *= problem.y.shape[0]
@@ -98,13 +98,15 @@ def noise(
         levels.append(max(models[-1].treat(y, False).level, floors[-1]))
     live = [not one.void for one in measurements.pieces]
     known = [model.typical for model, alive in zip(models, live, strict=True) if alive] or [0.0]
-    alike = max(known) <= (1 if isinstance(given, Listed) else ALIKE) * min(known)
+    alike = max(known) <= (1 if isinstance(given, NoiseList) else ALIKE) * min(known)
     if alike and all(type(model) is White for model in models):
         return White(math.hypot(*known) / math.sqrt(len(known)))
     guessed = [said in (None, "white") for said in stated]
     if any(guessed) and _is_redundant(problem):
         contrasts = np.where(guessed, floors, math.inf)
-        limits = np.maximum(capped(problem, places, np.array(levels), contrasts), floors).tolist()
+        limits = np.maximum(
+            cap_noise_levels(problem, places, np.array(levels), contrasts), floors
+        ).tolist()
         triples = zip(limits, levels, models, strict=True)
         models, levels = [White(new) if new < old else m for new, old, m in triples], limits
     # With this level, the weights leave the operator's gain as it is.
@@ -120,7 +122,7 @@ def _is_redundant(problem: Problem) -> bool:
     return any(len(member.shape) >= problem.ndim for member in problem.op._members())
 
 
-def prepared(problem: Problem, found: Measurements) -> Problem:
+def with_joint_prior(problem: Problem, found: Measurements) -> Problem:
     """Return a joint problem whose start weighs the parts, and whose prior suits the channels."""
     op, xp = problem.op, namespace(problem.y)
     if op is None or not (op._pieces() or op._channels > 1):
@@ -128,7 +130,7 @@ def prepared(problem: Problem, found: Measurements) -> Problem:
     if problem.trust is not None and (members := op._members()):
         ends = np.cumsum([0, *(math.prod(member.measurement_shape) for member in members)]).tolist()
         means = (xp.mean(problem.trust[:, a:b]) for a, b in pairwise(ends))
-        problem = replace(problem, op=op._trusting(fetch(*means)))
+        problem = replace(problem, op=op._with_member_weights(fetch(*means)))
     return _with_floor(with_shared_edges(problem), found)
 
 
@@ -154,7 +156,7 @@ def in_pieces(op: Operator, find: Callable[..., Array | None], *arrays: Array) -
         return None
     pairs = zip(found, places, strict=True)
     filled = [xp.zeros_like(p.of(arrays[0])) if m is None else m for m, (p, _) in pairs]
-    return together(filled, arrays[0], xp.bool)
+    return join_pieces(filled, arrays[0], xp.bool)
 
 
 def _size(y: Array) -> float:

@@ -1,4 +1,4 @@
-"""What a blurred image tells of its light: how dark it can be, and where its model errs most."""
+"""A blurred scene's lower bound, whether it is point sources, and where its model errs most."""
 
 import math
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ from mfoe.solvers.problem import Problem
 
 # The mean skewness of an image and of its detail, above which it lies on a dark ground, and above
 # which it is points. Photographs have -0.5 to 0.75, widefield cells 0.3 to 1.3, and spots over 1.7.
-GROUNDED, POINTS = 0.7, 1.25
+BACKGROUND_SKEWNESS, POINTS_SKEWNESS = 0.7, 1.25
 DARKEST = 0.02  # the share of the measurements that tell the ground's level
 ERRORS = 3  # standard errors of that level, which the floor stays below it
 # Blur has filled a dark place by about this many times what a second blur adds to it. Under a
@@ -31,7 +31,7 @@ CHANCE, DEEPER = 5, 4
 SYMMETRIC = 0.9
 # The brightest light over the median. Photographs by day have 2 to 5, and gain nothing if their
 # error grows with the light. Night shots have 7 and more, and gain 3 to 13 dB.
-GLARING = 5, 7
+GLARE_RATIOS = 5, 7
 # The shares of the measured variance that then lie everywhere, and in the bright places. On night
 # shots, anything from 2 to 30 does alike for the second, since a shoulder errs at low frequencies.
 EVEN, BRIGHT = 0.05, 3
@@ -64,16 +64,16 @@ class SceneLight:
         least, span, skewness = fetch(least, span, skewness)
         zero = 0.0 if least >= 0 else -math.inf
         # The haze from other slices evens a volume out: a widefield nucleus has less than that.
-        if skewness <= (0 if problem.blurs_slices else GROUNDED):
+        if skewness <= (0 if problem.blurs_slices else BACKGROUND_SKEWNESS):
             return cls(psf, zero)
-        level, error, hidden = (span * number for number in _ground(unit, blurred, op))
+        level, error, hidden = (span * number for number in _background_level(unit, blurred, op))
         level += least
         floor = max(level - error - hidden, zero) if level > -error else zero
-        whole = skewness > POINTS and bool(xp.all(y == xp.round(y)))
-        return cls(psf, floor, skewness > POINTS, level if whole else None)
+        whole = skewness > POINTS_SKEWNESS and bool(xp.all(y == xp.round(y)))
+        return cls(psf, floor, skewness > POINTS_SKEWNESS, level if whole else None)
 
     def noise(self, found: NoiseModel, y: Array) -> NoiseModel:
-        """Tell counted photons, whose noise shows only in the ground when the rest is points."""
+        """Detect photon noise, which among point sources shows only in the background."""
         if not (isinstance(found, White | Photon) and self.counts):
             return found
         ground = replace(found, brightness=self.counts) if isinstance(found, Photon) else found
@@ -105,7 +105,7 @@ def _lowest(y: Array) -> Array:
     return namespace(y).min(smooth(y, y.ndim - 1))
 
 
-def _ground(y: Array, blurred: Array, op: Operator) -> tuple[float, float, float]:
+def _background_level(y: Array, blurred: Array, op: Operator) -> tuple[float, float, float]:
     """Return the level of the darkest places, its error, and how much lower the blur may hide."""
     xp, ndim = namespace(y), y.ndim - 1
     # Half of the pixels say where it is dark, and the others how dark, or noise would lower it.
@@ -156,7 +156,7 @@ class _Brightness:
     dark: float
     span: float
     mean: float  #: of the local peaks' fourth power, over the span's
-    glare: float  #: from 0 to 1: see `GLARING`
+    glare: float  #: from 0 to 1: see `GLARE_RATIOS`
 
     @classmethod
     def of(cls, y: Array, weights: Host | None = None) -> "_Brightness":
@@ -169,7 +169,9 @@ class _Brightness:
             dark, most, xp.mean(powers), xp.mean(powers * peaks), some[some.shape[0] // 2]
         )
         ratio = bright / (mean * median) if mean * median > 0 else math.inf
-        return cls(dark, most - dark, mean, float(np.interp(ratio, GLARING, (0, 1))) if mean else 0)
+        return cls(
+            dark, most - dark, mean, float(np.interp(ratio, GLARE_RATIOS, (0, 1))) if mean else 0
+        )
 
     @staticmethod
     def place(y: Array) -> tuple[int, ...]:

@@ -1,11 +1,11 @@
-"""How far each of an image's measurements can be taken at its word."""
+"""Screens y: marks its gaps, padding, outliers and saturated values."""
 
 import math
 from dataclasses import replace
 
 from mfoe._util.arrays import Array, count, fetch, is_complex, like, namespace
 from mfoe.estimate import joint, outliers
-from mfoe.estimate.gaps import THIN, Gaps, informed
+from mfoe.estimate.gaps import THIN, Gaps, fill_from_other_channels
 from mfoe.estimate.noise import gives_images, whole_images
 from mfoe.estimate.options import Options
 from mfoe.estimate.screening import Measurements
@@ -20,26 +20,26 @@ LARGEST = 1e150
 MOST_OUTLIERS = 0.02  # of the measurements; more are a wrong operator
 
 
-def screened(problem: Problem, options: Options) -> Measurements:
+def screen_measurements(problem: Problem, options: Options) -> Measurements:
     """Sort out gaps, padding, wild values and saturation."""
     if problem.op is not None and problem.op._pieces():
-        own = joint.for_pieces(problem, options)
-        return joint.screened(problem, lambda piece: screened(piece, own))
+        own = joint.options_for_pieces(problem, options)
+        return joint.screen_pieces(problem, lambda piece: screen_measurements(piece, own))
     found = Measurements(problem)
     if (missing := found.problem.missing) is not None:
-        found = _distrusting(found, missing)
+        found = _mark_unmeasured(found, missing)
     found = _without_padding(found, options.padding)
     y, op = found.problem.y, found.problem.op
     # Wild values get no say in a denoising even if they are to be kept.
     if options.outliers is not False or op is None:
-        wild = outliers.screen(y, op, bool(options.outliers), found.problem.deviations)
+        wild = outliers.screen_outliers(y, op, bool(options.outliers), found.problem.deviations)
         if wild is not None and missing is not None:  # a gap's likely value may be a wild one
             wild = wild & ~missing
         if wild is not None and op is None and not options.outliers:
-            found = _distrusting(found, wild).keeping(wild, y)
+            found = _mark_unmeasured(found, wild).keeping(wild, y)
             found = replace(found, suspects=0 if options.outliers is False else count(wild))
         elif wild is not None:
-            found = replace(_distrusting(found, wild), outliers=count(wild))
+            found = replace(_mark_unmeasured(found, wild), outliers=count(wild))
     xp, y = namespace(y), found.problem.y
     if xp.finfo(y.dtype).bits > 32 and (largest := float(xp.max(xp.abs(y)))) > LARGEST:
         raise ValueError(
@@ -54,7 +54,7 @@ def without_outliers(found: Measurements, spikes: Array | None) -> Measurements 
         return None
     total = found.outliers + count(spikes)
     too_many = total > MOST_OUTLIERS * math.prod(spikes.shape)
-    return None if too_many else replace(_distrusting(found, spikes), outliers=total)
+    return None if too_many else replace(_mark_unmeasured(found, spikes), outliers=total)
 
 
 def for_diagnosis(found: Measurements) -> Problem:
@@ -65,8 +65,8 @@ def for_diagnosis(found: Measurements) -> Problem:
     return replace(found.problem, y=xp.where(found.blank, xp.min(y), y))
 
 
-def _distrusting(found: Measurements, marks: Array) -> Measurements:
-    """Take all trust from some measurements, and put likely values in their place."""
+def _mark_unmeasured(found: Measurements, marks: Array) -> Measurements:
+    """Give the marked measurements a weight of zero, and put likely values in their place."""
     problem, xp = found.problem, namespace(marks)
     y, op = problem.y, problem.op
     marks = marks if problem.missing is None else marks | problem.missing
@@ -95,7 +95,7 @@ def _with_gaps(found: Measurements, marks: Array) -> Measurements:
     if gaps.pervasive or not whole_images(op):  # which is inpainting
         y, op = xp.where(marks, xp.zeros_like(y), y), restricted(op, gaps.depth == 0)
         return replace(found, problem=replace(problem, y=y, op=op, trust=None))
-    y = informed(gaps.mirrored(y), y, marks)
+    y = fill_from_other_channels(gaps.mirrored(y), y, marks)
     if gaps.depth.max() > THIN:
         blank, wide = (marks & like(a, marks) for a in (gaps.depth > THIN, gaps.wide))
         found = replace(found, blank=blank if found.blank is None else blank | found.blank)
@@ -116,7 +116,7 @@ def _without_padding(found: Measurements, stated: float | None) -> Measurements:
     padded = xp.broadcast_to(xp.all(y == value, axis=0), y.shape)
     if not 0 < (share := _share(padded)) < 1:
         return replace(found, padding=value if share or stated is not None else None)
-    return replace(_distrusting(found, padded).keeping(padded, y), padding=value)
+    return replace(_mark_unmeasured(found, padded).keeping(padded, y), padding=value)
 
 
 def _share(marks: Array) -> float:

@@ -1,4 +1,4 @@
-"""How wrong an operator is, from how well solves predict measurements that they have not seen.
+"""Estimates an operator's error by cross-validation on held-out measurements.
 
 A prior that is too weak turns the operator's error into streaks, which held-out views or lines
 do not have. So the error is counted as so much noise as predicts those best. Two shortcuts save
@@ -15,9 +15,9 @@ from mfoe._util.linalg import inner
 from mfoe.estimate import holdout, voxels
 from mfoe.estimate.inconsistency import inconsistency, ramp
 from mfoe.estimate.light import blur_error
-from mfoe.estimate.noise import treated, with_data_term
+from mfoe.estimate.noise import apply_treatment, with_data_term
 from mfoe.estimate.options import Options
-from mfoe.estimate.parameters import LEAST_NOISE, choose
+from mfoe.estimate.parameters import LEAST_NOISE, choose_parameters
 from mfoe.estimate.schedule import plan_job
 from mfoe.estimate.weights import with_weights
 from mfoe.noise.inexact import Inexact, Mismatch
@@ -35,34 +35,38 @@ CONE_FIRST, CONE_FURTHER = 28, 12  # the same under a cone, whose solves take ha
 FIRST_DOUBLINGS, MOST_DOUBLINGS = 2, 6
 
 
-def mismatch(problem: Problem, noise: NoiseModel, options: Options, real: bool = False) -> Mismatch:
+def estimate_mismatch(
+    problem: Problem, noise: NoiseModel, options: Options, real: bool = False
+) -> Mismatch:
     """Measure the error of a problem's operator. That of a `real` scan is never taken for exact."""
     assert problem.op is not None
     if problem.op.measurement_kind() == "image":
         part = _sample(problem)
         psf, y = (part.op or problem.op).impulse_response(), part.y
         return Mismatch() if psf is None or is_complex(y) else blur_error(y, psf, noise.typical)
-    options = replace(options, lam=None, data_range=choose(problem, 0, options).data_range)
+    options = replace(
+        options, lam=None, data_range=choose_parameters(problem, 0, options).data_range
+    )
     problem = _sample(problem)
     if problem.deviations is not None:
         noise = Deviations(problem.deviations)
     treatment = noise.treat(problem.y, False)
     if treatment.transform is not None:
         return Mismatch()
-    spacing = (options.spacing or voxels.apparent(problem)) if problem.ndim == 3 else None
-    problem = with_weights(treated(problem, treatment), treatment, spacing)
+    spacing = (options.spacing or voxels.estimate_spacing(problem)) if problem.ndim == 3 else None
+    problem = with_weights(apply_treatment(problem, treatment), treatment, spacing)
     assert problem.op is not None and options.data_range is not None
     least = math.hypot(treatment.level, LEAST_NOISE * problem.gain * options.data_range)
     measured = holdout.measured_entries(problem)
     # From zero, the edges of an object that fills the grid take hundreds of steps to explain.
     left = (problem.y - problem.op.forward(problem.start)) * measured
     seen = inconsistency(problem.op, left, measured, CONSISTENT * least)
-    if not real and max(seen, _grain(problem)) <= CONSISTENT * least:
+    if not real and max(seen, _unresolved_noise(problem)) <= CONSISTENT * least:
         return Mismatch()
-    return _best_predicting(problem, noise, options, least, max(seen, least))
+    return _cross_validate(problem, noise, options, least, max(seen, least))
 
 
-def _grain(problem: Problem) -> float:
+def _unresolved_noise(problem: Problem) -> float:
     """Return the white detail behind an object, where few views leave nothing redundant.
 
     It may be the noise of a few photons, and only held-out views can tell.
@@ -81,7 +85,7 @@ def _sample(problem: Problem) -> Problem:
     return problem.cut(lambda a: a[:, *index, ...], op=op, crop=(slice(None),) * problem.ndim)
 
 
-def _best_predicting(
+def _cross_validate(
     problem: Problem, noise: NoiseModel, options: Options, least: float, seen: float
 ) -> Mismatch:
     """Try totals of noise and error that are powers of 2 times the inconsistency that is `seen`.
@@ -109,7 +113,7 @@ def _best_predicting(
     def score(doublings: int) -> float:
         if doublings not in fits:
             treatment = Inexact(noise, error(doublings)).treat(y, False)
-            parameters = choose(problem, treatment.level, options)
+            parameters = choose_parameters(problem, treatment.level, options)
             parameters = replace(parameters, lam=treatment.strength * parameters.lam)
             near = fits.get(doublings + 1) or fits.get(doublings - 1)
             job = with_data_term(part, treatment), parameters, near and near[1]
@@ -117,8 +121,8 @@ def _best_predicting(
             fits[doublings] = miss(x), x
         return fits[doublings][0]
 
-    best = _least(score, FIRST_DOUBLINGS)
-    return replace(error(best), beaten=miss(part.start) < score(round(best)))
+    best = _line_search(score, FIRST_DOUBLINGS)
+    return replace(error(best), direct_is_better=miss(part.start) < score(round(best)))
 
 
 def _expanded(job: passes.Job) -> passes.Job:
@@ -129,7 +133,7 @@ def _expanded(job: passes.Job) -> passes.Job:
     return replace(job, schedule=replace(job.schedule, final=final))
 
 
-def _least(score: Callable[[int], float], step: int) -> float:
+def _line_search(score: Callable[[int], float], step: int) -> float:
     """Return where a score is least, between whole steps.
 
     It goes downwards first, since a fit sheds streaks far more slowly than it gains them.

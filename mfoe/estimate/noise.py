@@ -8,10 +8,10 @@ from mfoe._util.arrays import like, namespace
 from mfoe.estimate import diagnosis, film, holdout
 from mfoe.estimate.analysis import NoiseAnalysis
 from mfoe.estimate.options import KINDS, Options
-from mfoe.estimate.overlooked import overlooked
-from mfoe.estimate.parameters import choose, default_for_operator, smoothed_range
+from mfoe.estimate.overlooked import noise_from_held_out_lines
+from mfoe.estimate.parameters import choose_parameters, default_for_operator, smoothed_range
 from mfoe.noise.blocks import estimate_noise, refine_across_slices
-from mfoe.noise.models import Mixed, NoiseModel, Treatment, White
+from mfoe.noise.models import CoilNoise, NoiseModel, Treatment, White
 from mfoe.noise.offsets import LineOffsets
 from mfoe.noise.poisson import Photon, require_real
 from mfoe.noise.rician import Rician
@@ -20,8 +20,10 @@ from mfoe.operators import Operator
 from mfoe.solvers.problem import Problem
 
 
-def read_together(problems: Sequence[Problem], options: Options) -> Sequence[NoiseAnalysis | None]:
-    """Return the readings that `noise_model` would make of like images, or None for each.
+def analyse_together(
+    problems: Sequence[Problem], options: Options
+) -> Sequence[NoiseAnalysis | None]:
+    """Analyse the noise of like images in one batch, or return None for each.
 
     Most of the time that a small image takes by itself is spent in Python.
     """
@@ -38,7 +40,7 @@ def read_together(problems: Sequence[Problem], options: Options) -> Sequence[Noi
 def noise_model(
     problem: Problem, options: Options, analysis: NoiseAnalysis | None = None
 ) -> NoiseModel:
-    """Return the model that was given, or else estimate one, from a `analysis` if there is one."""
+    """Return the model that was given, or else estimate one, from an `analysis` if given."""
     if (values := problem.deviations) is not None:
         if not bool(namespace(values).any(values < math.inf)):
             raise ValueError("noise is infinite all over an image, so nothing is measured")
@@ -48,15 +50,15 @@ def noise_model(
         even = bool(namespace(values).all(values == first))
         return White(float(first)) if even else Deviations(values)
     if isinstance(options.noise, NoiseModel):
-        return _measured(options.noise, problem)
+        return _complete_model(options.noise, problem)
     if options.noise is not None:
-        return _named(problem, options)
+        return _fit_named_kind(problem, options)
     if options.series is not None and options.series.holds(problem.y):
-        return _measured(options.series.model, problem)
-    return _diagnosed(problem, options, analysis)
+        return _complete_model(options.series.model, problem)
+    return _diagnose(problem, options, analysis)
 
 
-def treated(problem: Problem, treatment: Treatment) -> Problem:
+def apply_treatment(problem: Problem, treatment: Treatment) -> Problem:
     """Return the problem whose noise is white, or which has the noise's own data term."""
     if treatment.offsets is not None:
         problem = replace(problem, y=problem.y - treatment.offsets)
@@ -101,29 +103,29 @@ def whole_images(op: Operator | None) -> bool:
     )
 
 
-def _diagnosed(problem: Problem, options: Options, analysis: NoiseAnalysis | None) -> NoiseModel:
+def _diagnose(problem: Problem, options: Options, analysis: NoiseAnalysis | None) -> NoiseModel:
     y, op = problem.y, problem.op
     if op is not None and y.shape[0] == 1 and (matrix := op._whitening(y[0, ...])) is not None:
-        whitened = treated(problem, Treatment(0, mixing=matrix))
-        return Mixed(matrix, _white_level(whitened, options))
+        whitened = apply_treatment(problem, Treatment(0, mixing=matrix))
+        return CoilNoise(matrix, _white_level(whitened, options))
     if y.shape[0] > 1 and not gives_images(op):
         return White(_white_level(problem, options))
     analysis, count = analysis or (NoiseAnalysis.of(y) if whole_images(op) else None), y.shape[0]
     if analysis is not None and op is None and problem.ndim == 3:
-        picks = film.middle(y.shape[1])
+        picks = film.compared_frames(y.shape[1])
         if film.is_film(frames := y[:, picks.start : picks.stop, ...]):
-            analysis = film.reread(analysis, frames)
+            analysis = film.refine_by_differences(analysis, frames)
     joint = problem.weights.channels > 1
     if joint and analysis is not None:
-        if problem.default_weights and not diagnosis.one_scene(analysis, y):
+        if problem.default_weights and not diagnosis.is_colour(analysis, y):
             joint = False
-        elif not isinstance(pooled := diagnosis.in_colour(analysis, y, op is None), White):
+        elif not isinstance(pooled := diagnosis.colour_model(analysis, y, op is None), White):
             return pooled
     each, sharp = [], not _blurs(op)
     for c, part in enumerate(analysis.channels(count) if analysis else [None] * count):
         one = replace(problem, y=y[c : c + 1, ...])
         model = None if part is None else diagnosis.select_model(part, one.y, op is None, sharp)
-        if part is not None and op is None and (louder := overlooked(part, one.y)):
+        if part is not None and op is None and (louder := noise_from_held_out_lines(part, one.y)):
             model = louder
         elif model is None or (isinstance(model, White) and not sharp):
             # A blur knows better where y holds nothing but white noise.
@@ -131,7 +133,7 @@ def _diagnosed(problem: Problem, options: Options, analysis: NoiseAnalysis | Non
         elif isinstance(model, White) and problem.ndim == 3:
             model = White(refine_across_slices(diagnosis.real_planes(one.y), model.level))
         each.append(model)
-    model = diagnosis.for_channels(each, y, joint)
+    model = diagnosis.combine_channels(each, y, joint)
     return model if joint or problem.weights.channels == 1 else Stains(model)
 
 
@@ -139,7 +141,7 @@ def _blurs(op: Operator | None) -> bool:
     return op is not None and ((psf := op.impulse_response()) is None or (psf != 0).sum() > 1)
 
 
-def _named(problem: Problem, options: Options) -> NoiseModel:
+def _fit_named_kind(problem: Problem, options: Options) -> NoiseModel:
     """Estimate the kind of noise that the user named."""
     if options.noise == "white":
         return White(_white_level(problem, options))
@@ -148,18 +150,18 @@ def _named(problem: Problem, options: Options) -> NoiseModel:
     if options.noise == "line-offsets":
         return _with_offsets(problem, options, analysis)
     if analysis is not None and options.noise == "speckle":
-        return diagnosis.speckle(analysis)
+        return diagnosis.fit_speckle(analysis)
     if analysis is not None and options.noise == "rician":
-        return diagnosis.magnitude(analysis)
+        return diagnosis.fit_rician(analysis)
     if options.noise == "rician":
         return Rician(_white_level(problem, options))
     if analysis is not None:
-        return _measured(Photon(*analysis.line(1)), problem, analysis)
+        return _complete_model(Photon(*analysis.line(1)), problem, analysis)
     if problem.op is None:  # too small to show a slope
         return Photon(0.0, _white_level(problem, options) ** 2)
     # An operator's own estimate would be that of the darkest parts.
     level = _held_out_level(problem, options)
-    return Photon(*holdout.variance_line(problem, choose(problem, level, options)))
+    return Photon(*holdout.variance_line(problem, choose_parameters(problem, level, options)))
 
 
 def _with_offsets(problem: Problem, options: Options, analysis: NoiseAnalysis | None) -> NoiseModel:
@@ -170,20 +172,20 @@ def _with_offsets(problem: Problem, options: Options, analysis: NoiseAnalysis | 
             "not; leave noise out"
         )
     rows, columns = analysis.has("row offsets"), analysis.has("column offsets")
-    pixels = _diagnosed(problem, options, analysis)
+    pixels = _diagnose(problem, options, analysis)
     pixels = pixels.pixels if isinstance(pixels, LineOffsets) else pixels
     return LineOffsets(pixels, rows or not columns, columns or not rows)
 
 
-def _measured(
+def _complete_model(
     model: NoiseModel, problem: Problem, analysis: NoiseAnalysis | None = None
 ) -> NoiseModel:
-    """Add to a model what it leaves to be measured in each image that is denoised."""
+    """Add the parts of a model that are measured in each image: its field or its strength."""
     if isinstance(model, Stains | LineOffsets):
-        return replace(model, pixels=_measured(model.pixels, problem))
+        return replace(model, pixels=_complete_model(model.pixels, problem))
     if isinstance(model, ByChannel) and len(model.models) == problem.y.shape[0]:
         parts = (replace(problem, y=problem.y[c : c + 1, ...]) for c in range(problem.y.shape[0]))
-        return ByChannel(tuple(map(_measured, model.models, parts)))
+        return ByChannel(tuple(map(_complete_model, model.models, parts)))
     if problem.op is not None or not isinstance(model, Photon | Varying):
         return model
     if isinstance(model, Photon) and model.strength is not None:

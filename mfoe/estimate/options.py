@@ -11,7 +11,7 @@ from typing import Any
 from mfoe._util import checks
 from mfoe._util.arrays import Array
 from mfoe.estimate.chosen import Settings
-from mfoe.estimate.film import Series
+from mfoe.estimate.film import FilmNoise
 from mfoe.noise.inexact import Mismatch
 from mfoe.noise.level import Level
 from mfoe.noise.models import NoiseModel, White
@@ -54,7 +54,7 @@ class Options:
     fills_gaps: bool = True  #: False spares a denoising the inpainting of its wide gaps
     remember: bool = False  #: whether an outcome holds what its uncertainty needs
     apart: bool = False  #: whether the images of a stack are not even compared
-    series: Series | None = None  #: the noise of the film that an image may be a frame of
+    series: FilmNoise | None = None  #: the noise of the film that an image may be a frame of
     #: Gets each image and its uncertainty, and returns what is handed back in the image's place.
     with_uncertainty: Callable[[Array, Array], Array] | None = None
 

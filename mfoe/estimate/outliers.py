@@ -35,7 +35,9 @@ ROUNDS = 8  # of screening, since a large spike hides the small ones beside it
 # edges, only precision limits it.
 STEP, ANY_STEP = 300.0, 1e6
 LEVELS = 8  # an image with fewer may be a drawing
-GROUND = 20.0  # a value that covers most of an image may be its ground, up to so many ranges away
+BACKGROUND_RANGES = (
+    20.0  # a value that covers most of an image may be its ground, up to so many ranges away
+)
 WINGS = 0.02  # the share of a rim that must be bright; chance makes half of that at most
 # In k-space, over the rival. Straight edges leave streaks that stand out less.
 K_SPACE_HEIGHT, K_SPACE_SIDE = 16.0, 11
@@ -45,19 +47,19 @@ LOST_VIEW = 20.0  # a view's sum is off by half of its neighbours', and so many 
 RESIDUAL_HEIGHT, ISOLATION, SHARE_OF_LARGEST = 7.0, 2.5, 0.25
 
 
-def screen(
+def screen_outliers(
     y: Array, op: Operator | None, eager: bool = False, deviations: Array | None = None
 ) -> Array | None:
-    """Return where y is wild, if anywhere.
+    """Return a mask of y's outliers, or None if it has none.
 
-    `eager` takes any lone pixel of a sharp image for that, and not only those beyond its range.
-    What the noise's known `deviations` explain is not.
+    In a sharp image, only lone pixels beyond the range of the others count, or with `eager` any
+    lone pixel. A value that the noise's known `deviations` explain is no outlier.
     """
     xp, sizes = namespace(y), abs(y) if is_complex(y) else y
     ordered, (least, most) = spikes.percentiles(sizes), fetch(xp.min(sizes), xp.max(sizes))
     low, middle, high = ordered[1], ordered[50], ordered[99]
     if (fills := _fill_values(y, op, deviations, ordered, least, most)) is not None:
-        others = screen(*_without(y, op, fills), eager, deviations)
+        others = screen_outliers(*_as_gaps(y, op, fills), eager, deviations)
         return fills if others is None else fills | others
     beyond = max(most - high, low - least)
     if _is_sharp(y, op) and not eager and beyond <= spikes.BEYOND * (high - low):
@@ -67,7 +69,7 @@ def screen(
         found = _unsupported(xp.abs(sizes / 2 - middle / 2), (high - low) / 2, step)
         y = xp.where(found, xp.full_like(y, 0 if is_complex(y) else middle), y)
     for _ in range(ROUNDS):
-        if (excess := _excess(y, op, eager)) is None:
+        if (excess := _spike_heights(y, op, eager)) is None:
             break
         if op is None and not eager:
             excess = excess * xp.astype(spikes.beyond_tail(y, excess != 0), y.dtype)
@@ -91,10 +93,10 @@ def _fill_values(
     least: float,
     most: float,
 ) -> Array | None:
-    """Mark one repeated value, far from all others, that none of them leads up to.
+    """Mark a fill value: one that repeats, lies far from all others, and has sharp borders.
 
-    It may own any quantile, so it is judged by the others alone. The `ordered` percentiles of y
-    clear a sound image with no work on its device.
+    It may fill most of the image, so it is compared with the other values alone. The `ordered`
+    percentiles of y rule it out in a sound image, with no work on the device.
     """
     if is_complex(y) or not (op is None or op.measurement_kind()):
         return None
@@ -114,7 +116,7 @@ def _fill_values(
         if count(marks := marks & known) < 2:
             continue
         share = count(xp.any(marks, axis=0)) / count(xp.any(known, axis=0))
-        if share == 1 or (share > 0.5 and distance <= GROUND * (high - low)):
+        if share == 1 or (share > 0.5 and distance <= BACKGROUND_RANGES * (high - low)):
             continue
         near = xp.abs(y / 2 - value / 2) < (high - low) / 2
         if not bool(xp.any(near & (y != value))) and not _has_wings(y, marks, value > high):
@@ -122,7 +124,7 @@ def _fill_values(
     return None
 
 
-def _without(y: Array, op: Operator | None, marks: Array) -> tuple[Array, Operator | None]:
+def _as_gaps(y: Array, op: Operator | None, marks: Array) -> tuple[Array, Operator | None]:
     """Return y and its operator as they would be screened if the marked values were NaN."""
     if op is not None and (sampled := op.measured_entries()) is not None:
         marks = marks | ~like(sampled, marks)
@@ -153,7 +155,7 @@ def _dilated(values: Array) -> Array:
 
 
 def _unsupported(sizes: Array, bulk: float, step: float) -> Array:
-    """Mark what no path reaches from the `bulk`, if a pixel is at most `step` times the last."""
+    """Mark the values that are cut off from the `bulk` by a jump of over `step` times."""
     xp, left = namespace(sizes), -1
     wild = sizes / step > bulk
     while left != (left := count(wild)):
@@ -186,19 +188,19 @@ def in_residual(sizes: Array, missed: Array, y: Array, op: Operator) -> Array | 
     return found if bool(xp.any(found)) else None
 
 
-def gross(y: Array) -> Array | None:
-    """Return where y lies far beyond nearly all its values, rightly or not; or None."""
+def beyond_quantile(y: Array) -> Array | None:
+    """Return where y is several times its 99th percentile, valid or not; or None."""
     xp = namespace(y)
     sizes = xp.abs(y if is_complex(y) else y - quantiles(y, 0.5)[0])
     found = sizes > ISOLATION * quantiles(sizes, 0.99)[0]
     return found if bool(xp.any(found)) else None
 
 
-def _excess(y: Array, op: Operator | None, eager: bool) -> Array | None:
+def _spike_heights(y: Array, op: Operator | None, eager: bool) -> Array | None:
     kind = "image" if op is None else op.measurement_kind()
     outer, xp = None if op is None else op._parts()[0], namespace(y)
     if kind is not None and outer is not None and (slices := outer._slices()):
-        each = [_excess(y[:, i, ...], one, eager) for i, one in enumerate(slices)]
+        each = [_spike_heights(y[:, i, ...], one, eager) for i, one in enumerate(slices)]
         if all(one is None for one in each):
             return None
         return xp.stack([xp.zeros_like(y[:, 0, ...]) if e is None else e for e in each], axis=1)
@@ -223,7 +225,7 @@ def _predictor(y: Array, op: Operator | None) -> Predictor | None:
     if op is None or (psf := op.impulse_response()) is None or min(y.shape[-2:]) < spikes.SIDE:
         return None
     found = op._cached(("predictor", y.shape[1:], *op._place(y)), lambda: Predictor.of(psf, y))
-    return found if found.likeness < 0.6 else None
+    return found if found.point_share < 0.6 else None
 
 
 def _is_sharp(y: Array, op: Operator | None) -> bool:

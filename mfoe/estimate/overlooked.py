@@ -1,4 +1,4 @@
-"""Noise that the estimator took for the scene, told by how held-out lines are best predicted.
+"""Finds noise that the estimator took for the scene, by predicting held-out lines.
 
 The two lines next to a held-out one predict a scene best, and a wide mean predicts best under
 noise. Whole lines are held out, so that noise that trails along a scan cannot predict itself.
@@ -10,12 +10,12 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, is_complex, namespace, to_host
 from mfoe.estimate.analysis import NoiseAnalysis
-from mfoe.estimate.diagnosis import under_texture
+from mfoe.estimate.diagnosis import white_noise_bound
 from mfoe.noise.blocks import sample
 from mfoe.noise.models import NoiseModel, White
 from mfoe.noise.poisson import Photon
 
-DISAGREEING = 2.0  # the factor between two estimates of the level that calls for the test
+LEAST_LEVEL_RATIO = 2.0  # the factor between two estimates of the level that calls for the test
 SIDE, BLOCKS, LEVELS = 12, 300, 6
 NEAR, WIDE = 1 + 1 / 2, 1 + 1 / 20  # the two predictions' squared errors, under white noise of 1
 # Of the wide mean's squared error over the near one's. Noise has 0.7, a scene more than 1, and
@@ -23,9 +23,9 @@ NEAR, WIDE = 1 + 1 / 2, 1 + 1 / 20  # the two predictions' squared errors, under
 LEAST_ERROR, MOST_ERROR = 0.6, 0.9
 
 
-def overlooked(analysis: NoiseAnalysis, y: Array) -> NoiseModel | None:
+def noise_from_held_out_lines(analysis: NoiseAnalysis, y: Array) -> NoiseModel | None:
     """Return the noise of held-out pixels, if it is far above the `analysis`'s."""
-    least = DISAGREEING * analysis.caution * analysis.deviation
+    least = LEAST_LEVEL_RATIO * analysis.safety_factor * analysis.deviation
     if analysis.detail < least or analysis.has("noiseless") or is_complex(y):
         return None
     xp, most = namespace(y), min(BLOCKS, 4 * math.prod(y.shape) // SIDE**2)
@@ -39,7 +39,7 @@ def overlooked(analysis: NoiseAnalysis, y: Array) -> NoiseModel | None:
     if not LEAST_ERROR < np.median(wide / near) < MOST_ERROR - chance:
         return None
     # Lines of a scene that are each their own, as in a kymograph, have no fine detail along them.
-    if under_texture(y) < least:
+    if white_noise_bound(y) < least:
         return None
     return _model(table[0], np.minimum(near / NEAR, wide / WIDE), float(xp.mean(y)))
 

@@ -23,7 +23,7 @@ DEEP_SIGMA, DEEP_STRENGTH = 0.1, 0.8
 CONE_SIGMA = 0.1  # on training volumes as good as 0.045, in half the steps; 0.18 loses 0.3 dB
 
 
-def choose(problem: Problem, noise: float, options: Options) -> Parameters:
+def choose_parameters(problem: Problem, noise: float, options: Options) -> Parameters:
     """Fill in those of lam, sigma and data_range that the options leave open."""
     data_range = options.data_range or smoothed_range(problem.start) or noise / problem.norm or 1.0
     if problem.op is None:

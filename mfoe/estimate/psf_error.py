@@ -25,12 +25,14 @@ def psf_error(y: Array, psf: Host, noise: float) -> float:
 
     `y` is a `window` with a first axis of channels, and `noise` is a guess at s.
     """
-    if (found := Spectrum.of(y, psf, BAND)) is None:
+    if (found := BlurredSpectrum.of(y, psf, BAND)) is None:
         return 0.0
     power, gains, basis = found.power, found.gains, found.basis
     floor = max((noise / found.unit) ** 2, 1e-3 * float(np.quantile(power, 0.1)))
-    exact, first, _ = _fitted(power, gains, basis, np.r_[-60, math.log(floor), found.scene()])
-    inexact, best, _ = _fitted(power, gains, basis, np.r_[-7, first[1:]])
+    exact, first, _ = _maximise_likelihood(
+        power, gains, basis, np.r_[-60, math.log(floor), found.scene()]
+    )
+    inexact, best, _ = _maximise_likelihood(power, gains, basis, np.r_[-7, first[1:]])
     if exact - inexact <= CHANCE:
         return 0.0
     typical = np.average(basis @ best[2:], weights=found.radius ** (1 - psf.ndim))
@@ -38,7 +40,7 @@ def psf_error(y: Array, psf: Host, noise: float) -> float:
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class BlurredSpectrum:
     """A blurred image at some frequencies."""
 
     power: Host  #: |Y|^2, with Y counted in `unit`
@@ -48,7 +50,7 @@ class Spectrum:
     unit: float
 
     @classmethod
-    def of(cls, y: Array, psf: Host, band: tuple[float, float]) -> "Spectrum | None":
+    def of(cls, y: Array, psf: Host, band: tuple[float, float]) -> "BlurredSpectrum | None":
         """Return that of a `window`, unless it is too small or blank."""
         power, gains, frequencies, unit = _spectra(y, psf, band)
         if power.size < LEAST_FREQUENCIES or not power.all():
@@ -65,7 +67,7 @@ class Spectrum:
     def inexact(self, variance: float) -> Host:
         """Return the |Y|^2 that the best fit expects, from a guess at s^2."""
         start = np.r_[-7, math.log(variance), self.scene()]
-        return _fitted(self.power, self.gains, self.basis, start)[2]
+        return _maximise_likelihood(self.power, self.gains, self.basis, start)[2]
 
 
 def window(shape: tuple[int, ...], around: tuple[int, ...] | None = None) -> tuple[slice, ...]:
@@ -130,7 +132,9 @@ def _smooth_functions(directions: Host, log_radius: Host) -> Host:
     return np.column_stack(columns)
 
 
-def _fitted(power: Host, gains: Host, basis: Host, start: Host) -> tuple[float, Host, Host]:
+def _maximise_likelihood(
+    power: Host, gains: Host, basis: Host, start: Host
+) -> tuple[float, Host, Host]:
     """Return the least negative log-likelihood; log e^2, log s^2 and S's weights; and the fit."""
 
     def evaluate(p: Host) -> tuple[float, Host, Host]:

@@ -1,4 +1,4 @@
-"""Chooses the course of a solve: its start, its stages, its passes and when each stops."""
+"""Chooses the course of a solve: its initial image, stages, passes and stopping rules."""
 
 import math
 from dataclasses import replace
@@ -25,11 +25,11 @@ DENOISING_TOL, HEAVY_BALL_TOL, STAGED_TOL, MARGIN_TOL = 1e-3, 5e-4, 3.3e-3, 5.7e
 PRECONDITIONED_TOL = 1.5e-3
 # From the starter's guess, validation photographs have on average lost under 0.01 dB against the
 # minimum when three steps are this short. With a guide they get there sooner.
-STARTED_TOL, GUIDED_TOL = 0.014, 0.019
+STARTER_TOL, GUIDED_TOL = 0.014, 0.019
 # A start that needs over ten steps has left slow parts behind. In a dim or smooth image all steps
 # are short, and stopping after three loses 0.3 dB. With a guide, Set12 scores 0.017 dB below the
 # minimum after eight, and 0.006 after ten.
-STARTED, LEAST_STEPS, LEAST_GUIDED_STEPS = Stop(3, tightening=(10, math.inf)), 6, 11
+STARTER_STOP, LEAST_STEPS, LEAST_GUIDED_STEPS = Stop(3, tightening=(10, math.inf)), 6, 11
 # The margin converges slowly. At 75 evaluations on average, the worst of 12 blurs loses 0.1 dB
 # with this, and 0.4 without.
 MARGIN_TIGHTENING = 40, 125
@@ -46,17 +46,20 @@ TOL_FACTORS = {"denoising": (5.0, 2.5), "inverse": (2.0, 1.0), "volume": (5.0, 2
 
 # A larger sigma rounds the potentials off, and a smaller lam keeps their slope far out. After 40
 # evaluations this is ahead by 0.2 dB with holes and 0.1 dB in MRI, and by little under blur.
-SMOOTHER = Stage(8, 8, 0.05), Stage(8, 4, 0.12), Stage(10, 2, 0.3)
+DEFAULT_STAGES = Stage(8, 8, 0.05), Stage(8, 4, 0.12), Stage(10, 2, 0.3)
 # In CT from 20 views, these and 20 more steps end 1 dB above 100 steps on the fine grid.
-COARSE = Stage(50, 4, 1), Stage(50, 2, 1)
-AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
+COARSE_STAGES = Stage(50, 4, 1), Stage(50, 2, 1)
+STAGES_AFTER_COARSE = Stage(8, 4, 0.5), Stage(12, 2, 0.7)
 # With several coils, this ends as well on validation slices, and up to 30 steps sooner.
-COILS = Stage(5, 4, 0.3), Stage(5, 2, 0.5)
-# On simulated cones from 15 views, the weak prior of `SMOOTHER` is 2 to 4 dB behind after 16 steps.
-COARSE_CONE, CONE = (Stage(10, 2, 1), Stage(10, 1, 1)), (Stage(6, 4, 0.5), Stage(6, 2, 0.8))
+COIL_STAGES = Stage(5, 4, 0.3), Stage(5, 2, 0.5)
+# On simulated cones from 15 views, `DEFAULT_STAGES` are 2 to 4 dB behind after 16 steps.
+COARSE_CONE_STAGES, CONE_STAGES = (
+    (Stage(10, 2, 1), Stage(10, 1, 1)),
+    (Stage(6, 4, 0.5), Stage(6, 2, 0.8)),
+)
 # Under a blur along z, most steps go to gathering the haze, which a coarse grid can do.
-COARSE_HAZE = Stage(10, 8, 0.05), Stage(15, 4, 0.12), Stage(20, 2, 0.3), Stage(15, 1, 1)
-AFTER_HAZE = Stage(6, 8, 0.04), Stage(5, 4, 0.12), Stage(6, 2, 0.3)
+COARSE_HAZE_STAGES = Stage(10, 8, 0.05), Stage(15, 4, 0.12), Stage(20, 2, 0.3), Stage(15, 1, 1)
+STAGES_AFTER_HAZE = Stage(6, 8, 0.04), Stage(5, 4, 0.12), Stage(6, 2, 0.3)
 # Unknowns for each measurement. At 4, as in 2x downsampling, the coarse grid gained nothing.
 SPARSE = 5
 LEAST_COARSE_SIDE = 64  # below it, a step costs about the same on both grids
@@ -88,13 +91,13 @@ def plan_job(
 
 def default_tol(problem: Problem, parameters: Parameters) -> float:
     """Return a tolerance below which little is gained."""
-    if _is_started(problem):
-        return parameters.sigma * (GUIDED_TOL if problem.guided else STARTED_TOL)
-    if _is_smoothed(problem):
+    if _begins_at_starter(problem):
+        return parameters.sigma * (GUIDED_TOL if problem.guided else STARTER_TOL)
+    if _is_preconditioned_denoising(problem):
         return parameters.sigma * PRECONDITIONED_TOL
     if not _is_staged(problem):
         return parameters.sigma * (DENOISING_TOL if problem.op is None else HEAVY_BALL_TOL)
-    tol, xp = MARGIN_TOL if _judged_in_frame(problem) else STAGED_TOL, namespace(problem.y)
+    tol, xp = MARGIN_TOL if _ignores_margin(problem) else STAGED_TOL, namespace(problem.y)
     if problem.blurs_slices:
         filling = float(xp.std(problem.start[:, *problem.crop])) / (FILLED * parameters.data_range)
         tol = DEEP_TOL * max(problem.depth, LEAST_DEPTH) * min(max(filling, LEAST_FILLING), 1)
@@ -104,19 +107,19 @@ def default_tol(problem: Problem, parameters: Parameters) -> float:
 
 
 def _schedule(problem: Problem, cold: bool, default_stop: bool) -> Schedule:
-    staged, started, task = _is_staged(problem), _is_started(problem), problem.guided
+    staged, from_starter, task = _is_staged(problem), _begins_at_starter(problem), problem.guided
     share, stop, loosening = DATA_SHARE, Stop(), (1.0, 1.0)
-    if default_stop and started:
-        stop = STARTED
-    elif default_stop and staged and _judged_in_frame(problem):
+    if default_stop and from_starter:
+        stop = STARTER_STOP
+    elif default_stop and staged and _ignores_margin(problem):
         # Nor is the pilot loosened: a rough margin can cost the second pass 0.9 dB.
         stop = Stop(tightening=MARGIN_TIGHTENING, seen=(problem.planes, problem.crop))
     elif default_stop and task and problem.solver == "lbfgs":
         loosening = TOL_FACTORS[task]
-    preconditioned = staged or _is_smoothed(problem)
+    preconditioned = staged or _is_preconditioned_denoising(problem)
     first = Pass(stop, MEMORY if preconditioned else lbfgs.MEMORY)
     last, halved = Pass(stop, GUIDED_MEMORY, loosening[1]), None
-    if stop is STARTED and cold:
+    if stop is STARTER_STOP and cold:
         first = replace(first, stop=replace(stop, least_steps=LEAST_STEPS))
         last = replace(last, stop=replace(stop, least_steps=LEAST_GUIDED_STEPS))
     if staged:
@@ -127,15 +130,19 @@ def _schedule(problem: Problem, cold: bool, default_stop: bool) -> Schedule:
             first = replace(first, coarse=coarse, fine=fine)
     schedule = Schedule(
         first,
-        "given" if problem.op is not None or not cold else "starter" if started else "smoothed",
+        "given"
+        if problem.op is not None or not cold
+        else "starter"
+        if from_starter
+        else "smoothed",
         share if preconditioned else None,
         halved=halved,
     )
     if task is None:
         return schedule
     assert problem.weights.guide is not None
-    on_guess = problem.weights.guide.any_noise and _suits_starter(problem)
-    pilot = None if on_guess else replace(first, loosening=loosening[0])
+    pilot_from_network = problem.weights.guide.any_noise and _suits_starter(problem)
+    pilot = None if pilot_from_network else replace(first, loosening=loosening[0])
     return replace(schedule, final=last, task=task, pilot=pilot)
 
 
@@ -143,14 +150,14 @@ def _stages(problem: Problem, halved: Operator | None) -> tuple[tuple[Stage, ...
     """Return those on the coarse grid, and those on the image's own."""
     assert problem.op is not None
     if problem.op._isotropic:
-        return () if halved is None else COARSE_CONE, CONE
+        return () if halved is None else COARSE_CONE_STAGES, CONE_STAGES
     if halved is not None:
-        return COARSE_HAZE, AFTER_HAZE
+        return COARSE_HAZE_STAGES, STAGES_AFTER_HAZE
     measured = math.prod(problem.y.shape) * (1 + is_complex(problem.y))
     sparse = math.prod(problem.planes) >= SPARSE * measured
     if sparse and problem.ndim == 2 and min(problem.op.shape) >= LEAST_COARSE_SIDE:
-        return COARSE, AFTER_COARSE
-    return (), COILS if problem.op._has_coils() else SMOOTHER
+        return COARSE_STAGES, STAGES_AFTER_COARSE
+    return (), COIL_STAGES if problem.op._has_coils() else DEFAULT_STAGES
 
 
 def _halved(problem: Problem) -> Operator | None:
@@ -164,7 +171,7 @@ def _halved(problem: Problem) -> Operator | None:
     return op._cached("halved form", op._halved) if large else None
 
 
-def _judged_in_frame(problem: Problem) -> bool:
+def _ignores_margin(problem: Problem) -> bool:
     """Tell whether there is a margin, which the default stopping rule leaves out."""
     margin = problem.start[:, *problem.crop].shape != problem.start.shape
     return bool(margin) and not problem.blurs_slices
@@ -174,8 +181,8 @@ def _is_staged(problem: Problem) -> bool:
     return problem.op is not None and problem.solver == "lbfgs"
 
 
-def _is_smoothed(problem: Problem) -> bool:
-    """A volume is not, to save memory. Nor is an image with bounds, along which it would slide."""
+def _is_preconditioned_denoising(problem: Problem) -> bool:
+    """Volumes go without, to save memory. So do bounded images, which it slows."""
     plain = problem.op is None and problem.bounds is None
     return plain and problem.solver == "lbfgs" and problem.ndim == 2
 
@@ -189,6 +196,6 @@ def _suits_starter(problem: Problem) -> bool:
     return plain and problem.weights.channels in starter.FILES
 
 
-def _is_started(problem: Problem) -> bool:
-    """Tell whether the descent begins at the starter's guess, unless the user gives a start."""
-    return _is_smoothed(problem) and _suits_starter(problem)
+def _begins_at_starter(problem: Problem) -> bool:
+    """Tell whether the descent begins at the starter's output, unless x0 is given."""
+    return _is_preconditioned_denoising(problem) and _suits_starter(problem)

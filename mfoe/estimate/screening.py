@@ -1,4 +1,4 @@
-"""What the screening of an image's measurements found, beyond how far each is trusted."""
+"""The result of screening y: its gaps, its outliers, and the pixels to hand back unchanged."""
 
 import math
 from dataclasses import dataclass, replace

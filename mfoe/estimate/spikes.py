@@ -133,11 +133,10 @@ def in_image(image: Array, within_range: bool, doubt: float = 0) -> Array | None
 
 
 def beyond_tail(image: Array, marks: Array) -> Array:
-    """Return the marks of those pixels that the tail of the noise around them does not explain.
+    """Keep the marks of those pixels that the noise's heavy tail does not explain.
 
-    Speckle and few photons have long tails. So an exponential one is laid through the largest fine
-    detail nearby that is no part of a run, and followed out to where one image in a hundred would
-    have a pixel.
+    Speckle and low photon counts have heavy tails. So an exponential tail is fitted to the largest
+    fine detail nearby, and extrapolated to the value that one image in a hundred would reach.
     """
     xp, detail, found = namespace(image), image - smooth(image, 2), []
     (index,) = xp.nonzero(xp.reshape(marks, (-1,)))

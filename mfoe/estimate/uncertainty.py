@@ -1,4 +1,4 @@
-"""Each pixel's error: that of a bootstrap nearby, times a factor that local features set."""
+"""Each pixel's error: a local bootstrap's, times a calibrated factor from local features."""
 
 import json
 import math

@@ -1,4 +1,4 @@
-"""Pixels of a blurred image that the others do not predict, whatever the shape of the PSF.
+"""Outliers in a blurred image: pixels that the others do not predict, under any PSF.
 
 Take the scene's spectrum to fall as 1/f. Then a filter P gives, at each pixel, what the best linear
 prediction from all others misses. That is large at a spike, but also at an edge or a star. So the
@@ -29,7 +29,7 @@ class Predictor:
     spike: Array  #: P's half spectrum, scaled to give the miss in y's units
     point: Array  #: that of the root of a point's gain, in the same units
     offsets: Host  #: flat, from a pixel of the grid to the points that shine on it
-    likeness: float  #: the share of a spike's gain that a point can have
+    point_share: float  #: the share of a spike's gain that a point can have
     steepness: float  #: the largest miss in a point's image, over its height
 
     @classmethod
@@ -57,8 +57,8 @@ class Predictor:
         offsets = -(places[:: -(-len(places) // MOST_TAPS)] @ steps)
         spectra = like(precision / own, y), like(point, y, xp.result_type(y.dtype, xp.complex64))
         steepness = response(precision * transfer).max() / (own * kernel.max())
-        likeness = np.max(response(point) ** 2)
-        return cls(grid, margins, *spectra, offsets, float(likeness), float(steepness))
+        point_share = np.max(response(point) ** 2)
+        return cls(grid, margins, *spectra, offsets, float(point_share), float(steepness))
 
     def excess(self, y: Array) -> Array | None:
         """Return how far wild pixels stand above their prediction, and zero elsewhere; or None."""

@@ -7,7 +7,7 @@ from mfoe._util.arrays import Array, is_complex, namespace
 from mfoe._util.linalg import inner
 from mfoe.solvers.problem import Parameters, Problem
 
-BLIND = 1e-3  # the gain for a constant, over the typical one
+LEAST_DC_GAIN = 1e-3  # the gain for a constant, over the typical one
 
 
 def misses_mean(problem: Problem) -> bool:
@@ -19,18 +19,20 @@ def misses_mean(problem: Problem) -> bool:
         return False
     if op.measurement_kind() == "image":
         psf = op.impulse_response()
-        return psf is not None and bool(abs(psf.sum()) < BLIND * abs(psf).sum())
+        return psf is not None and bool(abs(psf.sum()) < LEAST_DC_GAIN * abs(psf).sum())
 
     def probed() -> bool:
         seen = op.forward(xp.ones_like(problem.start))
         seen = seen if problem.missing is None else seen * xp.astype(~problem.missing, seen.dtype)
-        return inner(seen, seen) < (BLIND * problem.gain) ** 2 * math.prod(problem.start.shape)
+        return inner(seen, seen) < (LEAST_DC_GAIN * problem.gain) ** 2 * math.prod(
+            problem.start.shape
+        )
 
     return op._cached("misses mean", probed) if problem.missing is None else probed()
 
 
-def on_air(problem: Problem, image: Array) -> Array:
-    """Give an MR image whose mean is not measured the one that leaves its frame empty."""
+def with_zero_background(problem: Problem, image: Array) -> Array:
+    """Set the unmeasured mean of an MR image so that the air around it is zero."""
     if not _has_air(problem):
         return image
     xp = namespace(image)
@@ -61,7 +63,7 @@ def without_pedestal(problem: Problem, parameters: Parameters) -> Problem:
     return replace(problem, tilt=parameters.noise**2 / scale) if scale else problem
 
 
-def described(problem: Problem) -> str | None:
+def describe_unmeasured(problem: Problem) -> str | None:
     """Say what the operator did not measure, and what stands in for it."""
     if not misses_mean(problem):
         return None

@@ -49,7 +49,7 @@ def guided_shares(spacing: Sequence[float], shape: Sequence[int]) -> Triple:
     return family_shares(np.minimum(lengths, GUIDED_LENGTH).tolist())
 
 
-def apparent(problem: Problem) -> Triple:
+def estimate_spacing(problem: Problem) -> Triple:
     """Return the spacing that the data show. One axis may be coarse, and the first may be fine.
 
     A length is the distance along the other two at which voxels differ as much as its own

@@ -61,7 +61,7 @@ def _with_padding(image: Image, attributes: Mapping[str, Any]) -> Image:
     return replace(image, pixels=pixels, metadata=metadata)
 
 
-def marking(attributes: Mapping[str, Any], image: Image) -> dict[str, Any]:
+def with_no_data_attributes(attributes: Mapping[str, Any], image: Image) -> dict[str, Any]:
     """Return the attributes with marks that are true of this image, under the names they had."""
     padding, dtype = image.metadata.padding, image.pixels.dtype
     kept = {key: one for key, one in attributes.items() if key not in MARKS}

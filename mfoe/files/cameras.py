@@ -66,7 +66,7 @@ def read(path: Path, variable: str | None) -> Image:
         colours = np.where(filters == 3, np.uint8(1), filters)
         is_dng = path.suffix.lower() == ".dng"
         stated = dng.corrections(path, file.raw_image, visible, colours) if is_dng else None
-        stated = stated or dng.Corrections()
+        stated = stated or dng.SensorCorrections()
         balance, matrix, notes = _colour(file, is_dng)
         # Some cameras saturate a little below the level of their model, and say so.
         own = file.camera_white_level_per_channel or ()

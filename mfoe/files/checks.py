@@ -33,7 +33,7 @@ class Unsupported(Refusal):
         )
 
 
-def refusal(error: Exception, kind: str) -> Refusal:
+def as_refusal(error: Exception, kind: str) -> Refusal:
     """Word a library's failure on a file of some format. Each fails in its own ways."""
     if isinstance(error, Refusal):
         return error

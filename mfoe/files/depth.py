@@ -13,7 +13,7 @@ from mfoe.files.output import pieces
 
 def fit(image: Image, dtype: np.dtype[Any], kind: formats.Format, notes: list[str]) -> Image:
     """Return `image` in `dtype`, or in the nearest type that the format has."""
-    image = gaps.closed(image, dtype, "padding" in kind.holds, notes)
+    image = gaps.with_no_data_value(image, dtype, "padding" in kind.holds, notes)
     pixels, native = image.pixels, image.metadata.native
     if kind is formats.BART:
         if dtype != np.complex64:
@@ -124,7 +124,7 @@ def for_display(
         values = cast(values, np.dtype(np.float64), None, notes)
     if values.dtype.kind == "f" and np.isnan(values).any():
         notes.append(f"{kind.name} has no NaN, so what was never measured has the least value")
-        values = np.nan_to_num(values) if image.full_scale else gaps.levelled(values, np.min)
+        values = np.nan_to_num(values) if image.full_scale else gaps.fill_nan(values, np.min)
     if png and dtype.kind == "b" and image.channel_axis is None and image.alpha is None:
         target = dtype
     else:

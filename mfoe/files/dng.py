@@ -24,7 +24,7 @@ NAMES = {
 
 
 @dataclass(frozen=True, eq=False)
-class Corrections:
+class SensorCorrections:
     """Each is shaped like the visible mosaic, or is None."""
 
     black: Host | None = None
@@ -35,7 +35,7 @@ class Corrections:
 
 def corrections(
     path: Path, stored: Host, visible: tuple[slice, slice], colours: Host
-) -> Corrections:
+) -> SensorCorrections:
     """Read the tags of the mosaic `stored`, whose visible part has these `colours`."""
     with require("tifffile", "io").TiffFile(path) as file:
         pages = [page for first in file.pages for page in (first, *(first.pages or ()))]
@@ -62,7 +62,7 @@ def corrections(
             else:
                 skipped.append(NAMES.get(code, f"number {code}"))
     note = f"the DNG's corrections {', '.join(dict.fromkeys(skipped))} are not applied"
-    return Corrections(_black(tags, rows, columns), shading, dead, (note,) * bool(skipped))
+    return SensorCorrections(_black(tags, rows, columns), shading, dead, (note,) * bool(skipped))
 
 
 def _numbers(tag: Any) -> Host | None:

@@ -12,7 +12,7 @@ SHOWN = {"unit", "zunit", "tunit", "spacing", "finterval", "mode", "loop", "min"
 LAYOUT = {"OME", "Image", "Pixels", "Channel", "LightPath", "TiffData", "UUID"}  # likewise, OME's
 
 
-def beside(path: Path, masks_are_read: bool) -> tuple[str, ...]:
+def sidecar_files(path: Path, masks_are_read: bool) -> tuple[str, ...]:
     """Name the files in which programs for maps keep a picture's place, projection and mask."""
     end = path.suffix[1:]
     endings = [(path.stem, one) for one in (f"{end[:1]}{end[-1:]}w", f"{end}w", "wld", "prj")]
@@ -24,7 +24,7 @@ def beside(path: Path, masks_are_read: bool) -> tuple[str, ...]:
     return tuple(f"{name} beside it" for name in found)
 
 
-def of_its_format(metadata: Metadata) -> list[str]:
+def format_specific(metadata: Metadata) -> list[str]:
     """Name what only a single file of the format that was read can keep."""
     native, kind = metadata.native, metadata.format
     if not native:

@@ -25,7 +25,7 @@ TABLES = "WCSDVARR", "D2IMARR"  # extensions that are stored as images, and corr
 
 
 @dataclass(frozen=True)
-class Source:
+class FitsSource:
     """The file around an image. Its other units are copied byte for byte, when they are needed."""
 
     path: Path
@@ -74,7 +74,7 @@ def read(path: Path, variable: str | None) -> Image:
     # Programs for astrophotography store red, green and blue as three planes, and seldom say so.
     colour = pixels.shape[:-2] == (3,) and str(header.get("CTYPE3", "")).upper() in ("", "RGB")
     native = {"header": header, "shape": pixels.shape}
-    native["source"] = Source(path.resolve(), _version(path), *span, others)
+    native["source"] = FitsSource(path.resolve(), _version(path), *span, others)
     native["mosaic"] = sorted(str(header.get("BAYERPAT")).upper()) == sorted("RGGB")
     metadata = Metadata("FITS", name, native=native, padding=padding)
     return Image(pixels, 0 if colour else None, None, full_scale(pixels.dtype), None, metadata)

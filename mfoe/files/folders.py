@@ -47,7 +47,7 @@ def stack(paths: Sequence[Path], read: Callable[[Path], Image]) -> Image:
     metadata = replace(first.metadata, native={}, affine=None, notes=notes)
     if first.metadata.format == "FITS":  # its pattern holds for the stack
         metadata = replace(metadata, native={"mosaic": first.metadata.native["mosaic"]})
-    if (own := extras.of_its_format(first.metadata)) or "header" in first.metadata.native:
+    if (own := extras.format_specific(first.metadata)) or "header" in first.metadata.native:
         lost = "the single files' headers", *own, *metadata.left_out
         metadata = replace(metadata, left_out=lost)
     if metadata.axes:

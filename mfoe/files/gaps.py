@@ -12,7 +12,7 @@ from mfoe.files.image import Image
 from mfoe.files.output import pieces
 
 
-def marked(image: Image) -> Array | None:
+def no_data_mask(image: Image) -> Array | None:
     """Mark the planes' pixels that have the no-data value, if the file names one."""
     planes, padding = image.planes, image.metadata.padding
     if padding is None or math.isnan(padding):
@@ -22,16 +22,16 @@ def marked(image: Image) -> Array | None:
     return marks if image.channel_axis is None else marks.all(axis=-1, keepdims=True)
 
 
-def of(image: Image) -> Array | None:
+def gap_mask(image: Image) -> Array | None:
     """Mark those that have it or NaN, unless there are known to be none."""
-    planes = opened(image)
+    planes = with_nan(image)
     marks = np.isnan(planes) if planes.dtype.kind in "fc" else None
     return None if isinstance(marks, np.ndarray) and not marks.any() else marks
 
 
-def opened(image: Image) -> Array:
+def with_nan(image: Image) -> Array:
     """Return the planes, with NaN in place of the no-data value. They stay lazy if they are."""
-    planes, marks = image.planes, marked(image)
+    planes, marks = image.planes, no_data_mask(image)
     if marks is None or (isinstance(marks, np.ndarray) and not marks.any()):
         return planes
     return np.where(marks, np.nan, planes.astype(np.result_type(planes.dtype, np.float32)))
@@ -40,22 +40,22 @@ def opened(image: Image) -> Array:
 def masked(planes: Array, known: Array) -> Array:
     """Return the planes with NaN where they are not `known`. They stay lazy if they are."""
     known = np.asarray(known) if isinstance(planes, np.ndarray) else known
-    return put_back(planes.astype(np.result_type(planes.dtype, np.float32), copy=False), ~known)
+    return restore_gaps(planes.astype(np.result_type(planes.dtype, np.float32), copy=False), ~known)
 
 
-def on_black(mask: Image, inverted: bool = False) -> Image:
+def mask_on_black(mask: Image, inverted: bool = False) -> Image:
     """Return a mask that is black where it is transparent, or has its no-data value."""
     planes, black = mask.planes, (mask.full_scale or 0) * inverted
     if mask.alpha is not None:
         opacity = mask.alpha / np.float32(mask.full_scale or 1)
         opacity = opacity if mask.channel_axis is None else opacity[..., None]
         planes = black + opacity * (planes - np.float32(black))
-    if (marks := marked(mask)) is not None:
+    if (marks := no_data_mask(mask)) is not None:
         planes = np.where(marks, black, planes)
     return mask.with_planes(planes)
 
 
-def put_back(planes: Array, marks: Array | None) -> Array:
+def restore_gaps(planes: Array, marks: Array | None) -> Array:
     """Return the planes with NaN at the marks, and in the chunks that they had."""
     if marks is None:
         return planes
@@ -63,14 +63,14 @@ def put_back(planes: Array, marks: Array | None) -> Array:
     return gapped if isinstance(planes, np.ndarray) else gapped.rechunk(planes.chunks)
 
 
-def levelled(values: Host, level: Callable[[Host], Any]) -> Host:
+def fill_nan(values: Host, level: Callable[[Host], Any]) -> Host:
     """Put one level of the measured values in place of NaN, for what takes no gaps."""
     if not (empty := np.isnan(values)).any():
         return values
     return np.where(empty, 0 if empty.all() else level(values[~empty]), values)
 
 
-def closed(image: Image, dtype: np.dtype[Any], marks: bool, notes: list[str]) -> Image:
+def with_no_data_value(image: Image, dtype: np.dtype[Any], marks: bool, notes: list[str]) -> Image:
     """Put the no-data value in place of NaN, unless there is none and `dtype` has NaN.
 
     `marks` tells whether the format can name such a value.

@@ -12,7 +12,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files.attributes import decoded, marking
+from mfoe.files.attributes import decoded, with_no_data_attributes
 from mfoe.files.checks import NUMBERS, Refusal, check_size, choose, describe, is_image_shape
 from mfoe.files.image import Image, Metadata, from_array, own_order
 
@@ -64,7 +64,7 @@ def write(path: Path, image: Image) -> None:
         if metadata.spacing:
             sides = filter(None, (metadata.slice_spacing, *metadata.spacing))
             attributes[ELEMENT_SIZE] = [1000 * side for side in sides]
-        native = marking(metadata.native, image)
+        native = with_no_data_attributes(metadata.native, image)
         attributes.update({key: one for key, one in native.items() if key != GROUPS})
         for group, own in metadata.native.get(GROUPS, {}).items():
             file.require_group(group).attrs.update(own)

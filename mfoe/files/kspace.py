@@ -236,7 +236,7 @@ def _per_millimetre(points: Host, protocol: Protocol, readouts: int) -> tuple[Ho
     reach = np.abs(points).reshape(-1, ndim).max(axis=0)
     if reach.max() >= trajectory.LEAST_MATRIX / 2:
         for sides in field, np.full(ndim, field[-1]), view:
-            if trajectory.fills(reach / sides * pixel):
+            if trajectory.reaches_edge(reach / sides * pixel):
                 return points / sides, trajectory.PER_FIELD
         cycles, _, unit = trajectory.in_cycles(points, _whole(wanted))
         return cycles * wanted / view, unit

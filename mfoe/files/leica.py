@@ -10,7 +10,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files.checks import refusal
+from mfoe.files.checks import as_refusal
 from mfoe.files.image import Image, Optics
 from mfoe.files.scenes import Scene, Unreadable, image_of, positive
 
@@ -32,7 +32,7 @@ def read(path: Path, variable: str | None) -> Image:
                     raise EOFError(f"{image.name} declares {image.nbytes} bytes")
                 scenes.append(_scene(path, number, image))
             except Exception as error:
-                scenes.append(Unreadable(image.path, refusal(error, "LIF")))
+                scenes.append(Unreadable(image.path, as_refusal(error, "LIF")))
     return image_of(path, "LIF", scenes, variable)
 
 

@@ -57,7 +57,7 @@ def _hidden_by(mask: Any, sides: tuple[int, ...]) -> Host:
     return np.asarray(~mask.asarray().reshape(mask.keyframe.shaped).all(axis=(0, 1, 4)))
 
 
-def applied(image: Image, hidden: Host) -> Image:
+def apply_mask(image: Image, hidden: Host) -> Image:
     """Give hidden pixels the no-data value: the file's, an unused end of their range, or NaN."""
     pixels, padding = image.pixels, image.metadata.padding
     if not hidden.any():
@@ -82,5 +82,5 @@ def applied(image: Image, hidden: Host) -> Image:
 
 
 def _is_unused(image: Image, value: float, hidden: Host) -> bool:
-    marks = gaps.marked(replace(image, metadata=replace(image.metadata, padding=value)))
+    marks = gaps.no_data_mask(replace(image, metadata=replace(image.metadata, padding=value)))
     return not np.any(marks & ~hidden)

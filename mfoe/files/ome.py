@@ -28,7 +28,7 @@ TYPES = {name: name for name in ("int8", "int16", "int32", "uint8", "uint16", "u
 
 
 @dataclass(frozen=True)
-class Source:
+class OmeSource:
     """The description that a stack was read with."""
 
     xml: str
@@ -112,11 +112,11 @@ def describe(metadata: Metadata, xml: str, series: Sequence[int], count: int) ->
         slice_spacing=apart,
         interval=quantity("TimeIncrement", seconds, "s"),
         channels=names if any(names) else None,
-        native={**metadata.native, "ome": Source(xml, chosen, ())},
+        native={**metadata.native, "ome": OmeSource(xml, chosen, ())},
     )
 
 
-def rewritten(source: Source, dtype: np.dtype[Any], pages: int) -> bytes:
+def rewritten(source: OmeSource, dtype: np.dtype[Any], pages: int) -> bytes:
     """Return the XML for one file that holds the images in turn, in `pages` pages each."""
     document = minidom.parseString(source.xml)
     document.documentElement.setAttribute("UUID", uuid.uuid4().urn)  # type: ignore[union-attr]

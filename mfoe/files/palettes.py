@@ -10,7 +10,7 @@ LUMA = 0.299, 0.587, 0.114  # ITU-R BT.601
 LEAST_RAMP, MOST_COLOURED = 0.8, 0.05  # shares of the table, and of the pixels
 
 
-def looked_up(indices: Host, table: Host) -> tuple[Host, tuple[str, ...]]:
+def apply_palette(indices: Host, table: Host) -> tuple[Host, tuple[str, ...]]:
     """Return grey levels, or else colours along a new last axis, and a note of what that lost.
 
     `table` is (entries, 3).

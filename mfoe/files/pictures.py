@@ -44,7 +44,7 @@ def read(path: Path, variable: str | None) -> Image:
         table = np.zeros((256, 3), np.uint8)
         entries = np.reshape(picture.getpalette("RGB"), (-1, 3))
         table[: len(entries)] = entries
-        pixels, remarks = palettes.looked_up(np.asarray(picture), table)
+        pixels, remarks = palettes.apply_palette(np.asarray(picture), table)
         notes += remarks
         if picture.has_transparency_data:
             pixels = np.dstack([pixels, np.asarray(picture.convert("RGBA"))[..., 3]])

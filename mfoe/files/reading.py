@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from mfoe.files import dicom, extras, folders, formats, ome, signatures
-from mfoe.files.checks import NoSuchArray, Refusal, describe, refusal
+from mfoe.files.checks import NoSuchArray, Refusal, as_refusal, describe
 from mfoe.files.image import Image
 from mfoe.files.scenes import SeveralScenes
 
@@ -49,7 +49,7 @@ def read(path: str | os.PathLike[str], variable: str | None = None) -> Image:
         with _explained(path, kind):
             image = kind.read(path, named or variable)
         if image.metadata.format in ("TIFF", "PNG", "JPEG", "BMP"):
-            lost = *image.metadata.left_out, *extras.beside(path, kind is formats.TIFF)
+            lost = *image.metadata.left_out, *extras.sidecar_files(path, kind is formats.TIFF)
             image = replace(image, metadata=replace(image.metadata, left_out=lost))
     elif path.is_dir():
         image = _read_folder(path, named or variable)
@@ -147,7 +147,7 @@ def _explained(path: Path, kind: formats.Format) -> Iterator[None]:
     except (ImportError, MemoryError, PermissionError):
         raise
     except Exception as error:
-        cause = signatures.misnamed(path, kind) or refusal(error, kind.name)
+        cause = signatures.misnamed(path, kind) or as_refusal(error, kind.name)
         raise ValueError(f"{path} {cause}") from error
 
 

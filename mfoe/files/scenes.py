@@ -13,7 +13,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
-from mfoe.files.checks import NoSuchArray, Refusal, check_size, describe, refusal
+from mfoe.files.checks import NoSuchArray, Refusal, as_refusal, check_size, describe
 from mfoe.files.image import Image, Metadata, Optics, full_scale
 
 ORDER = "RQTCZ"  # of a stack's axes; Q is any that OME has no name for
@@ -164,4 +164,4 @@ def _block(path: Path, kind: str, scene: Scene, block_info: Any = None) -> Host:
     except MemoryError:
         raise
     except Exception as error:
-        raise ValueError(f"{path} {refusal(error, kind)}") from error
+        raise ValueError(f"{path} {as_refusal(error, kind)}") from error

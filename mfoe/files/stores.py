@@ -11,7 +11,7 @@ import numpy as np
 from mfoe._util.arrays import Array, Host
 from mfoe._util.extras import require
 from mfoe.files import ngff
-from mfoe.files.attributes import FILL, decoded, marking
+from mfoe.files.attributes import FILL, decoded, with_no_data_attributes
 from mfoe.files.checks import check_size, choose, require_version
 from mfoe.files.image import (
     Image,
@@ -64,7 +64,7 @@ def write(path: Path, image: Image) -> None:
     """Write an array or a pyramid, computing it on the way if it is lazy."""
     zarr, path, padding = library(), path.resolve(), image.metadata.padding
     if not is_ome(path, image):
-        attributes = marking(image.metadata.native, image)
+        attributes = with_no_data_attributes(image.metadata.native, image)
         _store(own_order(image), partial(zarr.create_array, path, attributes=attributes), path)
         return
     kept = ngff.kept(image)
@@ -76,7 +76,9 @@ def write(path: Path, image: Image) -> None:
     options: dict[str, Any] = {"chunk_key_encoding": {"name": "v2", "separator": "/"}}
     if pyramid.zarr_format == 3:
         options = {"dimension_names": [axis["name"] for axis in pyramid.entry["axes"]]}
-    create = partial(group.create_array, attributes=marking({}, image), fill_value=0, **options)
+    create = partial(
+        group.create_array, attributes=with_no_data_attributes({}, image), fill_value=0, **options
+    )
     level = _store(pixels, partial(create, "0"), path)
     for number, shape in enumerate(pyramid.shapes[1:], start=1):
         chunks = tuple(map(min, level.chunks, shape))

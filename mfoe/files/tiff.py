@@ -68,7 +68,7 @@ def read(path: Path, variable: str | None) -> Image:
         if file.is_ome:
             metadata = _with_ome(metadata, file, series, pixels.shape if orientation < 5 else ())
         image = _interpret(pixels, page, metadata)
-        image = image if hidden is None else mask_pages.applied(image, hidden)
+        image = image if hidden is None else mask_pages.apply_mask(image, hidden)
         # A palette adds an axis of samples, and alpha alone leaves none.
         axes = image.metadata.native.get("axes", "").removesuffix("S")
         axes += "S" * (image.channel_axis is not None)
@@ -210,7 +210,7 @@ def _interpret(pixels: Host, page: Any, metadata: Metadata) -> Image:
     kind, samples, alpha = page.photometric, page.samplesperpixel, None
     if kind == PALETTE and "imagej" not in metadata.native:  # ImageJ's palettes only tint values
         colours = page.colormap.T >> (8 if page.colormap.max() > 255 else 0)
-        shown, notes = palettes.looked_up(pixels, colours.astype(np.uint8))
+        shown, notes = palettes.apply_palette(pixels, colours.astype(np.uint8))
         metadata = replace(metadata, notes=(*metadata.notes, *notes))
         return Image(shown, -1 if shown.ndim > pixels.ndim else None, None, 255.0, None, metadata)
     if len(page.extrasamples) == 1 and (page.extrasamples[0] or kind == RGB):

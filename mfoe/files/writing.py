@@ -86,7 +86,7 @@ def write(
     if kind in (formats.PNG, formats.JPEG):
         image = depth.for_display(image, dtype, kind, notes)
     elif kind is formats.DICOM:
-        image = gaps.closed(image, dtype, True, notes)
+        image = gaps.with_no_data_value(image, dtype, True, notes)
     else:
         image = depth.fit(image, dtype, kind, notes)
     ome_zarr = kind is formats.ZARR and stores.is_ome(path, image)
@@ -179,7 +179,7 @@ def _left_out(metadata: Metadata, kind: formats.Format) -> list[str]:
         notes.append(f"left out of what the input holds: {_listed(names)}")
     if metadata.format == kind.name:
         return notes
-    if own := extras.of_its_format(metadata):
+    if own := extras.format_specific(metadata):
         notes.append(f"left out, since the result is not {metadata.format}: {_listed(own)}")
     if metadata.format in ("FITS", "MRC"):
         notes.append(f"{kind.name} cannot keep the {metadata.format} header")

@@ -12,8 +12,8 @@ from mfoe.operators.mri.cartesian import MRI
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.noncartesian import NonCartesianMRI
 from mfoe.operators.mri.whitening import whitener
-from mfoe.tasks.arrays import beside, fetched
-from mfoe.tasks.wild import all_but_few, is_wild
+from mfoe.tasks.arrays import to_device_of, to_numpy
+from mfoe.tasks.wild import is_outlier, robust_maximum
 
 # Many coils are compressed to as few as hold this share of the signal, but to no fewer than these.
 KEPT_SIGNAL, FEWEST_COILS = 0.995, 12
@@ -46,14 +46,14 @@ class Coils:
         if self.outliers:
             kspace = gaps.without_spikes(kspace, points)
             calibration = None if calibration is None else gaps.without_spikes(calibration, None)
-        with_holes, kspace = kspace, gaps.zeroed(kspace)
-        sampled = fetched(kspace.any(axis=0))
+        with_holes, kspace = kspace, gaps.zero_filled(kspace)
+        sampled = to_numpy(kspace.any(axis=0))
         if not sampled.any():
             raise ValueError("k-space is all zero in a slice; leave that slice out")
         if points is not None and not sampled.all():
             whole = sampled.all(axis=-1) | ~sampled.any(axis=-1)
             taken = sampled.any(axis=-1) if sampled.ndim > 1 and whole.all() else sampled
-            kspace, points = kspace[:, beside(taken, kspace)], points[taken]
+            kspace, points = kspace[:, to_device_of(taken, kspace)], points[taken]
 
         def operator(maps: Array | None) -> Encoding:
             return MRI(sampled, maps) if points is None else NonCartesianMRI(points, shape, maps)
@@ -67,13 +67,13 @@ class Coils:
         view = None
         if maps is None:
             if len(y) == 1:
-                found = beside(np.ones((1, 1, *(shape or y.shape[1:])), np.complex64), y)
+                found = to_device_of(np.ones((1, 1, *(shape or y.shape[1:])), np.complex64), y)
             elif points is not None:
                 found = joint.estimate_maps(y, points, shape)[None]
             else:
                 found = self._espirit(matrix, with_holes if calibration is None else calibration)
             back = np.linalg.solve(white, kept.conj().T)
-            sets = fetched(_orthonormal(np.stack([mix(back, one) for one in found])))
+            sets = to_numpy(_orthonormal(np.stack([mix(back, one) for one in found])))
             maps = sets if len(sets) > 1 else sets[0]
             if self.reference is not None:
                 view = np.tensordot(self.reference.conj(), sets, (0, 1)).astype(sets.dtype)
@@ -89,7 +89,7 @@ class Coils:
     def _espirit(self, matrix: Host, kspace: Array) -> Array:
         """Return (sets, coils, *grid) for the coils that `matrix` makes of those given."""
         centre = mix(matrix, cartesian.calibration(kspace))
-        sets = cartesian.estimate_maps(mix(matrix, gaps.zeroed(kspace)), centre, self.sets)
+        sets = cartesian.estimate_maps(mix(matrix, gaps.zero_filled(kspace)), centre, self.sets)
         # With the smooth phase in the maps, x is nearly real, and the prior fills in the side that
         # partial Fourier leaves out: 3.8 dB better from 5/8 of a simulated head's lines.
         return cartesian.with_image_phase(sets, centre)
@@ -98,7 +98,7 @@ class Coils:
 def balanced(y: Array, op: Encoding) -> tuple[Array, Encoding]:
     """Return y and the operator with the weights that it asks for."""
     found = op._balanced()
-    return (y, op) if found is None else (y * beside(found[0], y), found[1])
+    return (y, op) if found is None else (y * to_device_of(found[0], y), found[1])
 
 
 def combined(x: Array, op: Encoding, keep_phase: bool) -> Array:
@@ -106,18 +106,18 @@ def combined(x: Array, op: Encoding, keep_phase: bool) -> Array:
     if op.maps is None:
         return x if keep_phase else np.abs(x)
     # Where no coil sees, x is only the prior's continuation of the rim.
-    images = x.reshape(-1, *op._grid) * beside(op._sets.any(axis=1), x)
+    images = x.reshape(-1, *op._grid) * to_device_of(op._sets.any(axis=1), x)
     size = reduce(np.hypot, np.abs(images))
     if not keep_phase:
         return size
-    seen = images[0] if op._view is None else np.sum(beside(op._view, x) * images, axis=0)
+    seen = images[0] if op._view is None else np.sum(to_device_of(op._view, x) * images, axis=0)
     return size * np.exp(1j * np.angle(seen))
 
 
 def mix(matrix: Host, coils: Array) -> Array:
     """Apply a matrix along the first axis, in the precision of the coils."""
     return np.tensordot(
-        beside(matrix.astype(np.result_type(coils.dtype, np.complex64)), coils), coils, 1
+        to_device_of(matrix.astype(np.result_type(coils.dtype, np.complex64)), coils), coils, 1
     )
 
 
@@ -129,11 +129,11 @@ def scan_whitening(noise: Host, coils: int) -> Host:
             "give it as (coils, samples)"
         )
     flat = noise.reshape(coils, -1).astype(np.complex128)
-    flat = gaps.zeroed(flat)
+    flat = gaps.zero_filled(flat)
     flat = flat[:, flat.any(axis=0)]
     if flat.size:
         sizes = np.abs(flat).max(axis=0)
-        flat = flat[:, ~is_wild(sizes, all_but_few(sizes))]
+        flat = flat[:, ~is_outlier(sizes, robust_maximum(sizes))]
     if flat.shape[1] < 4 * coils:
         raise ValueError(
             f"the noise scan has {flat.shape[1]} samples, and {coils} coils need {4 * coils}; "
@@ -148,7 +148,7 @@ def compression(kspace: Array, count: int | None) -> Host:
     if coils <= (count or FEWEST_COILS):
         return np.eye(coils)
     flat = kspace.reshape(coils, -1).astype(np.complex128)
-    powers, modes = np.linalg.eigh(fetched(flat @ flat.conj().T))
+    powers, modes = np.linalg.eigh(to_numpy(flat @ flat.conj().T))
     signal = np.cumsum(powers[::-1] - powers[0])  # the weakest holds little but noise
     count = count or max(int(np.searchsorted(signal, KEPT_SIGNAL * signal[-1])) + 1, FEWEST_COILS)
     return modes[:, ::-1][:, :count].conj().T

@@ -10,7 +10,7 @@ from functools import partial, reduce
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators.folds import HELD_OUT, some_of
+from mfoe.operators.folds import HELD_OUT, held_out_marks
 
 SIDE = {2: 16, 3: 8}  # of the image that is fitted
 REACH = 3 / 8  # of the samples that it is fitted to, in cycles a pixel of that image
@@ -23,7 +23,7 @@ RIDGE = 1e-4  # of the normal matrix's diagonal
 CLEARLY = 0.7
 
 
-def fitted(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
+def fit_delays(kspace: Host, points: Host, shape: tuple[int, ...]) -> Host | None:
     """Return D for (coils, *samples), if it predicts held-out readouts clearly better than none."""
     from scipy.linalg import cho_factor, cho_solve
 
@@ -74,7 +74,7 @@ def _gauss_newton(misses: Callable[[Host], Host], x: Host, nudge: float) -> Host
     return x
 
 
-def applied(points: Host, delays: Host, samples: int) -> Host:
+def apply_delays(points: Host, delays: Host, samples: int) -> Host:
     """Return the trajectory that was run. The last `samples` axes but one are a single image's."""
     axis = _along(points[(0,) * (points.ndim - 1 - samples)]) - samples - 1
     return np.asarray(points - np.gradient(points, axis=axis) @ delays, points.dtype)
@@ -103,7 +103,7 @@ def _centre(kspace: Host, points: Host, shape: tuple[int, ...]) -> tuple[Host, .
     if len(readouts := np.flatnonzero(near.any(axis=1))) < 2 * HELD_OUT:
         return None
     held = np.zeros(near.shape, bool)
-    held[readouts] = some_of((len(readouts), 1))
+    held[readouts] = held_out_marks((len(readouts), 1))
     picks = np.random.default_rng(0).permutation(int(near.sum()))[:MOST_SAMPLES]
     y, *rest = (a[near][picks] for a in (y, points, np.gradient(points, axis=1), held))
     left, strengths, _ = np.linalg.svd(y.astype(complex), full_matrices=False)

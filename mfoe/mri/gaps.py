@@ -1,4 +1,4 @@
-"""The samples of (coils, *samples) that say nothing. NaN marks them, or zero in every coil."""
+"""Missing and wild samples of (coils, *samples). NaN marks them, or zero in every coil."""
 
 import math
 
@@ -7,8 +7,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, Host
 from mfoe._util.linalg import conjugate_gradients
-from mfoe.tasks.arrays import beside, fetched
-from mfoe.tasks.wild import is_wild
+from mfoe.tasks.arrays import to_device_of, to_numpy
+from mfoe.tasks.wild import is_outlier
 
 RIVALS, NEIGHBOURS = 32, 24  # of a sample: as far from the centre, and around it
 LONGEST = 3  # samples of one spike
@@ -28,7 +28,7 @@ def spikes(kspace: Array, points: Host | None) -> Host:
 
     What an object puts into one sample, it also puts beside it, or into the opposite one.
     """
-    sizes = fetched(np.abs(np.where(np.isnan(kspace), 0, kspace)).max(axis=0))
+    sizes = to_numpy(np.abs(np.where(np.isnan(kspace), 0, kspace)).max(axis=0))
     found, taken = np.zeros(sizes.shape, bool), np.nonzero(sizes)
     places = np.transpose(taken) - np.array(sizes.shape) // 2 if points is None else points[taken]
     order = np.argsort(np.linalg.norm(places, axis=1), kind="stable")
@@ -37,39 +37,39 @@ def spikes(kspace: Array, points: Host | None) -> Host:
     sizes, places = sizes[taken][order], places[order]
     groups = np.pad(sizes, (0, -len(sizes) % RIVALS), "reflect").reshape(-1, RIVALS)
     rivals = np.repeat(np.sort(groups, axis=1)[:, -1 - LONGEST], RIVALS)[: len(sizes)]
-    if (suspects := np.flatnonzero(is_wild(sizes, rivals))).size:
+    if (suspects := np.flatnonzero(is_outlier(sizes, rivals))).size:
         from scipy.spatial import KDTree
 
         tree = KDTree(places)
         around = np.sort(sizes[tree.query(places[suspects], 1 + NEIGHBOURS)[1]], axis=1)
         opposite = sizes[tree.query(-places[suspects])[1]]
-        wild = is_wild(sizes[suspects], np.maximum(around[:, -1 - LONGEST], opposite))
+        wild = is_outlier(sizes[suspects], np.maximum(around[:, -1 - LONGEST], opposite))
         found[tuple(index[order[suspects[wild]]] for index in taken)] = True
     return found
 
 
 def without_spikes(kspace: Array, points: Host | None) -> Array:
     """Put NaN in their place."""
-    return np.where(beside(spikes(kspace, points), kspace), np.nan, kspace)
+    return np.where(to_device_of(spikes(kspace, points), kspace), np.nan, kspace)
 
 
 def live_coils(kspace: Array) -> Host:
     """Mark those that measure anything."""
-    return fetched((np.abs(kspace) > 0).reshape(len(kspace), -1).any(axis=1))
+    return to_numpy((np.abs(kspace) > 0).reshape(len(kspace), -1).any(axis=1))
 
 
-def lost(kspace: Array) -> Array:
+def missing_samples(kspace: Array) -> Array:
     """Mark the samples that any live coil lacks. Coils get mixed, so they are lost to all."""
     return np.isnan(kspace)[np.flatnonzero(live_coils(kspace))].any(axis=0)
 
 
-def zeroed(kspace: Array) -> Array:
+def zero_filled(kspace: Array) -> Array:
     """Return zero in place of those, and of NaN."""
     gaps = np.isnan(kspace)
-    return np.where(gaps | lost(kspace), 0, kspace) if gaps.any() else kspace
+    return np.where(gaps | missing_samples(kspace), 0, kspace) if gaps.any() else kspace
 
 
-def completed(centre: Host, holes: Host, side: int) -> Host:
+def low_rank_completion(centre: Host, holes: Host, side: int) -> Host:
     """Fill holes in (coils, *grid), so that its patches of this `side` span as little as they can.
 
     This is the low-rank completion of Shin et al. (2014), by reweighted least squares.

@@ -14,7 +14,7 @@ from mfoe._util.linalg import conjugate_gradients
 from mfoe.mri.maps import calibration, with_image_phase
 from mfoe.operators.mri.cartesian import MRI
 from mfoe.operators.mri.noncartesian import NonCartesianMRI
-from mfoe.tasks.arrays import beside, fetched
+from mfoe.tasks.arrays import to_device_of, to_numpy
 
 COARSE = {2: 64, 3: 32}  # the most pixels along a side of the coarse image
 COSINES = 12  # along each axis of a map
@@ -31,7 +31,7 @@ def estimate_maps(kspace: Array, points: Host, shape: tuple[int, ...]) -> Array:
     coarse = tuple(min(side, COARSE[len(shape)]) for side in shape)
     points = points.reshape(-1, len(shape)) * np.divide(shape, coarse)
     kspace = kspace.reshape(len(kspace), -1)
-    inside = (np.abs(points) < 0.5).all(axis=1) & fetched(kspace.any(axis=0))
+    inside = (np.abs(points) < 0.5).all(axis=1) & to_numpy(kspace.any(axis=0))
     if inside.sum() < 64:
         raise ValueError(
             f"only {inside.sum()} samples lie near the centre of k-space, too few for coil maps; "
@@ -42,7 +42,10 @@ def estimate_maps(kspace: Array, points: Host, shape: tuple[int, ...]) -> Array:
     images, weights = _fit(op, (samples / np.abs(samples).max()).astype(np.complex64))
     maps = _expand(
         weights,
-        [beside(_cosines(*pair), kspace) for pair in zip(shape, weights.shape[1:], strict=True)],
+        [
+            to_device_of(_cosines(*pair), kspace)
+            for pair in zip(shape, weights.shape[1:], strict=True)
+        ],
     )
     maps /= np.linalg.norm(maps, axis=0)
     # The two factors may wind about a point in opposite senses. Their product does not.
@@ -55,10 +58,12 @@ def _fit(op: NonCartesianMRI, y: Array) -> tuple[Array, Array]:
     shape, pixels = op.shape, math.prod(op.shape)
     areas = op._areas()
     orders = tuple(min(COSINES, side) for side in shape)
-    bases = [beside(_cosines(side, order), y) for side, order in zip(shape, orders, strict=True)]
+    bases = [
+        to_device_of(_cosines(side, order), y) for side, order in zip(shape, orders, strict=True)
+    ]
     squares = reduce(np.add.outer, [np.arange(order) ** 2 for order in orders])
-    smooth = beside(((1 + squares / WIDTH**2) ** -2).astype(np.float32), y)
-    data = op.adjoint(y * beside(areas, y))
+    smooth = to_device_of(((1 + squares / WIDTH**2) ** -2).astype(np.float32), y)
+    data = op.adjoint(y * to_device_of(areas, y))
     data /= np.linalg.norm(data) / math.sqrt(pixels)
     normal = op._weighted(np.sqrt(areas))._normal
 

@@ -8,10 +8,10 @@ import numpy as np
 from mfoe import files
 from mfoe._util.arrays import Array, Host
 from mfoe.files.checks import describe
-from mfoe.files.gaps import on_black
+from mfoe.files.gaps import mask_on_black
 from mfoe.mri.gaps import with_nan
 from mfoe.operators.mri.readout import to_positions
-from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.arrays import in_memory, to_numpy
 from mfoe.tasks.inputs import Named
 from mfoe.tasks.task import check_finite, grey
 
@@ -60,7 +60,7 @@ def squeezed(values: Array, rank: int) -> Array:
 def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int, ...]) -> Host:
     """Return (sets, coils, *grid), or (*stack, sets, coils, *grid) if each slice has its own."""
     image, source = given.image, given.name
-    image = replace(image, pixels=np.nan_to_num(fetched(image.pixels), posinf=0, neginf=0))
+    image = replace(image, pixels=np.nan_to_num(to_numpy(image.pixels), posinf=0, neginf=0))
     if image.metadata.format == "BART":
         maps = np.asarray(image.pixels)
         maps = maps.reshape(maps.shape + (1,) * (BART_SETS + 1 - maps.ndim))
@@ -93,7 +93,7 @@ def read_maps(given: Named, stack: tuple[int, ...], coils: int, grid: tuple[int,
 
 def read_mask(given: Named, grid: tuple[int, ...]) -> Host:
     """Return what was sampled, in a shape that broadcasts against the `grid`."""
-    shown = Named(on_black(given.image, given.image.metadata.inverted), given.name)
+    shown = Named(mask_on_black(given.image, given.image.metadata.inverted), given.name)
     mask = grey(shown, "a mask", volume=False)[0] != 0
     if any(side not in (1, n) for side, n in zip(mask.shape, grid, strict=True)):
         raise ValueError(mismatch(given.name, mask.shape, grid))
@@ -104,7 +104,7 @@ def read_noise(given: Named, coils: int) -> Host:
     """Return a noise scan with its coils first."""
     require_complex(given)
     image = given.image
-    noise = with_nan(fetched(image.pixels))
+    noise = with_nan(to_numpy(image.pixels))
     axes = [axis for axis, side in enumerate(noise.shape) if side == coils] or [0]
     return np.moveaxis(noise, axes[-1 if image.metadata.format in ("BART", "MATLAB") else 0], 0)
 
@@ -114,7 +114,7 @@ def along_trajectory(
 ) -> tuple[Host, Host, tuple[int, ...]]:
     """Return k-space (*stack, coils, *samples), points (*stack, *samples, ndim), and the stack."""
     image, source, trajectory = given.image, given.name, path.image
-    kspace, points = computed(image.pixels), fetched(trajectory.pixels)
+    kspace, points = in_memory(image.pixels), to_numpy(trajectory.pixels)
     check_finite(points, path.name, "leave those samples out")
     unfit = ValueError(
         f"{path.name} is {describe(points.shape)}, which does not fit the "

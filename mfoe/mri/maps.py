@@ -7,9 +7,9 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from mfoe._util.arrays import Array, Host, namespace
-from mfoe.mri.gaps import completed, live_coils
+from mfoe.mri.gaps import live_coils, low_rank_completion
 from mfoe.operators.mri.cartesian import MRI
-from mfoe.tasks.arrays import beside, fetched
+from mfoe.tasks.arrays import to_device_of, to_numpy
 
 # The values that ESPIRiT is commonly run with. A volume's kernel is narrower, to save time.
 CALIBRATION, KERNEL, THRESHOLD = 24, {2: 6, 3: 4}, 0.02
@@ -44,7 +44,7 @@ def espirit(centre: Host, kspace: Array, sets: int, noise: float) -> Array:
         np.exp(2j * np.pi * np.outer(np.arange(n) - n // 2, np.arange(m) - m // 2) / n)
         for n, m in zip(grid, taps.shape, strict=False)
     ]
-    taps, *waves = (beside(values.astype(np.complex64), kspace) for values in (taps, *waves))
+    taps, *waves = (to_device_of(values.astype(np.complex64), kspace) for values in (taps, *waves))
     # A processor starts each row from the last. A GPU is better off with many at once.
     step = 1 if xp is np else max(AT_ONCE // (math.prod(grid[1:]) * coils**2), 1)
     leading = xp.zeros((min(step, grid[0]), *grid[1:], coils, 1), dtype=np.complex64)
@@ -99,7 +99,7 @@ def strongest_mix(kspace: Host) -> Host:
 
 def _in_phase(sets: Array, mix: Host) -> Array:
     """Give each pixel's maps the phase, arbitrary so far, that makes this mix of them real."""
-    seen = np.tensordot(beside(mix.conj(), sets), sets, (0, 1))
+    seen = np.tensordot(to_device_of(mix.conj(), sets), sets, (0, 1))
     return sets * np.exp(-1j * np.angle(seen)).astype(sets.dtype)[:, None]
 
 
@@ -121,7 +121,9 @@ def _blurred(centre: Host, maps: Array) -> Array:
     """Return the coils' images from the centre of k-space alone, up to a factor."""
     taper = reduce(np.multiply.outer, [np.hanning(side + 2)[1:-1] for side in centre.shape[1:]])
     kspace, grid = namespace(maps).zeros(maps.shape, dtype=np.complex64), maps.shape[1:]
-    kspace[:, *_block(grid, centre.shape[1:])] = beside(centre * taper / np.abs(centre).max(), maps)
+    kspace[:, *_block(grid, centre.shape[1:])] = to_device_of(
+        centre * taper / np.abs(centre).max(), maps
+    )
     return MRI(np.ones(grid, bool)).adjoint(kspace)
 
 
@@ -130,13 +132,13 @@ def calibration(kspace: Array) -> Host:
     from scipy.ndimage import uniform_filter
 
     grid = tuple(min(side, CALIBRATION) for side in kspace.shape[1:])
-    centre = fetched(kspace[:, *_block(kspace.shape[1:], grid)])
+    centre = to_numpy(kspace[:, *_block(kspace.shape[1:], grid)])
     live, taken = live_coils(centre), np.asarray((np.abs(centre) > 0).any(axis=0))
     holes = (np.isnan(centre) | ~taken) & live.reshape(-1, *(1,) * len(grid))
     # A lone line that is missing leaves 4/5 of its surroundings, and the gaps of a pattern less.
     whole, most = (
-        _grown(taken & ~holes.any(axis=0)),
-        _grown(taken | (uniform_filter(1.0 * taken, 5) > 0.7)),
+        _sampled_block(taken & ~holes.any(axis=0)),
+        _sampled_block(taken | (uniform_filter(1.0 * taken, 5) > 0.7)),
     )
     least = [min(LEAST_CALIBRATION, side) for side in grid]
     enough = all(np.greater_equal(whole, least)) and 2 * math.prod(whole) > math.prod(most)
@@ -148,10 +150,10 @@ def calibration(kspace: Array) -> Host:
             "give maps from another scan (--maps on the command line)"
         )
     centre, holes = (a[:, *_block(grid, sides)] for a in (np.nan_to_num(centre), holes))
-    return completed(centre, holes, _kernel(centre)) if holes.any() else centre
+    return low_rank_completion(centre, holes, _kernel(centre)) if holes.any() else centre
 
 
-def _grown(sampled: Host) -> tuple[int, ...]:
+def _sampled_block(sampled: Host) -> tuple[int, ...]:
     """Return the sides of the central block that is all sampled, as it grows a side at a time."""
     sides = (0,) * sampled.ndim
     for axis in CALIBRATION * list(range(sampled.ndim)):
@@ -171,7 +173,7 @@ def _block(grid: tuple[int, ...], sides: tuple[int, ...]) -> tuple[slice, ...]:
 
 
 def _noise(kspace: Array) -> float:
-    sampled = fetched(kspace.any(axis=0))
+    sampled = to_numpy(kspace.any(axis=0))
     return MRI(sampled, np.ones(kspace.shape, np.float32)).estimate_noise(kspace) or 0.0
 
 

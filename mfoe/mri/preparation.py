@@ -12,7 +12,7 @@ from mfoe.mri.centring import is_in_corners
 from mfoe.mri.coils import compression, mix, scan_whitening
 from mfoe.operators import inputs
 from mfoe.operators.mri import MRI, NonCartesianMRI
-from mfoe.tasks.arrays import computed, fetched, taken
+from mfoe.tasks.arrays import adopt_with_nan, in_memory, to_numpy
 
 
 def estimate_maps(
@@ -78,7 +78,7 @@ def _maps(kspace: Array, points: Array | None, shape: Sequence[int] | None, sets
         if sets > 1:
             raise ValueError("only Cartesian scans fold over; pass sets=1, and a wider shape")
         return joint.estimate_maps(
-            gaps.zeroed(gaps.without_spikes(kspace, op.points)), op.points, op.shape
+            gaps.zero_filled(gaps.without_spikes(kspace, op.points)), op.points, op.shape
         )
     if kspace.ndim not in (3, 4) or len(kspace) > max(kspace.shape[-1], 4):
         raise ValueError(
@@ -92,7 +92,7 @@ def _maps(kspace: Array, points: Array | None, shape: Sequence[int] | None, sets
             "kspace has its energy in the corners; centre it, as in fftshift(fft2(ifftshift(x)))"
         )
     kspace = gaps.without_spikes(kspace, None)
-    maps = espirit.estimate_maps(gaps.zeroed(kspace), espirit.calibration(kspace), sets)
+    maps = espirit.estimate_maps(gaps.zero_filled(kspace), espirit.calibration(kspace), sets)
     return maps[0] if sets == 1 else maps
 
 
@@ -138,28 +138,28 @@ def whiten(
         count = len(values) if coils is None else inputs.count(coils, "coils")
         matrix: Host | None
         if noise is not None:
-            matrix = scan_whitening(fetched(_checked(noise, "noise")[0]), len(values))
-            clean = gaps.zeroed(values)
+            matrix = scan_whitening(to_numpy(_checked(noise, "noise")[0]), len(values))
+            clean = gaps.zero_filled(values)
         else:
             maps = _maps(values, points, shape, 1)
             op = None if points is None else NonCartesianMRI(points, maps.shape[1:], maps)
-            clean = gaps.zeroed(gaps.without_spikes(values, None if op is None else op.points))
+            clean = gaps.zero_filled(gaps.without_spikes(values, None if op is None else op.points))
             matrix = (op or MRI(clean.any(axis=0), maps))._whitening(clean)
         matrix = np.eye(len(values)) if matrix is None else matrix
-        mixed = mix(compression(mix(matrix, clean), count) @ matrix, gaps.zeroed(values))
-        mixed = restore(np.where(gaps.lost(values), np.nan, mixed))
+        mixed = mix(compression(mix(matrix, clean), count) @ matrix, gaps.zero_filled(values))
+        mixed = restore(np.where(gaps.missing_samples(values), np.nan, mixed))
         return np.ma.masked_invalid(mixed) if isinstance(kspace, np.ma.MaskedArray) else mixed
 
 
 def _checked(values: Array, name: str) -> tuple[Array, Callable[[Array], Array]]:
     """Return samples with NaN where there are none, and what gives a result their kind."""
-    array, restore = taken(values, name)
+    array, restore = adopt_with_nan(values, name)
     if array.dtype.kind != "c" or array.ndim < 2:
         raise ValueError(
             f"{name} has dtype {array.dtype} and shape {array.shape}; pass complex samples, with "
             "the coils along the first axis"
         )
-    array = np.where(np.isfinite(array := computed(array)), array, np.nan)
+    array = np.where(np.isfinite(array := in_memory(array)), array, np.nan)
     if not gaps.live_coils(array).any():
         raise ValueError(f"{name} is all zero or masked; pass measured samples")
     return array, restore

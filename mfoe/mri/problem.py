@@ -13,7 +13,7 @@ from mfoe.mri import delays, frames, gaps, layouts
 from mfoe.mri.centring import centred, is_in_corners
 from mfoe.mri.coils import Coils, combined, scan_whitening
 from mfoe.mri.maps import strongest_mix
-from mfoe.mri.reading import Acquired, read_scan
+from mfoe.mri.reading import Acquisition, read_scan
 from mfoe.mri.setup import Setup
 from mfoe.operators import Operator
 from mfoe.operators.mri import readout, trajectory
@@ -21,7 +21,7 @@ from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.slicewise import Slicewise
 from mfoe.stacks.shared import evenly_spaced
 from mfoe.tasks import notes, volumes
-from mfoe.tasks.arrays import beside, computed, fetched
+from mfoe.tasks.arrays import in_memory, to_device_of, to_numpy
 from mfoe.tasks.inputs import Named, Source
 from mfoe.tasks.notes import option
 from mfoe.tasks.task import Task, blank
@@ -44,32 +44,32 @@ def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
                 f"{option('mask')} is for Cartesian k-space; set unwanted samples to zero"
             )
         mask = layouts.read_mask(Named.of(setup.mask, "mask"), scan.grid)
-        scan = replace(scan, kspace=np.where(beside(mask, scan.kspace), scan.kspace, 0))
+        scan = replace(scan, kspace=np.where(to_device_of(mask, scan.kspace), scan.kspace, 0))
     if scan.points is None:
         return _task(scan if scan.raw else _centred(scan), setup, device)
     guess = f"the trajectory is not in {scan.unit}, which was guessed from how far it reaches"
-    scan = _in_order(scan)
-    scan = scan if setup.as_is else _on_time(scan)
+    scan = _check_point_order(scan)
+    scan = scan if setup.as_is else _correct_delays(scan)
     return replace(_task(scan, setup, device), guesses=(guess,))
 
 
-def _sample(scan: Acquired, index: tuple[int, ...] | None = None) -> tuple[Host, Any]:
+def _sample(scan: Acquisition, index: tuple[int, ...] | None = None) -> tuple[Host, Any]:
     """Return one slice without its gaps and spikes, by default the middle one, and its points."""
     index = tuple(n // 2 for n in scan.stack) if index is None else index
     points = None if scan.points is None else scan.points[index]
-    kspace = gaps.without_spikes(gaps.with_nan(fetched(scan.kspace[index])), points)
-    return gaps.zeroed(kspace), points
+    kspace = gaps.without_spikes(gaps.with_nan(to_numpy(scan.kspace[index])), points)
+    return gaps.zero_filled(kspace), points
 
 
-def _in_order(scan: Acquired) -> Acquired:
+def _check_point_order(scan: Acquisition) -> Acquisition:
     """Test the order of the trajectory's points against the data, whose energy is at the centre."""
     assert scan.points is not None
     kspace, points = _sample(scan)
-    if trajectory.follows(kspace, points):
+    if trajectory.peaks_at_centre(kspace, points):
         return scan
     # Where there are as many readouts as samples, their shapes do not tell which is which.
     square = points.ndim == 3 and points.shape[0] == points.shape[1]
-    if square and trajectory.follows(kspace, points.swapaxes(0, 1)):
+    if square and trajectory.peaks_at_centre(kspace, points.swapaxes(0, 1)):
         notes.note("the trajectory fits the data only if transposed, so it is")
         return replace(scan, points=scan.points.swapaxes(-3, -2))
     notes.warn(
@@ -79,28 +79,28 @@ def _in_order(scan: Acquired) -> Acquired:
     return scan
 
 
-def _on_time(scan: Acquired) -> Acquired:
+def _correct_delays(scan: Acquisition) -> Acquisition:
     """Move the trajectory by the gradient delays that the middle slice shows."""
     assert scan.points is not None
     kspace, points = _sample(scan)
-    if (found := delays.fitted(kspace, points, scan.grid)) is None:
+    if (found := delays.fit_delays(kspace, points, scan.grid)) is None:
         return scan
     amounts = ", ".join(f"{delay:.2f}" for delay in found.diagonal())
     notes.note(
         f"the scan is corrected for gradient delays of {amounts} samples; {option('as_is')} "
         "prevents it"
     )
-    return replace(scan, points=delays.applied(scan.points, found, points.ndim - 1))
+    return replace(scan, points=delays.apply_delays(scan.points, found, points.ndim - 1))
 
 
-def _centred(scan: Acquired) -> Acquired:
-    if not is_in_corners(gaps.with_nan(computed(scan.kspace[tuple(n // 2 for n in scan.stack)]))):
+def _centred(scan: Acquisition) -> Acquisition:
+    if not is_in_corners(gaps.with_nan(in_memory(scan.kspace[tuple(n // 2 for n in scan.stack)]))):
         return scan
     notes.note("k-space has its origin in the corner, so it is read as fft2's")
     return replace(scan, kspace=centred(gaps.with_nan(scan.kspace).astype(scan.kspace.dtype)))
 
 
-def _task(scan: Acquired, setup: Setup, device: Device) -> Task:
+def _task(scan: Acquisition, setup: Setup, device: Device) -> Task:
     # MATLAB stores doubles, which take twice as long and hold only more digits of the noise.
     kspace, axis = gaps.with_nan(scan.kspace), len(scan.stack)
     count = kspace.shape[axis]
@@ -131,7 +131,9 @@ def _task(scan: Acquired, setup: Setup, device: Device) -> Task:
     elif maps is None and scan.calibration is not None:
         rider, more = "calibration", scan.calibration
     if more is not None:
-        kspace = np.concatenate([kspace, beside(more.astype(kspace.dtype), kspace)], axis=axis)
+        kspace = np.concatenate(
+            [kspace, to_device_of(more.astype(kspace.dtype), kspace)], axis=axis
+        )
 
     dtype = scan.kspace.dtype if setup.complex else np.finfo(scan.kspace.dtype).dtype
     model = replace(scan.layout, pixels=blank(scan.layout.pixels.shape, dtype).pixels)
@@ -156,7 +158,7 @@ def _task(scan: Acquired, setup: Setup, device: Device) -> Task:
         task = Task(kspace, problem, model, finish, ndim=3)
     if task.stack:
         return replace(task, y=kspace.reshape(*task.stack, *kspace.shape[axis:]))
-    y, op = problem(device.sent(computed(kspace)))
+    y, op = problem(device.sent(in_memory(kspace)))
     # Tiles are for operators that act on neighbours, so Dask gets the problem whole.
     return replace(task, y=y, op=partial(_paired, op))
 
@@ -167,12 +169,12 @@ def _problem(
     """Return one slice's measurements and operator."""
     kspace, more = y[:count], y[count:]
     if rider == "maps":
-        maps = fetched(more).reshape(-1, *kspace.shape)
+        maps = to_numpy(more).reshape(-1, *kspace.shape)
     return coils.problem(
         kspace,
         maps=maps[0] if maps is not None and len(maps) == 1 else maps,
         calibration=more if rider == "calibration" else None,
-        points=np.moveaxis(fetched(more).real, 0, -1) if rider == "points" else None,
+        points=np.moveaxis(to_numpy(more).real, 0, -1) if rider == "points" else None,
         shape=grid,
     )
 

@@ -21,7 +21,7 @@ from mfoe.tasks.task import blank
 
 
 @dataclass(frozen=True)
-class Acquired:
+class Acquisition:
     """One file's measurements, whatever its format."""
 
     name: str
@@ -38,7 +38,7 @@ class Acquired:
     time: int | None = None  #: the axis of the stack that holds a series of 2-D frames
 
 
-def read_scan(source: Source | Named, setup: Setup) -> Acquired:
+def read_scan(source: Source | Named, setup: Setup) -> Acquisition:
     """Read a scan of any format."""
     if isinstance(source, Source):
         if (raw := _raw(source, setup)) is not None:
@@ -73,16 +73,16 @@ def _raw(source: Source, setup: Setup) -> RawScan | None:
     return raw_mri.read_ismrmrd(file, name or groups[0])
 
 
-def _from_grid(given: Named, own_axes: bool, single: bool, setup: Setup) -> Acquired:
+def _from_grid(given: Named, own_axes: bool, single: bool, setup: Setup) -> Acquisition:
     kspace, one = layouts.coils_of_slices(given, own_axes, single)
     stack, grid = kspace.shape[:-3], kspace.shape[-2:]
     layout = blank((*stack, *grid), bool)
     if setup.to_bart and given.image.metadata.format == "BART":
         layout = _bart_layout(one.pixels.shape, one.image_axes)
-    return Acquired(given.name, kspace, stack, grid, grid, layout)
+    return Acquisition(given.name, kspace, stack, grid, grid, layout)
 
 
-def _from_trajectory(given: Named, path: Named, setup: Setup) -> Acquired:
+def _from_trajectory(given: Named, path: Named, setup: Setup) -> Acquisition:
     kspace, points, stack = layouts.along_trajectory(given, path, setup.single_coil)
     ndim = points.shape[-1]
     if setup.shape and len(setup.shape) != ndim:
@@ -95,10 +95,10 @@ def _from_trajectory(given: Named, path: Named, setup: Setup) -> Acquired:
     if setup.to_bart and given.image.metadata.format == "BART" and not setup.single_coil:
         dimensions = layouts.bart_dimensions(shape, given.image.pixels.shape, given.name)
         layout = _bart_layout(dimensions, (ndim - 2, ndim - 1))
-    return Acquired(given.name, kspace, stack, shape, shape, layout, points, unit=unit)
+    return Acquisition(given.name, kspace, stack, shape, shape, layout, points, unit=unit)
 
 
-def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquired:
+def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquisition:
     rank = raw.kspace.ndim - len(readouts.COUNTERS)
     kspace, calibration = (
         None if values is None else layouts.squeezed(values, rank)
@@ -119,7 +119,7 @@ def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquired:
     layout = blank((*stack, *shape), bool, spacing=spacing, slice_spacing=between, notes=raw.notes)
     time = _time(raw.kspace.shape[:-rank]) if len(shape) == 2 else None
     if points is not None:
-        return Acquired(
+        return Acquisition(
             file, kspace, stack, shape, shape, layout, points, None, raw.noise, raw.unit, time=time
         )
     if len(shape) == 3:
@@ -132,7 +132,7 @@ def _from_raw(raw: RawScan, file: str, setup: Setup) -> Acquired:
         metadata = replace(layout.metadata, spacing=(z, y), slice_spacing=x)
         layout = replace(layout, image_axes=(len(stack), len(stack) + 1), metadata=metadata)
         stack, shape = kspace.shape[:-3], shape[:2]
-    return Acquired(
+    return Acquisition(
         file,
         kspace,
         stack,

@@ -19,7 +19,7 @@ REACH = 15  # pixels around a marked bead, along each axis
 SEARCH = 3  # pixels around a mark, in which the bead's peak is looked for
 
 
-class Source(Protocol):
+class PsfSource(Protocol):
     """Gives the PSF of images of a shape."""
 
     def psf(self, shape: tuple[int, ...]) -> tuple[Host, list[str]]:
@@ -61,9 +61,9 @@ class FromOptics:
 
     def psf(self, shape: tuple[int, ...]) -> tuple[Host, list[str]]:
         """Compute it. A plane gets the section through the focus."""
-        if (problem := microscopy.lacks(self.optics)) is not None:
+        if (problem := microscopy.why_no_psf(self.optics)) is not None:
             raise ValueError(f"the layer {problem}; fill in the optics, or choose another PSF")
-        optics = microscopy.completed(self.optics)[0]
+        optics = microscopy.with_defaults(self.optics)[0]
         given = microscopy.arguments(optics, self.axes, self.sides, shape)
         lines = [f"psf = microscope_psf({', '.join(f'{k}={v!r}' for k, v in given.items())})"]
         for axis in (number for number in range(3) if "ZYX"[number] not in self.axes):

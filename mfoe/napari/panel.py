@@ -224,7 +224,7 @@ class Panel(QtWidgets.QWidget):
     def _device(self) -> Device:
         return Device(self.device.currentText().strip())
 
-    def _blur(self, whole: layers.Part) -> blurs.Source | None:
+    def _blur(self, whole: layers.Part) -> blurs.PsfSource | None:
         task, source = self.task.currentText(), self.source.currentData()
         if task == NO_BLUR:
             return None

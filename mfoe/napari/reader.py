@@ -36,7 +36,7 @@ def _read(path: str) -> list[LayerData]:
 
 
 def _layers(image: files.Image, name: str) -> Iterator[LayerData]:
-    image = image.with_planes(gaps.opened(image))
+    image = image.with_planes(gaps.with_nan(image))
     metadata, pixels = image.metadata, image.pixels if image.metadata.axes else image.planes
     unnamed = "Q" * len(image.stack_shape) + "YX"
     letters = (metadata.axes or unnamed).removesuffix("S")

@@ -16,7 +16,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.backends.placement import CPU, Device
 from mfoe.estimate.options import Options
 from mfoe.files.checks import describe
-from mfoe.napari.blurs import Source
+from mfoe.napari.blurs import PsfSource
 from mfoe.operators import Blur
 from mfoe.outcome import Outcome, warn
 from mfoe.result import report
@@ -30,14 +30,14 @@ OPERATORS = "Blur", "microscope_psf", "prepare_psf"
 
 @dataclass(frozen=True)
 class Choices:
-    """What the panel asks for."""
+    """What the user chose in the panel."""
 
     y: Array  #: (*stack, *image), and then any colours; it may be lazy
     code: str  #: gives y in napari's console
     colour: bool = False
     ndim: int = 2
     spacing: tuple[float, ...] | None = None  #: of a volume
-    blur: Source | None = None
+    blur: PsfSource | None = None
     strength: float = 1.0  #: multiplies the lam that mfoe would choose
     keep_flux: bool = False
     uncertainty: bool = False
@@ -47,7 +47,7 @@ class Choices:
 
 @dataclass(frozen=True)
 class Restoration:
-    """A restored layer, and what is to be said of it."""
+    """A restored layer, with its report, warnings and Python."""
 
     x: Host
     found: str
@@ -63,7 +63,7 @@ class Cancelled(Exception):
 
 @dataclass
 class Run:
-    """A job under way. Once the thread has ended, a run that was not cancelled has one result."""
+    """A restoration under way. Unless it is cancelled, it ends with an outcome or an error."""
 
     choices: Choices
     share: float = 0.0  #: that is done

@@ -1,4 +1,4 @@
-"""Small blocks of an image and their spectra, in which every estimate of the noise looks.
+"""Small blocks of an image and their DCT spectra, from which noise levels are estimated.
 
 Blocks are chosen by some of their DCT coefficients and measured on others. For noise the two are
 nearly independent, so the choice avoids texture without favouring blocks of little noise.
@@ -114,18 +114,18 @@ def refine_across_slices(volume: Array, level: float) -> float:
     """Lower the `level` that a volume's slices show, by the texture that neighbours share."""
     if volume.shape[-3] < 3:
         return level
-    found = estimate_noise(bends(volume))
+    found = estimate_noise(second_differences(volume))
     return found if LEAST_UNSHARED * level < found < level else level
 
 
-def bends(volume: Array) -> Array:
+def second_differences(volume: Array) -> Array:
     """Return the second differences of slices, scaled so that white noise keeps its level."""
     outer = volume[..., 2:, :, :] + volume[..., :-2, :, :]
     return (outer - 2 * volume[..., 1:-1, :, :]) / math.sqrt(6)
 
 
 def noisy_blocks(image: Array, blocks: Blocks | None = None) -> Blocks:
-    """Return those of an image's blocks that tell of its noise."""
+    """Return the blocks that are usable for estimating the noise."""
     blocks = Blocks.of(image) if blocks is None else blocks
     intact = blocks.intact()
     # Noise below one step of an integer image leaves equal neighbours by itself.

@@ -43,7 +43,9 @@ class Mismatch:
     """What the measurements tell of their operator."""
 
     level: float = 0.0  #: the deviation of the white noise that does as much harm as its error
-    beaten: bool = False  #: whether the direct reconstruction predicted them better than a solve
+    direct_is_better: bool = (
+        False  #: whether the direct reconstruction predicted them better than a solve
+    )
     glare: Glare | None = None  #: what comes on top of `level` in bright places
 
 

@@ -106,7 +106,7 @@ class White(NoiseModel):
 
 
 @dataclass(frozen=True, eq=False)
-class Mixed(NoiseModel):
+class CoilNoise(NoiseModel):
     """Shared among the coils of a scanner, and white after `matrix` has mixed them."""
 
     matrix: Host

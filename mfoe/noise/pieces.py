@@ -32,7 +32,7 @@ class Piece:
         return xp.reshape(xp.real(part) if self.real and is_complex(y) else part, (1, *self.shape))
 
 
-def together(each: Sequence[Array], model: Array, dtype: object = None) -> Array:
+def join_pieces(each: Sequence[Array], model: Array, dtype: object = None) -> Array:
     """Undo `Piece.of` for all the pieces of an array like `model`."""
     xp, dtype = namespace(model), model.dtype if dtype is None else dtype
     flat = [xp.reshape(xp.astype(part, dtype, copy=False), (-1,)) for part in each]
@@ -40,7 +40,7 @@ def together(each: Sequence[Array], model: Array, dtype: object = None) -> Array
 
 
 @dataclass(frozen=True)
-class Listed(NoiseModel):
+class NoiseList(NoiseModel):
     """What the user said of each part of y, before it is known where the parts lie."""
 
     entries: tuple[NoiseModel | str | None, ...]
@@ -87,23 +87,25 @@ class ByPiece(NoiseModel):
             starts = (piece.channel * y.shape[1] + piece.begin for piece in self.pieces)
             triples = zip(starts, self.pieces, each, strict=True)
             own = [(at, at + p.size, t.likelihood(unit)) for at, p, t in triples if t.likelihood]
-            return _InTurn(tuple(own))
+            return _PiecewiseLikelihood(tuple(own))
 
         def deviations(expected: Array) -> Array:
             triples = zip(self.pieces, each, ones, strict=True)
             own = [t.deviations(p.of(expected)) if t.deviations else one for p, t, one in triples]
-            return together(own, y, real)
+            return join_pieces(own, y, real)
 
         offsets = None
         if any(own.offsets is not None for own in each):
             pairs = zip(each, ones, strict=True)
-            offsets = together([o * (0 if t.offsets is None else t.offsets) for t, o in pairs], y)
+            offsets = join_pieces(
+                [o * (0 if t.offsets is None else t.offsets) for t, o in pairs], y
+            )
         counted = any(own.likelihood for own in each)
         return Treatment(
             self.level,
             likelihood=likelihood if counted else None,
             deviations=deviations if counted else None,
-            trust=together(trust, y, real),
+            trust=join_pieces(trust, y, real),
             strength=sum(own.strength for own in each) / len(each),
             independent=all(own.independent for own in each),
             offsets=offsets,
@@ -122,7 +124,7 @@ class ByPiece(NoiseModel):
 
 
 @dataclass(frozen=True, eq=False)
-class _InTurn(Tree):
+class _PiecewiseLikelihood(Tree):
     """Likelihoods of some runs of a row. The rest has the square."""
 
     runs: tuple[tuple[int, int, Likelihood], ...]

@@ -48,9 +48,9 @@ class Photon(NoiseModel):
         def relative(expected: Array) -> Array:
             return expected * (self.gain / variance) + self.offset / variance
 
-        def likelihood(unit: float) -> Counted:
+        def likelihood(unit: float) -> PoissonLikelihood:
             at_y = relative(xp.astype(to_real(y), xp.float64))
-            return Counted(at_y, self.gain * unit / variance, floor / variance)
+            return PoissonLikelihood(at_y, self.gain * unit / variance, floor / variance)
 
         def deviations(expected: Array) -> Array:
             return xp.sqrt(clip(relative(expected), low=floor / variance))
@@ -75,7 +75,7 @@ class Photon(NoiseModel):
 
 
 @dataclass(frozen=True, eq=False)
-class Counted(Tree):
+class PoissonLikelihood(Tree):
     """Poisson's likelihood, of counts shifted so that it takes in the Gaussian noise too.
 
     Its slope is the residual r over the variance that the prediction implies, `at_y` + `rate` r.

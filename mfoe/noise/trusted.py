@@ -1,4 +1,4 @@
-"""The data term of measurements that are each trusted to their own degree, or on one side only."""
+"""The weighted data term, with one-sided terms for clipped measurements."""
 
 from dataclasses import dataclass
 
@@ -8,7 +8,7 @@ from mfoe.noise.models import Likelihood
 
 
 @dataclass(frozen=True, eq=False)
-class Misfit(Tree):
+class WeightedMisfit(Tree):
     """A weighted sum of half squares, or of a `likelihood`'s terms. Arrays are flat real rows."""
 
     trust: Array | None

@@ -13,7 +13,7 @@ from mfoe._util.arrays import Array, Host, is_complex, like, namespace, to_host
 from mfoe._util.constants import scalar
 from mfoe._util.linalg import conjugate_gradients, inner, largest_eigenvalue, random_array
 from mfoe.operators.filtering import BLUR_FAULTS, noise_under_blur, probed_psf
-from mfoe.operators.folds import HELD_OUT, some_of
+from mfoe.operators.folds import HELD_OUT, held_out_marks
 from mfoe.operators.inputs import floating, require_shape
 from mfoe.operators.tiling import Tiling
 
@@ -88,7 +88,7 @@ class Operator(ABC):
         return self._cached("norm", self._lanczos_norm)
 
     def start(self, y: Array) -> Array:
-        """Return an image to start a solve from, in the units of x."""
+        """Return a rough reconstruction in the units of x, from which a solve begins."""
         y = self._measurements(y)
         xp, norm = namespace(y), self.norm()
         batch, axes = y.shape[: y.ndim - len(self.measurement_shape)], self._axes
@@ -216,7 +216,7 @@ class Operator(ABC):
         """
         shape = tuple(self.measurement_shape)
         if self.measurement_kind() == "projections":
-            return some_of((shape[0], *(1 for _ in shape[1:])))
+            return held_out_marks((shape[0], *(1 for _ in shape[1:])))
         return np.random.default_rng(0).random(shape) < 1 / HELD_OUT
 
     def _sample(self, y: Array) -> tuple[tuple[slice, ...], "Operator"] | None:
@@ -252,7 +252,7 @@ class Operator(ABC):
         """Return each frame's operator, if y is a film's and this one is for a volume."""
         return ()
 
-    def _trusting(self, shares: Sequence[float]) -> "Operator":
+    def _with_member_weights(self, shares: Sequence[float]) -> "Operator":
         """Return the same map, with the start and the spectrum for these weights of members."""
         return self
 

@@ -1,4 +1,4 @@
-"""Parts of the measurements, on which an operator is put to the test."""
+"""Parts of the measurements that are held out or sampled to test an operator."""
 
 import math
 
@@ -10,12 +10,12 @@ HELD_OUT = 5  # one view or line in so many
 SLAB = 8  # slices or rows, that stand for a volume
 
 
-def some_of(shape: tuple[int, ...]) -> Host:
+def held_out_marks(shape: tuple[int, ...]) -> Host:
     """Mark every `HELD_OUT`th entry."""
     return (np.arange(math.prod(shape)) % HELD_OUT == HELD_OUT // 2).reshape(shape)
 
 
-def busiest(y: Array, axis: int) -> slice:
+def most_detailed_slab(y: Array, axis: int) -> slice:
     """Return the `SLAB` neighbours along an axis in which `y` has the most detail."""
     xp, count = namespace(y), min(SLAB, y.shape[axis])
     others = tuple(other for other in range(y.ndim) if other != axis)

@@ -83,8 +83,8 @@ class Joined(Operator):
     def _pieces(self) -> tuple[Operator, ...]:
         return tuple(joined(piece) if piece._mixes else piece for piece in self.op._pieces())
 
-    def _trusting(self, shares: Sequence[float]) -> Operator:
-        other = self.op._trusting(shares)
+    def _with_member_weights(self, shares: Sequence[float]) -> Operator:
+        other = self.op._with_member_weights(shares)
         return self if other is self.op else Joined(other)
 
     def _has_coils(self) -> bool:

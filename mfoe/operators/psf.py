@@ -157,7 +157,7 @@ def flaws(psf: Host) -> list[str]:
         level, noise = np.median(outer), _deviation(outer)
         flat = abs(np.median(inner) - level) <= 0.05 * abs(level) + 0.7 * noise
         # One of a computed PSF's rings can be nearly as level as a background.
-        flat = flat and not (_computed(psf) and outer.min() < 0.9 * level > 0)
+        flat = flat and not (_is_symmetric(psf) and outer.min() < 0.9 * level > 0)
         if flat and psf.max() - level > max(10 * noise, 0.1 * abs(level)):
             if abs(level) > max(PEDESTAL * psf.mean(), 4 * noise / outer.size**0.5):
                 found.append(f"stands on a background of {level:.3g}")
@@ -246,7 +246,7 @@ def _offset(image: Host) -> Host | None:
     """
     if image.ndim == 3:
         image = image[int(profile(image, 0, np.max).argmax())]
-    if min(image.shape) < 7 or _computed(image):
+    if min(image.shape) < 7 or _is_symmetric(image):
         return None
     offsets = np.indices(image.shape).T - np.unravel_index(image.argmax(), image.shape)
     ordered = image.ravel()[np.argsort(-np.hypot(*offsets.T), axis=None, kind="stable")]
@@ -257,7 +257,7 @@ def _offset(image: Host) -> Host | None:
     return outer if clear and matters and abs(np.median(inner) - level) < FLAT * level else None
 
 
-def _computed(psf: Host) -> bool:
+def _is_symmetric(psf: Host) -> bool:
     """Tell whether a PSF is symmetric about its peak, which none with noise is."""
     peak = np.array(np.unravel_index(psf.argmax(), psf.shape))
     reach = np.minimum(peak, psf.shape - peak - 1)

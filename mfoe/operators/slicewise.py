@@ -10,7 +10,7 @@ from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Composition, Kind, Operator
 from mfoe.operators.blur import QuietBlur, is_plain_blur
 from mfoe.operators.downsample import Downsample
-from mfoe.operators.folds import busiest
+from mfoe.operators.folds import most_detailed_slab
 from mfoe.operators.mask import Mask
 
 
@@ -102,7 +102,7 @@ class Slicewise(Operator):
         return np.stack([np.broadcast_to(op._held_out(), shape) for op in self.each])
 
     def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator]:
-        some = busiest(y, 0)
+        some = most_detailed_slab(y, 0)
         each = self.each if len(self.each) == 1 else self.each[some]
         return (some,), Slicewise(each, some.stop - some.start)
 

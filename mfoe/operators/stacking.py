@@ -201,7 +201,7 @@ class VStack(Parts):
     def _weights(self) -> tuple[float, ...]:
         return self._shares or (1.0,) * len(self.parts)
 
-    def _trusting(self, shares: Sequence[float]) -> Self:
+    def _with_member_weights(self, shares: Sequence[float]) -> Self:
         other = copy.copy(self)
         other._shares = tuple(shares)
         other._cached("norm", self.norm)

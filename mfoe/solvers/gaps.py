@@ -1,4 +1,4 @@
-"""Longer steps for the coarse structure that lies where measurements are missing.
+"""The preconditioner's correction for low frequencies inside wide unmeasured regions.
 
 Say H = P C, where C is a circular convolution, and P drops the outputs that Q keeps, such as those
 beyond a photograph's frame. With G the inverse Hessian that C alone would give, Woodbury's identity
@@ -37,14 +37,14 @@ def low_band(spectra: Array, grid: tuple[int, ...]) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Gaps(Tree):
+class GapCorrection(Tree):
     """C and Q on the coarse grid."""
 
     transfer: Array  #: C's half spectrum, tapered
     missing: Array  #: B Q
 
     @classmethod
-    def of(cls, transfer: Array, missing: Array) -> "Gaps":
+    def of(cls, transfer: Array, missing: Array) -> "GapCorrection":
         """Return them, given C's half spectrum on the fine grid and Q on the coarse one."""
         grid = missing.shape
         frequencies = [*map(np.fft.fftfreq, grid[:-1]), np.fft.rfftfreq(grid[-1])]

@@ -35,7 +35,7 @@ def guided_prior(
     assert prior.weights.guide is not None
     general = prior.weights.guide.any_noise
     if task != "inverse" and prior.weights.channels == 1 and not general:
-        data_gradient = _noisy_all_over(prior, pilot, data_gradient, sigma)
+        data_gradient = _add_noise_where_absent(prior, pilot, data_gradient, sigma)
     fields = []
     for planes in prior.families:
         if task == "volume":
@@ -89,7 +89,9 @@ def pair_inputs(
     yield "across", guide.unshuffled(xp.asinh(across))
 
 
-def _noisy_all_over(prior: Prior, pilot: Array, data_gradient: Array, sigma: Array) -> Array:
+def _add_noise_where_absent(
+    prior: Prior, pilot: Array, data_gradient: Array, sigma: Array
+) -> Array:
     """Return `data_gradient` with a fixed pattern of noise wherever the data have none.
 
     A network judges the noise by its surroundings too. Beside a mask or a black background, one
@@ -120,7 +122,7 @@ def _repeated(sigma: Array, count: int) -> Array:
 
 def _for_pairs(
     weights: Weights, axis: int, pilot: Array, data_gradient: Array, sigma: Array
-) -> pairs.Paired:
+) -> pairs.PairFields:
     xp, sides = namespace(pilot), pilot.shape[2 : 2 + axis] + pilot.shape[3 + axis :]
     codes, count = None, (pilot.shape[2 + axis] + 1) // 2
     for run in pairs.runs(pilot, axis):
@@ -130,7 +132,7 @@ def _for_pairs(
             shape = pilot.shape[0], count, *part.shape[1:]
             codes = xp.empty(shape, dtype=xp.uint8, device=part.device)
         codes[:, run, ...] = xp.reshape(part, (pilot.shape[0], -1, *part.shape[1:]))
-    return pairs.Paired(codes)
+    return pairs.PairFields(codes)
 
 
 def _fields(weights: Weights, task: str, read: Inputs, sides: Sequence[int], model: Array) -> Array:

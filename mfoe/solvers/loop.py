@@ -14,7 +14,7 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe._util.trees import Tree
-from mfoe.backends.device import per_row, replay, steps_a_look
+from mfoe.backends.device import per_row, replay, steps_per_sync
 from mfoe.solvers.objective import Objective, squared_norms, take_rows
 from mfoe.solvers.schedule import Stop
 
@@ -84,7 +84,7 @@ def descend(
     xp, batch = namespace(solver.x), solver.x.shape[0]
     # Steps below the rounding of entries of order 1 change nothing.
     limit = np.maximum(tol, float(xp.finfo(solver.x.dtype).eps) / 16)
-    run, every = _Run.of(solver, limit, max_iter, stop), 1 if on_step else steps_a_look(solver.x)
+    run, every = _Loop.of(solver, limit, max_iter, stop), 1 if on_step else steps_per_sync(solver.x)
     del solver
     history: list[list[float]] = [[] for _ in range(batch)]
     rows, ends, results = np.arange(batch), np.zeros((batch, CHANGE + 1)), {}
@@ -115,7 +115,10 @@ def descend(
 
 def warm_up(solver: S, trials: int, on_step: Watcher | None = None) -> tuple[S, Host, Host]:
     """Try a fixed number of steps. Return the solver, and each row's steps and evaluations."""
-    run, watched = _Run.of(solver, 0, math.inf, Stop()), on_step or isinstance(solver.x, np.ndarray)
+    run, watched = (
+        _Loop.of(solver, 0, math.inf, Stop()),
+        on_step or isinstance(solver.x, np.ndarray),
+    )
     del solver
     for trial in range(trials):
         run = run.advanced(trial)
@@ -129,7 +132,7 @@ def warm_up(solver: S, trials: int, on_step: Watcher | None = None) -> tuple[S, 
 
 
 @dataclass(frozen=True, eq=False)
-class _Run(Tree):
+class _Loop(Tree):
     """A solver under a stopping rule. The tables have a row for each of its own."""
 
     solver: Any
@@ -139,7 +142,7 @@ class _Run(Tree):
     seen: tuple[tuple[int, ...], tuple[slice, ...]] | None
 
     @classmethod
-    def of(cls, solver: Solver, limit: Any, max_iter: Any, stop: Stop) -> "_Run":
+    def of(cls, solver: Solver, limit: Any, max_iter: Any, stop: Stop) -> "_Loop":
         xp, (batch, length) = namespace(solver.x), solver.x.shape
         numbers = limit, max_iter, stop.least_steps, stop.earlier, *stop.tightening, length**-0.5
         rule = np.column_stack([np.broadcast_to(n, batch) for n in (*numbers, math.inf)])
@@ -147,11 +150,11 @@ class _Run(Tree):
         record, worst = per_row(_first_record, rule, solver.value)
         return cls(solver, rule, record, xp.broadcast_to(worst, (batch, stop.window)), stop.seen)
 
-    def advanced(self, trial: int) -> "_Run":
+    def advanced(self, trial: int) -> "_Loop":
         run = self if trial % REFRESH else replace(self, solver=self.solver.refreshed())
-        return replay(run.solver.x, _Run.stepped, run, pure=run.solver.objective.pure)
+        return replay(run.solver.x, _Loop.stepped, run, pure=run.solver.objective.pure)
 
-    def stepped(self) -> "_Run":
+    def stepped(self) -> "_Loop":
         solver, report = self.solver.step(self.record[:, :1])
         tables = [self.rule, self.record, self.recent, report, solver.value]
         if self.seen is not None:
@@ -162,9 +165,9 @@ class _Run(Tree):
         record, recent = per_row(_next_record, *tables)
         return replace(self, solver=solver, record=record, recent=recent)
 
-    def take(self, rows: Host) -> "_Run":
+    def take(self, rows: Host) -> "_Loop":
         rule, record, recent = (take_rows(a, rows) for a in (self.rule, self.record, self.recent))
-        return _Run(self.solver.take(rows), rule, record, recent, self.seen)
+        return _Loop(self.solver.take(rows), rule, record, recent, self.seen)
 
 
 def _first_record(xp: Any, rule: list[Any], value: list[Any]) -> list[list[Any]]:

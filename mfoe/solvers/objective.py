@@ -9,7 +9,7 @@ import numpy as np
 from mfoe import backends
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe._util.trees import Tree
-from mfoe.noise.trusted import Misfit
+from mfoe.noise.trusted import WeightedMisfit
 from mfoe.solvers.prior import Prior
 
 
@@ -76,7 +76,7 @@ class Energy(Tree):
     forward: Callable[[Array], Array] = lambda x: x
     adjoint: Callable[[Array], Array] = lambda y: y
     bounds: Box | None = None
-    misfit: Misfit | None = None
+    misfit: WeightedMisfit | None = None
     normal: Callable[[Array], Array] | None = None  #: H^T H, where that is the cheaper way
     expansion: tuple[Array, ...] | None = None  #: a point, and the data term's value and gradient
     pure: bool = False

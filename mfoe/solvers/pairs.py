@@ -23,7 +23,7 @@ PIECE, DEVICE_PIECE = 1 << 18, 1 << 22
 
 
 @dataclass(frozen=True, eq=False)
-class Paired(Tree):
+class PairFields(Tree):
     """The fields of one family of planes. Of an odd number, the last plane pairs with itself."""
 
     codes: Array  #: (volumes, pairs, K, d + 1, blocks down, blocks across), from 1 to `LEVELS`

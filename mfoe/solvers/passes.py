@@ -28,7 +28,7 @@ from mfoe.solvers.schedule import Pass, Schedule, Stage
 GROUP_PIXELS, DEVICE_GROUP_PIXELS = 1 << 18, 1 << 21
 
 #: Gives the start up to the solver, so that nothing else holds on to its memory.
-Start = Callable[[], Array]
+InitialImage = Callable[[], Array]
 #: After each iteration, gets a function that returns x, and the change of x over the tolerance.
 Observer = Callable[[Callable[[], Array], float], None]
 
@@ -60,7 +60,7 @@ _tally: ContextVar[list[int] | None] = ContextVar("tally", default=None)
 
 
 @contextmanager
-def counting() -> Iterator[list[int]]:
+def count_evaluations() -> Iterator[list[int]]:
     """Collect the evaluations of each solve that this thread runs meanwhile, however deep down."""
     counts: list[int] = []
     token = _tally.set(counts)
@@ -81,7 +81,7 @@ def solve_together(jobs: Sequence[Job]) -> list[Solution]:
     """Do some jobs of one stack. Each ends as it would alone."""
     batches: list[list[int]] = []
     for number, job in enumerate(jobs):
-        batch = next((batch for batch in batches if _go_together(jobs[batch[0]], job)), None)
+        batch = next((batch for batch in batches if _can_share_batch(jobs[batch[0]], job)), None)
         if batch is None:
             batches.append(batch := [])
         batch.append(number)
@@ -96,7 +96,7 @@ def solve(job: Job) -> Solution:
     return _solve([job])[0]
 
 
-def _go_together(first: Job, other: Job) -> bool:
+def _can_share_batch(first: Job, other: Job) -> bool:
     """Tell whether one energy can hold both. An observer expects one image after the other."""
     a, b = first.problem, other.problem
     return (
@@ -135,8 +135,8 @@ def _in_tiles(job: Job) -> Solution:
         if job.on_step is not None:
             job.on_step(partial(namespace(x).asarray, x, copy=True), excess_at(share))
 
-    x = tiled.assembled(y, tiled.of_denoising(y.shape[1:]), solved, report)
-    history = tiled.summed([tile.history for tile in tiles])
+    x = tiled.assemble(y, tiled.of_denoising(y.shape[1:]), solved, report)
+    history = tiled.sum_histories([tile.history for tile in tiles])
     evaluations = math.ceil(sum(pixels) / math.prod(x.shape))
     return Solution(x, all(tile.converged for tile in tiles), evaluations, history)
 
@@ -156,7 +156,7 @@ def _whole(jobs: Sequence[Job]) -> list[Solution]:
 
 
 class _Batch:
-    """Some jobs on their way through their schedule."""
+    """Jobs that are solved together, and their progress through the schedule."""
 
     def __init__(self, jobs: Sequence[Job], scaled: Sequence[Scaled]) -> None:
         self.job, self.schedule, self.scaled = jobs[0], jobs[0].schedule, scaled
@@ -203,7 +203,7 @@ class _Batch:
             x = xp.reshape(start.first_guess(xp.reshape(x, (-1, *shape)), self.sigma), x.shape)
         return self.energy.inside(x)
 
-    def _run(self, one: Pass, energy: Energy, begin: Start, limit: Host) -> Descent:
+    def _run(self, one: Pass, energy: Energy, begin: InitialImage, limit: Host) -> Descent:
         """Minimise an energy. The stages take half of the `limit` on steps at most."""
         tol = self.tol * one.loosening
         if self.job.problem.solver == "heavy-ball":
@@ -254,9 +254,9 @@ def _shortened(one: Pass, max_iter: int) -> list[tuple[Stage, ...]]:
 
 
 class _Path:
-    """L-BFGS on its way through the stages, and what it has done so far."""
+    """The state of L-BFGS across the warm-up stages, and its counts so far."""
 
-    def __init__(self, sigma: Host, memory: int, begin: Start) -> None:
+    def __init__(self, sigma: Host, memory: int, begin: InitialImage) -> None:
         self.sigma, self.memory = sigma, memory
         self.steps, self.evaluations = np.zeros((2, len(sigma)), int)
         self._held = [begin()]  #: a start or a solver, which is popped as it is handed on

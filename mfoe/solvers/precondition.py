@@ -16,7 +16,7 @@ from mfoe._util.trees import Tree
 from mfoe.model.filters import mean_spectrum
 from mfoe.model.weights import Weights
 from mfoe.operators.fourier import fast_length, half_spectra, real_images
-from mfoe.solvers.gaps import Gaps
+from mfoe.solvers.gaps import GapCorrection
 from mfoe.solvers.objective import take_rows
 from mfoe.solvers.prior import Prior
 
@@ -40,7 +40,7 @@ class Curvature(Tree):
     grid: tuple[int, ...]  #: of the transforms
     spectrum: Array  #: on the half of the grid that a real transform gives
     coverage: Array  #: of each pixel; 1 on average
-    gaps: Gaps | None = None
+    gaps: GapCorrection | None = None
     peak: float = 1  #: the Hessian is this many times what the rest describes
     share: float = DATA_SHARE
 

@@ -17,7 +17,7 @@ from mfoe.backends.planes import Planes
 from mfoe.model.guide import LARGEST_SCALE
 from mfoe.model.potentials import MoreauDifference
 from mfoe.model.weights import Weights
-from mfoe.solvers.pairs import Paired
+from mfoe.solvers.pairs import PairFields
 
 Model = tuple[Weights, Array, Array]  # with each image's mu and lam
 
@@ -37,8 +37,8 @@ class Prior(Tree):
     lam: Array  #: (batch,), the trained lambda included; likewise
     #: For a volume, the weights of the planes that are normal to z, to y and to x.
     shares: tuple[float, ...] = (1 / 3, 1 / 3, 1 / 3)
-    #: A guide's, for each of the `families`: see `Planes.fields` and `Paired`. An image may have
-    #: a second set, for its transpose. Its regularizer is then the mean of the two.
+    #: A guide's, for each of the `families`: see `Planes.fields` and `PairFields`. An image may
+    #: have a second set, for its transpose. Its regularizer is then the mean of the two.
     fields: tuple[Array, ...] | None = None
     window: tuple[slice, ...] | None = None  #: the part of an image that counts, if not all
     exact: bool = True  #: see `mfoe.backends.Backend.value_and_grad`
@@ -125,7 +125,7 @@ class Prior(Tree):
             return apply(self._model(planes, parts[0]), planes, *parts)
 
         for planes in self.families:
-            if not isinstance(planes.fields, Paired):
+            if not isinstance(planes.fields, PairFields):
                 total = on(replace(planes, onto=total), arrays)
                 continue
             total = xp.zeros_like(arrays[0]) if total is None else total
@@ -152,8 +152,8 @@ class Prior(Tree):
         return self.weights, _repeated(self.mu, parts), _repeated(lam, parts)
 
     def _rows_of(self, fields: Array, rows: Host) -> Array:
-        if isinstance(fields, Paired):
-            return Paired(self._rows_of(fields.codes, rows))
+        if isinstance(fields, PairFields):
+            return PairFields(self._rows_of(fields.codes, rows))
         xp, each = namespace(fields), fields.shape[0] // self.lam.shape[0]
         images = (each * rows[:, None] + np.arange(each)).ravel()
         return xp.take(fields, like(images, fields, xp.int64), axis=0)

@@ -1,4 +1,4 @@
-"""The data term's curvature, from what the operator knows and what a few made-up images show."""
+"""Estimates the data term's curvature, from the operator's spectrum or by probing it."""
 
 import math
 from dataclasses import replace
@@ -10,7 +10,7 @@ from mfoe._util.constants import scalar
 from mfoe.operators.base import Operator
 from mfoe.operators.fourier import fast_length, half_spectra, radii, real_images, transform
 from mfoe.operators.inputs import floating
-from mfoe.solvers.gaps import Gaps, coarse_grid, low_band
+from mfoe.solvers.gaps import GapCorrection, coarse_grid, low_band
 from mfoe.solvers.objective import Energy
 from mfoe.solvers.precondition import Curvature
 from mfoe.solvers.problem import Problem
@@ -54,7 +54,7 @@ def _of_valid_convolution(
     sides = zip(coarse_grid(grid), grid, op.measurement_shape, strict=True)
     # The share of each coarse pixel that lies on measured outputs.
     kept = [np.clip(size * side / fine + 0.5 - np.arange(side), 0, 1) for side, fine, size in sides]
-    gaps = Gaps.of(transfer, like(1 - math.prod(np.ix_(*kept)), model))
+    gaps = GapCorrection.of(transfer, like(1 - math.prod(np.ix_(*kept)), model))
     return Curvature(op.shape, grid, xp.abs(transfer) ** 2, like(1, model), gaps)
 
 
@@ -67,7 +67,9 @@ def with_gaps(data: Curvature) -> Curvature:
     if xp.max(missing) < 0.5:
         return data
     transfer = floating(xp.sqrt(data.spectrum), True)
-    return replace(data, gaps=Gaps.of(transfer, xp.maximum(missing, xp.zeros_like(missing))))
+    return replace(
+        data, gaps=GapCorrection.of(transfer, xp.maximum(missing, xp.zeros_like(missing)))
+    )
 
 
 def _hessian_times(energy: Energy, image: Array) -> Array:

@@ -119,7 +119,7 @@ class Problem:
 
     @cached_property
     def start(self) -> Array:
-        """The operator's own rough reconstruction."""
+        """The initial image: the operator's own rough reconstruction."""
         return self.y if self.op is None else self.op.start(self.y)
 
     @property
@@ -129,7 +129,7 @@ class Problem:
 
     @cached_property
     def offset(self) -> Array:
-        """The start's mean."""
+        """The mean of the initial image."""
         return namespace(self.y).mean(self.start)
 
     @property

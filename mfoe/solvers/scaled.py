@@ -9,7 +9,7 @@ import numpy as np
 from mfoe._util.arrays import Array, clip, from_real, is_complex, namespace, to_real
 from mfoe._util.constants import constant
 from mfoe._util.trees import Tree
-from mfoe.noise.trusted import Misfit, each_part
+from mfoe.noise.trusted import WeightedMisfit, each_part
 from mfoe.operators.base import Operator
 from mfoe.solvers.objective import Box, Energy
 from mfoe.solvers.prior import Prior
@@ -49,7 +49,7 @@ class Scaled:
         misfit = None
         if not problem.least_squares:
             marks = each_part(problem.trust, y), each_part(problem.sides, y)
-            misfit = Misfit(*marks, problem.likelihood and problem.likelihood(self.unit))
+            misfit = WeightedMisfit(*marks, problem.likelihood and problem.likelihood(self.unit))
         if op is None:
             target = to_real((y - problem.offset) / self.unit)
             return Energy(target, prior, bounds=self._box, misfit=misfit, pure=True)

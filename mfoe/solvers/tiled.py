@@ -47,7 +47,7 @@ def of_denoising(sides: Sequence[int]) -> list[Tile]:
     return [Tile((z, *whole), (z, *whole), whole) for z in range(sides[0])]
 
 
-def assembled(
+def assemble(
     y: Array,
     tiles: Sequence[Tile],
     solved: Callable[[Tile], Array],
@@ -64,7 +64,7 @@ def assembled(
     return x
 
 
-def summed(histories: Sequence[Host]) -> Host:
+def sum_histories(histories: Sequence[Host]) -> Host:
     """Return the history of the sum of the tiles' energies, in which overlaps count twice."""
     longest = max(map(len, histories))
     return np.asarray(np.sum([np.pad(h, (0, longest - len(h)), "edge") for h in histories], 0))

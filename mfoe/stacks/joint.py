@@ -13,7 +13,7 @@ from mfoe._util.arrays import Array, like, namespace
 from mfoe.backends.dlpack import adopt
 from mfoe.estimate.options import Options
 from mfoe.noise.level import Level
-from mfoe.noise.pieces import Listed
+from mfoe.noise.pieces import NoiseList
 from mfoe.operators import Operator, as_operator
 from mfoe.operators.channels import of_channels
 from mfoe.operators.inputs import floating, require_shape
@@ -48,7 +48,7 @@ def for_parts(noise: Any, op: Any) -> Any:
         )
     if any(getattr(entry, "ndim", 0) for entry in noise):
         return _Arrays(noise)
-    return Level(Listed(tuple(Options.check(noise=entry).noise for entry in noise)))
+    return Level(NoiseList(tuple(Options.check(noise=entry).noise for entry in noise)))
 
 
 class _Arrays(list[Any]):

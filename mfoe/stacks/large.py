@@ -82,7 +82,7 @@ def in_tiles(
         return restored
 
     parts = tiled.windows(problem.y.shape[1:], side, tiles.overlap(problem.whole, problem.ndim))
-    return tiled.assembled(problem.y, list(parts), solved, on_tile), Outcome.of_tiles(outcomes)
+    return tiled.assemble(problem.y, list(parts), solved, on_tile), Outcome.of_tiles(outcomes)
 
 
 def _part(problem: Problem, window: tuple[slice, ...], margins: Margins) -> Problem:

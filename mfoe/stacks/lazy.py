@@ -24,10 +24,16 @@ from mfoe.stacks import tiles
 from mfoe.stacks.axes import Layout, Stack, channels, operator_for, with_ndim
 from mfoe.stacks.joint import is_joint
 from mfoe.stacks.loop import Index, restore_each
-from mfoe.stacks.shared import compared, disagreement, settle, warn_of_strays, with_series
+from mfoe.stacks.shared import (
+    film_indices,
+    noise_ratio,
+    settle,
+    share_film_noise,
+    warn_of_unequal_noise,
+)
 
 
-class Check:
+class BlockCheck:
     """Brings a block of (channels, *measurement) to the device, and checks it."""
 
     def __init__(self, weights: Weights | None, channels: int, device: Device) -> None:
@@ -96,7 +102,7 @@ class LazyStack:
                 parts.chunks
             )
             self.y = np.concatenate([parts, deviations], axis=len(self.layout.stack))
-        self._check = Check(self.weights, self.channels, device)
+        self._check = BlockCheck(self.weights, self.channels, device)
 
     def settled(self, index: Index = ()) -> Any:
         """Return the delayed options that one slice's tiles share, or else the whole array."""
@@ -176,7 +182,7 @@ class LazyStack:
     def _given(self) -> Any:
         """Return the delayed options, with the noise of a film whose frames need no tiles."""
         whole = self.op is None and math.prod(self.y.shape[self._ahead :]) <= tiles.LARGEST_TILE**2
-        frames = [self.y[i] for i in compared(self.layout.stack, self.options) if whole]
+        frames = [self.y[i] for i in film_indices(self.layout.stack, self.options) if whole]
         task = partial(_with_series, self._check, self.options) if frames else self.options
         return _delayed(task, *frames)
 
@@ -237,26 +243,28 @@ def _count_measured(block: Host) -> Host:
     return np.full((1,) * block.ndim, np.count_nonzero(~np.isnan(block)))
 
 
-def _with_series(check: Check, options: Options, *frames: Array) -> Options:
+def _with_series(check: BlockCheck, options: Options, *frames: Array) -> Options:
     with check.working_on(frames[0]):
-        return with_series([check(y, None, options).problem() for y in frames], options)
+        return share_film_noise([check(y, None, options).problem() for y in frames], options)
 
 
-def _settle(check: Check, operators: Any, options: Options, *windows: Array) -> Options:
+def _settle(check: BlockCheck, operators: Any, options: Options, *windows: Array) -> Options:
     pairs = zip(windows, operators, strict=True)
     with check.working_on(windows[0]):
         return settle([check(y, op, options).problem() for y, op in pairs], options)
 
 
 def _compare(
-    check: Check, op: Operator | None, given: Options, index: Index, y: Array, shared: Options
+    check: BlockCheck, op: Operator | None, given: Options, index: Index, y: Array, shared: Options
 ) -> Options:
     with check.working_on(y):
-        warn_of_strays({index: disagreement(check(y, op, given).problem(), given, shared)})
+        warn_of_unequal_noise({index: noise_ratio(check(y, op, given).problem(), given, shared)})
     return shared
 
 
-def _solve(check: Check, op: Operator | None, ys: list[Array], options: Options) -> list[Array]:
+def _solve(
+    check: BlockCheck, op: Operator | None, ys: list[Array], options: Options
+) -> list[Array]:
     """Solve some images, each with the parameters that `options` leave it."""
     options = replace(options, per_slice=True, apart=True)
     with check.working_on(ys[0]):
@@ -268,7 +276,7 @@ def _solve(check: Check, op: Operator | None, ys: list[Array], options: Options)
 
 
 def _solve_slices(
-    check: Check,
+    check: BlockCheck,
     op: Operator | None,
     stack: tuple[int, ...],
     block: Array,
@@ -291,7 +299,7 @@ def _with_position(task: Any, *blocks: Any, block_id: Any = None) -> Array:
 
 
 def _solve_tile(
-    check: Check,
+    check: BlockCheck,
     operator: TileOperator,
     all_margins: list[list[tuple[int, int]]],
     position: tuple[int, ...],

@@ -15,12 +15,12 @@ from mfoe.solvers import passes
 from mfoe.solvers.problem import Problem
 from mfoe.stacks import large
 from mfoe.stacks.shared import (
-    compared,
-    disagreement,
     evenly_spaced,
+    film_indices,
+    noise_ratio,
     settle,
-    warn_of_strays,
-    with_series,
+    share_film_noise,
+    warn_of_unequal_noise,
 )
 
 Index = tuple[int, ...]
@@ -39,22 +39,22 @@ def restore_each(
     approve: Approver | None = None,
 ) -> Iterator[tuple[Array, Outcome]]:
     """Yield each image of a stack of `shape`, without its margin, and how its solve went."""
-    options = of_film(problem_at, shape, options)
+    options = with_film_noise(problem_at, shape, options)
     given, shared = options, bool(shape) and not options.per_slice
     settling: list[int] = []
     if shared:
-        with passes.counting() as settling:
-            samples = [s for one in _measured(problem_at, shape) for s in _samples(one)]
+        with passes.count_evaluations() as settling:
+            samples = [s for one in _measured_samples(problem_at, shape) for s in _samples(one)]
             options = settle(samples, options)
         options, approve = options if approve is None else approve(None, options), None
     strays: dict[Index, float] = {}
 
     def item(number: int, index: Index) -> Request:
         problem = problem_at(index)
-        with passes.counting() as comparing:
+        with passes.count_evaluations() as comparing:
             if shared:
                 samples = _samples(problem)
-                strays[index] = disagreement(samples[len(samples) // 2], given, options)
+                strays[index] = noise_ratio(samples[len(samples) // 2], given, options)
         x0 = None if starts is None else starts[number]
         return Request(
             problem,
@@ -73,10 +73,12 @@ def restore_each(
             yield from restore([first])
         else:
             yield from restore([first, *islice(pending, passes.group_size(first.problem) - 1)])
-    warn_of_strays(strays)
+    warn_of_unequal_noise(strays)
 
 
-def _measured(problem_at: Callable[[Index], Problem], shape: tuple[int, ...]) -> list[Problem]:
+def _measured_samples(
+    problem_at: Callable[[Index], Problem], shape: tuple[int, ...]
+) -> list[Problem]:
     """Return a few images of a stack: evenly spaced ones, unless those are all gaps."""
 
     def measures(problem: Problem) -> bool:
@@ -88,18 +90,20 @@ def _measured(problem_at: Callable[[Index], Problem], shape: tuple[int, ...]) ->
     return list(islice(filter(measures, map(problem_at, np.ndindex(shape))), len(spaced))) or spaced
 
 
-def of_film(problem_at: Callable[[Index], Problem], shape: Index, options: Options) -> Options:
+def with_film_noise(
+    problem_at: Callable[[Index], Problem], shape: Index, options: Options
+) -> Options:
     """Return the options with the noise of a stack that is a film, unless it has to be tiled."""
     frames = []
-    for frame in map(problem_at, compared(shape, options)):
+    for frame in map(problem_at, film_indices(shape, options)):
         if frame.op is not None or large.tile_side(frame) is not None:
             return options
         frames.append(frame)
-    return with_series(frames, options)
+    return share_film_noise(frames, options)
 
 
 def _in_tiles(request: Request, side: int) -> tuple[Array, Outcome]:
-    with passes.counting() as settling:
+    with passes.count_evaluations() as settling:
         options = settle(large.samples(request.problem), request.options)
     options = options if request.approve is None else request.approve(options)
 

@@ -10,15 +10,15 @@ import numpy as np
 from mfoe._util.arrays import namespace
 from mfoe.estimate import film, voxels
 from mfoe.estimate.analysis import NoiseAnalysis
-from mfoe.estimate.measurements import for_diagnosis, screened
+from mfoe.estimate.measurements import for_diagnosis, screen_measurements
 from mfoe.estimate.options import Options
-from mfoe.estimate.settings import estimate, found_noise
+from mfoe.estimate.settings import estimate, estimate_noise_model
 from mfoe.noise.inexact import Inexact, Mismatch
 from mfoe.noise.models import NoiseModel
 from mfoe.solvers.problem import Problem
 
 SLICES = 5
-DISAGREEING = 1.5  # a level that is off by this factor costs 1 to 3 dB
+MOST_NOISE_RATIO = 1.5  # a level that is off by this factor costs 1 to 3 dB
 
 
 def evenly_spaced(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int, ...]]:
@@ -28,16 +28,16 @@ def evenly_spaced(stack: tuple[int, ...], count: int = SLICES) -> list[tuple[int
     return [tuple(map(int, np.unravel_index(pick, stack))) if stack else () for pick in picks]
 
 
-def compared(stack: tuple[int, ...], options: Options) -> list[tuple[int, ...]]:
+def film_indices(stack: tuple[int, ...], options: Options) -> list[tuple[int, ...]]:
     """Return the indices of the images that tell whether a stack's longest axis is a film."""
     if math.prod(stack) < 2 or options.apart or options.ndim == 3 or options.noise is not None:
         return []
     axis, centre = stack.index(max(stack)), [side // 2 for side in stack]
-    return [(*centre[:axis], i, *centre[axis + 1 :]) for i in film.middle(stack[axis])]
+    return [(*centre[:axis], i, *centre[axis + 1 :]) for i in film.compared_frames(stack[axis])]
 
 
-def with_series(frames: Sequence[Problem], options: Options) -> Options:
-    """Return the options with the noise that the `compared` images share, if they are a film."""
+def share_film_noise(frames: Sequence[Problem], options: Options) -> Options:
+    """Return the options with the noise that these frames share, if they are a film."""
     if not frames or frames[0].op is not None or frames[0].deviations is not None:
         return options
     xp = namespace(frames[0].y)
@@ -45,17 +45,19 @@ def with_series(frames: Sequence[Problem], options: Options) -> Options:
         return options
     if any(frame.missing is not None and bool(xp.all(frame.missing)) for frame in frames):
         return options
-    found = [screened(frame, options) for frame in frames]
+    found = [screen_measurements(frame, options) for frame in frames]
     images, central = [for_diagnosis(one).y for one in found], len(found) // 2
-    details = [film.roughness(image) for image in images]
-    if not max(details) < film.STEADY**2 * min(details):
+    details = [film.fine_detail_rms(image) for image in images]
+    if not max(details) < film.LEVEL_TOLERANCE**2 * min(details):
         return options
     alone = NoiseAnalysis.of(planes := xp.stack(images, axis=1))
     assert alone is not None
-    model = found_noise(found[central], options, film.reread(alone, planes, alone))
+    model = estimate_noise_model(
+        found[central], options, film.refine_by_differences(alone, planes, alone)
+    )
     if not (level := model.typical_in(images[central])):
         return options
-    return replace(options, series=film.Series(model, float(np.median(details)) / level))
+    return replace(options, series=film.FilmNoise(model, float(np.median(details)) / level))
 
 
 def settle(samples: Sequence[Problem], options: Options) -> Options:
@@ -71,7 +73,10 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     samples = varied or samples[:1]
     if samples[0].ndim == 3 and options.spacing is None:
-        found = [voxels.apparent(screened(problem, options).problem) for problem in samples]
+        found = [
+            voxels.estimate_spacing(screen_measurements(problem, options).problem)
+            for problem in samples
+        ]
         options = replace(options, spacing=sorted(found)[len(found) // 2])
     each = [estimate(problem, options) for problem in samples]
     widest = max(range(len(each)), key=lambda index: each[index].parameters.data_range)
@@ -85,20 +90,24 @@ def settle(samples: Sequence[Problem], options: Options) -> Options:
     return shared.settled_by(estimate(samples[widest], shared))
 
 
-def disagreement(problem: Problem, given: Options, shared: Options) -> float:
-    """Return the noise that an image shows by itself, over the shared one if that was estimated."""
+def noise_ratio(problem: Problem, given: Options, shared: Options) -> float:
+    """Return an image's own noise level over the shared one, or 1 if that was given."""
     if isinstance(given.noise, NoiseModel) or problem.deviations is not None:
         return 1.0
     assert isinstance(shared.noise, NoiseModel)
-    found = found_noise(screened(problem, given), replace(given, error=Mismatch()))
+    found = estimate_noise_model(
+        screen_measurements(problem, given), replace(given, error=Mismatch())
+    )
     noise = shared.noise.noise if isinstance(shared.noise, Inexact) else shared.noise
     own, common = (m.typical_in(problem.y) for m in (found, noise))
     return own / common if own and common else math.inf if own else 1.0
 
 
-def warn_of_strays(ratios: Mapping[tuple[int, ...], float]) -> None:
-    """Warn of the slices whose `disagreement` is large."""
-    strays = {index: r for index, r in ratios.items() if not 1 / DISAGREEING < r < DISAGREEING}
+def warn_of_unequal_noise(ratios: Mapping[tuple[int, ...], float]) -> None:
+    """Warn of the slices whose `noise_ratio` is large."""
+    strays = {
+        index: r for index, r in ratios.items() if not 1 / MOST_NOISE_RATIO < r < MOST_NOISE_RATIO
+    }
     if strays:
         index = max(strays, key=lambda index: abs(math.log(strays[index])))
         others = f", and {len(strays) - 1} more differ too" if len(strays) > 1 else ""

@@ -12,7 +12,7 @@ from mfoe.backends.dlpack import adopt, is_labelled
 from mfoe.operators.inputs import host_copy
 
 
-def taken(given: Any, name: str) -> tuple[Array, Callable[[Array], Array]]:
+def adopt_with_nan(given: Any, name: str) -> tuple[Array, Callable[[Array], Array]]:
     """Return a user's array with NaN where it is masked, and what gives a result its kind."""
     given = given.data if is_labelled(given) else given  # a result has other axes
     array, restore = adopt(given)
@@ -25,15 +25,15 @@ def taken(given: Any, name: str) -> tuple[Array, Callable[[Array], Array]]:
     return array, restore
 
 
-def computed(values: Array) -> Array:
+def in_memory(values: Array) -> Array:
     """Return an array in memory. One that is on a GPU stays there."""
     values = values.compute() if is_dask_array(values) else values
     return values if is_cupy_array(values) else np.asarray(values)
 
 
-def fetched(values: Array) -> Host:
+def to_numpy(values: Array) -> Host:
     """Return a small part of a scan as a NumPy array."""
-    values = computed(values)
+    values = in_memory(values)
     return values.get() if is_cupy_array(values) else values
 
 
@@ -42,8 +42,8 @@ def ndimage_for(values: Array) -> Any:
     return import_module("cupyx.scipy.ndimage" if is_cupy_array(values) else "scipy.ndimage")
 
 
-def beside(values: Array, reference: Array) -> Array:
+def to_device_of(values: Array, reference: Array) -> Array:
     """Return an array on the device of `reference`, in its own type."""
     if is_cupy_array(reference := getattr(reference, "_meta", reference)):
         return namespace(reference).asarray(values)
-    return fetched(values) if is_cupy_array(values) else values
+    return to_numpy(values) if is_cupy_array(values) else values

@@ -7,7 +7,7 @@ from scipy import ndimage, optimize
 
 from mfoe._util.arrays import Host
 from mfoe._util.extras import require
-from mfoe.files.gaps import levelled
+from mfoe.files.gaps import fill_nan
 from mfoe.operators import Downsample, Operator, Shift, VStack
 from mfoe.tasks import defects, notes
 
@@ -41,7 +41,7 @@ def burst_problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
     for number, frame in enumerate(y[1:], 1):
         other = _smoothed(defects.patched(frame, spikes))
         offsets.append(offset := _offset(first, other))
-        if _beats_chance(first, other, (whole := np.rint(offset).astype(int)).tolist()):
+        if _is_significant_shift(first, other, (whole := np.rint(offset).astype(int)).tolist()):
             moves[number] = whole
         gain, moved = _changes(ndimage.shift(first, offset, cval=np.nan), other)
         frame /= gain
@@ -59,7 +59,7 @@ def burst_problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
             "or of another scene"
         )
     still = np.isnan(y).any(axis=0).mean() < STILL
-    if (faulty := defects.left_behind(y, spikes, moves)).any():
+    if (faulty := defects.not_moving_with_scene(y, spikes, moves)).any():
         notes.note(
             f"left out for staying put as the scene moves: {faulty.sum()} hot or dead pixels"
         )
@@ -81,7 +81,7 @@ def _blank(frames: Host, spikes: Host) -> Host:
     if (flat := np.isnan(shares)).all():
         return ~flat
     order, excess = np.argsort(shares)[: (~flat).sum()], shares - WHITE
-    margin = 2 * WHITE * _chance(spikes.size)
+    margin = 2 * WHITE * _chance_correlation(spikes.size)
     # The second best, as one frame alone may have caught a flash.
     best, top = order[-2 if len(order) > 2 else -1], order[-1]
 
@@ -104,10 +104,12 @@ def _correlated(first: Host, other: Host) -> bool:
     if not (np.ptp(first) and np.ptp(other)):
         return False
     moved = ndimage.shift(_detail(first), _offset(first, other), order=1)
-    return bool(np.corrcoef(moved.ravel(), _detail(other).ravel())[0, 1] > _chance(first.size))
+    return bool(
+        np.corrcoef(moved.ravel(), _detail(other).ravel())[0, 1] > _chance_correlation(first.size)
+    )
 
 
-def _chance(pixels: int) -> float:
+def _chance_correlation(pixels: int) -> float:
     """Return a correlation that smoothed noise does not reach."""
     return SIGNIFICANT / math.sqrt(WHITE * pixels)
 
@@ -131,7 +133,7 @@ def _mean(frames: Host, moves: Host) -> Host:
 
 
 def _grey(frame: Host) -> Host:
-    return levelled(frame if frame.ndim == 2 else frame.mean(axis=-1), np.median)
+    return fill_nan(frame if frame.ndim == 2 else frame.mean(axis=-1), np.median)
 
 
 def _smoothed(frame: Host) -> Host:
@@ -139,7 +141,7 @@ def _smoothed(frame: Host) -> Host:
 
 
 def _detail(smoothed: Host) -> Host:
-    """Take off the shading, and limit the say of what is brightest."""
+    """Subtract the shading, and compress the brightest detail so that it does not dominate."""
     detail = smoothed - ndimage.uniform_filter(smoothed, 15)
     return np.asarray(np.tanh(detail / (2 * detail.std())))
 
@@ -152,7 +154,7 @@ def _offset(first: Host, other: Host) -> Host:
     # Without its shading, which would pull the peak towards zero.
     window = np.outer(*map(np.hanning, first.shape)) ** 0.5
     whole = correlate(*(window * _detail(a) for a in (other, first)), normalization=None)[0]
-    whole = whole * _beats_chance(first, other, whole.astype(int).tolist())
+    whole = whole * _is_significant_shift(first, other, whole.astype(int).tolist())
     step = math.ceil(math.sqrt(first.size / SAMPLES))
     spans = zip(whole.astype(int), first.shape, strict=True)
     points = np.mgrid[*(slice(max(n, 0) + 3, side + min(n, 0) - 3, step) for n, side in spans)]
@@ -161,7 +163,7 @@ def _offset(first: Host, other: Host) -> Host:
 
     def misfit(offset: Host) -> Host:
         moved = ndimage.map_coordinates(spline, points - offset[:, None], prefilter=False)
-        return np.asarray(moved * (_size(seen) / _size(moved)) - seen)
+        return np.asarray(moved * (_mean_magnitude(seen) / _mean_magnitude(moved)) - seen)
 
     def fit(scale: float) -> Host:
         limits = (-1, 1)
@@ -176,7 +178,7 @@ def _offset(first: Host, other: Host) -> Host:
     return fit(scale) if scale else np.asarray(whole, float)
 
 
-def _beats_chance(first: Host, other: Host, shift: list[int]) -> bool:
+def _is_significant_shift(first: Host, other: Host, shift: list[int]) -> bool:
     """Tell whether a shift fits better than none, by more than the best of many would in noise."""
     here, there = (
         tuple(
@@ -185,8 +187,10 @@ def _beats_chance(first: Host, other: Host, shift: list[int]) -> bool:
         )
         for sign in (1, -1)
     )
-    seen = other[here] / _size(other[here])
-    moved, still = (np.abs(seen - a / _size(a)).mean() for a in (first[there], first[here]))
+    seen = other[here] / _mean_magnitude(other[here])
+    moved, still = (
+        np.abs(seen - a / _mean_magnitude(a)).mean() for a in (first[there], first[here])
+    )
     independent = seen.size / (2 * math.pi * BLUR**2)
     return bool(moved < still * (1 - SIGNIFICANT / math.sqrt(independent)))
 
@@ -200,7 +204,7 @@ def _changes(expected: Host, found: Host) -> tuple[float, Host]:
     levels, moved = np.searchsorted(limits, expected) * seen - ~seen, ~seen
     for _ in range(2):
         still = seen & ~moved if (seen & ~moved).any() else seen
-        gain = _size(found[still]) / _size(expected[still])
+        gain = _mean_magnitude(found[still]) / _mean_magnitude(expected[still])
         change = np.abs(ndimage.gaussian_filter((found / gain - expected) * seen, BLUR))
         # Noise grows with the light, so each level of brightness has its own, and some go on.
         groups = [levels == n for n in range(LEVELS) if (levels == n).any()]
@@ -213,5 +217,5 @@ def _changes(expected: Host, found: Host) -> tuple[float, Host]:
     return gain, moved
 
 
-def _size(values: Host) -> float:
+def _mean_magnitude(values: Host) -> float:
     return float(np.abs(values).mean()) or 1.0

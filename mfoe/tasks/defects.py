@@ -4,7 +4,7 @@ import numpy as np
 
 from mfoe._util.arrays import Host
 from mfoe.estimate import outliers, spikes
-from mfoe.files.gaps import levelled
+from mfoe.files.gaps import fill_nan
 
 SHARE = 0.25  # of a spike's usual height, from which a frame shows it
 
@@ -12,7 +12,7 @@ SHARE = 0.25  # of a spike's usual height, from which a frame shows it
 def fixed_spikes(frames: Host) -> Host:
     """Mark the pixels that stand out in the median of (frames, rows, columns[, colours])."""
     median = np.median([_planes(frame) for frame in frames], axis=0, overwrite_input=True)
-    found = (outliers.screen(plane, None, eager=True) for plane in median)
+    found = (outliers.screen_outliers(plane, None, eager=True) for plane in median)
     return np.asarray(sum((m for m in found if m is not None), np.zeros(median.shape[1:])) > 0)
 
 
@@ -24,8 +24,8 @@ def in_every_frame(frames: Host, marks: Host) -> Host:
     return kept
 
 
-def left_behind(frames: Host, marks: Host, moves: dict[int, Host]) -> Host:
-    """Keep the marks whose light mostly fails to follow these frames' moves from the first."""
+def not_moving_with_scene(frames: Host, marks: Host, moves: dict[int, Host]) -> Host:
+    """Keep the marks that mostly stay in place while the scene makes these `moves`."""
     points, usual = np.argwhere(marks), _heights(frames[0], np.flatnonzero(marks))
     follows = np.zeros(len(points), int)
     for number, move in moves.items():
@@ -54,4 +54,4 @@ def _shows(heights: Host, usual: Host) -> Host:
 
 
 def _planes(frame: Host) -> Host:
-    return np.moveaxis(np.atleast_3d(levelled(frame, np.median)), -1, 0)
+    return np.moveaxis(np.atleast_3d(fill_nan(frame, np.median)), -1, 0)

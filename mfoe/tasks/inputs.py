@@ -12,7 +12,7 @@ from mfoe._util import memory
 from mfoe._util.arrays import Array
 from mfoe.files.checks import describe
 from mfoe.files.reading import read_if_there, split_variable
-from mfoe.tasks.arrays import computed, taken
+from mfoe.tasks.arrays import adopt_with_nan, in_memory
 
 BYTES_A_VALUE = 100  # that a file may have in memory and be read whole, which leaves room to solve
 
@@ -29,7 +29,7 @@ class Named:
         """Read a file, or take an array."""
         if isinstance(given, str | os.PathLike):
             return cls(files.read(given), os.fspath(given))
-        return cls(files.Image(computed(taken(given, keyword)[0])), f"`{keyword}`")
+        return cls(files.Image(in_memory(adopt_with_nan(given, keyword)[0])), f"`{keyword}`")
 
 
 @dataclass(frozen=True)
@@ -76,5 +76,5 @@ def scan_of(given: Any) -> tuple[Source | Named, Callable[[Array], Array]]:
         return Source(os.fspath(given)), lambda x: x
     if given is None or isinstance(given, str):
         raise TypeError(f"scan is {given!r}; pass an array, or the path of a file")
-    array, restore = taken(given, "scan")
-    return Named(files.Image(computed(array)), "`scan`"), restore
+    array, restore = adopt_with_nan(given, "scan")
+    return Named(files.Image(in_memory(array)), "`scan`"), restore

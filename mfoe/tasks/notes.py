@@ -36,7 +36,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def told_to(listener: Listener) -> Iterator[None]:
+def redirected(listener: Listener) -> Iterator[None]:
     """Send notes and warnings elsewhere than to Python's log and warnings."""
     token = _listener.set(listener)
     try:

@@ -1,4 +1,4 @@
-"""What `mfoe.ct.reconstruct` and `mfoe.mri.reconstruct` do once they know how to make a task."""
+"""The part that `mfoe.ct.reconstruct` and `mfoe.mri.reconstruct` share: read, solve, return."""
 
 import inspect
 from collections.abc import Callable

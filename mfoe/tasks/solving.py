@@ -12,7 +12,7 @@ from mfoe.estimate.options import Options
 from mfoe.outcome import Outcome, warn
 from mfoe.solvers.problem import Problem
 from mfoe.stacks.loop import Approver, Index, restore_each
-from mfoe.tasks.arrays import beside
+from mfoe.tasks.arrays import to_device_of
 from mfoe.tasks.task import Task
 
 
@@ -59,7 +59,7 @@ def overlaid(x: Array, task: Task) -> Array:
     """Put back what the solve left out."""
     if task.overlay is None:
         return x
-    overlay = beside(task.overlay, x)
+    overlay = to_device_of(task.overlay, x)
     return np.where(np.isnan(overlay), x, overlay)
 
 

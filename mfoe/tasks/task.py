@@ -17,7 +17,7 @@ from mfoe.noise.inexact import Mismatch
 from mfoe.operators import Operator
 from mfoe.stacks.axes import Stack
 from mfoe.tasks import volumes
-from mfoe.tasks.arrays import computed, fetched
+from mfoe.tasks.arrays import in_memory, to_numpy
 from mfoe.tasks.inputs import Named
 
 
@@ -72,7 +72,7 @@ class Task:
             return self.channels[index[self.along]].problem(
                 (*index[: self.along], *index[self.along + 1 :])
             )
-        y = self.device.sent(computed(self.y[index]))
+        y = self.device.sent(in_memory(self.y[index]))
         return self.op(y) if callable(self.op) else (y, self.op)
 
     def in_channels(self, axis: int, changes: Sequence[Callable[["Task"], "Task"]]) -> "Task":
@@ -126,7 +126,7 @@ class Task:
         """Return one slice's measurements and operator in the library's working form."""
         options = self.with_noise(options, index)
         if options.deviations is not None:
-            options = replace(options, deviations=self.device.sent(computed(options.deviations)))
+            options = replace(options, deviations=self.device.sent(in_memory(options.deviations)))
         return Stack.check(y, op, weights, options, None, self.channel_axis)
 
 
@@ -143,7 +143,7 @@ def grey(given: Named, what: str, volume: bool) -> tuple[Host, tuple[float, ...]
     image, source = given.image, given.name
     if volume and volumes.slice_axis(image) is not None:
         image = volumes.as_volume(image, source)
-    planes, stack = fetched(image.planes), image.stack_shape
+    planes, stack = to_numpy(image.planes), image.stack_shape
     stack = stack if image.slice_axis is None else stack[:-1]
     if math.prod(stack) > 1 or planes.dtype.kind == "c":
         raise ValueError(

@@ -37,9 +37,9 @@ def test_cupy_gets_the_same_psf_on_its_device(quick_cupy, y, expected):
 
 def test_a_round_of_a_fit_is_replayed_and_waits_three_times(counted, y):
     on_device = Picture.of(counted.asarray(y[None, 8:, :48]))
-    search.refined(on_device, PSF, search.SMOOTH, 11)
+    search.refine(on_device, PSF, search.SMOOTH, 11)
     counted.counts.clear()
-    search.refined(on_device, PSF, search.SMOOTH, 11)
+    search.refine(on_device, PSF, search.SMOOTH, 11)
     rounds = search.SMOOTH.rounds
     assert counted.counts["waits"] <= 3 * rounds + 2 and counted.counts["launches"] < 250 * rounds
 
@@ -55,7 +55,7 @@ def test_a_fit_keeps_to_the_standard(y, monkeypatch):
     monkeypatch.setattr(picture, "PSFS_A_WINDOW", 1)
     clipped = np.nan_to_num(y[None]).clip(0, 0.8)
     host, device = (
-        search.refined(Picture.of(a).shrunk(0.9), PSF, search.JUDGE, 9)
+        search.refine(Picture.of(a).shrunk(0.9), PSF, search.SCORING, 9)
         for a in (clipped, strict.asarray(clipped, device=strict.Device("device1")))
     )
     np.testing.assert_allclose(device, host, atol=1e-3)

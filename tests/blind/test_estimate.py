@@ -10,8 +10,8 @@ from scipy import ndimage, signal
 import mfoe
 from benchmarks.real import at_best_shift
 from mfoe.blind import focus, grid, kernels, lamps, rotation, search, trajectory
-from mfoe.blind.picture import Picture, blocking, middles
-from mfoe.blind.verdict import confirmed, disputed, explains, varies
+from mfoe.blind.picture import Picture, cell_centres, jpeg_block_noise
+from mfoe.blind.verdict import beats_no_blur, confirm_blur, psfs_disagree, varies_across_frame
 from mfoe.operators import Blur
 
 HOOK = np.zeros((9, 9))
@@ -101,9 +101,11 @@ def test_a_blur_is_not_confirmed_where_a_part_is_sharp_and_is_seen_to_vary(sharp
         y = np.hstack([blurred(sharp, HOOK), blurred(sharp, right)])
         return Picture.of(y[None])
 
-    assert confirmed(picture(HOOK), HOOK) is not None and not varies(picture(HOOK), HOOK)
-    assert confirmed(picture(np.ones((1, 1))), HOOK) is None
-    assert varies(picture(HOOK[::-1]), (HOOK + HOOK[::-1]) / 2)
+    assert confirm_blur(picture(HOOK), HOOK) is not None and not varies_across_frame(
+        picture(HOOK), HOOK
+    )
+    assert confirm_blur(picture(np.ones((1, 1))), HOOK) is None
+    assert varies_across_frame(picture(HOOK[::-1]), (HOOK + HOOK[::-1]) / 2)
 
 
 def test_the_search_does_not_see_the_band_that_judges_it(sharp, monkeypatch):
@@ -113,7 +115,7 @@ def test_the_search_does_not_see_the_band_that_judges_it(sharp, monkeypatch):
     first, band = Picture.of(y[None]).split()
     np.testing.assert_array_equal(seen[0].values, first.values)
     assert first.values.size + band.values.size == y.size and band.values.size >= 0.19 * y.size
-    assert explains(band, HOOK) and not explains(band, np.eye(15) / 15)
+    assert beats_no_blur(band, HOOK) and not beats_no_blur(band, np.eye(15) / 15)
 
 
 @pytest.mark.parametrize("turns", range(4))
@@ -149,7 +151,7 @@ def test_lamps_draw_a_shake_only_if_the_scene_behind_them_has_it(sharp, shaken, 
     psf, scene = psf / psf.sum(), 0.05 * sharp**2.2 + 0.004
     light = blurred(lights, psf, 0) + (blurred(scene, psf, 0) if shaken else scene)
     y = blurred(light.clip(0, 1) ** (1 / 2.2), [[1]])
-    assert likeness(lamps.trail(Picture.of(y[None]), 42), psf) > 0.9
+    assert likeness(lamps.shared_trail(Picture.of(y[None]), 42), psf) > 0.9
     if shaken:
         assert likeness(mfoe.estimate_psf(y), psf) > 0.9
     else:
@@ -159,13 +161,15 @@ def test_lamps_draw_a_shake_only_if_the_scene_behind_them_has_it(sharp, shaken, 
 def test_psfs_are_disputed_by_their_shape_and_not_by_their_place(sharp):
     picture = Picture.of(blurred(sharp, HOOK)[None])
     moved = ndimage.shift(np.pad(HOOK, 5), (-3.25, 2), order=1)
-    assert not disputed(picture, HOOK, HOOK) and not disputed(picture, HOOK, moved)
-    assert disputed(picture, HOOK, HOOK[::-1, ::-1]) and disputed(picture, HOOK, np.eye(15) / 15)
+    assert not psfs_disagree(picture, HOOK, HOOK) and not psfs_disagree(picture, HOOK, moved)
+    assert psfs_disagree(picture, HOOK, HOOK[::-1, ::-1]) and psfs_disagree(
+        picture, HOOK, np.eye(15) / 15
+    )
 
 
 def test_searches_that_disagree_give_a_warning_and_the_better_psf(sharp, monkeypatch):
     monkeypatch.setattr(search, "search", lambda *_: [HOOK, np.eye(15) / 15])
-    monkeypatch.setattr(search, "finished", lambda _, psf, *rest: psf)
+    monkeypatch.setattr(search, "final_fit", lambda _, psf, *rest: psf)
     with pytest.warns(mfoe.FitWarning, match="very different PSFs"):
         np.testing.assert_allclose(mfoe.estimate_psf(blurred(sharp, HOOK)), HOOK)
 
@@ -177,7 +181,7 @@ def test_the_last_fits_shed_a_streak_and_a_halo(sharp, softness):
     psf[10] += 0.015
     assert likeness(psf, HOOK) < 0.88
     for fit in search.FINISH:
-        psf = search.refined(picture, psf, fit, 21)
+        psf = search.refine(picture, psf, fit, 21)
     assert likeness(psf, HOOK) > 0.95
 
 
@@ -185,7 +189,7 @@ def test_the_last_fits_shed_a_streak_and_a_halo(sharp, softness):
 @pytest.mark.parametrize("psf", [np.eye(3) / 3, np.ones((1, 3)) / 3])
 def test_a_cell_s_small_blur_has_better_evidence_than_a_point(scene, psf):
     cell = Picture.of(blurred(scene()[130:194, 220:284] / 255, psf)[None])
-    assert search.ranked(cell, [kernels.point(), psf], grid.JUDGE)[0] is psf
+    assert search.rank_by_evidence(cell, [kernels.point(), psf], grid.SCORING)[0] is psf
 
 
 def test_small_and_large_psfs_take_the_same_step(monkeypatch, rng):
@@ -201,7 +205,10 @@ def test_the_rounding_of_jpeg_counts_as_noise(sharp):
     PIL.Image.fromarray(y).save(file, "JPEG", quality=50)
     saved = np.asarray(PIL.Image.open(file), float)[3:, 5:]
     error = np.std(saved - y[3:, 5:])
-    assert blocking(y / 1) < 0.3 * error and 0.6 * error < blocking(saved) < 1.6 * error
+    assert (
+        jpeg_block_noise(y / 1) < 0.3 * error
+        and 0.6 * error < jpeg_block_noise(saved) < 1.6 * error
+    )
 
 
 @pytest.mark.parametrize("width", [0.6, 0.8])
@@ -223,14 +230,14 @@ def test_poses_follow_a_shake_that_turns():
     ]
     y = blurred(np.mean(frames, axis=0), np.ones((1, 1)))
     poses = rotation.poses(Picture.of(y[None]), 21)
-    psfs = rotation.psfs_at(poses, middles((5, 5), y.shape), y.shape)
+    psfs = rotation.psfs_at(poses, cell_centres((5, 5), y.shape), y.shape)
     # The turn adds to the fall on the left, by 5 pixels, and takes as much from it on the right.
     assert (
         likeness(psfs[10], np.ones((13, 1))) > 0.85 and likeness(psfs[14], np.ones((3, 1))) > 0.85
     )
     path = trajectory.best_path(Picture.of(y[None]), [poses])
     assert path.std(axis=0) == pytest.approx(times.std() * np.array([4.44, 4, 0]), abs=0.5)
-    psfs = trajectory.psfs_at(path, middles((5, 5), y.shape), y.shape)
+    psfs = trajectory.psfs_at(path, cell_centres((5, 5), y.shape), y.shape)
     x = mfoe.solve(y, Blur(psfs.reshape(5, 5, *psfs.shape[1:]), y.shape))
     assert at_best_shift(x, sharp) > at_best_shift(y, sharp) + 2
 
@@ -243,7 +250,7 @@ def test_a_path_s_psfs_blur_as_the_moving_camera_does():
         ndimage.shift(ndimage.rotate(sharp, -np.degrees(turn / 100), reshape=False), shift)
         for turn, *shift in path
     ]
-    psfs = trajectory.psfs_at(path, middles((8, 8), sharp.shape), sharp.shape)
+    psfs = trajectory.psfs_at(path, cell_centres((8, 8), sharp.shape), sharp.shape)
     y = Blur(psfs.reshape(8, 8, *psfs.shape[1:]), sharp.shape).forward(sharp)
     errors = [(image - np.mean(frames, axis=0))[12:-12, 12:-12].std() for image in (y, sharp)]
     assert errors[0] < 0.1 * errors[1]

@@ -107,7 +107,7 @@ def test_a_real_cameras_mosaic_has_libraws_colours(data):
     shot = exposure.Exposure.of(image.pixels, image.metadata.native["sensor"], white=15000 - 2056)
     part = np.s_[400:800, 600:1000]
     known = shot.colours[part][..., None] == np.arange(3)
-    found = shot.developed(joint.interpolated(shot.light[part][..., None], known))
+    found = shot.developed(joint.demosaic_by_interpolation(shot.light[part][..., None], known))
     with rawpy.imread(str(path)) as file:
         options = {"no_auto_bright": True, "adjust_maximum_thr": 0, "gamma": (2.4, 12.92)}
         other = file.postprocess(use_camera_wb=True, half_size=True, **options)[200:400, 300:500]

@@ -164,7 +164,7 @@ def test_a_wrong_mask_is_refused_and_no_mask_is_replaced(run, y, known, words):
 
 @pytest.mark.parametrize("options", ["", "--tile 64"])
 def test_a_wide_area_without_data_costs_no_inpainting(run, y, monkeypatch, options):
-    monkeypatch.delattr("mfoe.pipeline._inpainted")
+    monkeypatch.delattr("mfoe.pipeline._inpaint_holes")
     np.save("g.npy", np.hstack([y, np.full((48, 208), np.nan)]))
     run(f"denoise g.npy o.npy {options}")
     x = np.load("o.npy")

@@ -11,7 +11,7 @@ import mfoe
 from benchmarks import ellipsoids
 from mfoe.cli import main
 from mfoe.ct import reconstruct, surround
-from mfoe.ct.corrections import Corrections, lies_on_its_side
+from mfoe.ct.corrections import ScanCorrections, axis_is_horizontal
 from mfoe.ct.gaps import Views
 from mfoe.ct.scanner import widened
 from mfoe.ct.stripes import without_stripes
@@ -83,13 +83,15 @@ def test_beam_hardening_is_undone(noisy):
     fine[36:60, 12:84], fine[16:30, 30:50] = 0.035, 0.02
     clean = projected(fine)
     hard = noisy(-np.log(0.5 * np.exp(-1.4 * clean) + 0.5 * np.exp(-0.6 * clean)))[:, None]
-    found = Corrections.fitted(PLANE, Views.of(hard), np.zeros(1))
+    found = ScanCorrections.fitted(PLANE, Views.of(hard), np.zeros(1))
 
     def bend(y):
         return error(y * np.vdot(y, clean) / np.vdot(y, y), clean)
 
     assert bend(found.applied(Views.of(hard), 23.5).y[:, 0]) < bend(hard[:, 0]) / 3
-    assert Corrections.fitted(PLANE, Views.of(noisy(clean)[:, None]), np.zeros(1)).hardening == 0
+    assert (
+        ScanCorrections.fitted(PLANE, Views.of(noisy(clean)[:, None]), np.zeros(1)).hardening == 0
+    )
 
 
 @pytest.fixture(scope="module")
@@ -107,7 +109,7 @@ def test_a_tilted_axis_is_set_upright(cone, noisy, degrees):
         noisy(ndimage.rotate(clean, degrees, (1, 2), reshape=False, mode="nearest")),
         np.arange(12, 37, 3),
     )
-    found = Corrections.fitted(op._fan, Views.of(y[:, rows]), rows - 23.5)
+    found = ScanCorrections.fitted(op._fan, Views.of(y[:, rows]), rows - 23.5)
     assert abs(np.degrees(found.tilt)) == pytest.approx(abs(degrees), rel=0.2)
     upright = found.applied(Views.of(y), 23.5).y
     assert error(upright, clean) <= error(y, clean) / (1.5 if degrees else 1)
@@ -117,8 +119,8 @@ def test_a_tilted_axis_is_set_upright(cone, noisy, degrees):
 
 def test_a_horizontal_axis_is_told_from_an_upright_one(cone, noisy):
     y = noisy(cone[1])
-    assert not lies_on_its_side(y)
-    assert lies_on_its_side(y.swapaxes(1, 2))
+    assert not axis_is_horizontal(y)
+    assert axis_is_horizontal(y.swapaxes(1, 2))
 
 
 @pytest.mark.filterwarnings("ignore::mfoe.FitWarning")
@@ -138,8 +140,8 @@ def test_a_coarse_surround_stands_for_the_object_beyond_the_detector():
     field, x = ParallelBeam((40, 40), ANGLES, 40), body(120)
     wide, near = widened(field, 130), widened(field, surround.MARGIN * 40)
     y = ParallelBeam(x.shape, ANGLES, 40).forward(x).astype(np.float32)[:, None]
-    beside = surround.beside_slices(y, wide, near)
-    lazy = surround.beside_slices(dask.array.from_array(y, (20, 1, 20)), wide, near)
+    beside = surround.outer_integrals_of_slices(y, wide, near)
+    lazy = surround.outer_integrals_of_slices(dask.array.from_array(y, (20, 1, 20)), wide, near)
     np.testing.assert_allclose(lazy.compute(), beside, atol=1e-5)
 
     def detail(views):

@@ -128,5 +128,5 @@ def test_a_result_that_the_direct_reconstruction_beats_gets_a_warning(rng):
     model = Inexact(White(0.03), Mismatch(0.01))
     assert mfoe.minimize(y, op, noise=Level(model), outliers=False).fits
     with pytest.warns(mfoe.FitWarning, match="direct reconstruction predicts held-out"):
-        beaten = replace(model, error=Mismatch(0.01, beaten=True))
-        mfoe.solve(y, op, noise=Level(beaten), outliers=False)
+        direct_is_better = replace(model, error=Mismatch(0.01, direct_is_better=True))
+        mfoe.solve(y, op, noise=Level(direct_is_better), outliers=False)

@@ -6,9 +6,9 @@ import skimage.data
 from scipy import ndimage
 
 import mfoe
-from mfoe.estimate.measurements import screened
+from mfoe.estimate.measurements import screen_measurements
 from mfoe.estimate.options import Options
-from mfoe.estimate.outliers import screen
+from mfoe.estimate.outliers import screen_outliers
 from mfoe.operators import MRI, Blur, Downsample, Mask, ParallelBeam, column_mask
 from mfoe.stacks.axes import Stack
 
@@ -86,7 +86,7 @@ def test_stars_of_any_brightness_are_not_wild_under_a_psf_that_is_too_wide(width
     for i, j, peak in zip(*rng.uniform(0, 96, (2, 16)), np.geomspace(30, 1e5, 16), strict=True):
         y += peak * np.exp(-((rows - i) ** 2 + (columns - j) ** 2) / (2 * own**2))
     op = Blur(ndimage.gaussian_filter(np.pad([[1.0]], 10), width), y.shape)
-    assert screen(rng.poisson(y).astype("f4")[None], op) is None
+    assert screen_outliers(rng.poisson(y).astype("f4")[None], op) is None
 
 
 @pytest.mark.parametrize("psf", [np.ones((1, 9)) / 9, np.eye(7) / 7, np.ones((3, 3)) / 9])
@@ -94,9 +94,11 @@ def test_under_a_psf_with_sharp_edges_a_white_pixel_is_wild_and_a_lamp_is_not(ps
     op, lamp = Blur(psf, photo.shape), np.zeros(photo.shape)
     lamp[15, 60] = 1
     y = op.forward(photo) + rng.normal(0, 0.004, photo.shape)
-    assert screen((y + 1e4 * op.forward(lamp))[None], op) is None
+    assert screen_outliers((y + 1e4 * op.forward(lamp))[None], op) is None
     y[30, 35] = 1
-    assert np.argwhere(screen((y + 30 * op.forward(lamp))[None], op)).tolist() == [[0, 30, 35]]
+    assert np.argwhere(screen_outliers((y + 30 * op.forward(lamp))[None], op)).tolist() == [
+        [0, 30, 35]
+    ]
 
 
 def test_a_wire_is_signal_even_in_few_views(rng):
@@ -138,7 +140,7 @@ def test_saturated_lights_do_not_ring(top, dtype, rng, psnr):
 def test_a_measured_scan_with_lopsided_coils_has_no_spikes(data):
     full = np.fromfile(data / "mri/kspace/espirit_full.cfl", np.complex64).reshape(8, 180, 230).mT
     op = MRI(column_mask(full.shape[1:], 4, 0.08), np.ones_like(full))
-    assert screen(full[None], op) is None
+    assert screen_outliers(full[None], op) is None
 
 
 @pytest.mark.parametrize("noise", ["speckle", "few photons"])
@@ -149,9 +151,9 @@ def test_a_long_tail_of_the_noise_is_no_hot_pixel(noise, rng):
 
     def suspects():
         stack = Stack.check(y, None, None, Options(), None, None)
-        return screened(stack.problem(), stack.options).suspects
+        return screen_measurements(stack.problem(), stack.options).suspects
 
-    assert screen(y[None], None, eager=True) is not None and suspects() == 0
+    assert screen_outliers(y[None], None, eager=True) is not None and suspects() == 0
     y[40, 50] = 4 * y.max()
     assert suspects() == 1
 
@@ -191,7 +193,7 @@ def test_fill_values_are_found_in_any_pattern(blurred, value, pattern, rng):
         y[scattered > 0.97] = -2000
     elif "hot" in pattern:
         y[30, 30] = 1e5
-    found = screen(y[None], op)[0]
+    found = screen_outliers(y[None], op)[0]
     assert found[y != sound].all() and found[y == sound].mean() < 0.005
 
 
@@ -204,7 +206,7 @@ def test_saturated_stars_are_no_fill_values(width, rng):
         for i, j in (12, 12), (30, 35):
             y += peak * np.exp(-((rows - i) ** 2 + (columns - j) ** 2) / (2 * width**2))
         y = rng.poisson(y).clip(0, 65535).astype("f4")[None]
-        assert screen(y, None) is None and screen(y, op) is None
+        assert screen_outliers(y, None) is None and screen_outliers(y, op) is None
 
 
 def test_drawings_few_photons_and_empty_places_are_no_fill_values(photo, rng):
@@ -214,16 +216,16 @@ def test_drawings_few_photons_and_empty_places_are_no_fill_values(photo, rng):
     shaded[40:, :] = 10
     opaque = np.stack([*[photo] * 3, np.full(photo.shape, 255)])
     for y in drawing, shaded, rng.poisson(0.1 * photo), (3 * photo).clip(0, 1):
-        assert screen(y[None].astype("f4"), None) is None
-    assert screen(opaque, None) is None
-    assert screen((known * (photo + 10))[None], Mask(known)) is None
+        assert screen_outliers(y[None].astype("f4"), None) is None
+    assert screen_outliers(opaque, None) is None
+    assert screen_outliers((known * (photo + 10))[None], Mask(known)) is None
 
 
 @pytest.mark.parametrize("value", [0, -9999])
 def test_fill_values_are_told_from_what_a_mask_leaves_out(value, photo, rng):
     known, bad = rng.random(photo.shape) < 0.7, rng.random(photo.shape) < 0.03
     y = known * np.where(bad, value, photo + 10)
-    np.testing.assert_array_equal(screen(y[None], Mask(known))[0], bad & known)
+    np.testing.assert_array_equal(screen_outliers(y[None], Mask(known))[0], bad & known)
 
 
 def test_the_view_along_a_rod_that_overhangs_is_kept(rng):
@@ -231,4 +233,4 @@ def test_the_view_along_a_rod_that_overhangs_is_kept(rng):
     op = ParallelBeam(rod.shape, (np.arange(24) - 12) * np.pi / 24, 20)
     y = rng.normal(op @ rod, 0.1)
     assert y.sum(axis=1).max() > 3 * np.median(y.sum(axis=1))
-    assert screen(y[None], op) is None
+    assert screen_outliers(y[None], op) is None

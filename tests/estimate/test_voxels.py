@@ -3,12 +3,14 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 import mfoe
-from mfoe.estimate.voxels import apparent, family_shares, guided_shares
+from mfoe.estimate.voxels import estimate_spacing, family_shares, guided_shares
 from mfoe.solvers.problem import Problem
 
 
 def shown_by(volume):
-    return apparent(Problem(volume[None], None, mfoe.Weights.load("bsd.npz"), crop=(np.s_[:],) * 3))
+    return estimate_spacing(
+        Problem(volume[None], None, mfoe.Weights.load("bsd.npz"), crop=(np.s_[:],) * 3)
+    )
 
 
 @pytest.fixture(scope="module")

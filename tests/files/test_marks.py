@@ -20,7 +20,7 @@ QUICK = "--noise 9 --max-iter 2 --tol 0.5"
 
 
 def opened(path):
-    return np.asarray(gaps.opened(files.read(path)))
+    return np.asarray(gaps.with_nan(files.read(path)))
 
 
 @pytest.mark.parametrize(

@@ -210,9 +210,11 @@ def test_a_legacy_nd2_has_its_calibration(nikon):
 def test_nikons_finer_microscopes_get_no_ordinary_psf(nikon):
     assert set(MODES) <= set(typing.get_args(nd2.structures.ModalityFlags))
     usual = ["fluorescence", "laserScanConfocal"]
-    assert microscopy.lacks(nikon(flags=usual).metadata.optics[0]) is None
+    assert microscopy.why_no_psf(nikon(flags=usual).metadata.optics[0]) is None
     for flag in "sora", "liveSR", "VCS", "iSIM":
-        assert "cannot compute" in microscopy.lacks(nikon(flags=[*usual, flag]).metadata.optics[0])
+        assert "cannot compute" in microscopy.why_no_psf(
+            nikon(flags=[*usual, flag]).metadata.optics[0]
+        )
     assert nikon(flags=usual, text="Nikon AX NSPARC").metadata.optics[0].mode == "NSPARC"
 
 
@@ -220,7 +222,7 @@ def test_a_wide_pinhole_is_open_and_stays_so_in_ome(nikon, tmp_path):
     image = nikon(flags=["laserScanConfocal"], pinhole=600)
     files.write(tmp_path / "a.tif", image)
     for one in image, files.read(tmp_path / "a.tif"):
-        optics, assumed = microscopy.completed(one.metadata.optics[0])
+        optics, assumed = microscopy.with_defaults(one.metadata.optics[0])
         assert (optics.pinhole, assumed) == (10, None)
 
 

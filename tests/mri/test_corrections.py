@@ -22,14 +22,14 @@ def radial(rng, late):
 @pytest.mark.parametrize("order", [(0, 1), (1, 0)])
 def test_gradient_delays_are_found_along_either_axis(rng, late, order):
     y, points = radial(rng, np.array(late)).transpose(0, *np.add(order, 1)), POINTS
-    found = delays.fitted(y, points := points.transpose(*order, 2), X.shape)
+    found = delays.fit_delays(y, points := points.transpose(*order, 2), X.shape)
     np.testing.assert_allclose(found, late, atol=0.03)
-    moved = delays.applied(np.stack([points] * 2), found, 2)[1].transpose(*order, 2)
+    moved = delays.apply_delays(np.stack([points] * 2), found, 2)[1].transpose(*order, 2)
     np.testing.assert_allclose(moved, POINTS - STEP @ late, atol=0.03 / SIDE)
 
 
 def test_a_scan_on_time_is_left_as_it_is(rng):
-    assert delays.fitted(radial(rng, np.zeros((2, 2))), POINTS, X.shape) is None
+    assert delays.fit_delays(radial(rng, np.zeros((2, 2))), POINTS, X.shape) is None
 
 
 @pytest.mark.filterwarnings("ignore::mfoe.FitWarning")

@@ -3,7 +3,7 @@ import pytest
 import skimage.data
 
 import mfoe
-from mfoe.estimate.clipping import unclipped
+from mfoe.estimate.clipping import with_clipping
 from mfoe.noise.models import Treatment
 
 
@@ -33,12 +33,12 @@ def test_zeros_that_no_clipping_made_are_taken_at_their_word(kind, helmet, rng):
         "counts": (1.0 * counts, 2**0.5),
         "pulses": (rng.gamma(5 * counts, 1 / 5), 1.2**0.5),
     }[kind]
-    assert unclipped(Treatment(level), y[None]).offsets is None
+    assert with_clipping(Treatment(level), y[None]).offsets is None
 
 
 def test_clipped_values_are_found_on_another_device(helmet, rng):
     strict = pytest.importorskip("array_api_strict")
     y = rng.normal(helmet[None, 30:80, :50], 30).clip(0)
-    here, there = (unclipped(Treatment(30), a) for a in (y, strict.asarray(y)))
+    here, there = (with_clipping(Treatment(30), a) for a in (y, strict.asarray(y)))
     assert here.limits == there.limits == (0, np.inf)
     np.testing.assert_allclose(np.from_dlpack(there.offsets), here.offsets)

@@ -11,7 +11,7 @@ from scipy import ndimage
 import mfoe
 from mfoe.estimate import film
 from mfoe.estimate.analysis import _COLUMNS, NoiseAnalysis
-from mfoe.estimate.overlooked import overlooked
+from mfoe.estimate.overlooked import noise_from_held_out_lines
 
 LAWN = skimage.data.camera()[388:452, 368:432].astype("f4")
 PORTRAIT = skimage.data.camera()[80:160, 180:260].astype("f4")
@@ -38,9 +38,11 @@ def test_a_multipliers_noise_is_found_whatever_the_estimator_says(photons, axis,
     expected = photons * ndimage.gaussian_filter(PORTRAIT + 40, 2) / 150
     frames = pulses(np.broadcast_to(expected, (1, 6, 80, 80)), rng, axis)
     right, y = np.diff(frames, axis=1).std() / 2**0.5, frames[:, 0]
-    assert overlooked(deaf(y), y).typical == pytest.approx(right, rel=0.25)
+    assert noise_from_held_out_lines(deaf(y), y).typical == pytest.approx(right, rel=0.25)
     wrong = deaf(frames)
-    assert film.reread(wrong, frames, wrong).deviation == pytest.approx(right, rel=0.25)
+    assert film.refine_by_differences(wrong, frames, wrong).deviation == pytest.approx(
+        right, rel=0.25
+    )
     assert 0.75 < mfoe.estimate_noise(y[0]) / right < 1.5  # correlated noise counts for more
 
 
@@ -52,7 +54,7 @@ def test_held_out_pixels_take_no_texture_for_noise(name, rng):
         else getattr(skimage.data, name)()[:128, :128]
     )
     y = x + rng.normal(0, 1, (1, 128, 128))
-    assert overlooked(NoiseAnalysis.of(y) if name == "lines" else deaf(y), y) is None
+    assert noise_from_held_out_lines(NoiseAnalysis.of(y) if name == "lines" else deaf(y), y) is None
 
 
 @pytest.mark.parametrize("period", [2.2, 2.7, 3.3, 4, 5])

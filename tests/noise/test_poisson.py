@@ -6,7 +6,7 @@ from scipy import integrate, ndimage
 import mfoe
 from mfoe.noise.poisson import Photon
 from mfoe.noise.stabiliser import Stabiliser
-from mfoe.noise.trusted import Misfit
+from mfoe.noise.trusted import WeightedMisfit
 from mfoe.operators import Blur, Mask, ParallelBeam
 
 
@@ -72,7 +72,7 @@ def test_counts_on_a_dark_background_are_recognised(peak, rng, psnr):
 def test_the_data_term_is_the_integral_of_the_residual_over_the_variance(rng):
     y = np.array([[[-3.0, 0, 0, 1, 2, 7, 40, 300]]])
     treatment = Photon(2, 1).treat(y, denoising=False)
-    misfit, r = Misfit(None, None, treatment.likelihood(5.0)), rng.normal(0, 3, (1, 8))
+    misfit, r = WeightedMisfit(None, None, treatment.likelihood(5.0)), rng.normal(0, 3, (1, 8))
 
     def slope(t, count):
         return (

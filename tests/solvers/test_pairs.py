@@ -26,7 +26,7 @@ def test_paired_fields_act_as_floats_for_each_plane_do(shape, piece, random_weig
         count, *blocks = ((n + 1) // 2 for n in (side, *np.delete(shape[1:], axis)))
         codes = rng.integers(1, 256, (2 * shape[0], count, 3, 5, *blocks), np.uint8)
         fields = (codes * ceilings(4) / 255).repeat(2, axis=1)[:, :side]
-        paired.append(pairs.Paired(codes))
+        paired.append(pairs.PairFields(codes))
         floats.append(fields.reshape(-1, *fields.shape[2:]))
     x, v = rng.random((2, 2, np.prod(shape)))
     ours, expected = (replace(plain, fields=tuple(fields)) for fields in (paired, floats))

@@ -182,7 +182,7 @@ def test_several_coils_get_as_far_in_fewer_steps_by_stages_of_their_own(rng, mon
     x = (abs(place) < 0.6) * (0.5 + 0.5 * (abs(place - 0.2) < 0.3))
     y = op.forward(x) + rng.normal(0, 0.02, (*op.measurement_shape, 2)) @ [1, 1j] * op.mask
     quick = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
-    monkeypatch.setattr(schedule, "COILS", schedule.SMOOTHER)
+    monkeypatch.setattr(schedule, "COIL_STAGES", schedule.DEFAULT_STAGES)
     usual = mfoe.minimize(y, op, "bsd.npz", noise=0.02)
     assert quick.evaluations < 0.8 * usual.evaluations
     assert np.linalg.norm(quick.x - x) < 1.02 * np.linalg.norm(usual.x - x)

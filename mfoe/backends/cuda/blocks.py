@@ -29,7 +29,7 @@ def serves(weights: Weights, x: Array, derivatives: bool) -> bool:
     """Tell whether a model's groups fit in registers, and the kernel is right on x's device."""
     return weights.filters.shape[1] <= MAX_FIXED_MEMBERS[x.dtype.itemsize] and trial.passes(
         program(weights, x.dtype, derivatives),
-        lambda: _trial(weights, x.dtype, derivatives),
+        lambda: _self_test(weights, x.dtype, derivatives),
         TOLERANCE,
     )
 
@@ -63,7 +63,9 @@ def _filters(weights: Weights) -> Host:
     return weights.filters.transpose(0, 2, 4, 3, 1)
 
 
-def _trial(weights: Weights, dtype: np.dtype, derivatives: bool) -> Iterable[tuple[Array, Host]]:
+def _self_test(
+    weights: Weights, dtype: np.dtype, derivatives: bool
+) -> Iterable[tuple[Array, Host]]:
     rng, send = np.random.default_rng(0), cupy().asarray
     groups, members, channels = weights.filters.shape[:3]
     x, v = rng.standard_normal((2, 1, channels, 3, TILE + 3)).astype(dtype)

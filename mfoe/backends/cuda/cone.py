@@ -42,7 +42,7 @@ class CudaCone:
             self.cameras = upload(cone.rays.cameras, np.float64, blocking=True)
             if by_columns is None:
                 fits = reference.dtype == np.float32 and min(cone.slices, cone.rows) >= SHORTEST
-                by_columns = fits and trial.passes(columns, partial(_trial, columns), TOLERANCE)
+                by_columns = fits and trial.passes(columns, partial(_self_test, columns), TOLERANCE)
         self.by_columns = by_columns
         self.program = columns if by_columns else Program("cone.cu", reference.dtype)
 
@@ -95,7 +95,7 @@ def _padded(x: Array, margins: tuple[int, ...]) -> Array:
     return padded
 
 
-def _trial(program: Program) -> Iterable[tuple[Array, Host]]:
+def _self_test(program: Program) -> Iterable[tuple[Array, Host]]:
     rng, angles = np.random.default_rng(0), np.array([0.3, 1.9, 4.0])
     across, along = (np.stack([np.cos(a), np.sin(a), 0 * a], 1) for a in (angles, angles + 1.57))
     depth = along / 20 + (0, 0, 1)

@@ -11,7 +11,7 @@ from mfoe._util.constants import constant
 from mfoe.backends.cuda import blocks, layers, tensor_regularizer
 from mfoe.backends.cuda.launch import Program, blocks_for, by_value, cupy, numbers
 from mfoe.backends.cuda.operands import fields_of, geometry, parameters_of
-from mfoe.backends.cuda.tiling import Tiling, plan
+from mfoe.backends.cuda.tiling import KernelTiling, plan
 from mfoe.backends.planes import IMAGES, Planes
 from mfoe.backends.portable import Portable
 from mfoe.model.guide import Layers, Network, banded
@@ -145,7 +145,7 @@ def _evaluate(
     return values, out
 
 
-def _filters(weights: Weights, tiling: Tiling) -> Host:
+def _filters(weights: Weights, tiling: KernelTiling) -> Host:
     return tiling.packed(weights.filters)
 
 

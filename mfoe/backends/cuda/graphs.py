@@ -12,7 +12,7 @@ from typing import Any
 
 from mfoe._util import constants
 from mfoe._util.arrays import Array
-from mfoe._util.trees import flatten, refilled
+from mfoe._util.trees import flatten, unflatten
 from mfoe.backends.cuda import arrays
 from mfoe.backends.cuda.launch import cupy
 
@@ -66,13 +66,13 @@ class _Recorder:
         with self.stream, cp.cuda.using_allocator(self.pool.malloc), constants.collected() as kept:
             self.stream.begin_capture()
             try:
-                result = function(*refilled(arguments, iter(inputs)))
+                result = function(*unflatten(arguments, iter(inputs)))
                 flatten(result, outputs)
                 outputs = list(map(_contiguous, outputs))
             finally:
                 executable = self.stream.end_capture()
         kept += [node.plan for _, node in cp.fft.config.get_plan_cache()]
-        return _Graph(executable, inputs, refilled(result, iter(outputs)), outputs, kept)
+        return _Graph(executable, inputs, unflatten(result, iter(outputs)), outputs, kept)
 
 
 class _Thread(threading.local):
@@ -95,14 +95,14 @@ def replayed(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
     recorder = _thread.recorders.get(place)
     if recorder is not None and key in recorder.graphs:
         if (graph := recorder.graphs[key]) is None:
-            return function(*refilled(arguments, iter(leaves)))
-        return refilled(graph.result, iter(graph.run(leaves)))
+            return function(*unflatten(arguments, iter(leaves)))
+        return unflatten(graph.result, iter(graph.run(leaves)))
     if recorder is None or recorder.full:
         recorder = _thread.recorders[place] = _Recorder()
     _thread.recording = True
     try:
         # This also compiles the kernels, plans the transforms and sends the constants.
-        result = function(*refilled(arguments, iter(leaves)))
+        result = function(*unflatten(arguments, iter(leaves)))
         recorder.graphs[key] = _checked(recorder, function, arguments, leaves, result)
     finally:
         _thread.recording = False

@@ -24,7 +24,7 @@ def serves(x: Array) -> bool:
     """Tell whether the kernel takes a layer's input, and is right on its device."""
     if x.dtype == np.float16:
         return True
-    return has_tensor_cores(x) and trial.passes(PROGRAM, _trial, TOLERANCE)
+    return has_tensor_cores(x) and trial.passes(PROGRAM, _self_test, TOLERANCE)
 
 
 def on_tensor_cores(network: guide.Network) -> guide.Layers:
@@ -103,7 +103,7 @@ def _weights(network: ByIdentity, name: str) -> Host:
     return weight[BUNDLE * o + 8 * (g // 2) + 2 * n + g % 2, BUNDLE * c + 8 * t + e, i, j]
 
 
-def _trial() -> Iterable[tuple[Array, Host]]:
+def _self_test() -> Iterable[tuple[Array, Host]]:
     rng, network = np.random.default_rng(0), {}
     for name, shape in guide.layer_shapes("inverse", 7, 4, 1, (34, 8, 8, 32)).items():
         network[name] = rng.standard_normal(shape) / math.sqrt(math.prod(shape[1:]))

@@ -51,7 +51,7 @@ def serves(weights: Weights, x: Array, planes: Planes) -> bool:
         and groups <= 4 * BUILDS[channels].quads
         and min(geometry(x.shape, planes.axis)[1]) >= SIZE // 2
         and has_tensor_cores(x)
-        and trial.passes(program(channels, guided), lambda: _trial(weights, guided), TOLERANCE)
+        and trial.passes(program(channels, guided), lambda: _self_test(weights, guided), TOLERANCE)
     )
 
 
@@ -115,7 +115,7 @@ def _adjoint(weights: Weights) -> Host:
     return _padded(weights)[4 * quad + t, member, c, row, 8 * h + g].astype(np.float16)
 
 
-def _trial(weights: Weights, guided: bool) -> Iterable[tuple[Array, Host]]:
+def _self_test(weights: Weights, guided: bool) -> Iterable[tuple[Array, Host]]:
     rng, (groups, _, channels, _, _) = np.random.default_rng(0), weights.filters.shape
     width = STRIP * BUILDS[channels].strips + 4
     x = rng.standard_normal((1, channels, 10, width), np.float32)

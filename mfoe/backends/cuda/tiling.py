@@ -18,7 +18,7 @@ MAX_FIXED_MEMBERS = {4: 6, 8: 4}
 
 
 @dataclass(frozen=True)
-class Tiling:
+class KernelTiling:
     """The constants of ``regularizer.cu``."""
 
     potential_kind: int
@@ -59,7 +59,7 @@ class Tiling:
 @cache
 def plan(
     kind: str, members: int, channels: int, size: int, dtype: np.dtype[Any], guided: bool = False
-) -> tuple[Tiling, Program]:
+) -> tuple[KernelTiling, Program]:
     """Return the tallest tiling that fits in registers and shared memory, and its program."""
     # The widest load moves 16 bytes. A group is split evenly, to waste the fewest lanes.
     lanes = 16 // dtype.itemsize
@@ -71,7 +71,7 @@ def plan(
         height = run * THREADS // TILE_WIDTH
         strip = blocks_for(height + size - 1, strips)
         model = KINDS.index(kind), fixed_members, channels, size
-        tiling = Tiling(*model, lanes, run, height, TILE_WIDTH, strips, strip, int(guided))
+        tiling = KernelTiling(*model, lanes, run, height, TILE_WIDTH, strips, strip, int(guided))
         # A run of 1 fits for every filter size that Weights allows.
         if tiling.shared_bytes(dtype.itemsize) <= SHARED_BYTES:
             break

@@ -10,12 +10,12 @@ from mfoe.backends.cuda.launch import Program, cupy
 
 #: Runs a program on a small input. It gives each result, and what the portable path finds on the
 #: host, which has nothing to compile.
-Trial = Callable[[], Iterable[tuple[Array, Host]]]
+SelfTest = Callable[[], Iterable[tuple[Array, Host]]]
 
 _verdicts: dict[Hashable, bool] = {}
 
 
-def passes(program: Program, trial: Trial, tolerance: float) -> bool:
+def passes(program: Program, trial: SelfTest, tolerance: float) -> bool:
     """Tell whether a program is right on the current device. Only the first call waits for it."""
     key = cupy(), cupy().cuda.Device().id, program
     if key not in _verdicts:

@@ -15,7 +15,7 @@ from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.fan_beam import FanBeam
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
 from mfoe.operators.ct.tomography import SUSPECTS, positive_norm
-from mfoe.operators.folds import busiest
+from mfoe.operators.folds import most_detailed_slab
 from mfoe.operators.inputs import count, host_copy, length, volume_shape
 
 NOISE_ROWS = 8  # spread over the detector
@@ -181,7 +181,7 @@ class ConeBeam(Operator):
         return sinogram_noise(xp.reshape(y[:, step // 2 :: step, :], (-1, y.shape[2])))
 
     def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator] | None:
-        rows, cone = busiest(y, 1), self._cone()
+        rows, cone = most_detailed_slab(y, 1), self._cone()
         # The slices that the rays of those rows cross, within the circle that all views see.
         depths = 1 + np.array([[-0.5], [0.5]]) * max(self.shape[1:]) * self._plane._perspective()[1]
         heights = (np.array([rows.start, rows.stop - 1]) - cone.middle_row) * cone.pitch * depths

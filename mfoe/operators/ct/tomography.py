@@ -17,7 +17,7 @@ from mfoe.noise.floor import among_slices
 from mfoe.operators.base import Kind, Operator
 from mfoe.operators.ct.astra import AstraProjector
 from mfoe.operators.ct.sinogram_noise import sinogram_noise
-from mfoe.operators.folds import busiest
+from mfoe.operators.folds import most_detailed_slab
 from mfoe.operators.fourier import fast_length, transform
 from mfoe.operators.inputs import count, grid_shape, host_copy, length
 
@@ -140,7 +140,7 @@ class Tomography(Operator):
     def _sample(self, y: Array) -> tuple[tuple[slice, ...], Operator] | None:
         if len(self.shape) == 2:
             return None
-        rows = busiest(y, 1)
+        rows = most_detailed_slab(y, 1)
         return (slice(None), rows), replace(self, shape=(rows.stop - rows.start, *self._grid))
 
     def _sinograms(self, y: Array) -> Array:

@@ -9,13 +9,13 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, namespace, to_host
 from mfoe.operators.base import Kind
-from mfoe.operators.folds import some_of
+from mfoe.operators.folds import held_out_marks
 from mfoe.operators.fourier import in_place, radii, transform
 from mfoe.operators.inputs import binary_mask, floating, image_shape
 from mfoe.operators.mri.encoding import Encoding
 from mfoe.operators.mri.lines import Lines
-from mfoe.operators.mri.noise import Rings, Scan, noise_level
-from mfoe.operators.mri.shifts import misplaced
+from mfoe.operators.mri.noise import CoilSamples, Rings, noise_level
+from mfoe.operators.mri.shifts import detect_fftshift
 
 CENTRAL = 0.06  # in cycles a pixel
 
@@ -112,7 +112,7 @@ class MRI(Encoding):
 
     def check(self, y: Array) -> None:
         y = self._measurements(y)
-        if problem := misplaced(
+        if problem := detect_fftshift(
             y, self.mask, self._constant("mask", self.mask.copy, y), self.centered
         ):
             warnings.warn(problem, stacklevel=2)
@@ -186,14 +186,14 @@ class MRI(Encoding):
         sides = tuple(self.shape[axis] for axis in across)
         return in_place("irfftn" if self.real else "ifftn", spectrum, across, s=sides)
 
-    def _scan(self, y: Array) -> Scan:
+    def _scan(self, y: Array) -> CoilSamples:
         def rings() -> Rings:
             distance = np.fft.fftshift(radii(self._grid)) if self.centered else radii(self._grid)
             return Rings(np.where(self.mask, distance, -1))
 
         back = partial(in_place, "ifftn", axes=self._axes, norm="ortho")
         coils = namespace(y).reshape(y, (-1, *self._grid))
-        return Scan.of(coils, self._cached("rings", rings), back)
+        return CoilSamples.of(coils, self._cached("rings", rings), back)
 
     def _held_out(self) -> Host:
         # Whole lines, but not the central ones: nothing predicts those, and they outweigh the rest.
@@ -201,7 +201,7 @@ class MRI(Encoding):
         lines = self.mask[tuple(slice(None if axis in across else 1) for axis in self._axes)]
         distance = np.fft.fftshift(radii(lines.shape)) if self.centered else radii(lines.shape)
         outer, held = lines & (distance > CENTRAL), np.zeros(lines.shape, bool)
-        held[outer] = some_of((int(outer.sum()),))
+        held[outer] = held_out_marks((int(outer.sum()),))
         return held
 
     def _frames(self, y: Array) -> tuple["MRI", ...]:

@@ -12,7 +12,7 @@ from mfoe._util.arrays import Array, Host, namespace
 from mfoe.backends.threads import get_num_threads
 from mfoe.operators.base import Operator
 from mfoe.operators.inputs import floating, host_copy
-from mfoe.operators.mri.noise import Scan
+from mfoe.operators.mri.noise import CoilSamples
 from mfoe.operators.mri.whitening import whitening
 
 # Coils are filtered in groups of about this many pixels for each thread, which bounds the memory.
@@ -35,7 +35,7 @@ class Encoding(Operator):
     _whitened = False  #: whether the coils were already mixed as their data ask
 
     @abstractmethod
-    def _scan(self, y: Array) -> Scan:
+    def _scan(self, y: Array) -> CoilSamples:
         """Return one measurement in the form that its noise is estimated from."""
 
     def _take_maps(self, grid: tuple[int, ...], samples: tuple[int, ...], source: str) -> None:

@@ -51,7 +51,7 @@ class Rings:
 
 
 @dataclass(frozen=True)
-class Scan:
+class CoilSamples:
     """The coils' samples of one image."""
 
     coils: Array  #: (coils, *samples)
@@ -59,7 +59,7 @@ class Scan:
     back: Callable[[Array], Array]  #: the adjoint of the orthonormal transform, for each coil
 
     @classmethod
-    def of(cls, coils: Array, rings: Rings, back: Callable[[Array], Array]) -> "Scan":
+    def of(cls, coils: Array, rings: Rings, back: Callable[[Array], Array]) -> "CoilSamples":
         """Leave out the samples that are zero in all coils, which are padding and not quiet."""
         xp = namespace(coils)
         sampled = constant(coils, Rings.between, rings, -0.5, dtype=xp.bool)
@@ -68,7 +68,7 @@ class Scan:
         return cls(coils, rings, back)
 
 
-def noise_level(scan: Scan) -> float | None:
+def noise_level(scan: CoilSamples) -> float | None:
     """Return the deviation of each part of the noise, as the root mean square over the coils."""
     xp = namespace(scan.coils)
     if (edges := scan.rings.quantiles(2 / 3, 1)) is None:

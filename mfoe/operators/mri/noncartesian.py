@@ -15,11 +15,11 @@ from mfoe._util.krylov import white_noise
 from mfoe._util.linalg import Linear, largest_eigenvalue
 from mfoe.backends.dlpack import adopt
 from mfoe.backends.nufft import Nufft
-from mfoe.operators.folds import HELD_OUT, some_of
+from mfoe.operators.folds import HELD_OUT, held_out_marks
 from mfoe.operators.fourier import fast_length, half_spectra, real_images, transform
 from mfoe.operators.inputs import host_copy, image_shape, volume_shape
 from mfoe.operators.mri.encoding import Encoding
-from mfoe.operators.mri.noise import Rings, Scan, noise_along_readouts, noise_level
+from mfoe.operators.mri.noise import CoilSamples, Rings, noise_along_readouts, noise_level
 from mfoe.operators.mri.trajectory import checked_points
 
 DENSITY_STEPS = 8
@@ -194,7 +194,11 @@ class NonCartesianMRI(Encoding):
 
     def _held_out(self) -> Host:
         readouts = self.points.shape[:-2]
-        return some_of((*readouts, 1)) if math.prod(readouts) >= HELD_OUT else super()._held_out()
+        return (
+            held_out_marks((*readouts, 1))
+            if math.prod(readouts) >= HELD_OUT
+            else super()._held_out()
+        )
 
     def _factors(self) -> Host:
         """Return the weight of each sample."""
@@ -249,10 +253,10 @@ class NonCartesianMRI(Encoding):
         """Return the share of k-space that each sample stands for, in cells of the grid."""
         return _density(self.points.tobytes(), self._grid).reshape(self.points.shape[:-1])
 
-    def _scan(self, y: Array) -> Scan:
+    def _scan(self, y: Array) -> CoilSamples:
         rings = self._cached("rings", lambda: Rings(self._distance().ravel()))
         coils, scale = y.reshape(self._coils, -1), math.prod(self._grid) ** -0.5
-        return Scan.of(coils, rings, lambda some: self._nufft(some).adjoint(some * scale))
+        return CoilSamples.of(coils, rings, lambda some: self._nufft(some).adjoint(some * scale))
 
     @property
     def _coils(self) -> int:

@@ -1,4 +1,4 @@
-"""Tells when Cartesian k-space follows another convention of `fftshift` than it is said to."""
+"""Detects Cartesian k-space whose `fftshift` convention is not the stated one."""
 
 import math
 
@@ -14,7 +14,7 @@ MOST_PLANES = 32  # of the coils and the batch, that are looked at
 DARKER, SHARPER = 10.0, 2.5
 
 
-def misplaced(y: Array, mask: Host, sampled: Array, centered: bool) -> str | None:
+def detect_fftshift(y: Array, mask: Host, sampled: Array, centered: bool) -> str | None:
     """Return what looks shifted, and the remedy; or None. `sampled` is the mask on y's device."""
     xp, shape = namespace(y), mask.shape
     planes = xp.reshape(y, (-1, *shape))

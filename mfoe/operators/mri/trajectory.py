@@ -30,7 +30,7 @@ def checked_points(points: Any, shape: tuple[int, ...]) -> Host:
         remedy = "np.moveaxis(points, 0, -1)" if first else f"an array of (..., {len(shape)})"
         raise ValueError(f"points has shape {points.shape} but the image is {shape}; pass {remedy}")
     if (reach := np.abs(points).max()) > MOST_CYCLES:
-        unit, divisor = recognise(points, shape) or (None, None)
+        unit, divisor = recognise_unit(points, shape) or (None, None)
         if unit is None:
             remedy = "multiply cycles a metre, say, by the pixel's size in metres"
         else:
@@ -42,7 +42,7 @@ def checked_points(points: Any, shape: tuple[int, ...]) -> Host:
     return host_copy(points.astype(np.float64), "points")
 
 
-def recognise(points: Host, shape: tuple[int, ...] | None) -> tuple[str, Any] | None:
+def recognise_unit(points: Host, shape: tuple[int, ...] | None) -> tuple[str, Any] | None:
     """Return the unit in which the points reach the edge of k-space, and its divisor; or None."""
     reach = np.abs(points).reshape(-1, points.shape[-1]).max(axis=0)
     if 0.2 < reach.max() <= MOST_CYCLES:
@@ -56,12 +56,12 @@ def recognise(points: Host, shape: tuple[int, ...] | None) -> tuple[str, Any] | 
     return None
 
 
-def fills(reach: Host) -> bool:
+def reaches_edge(reach: Host) -> bool:
     """Tell whether points that reach so far along each axis, in cycles a pixel, end at the edge."""
     return bool(reach.min() > 0.35 and reach.max() < 0.55)
 
 
-def follows(kspace: Host, points: Host) -> bool:
+def peaks_at_centre(kspace: Host, points: Host) -> bool:
     """Tell whether the strongest samples of (coils, *samples) lie near the centre, as they do."""
     power = np.sum(np.abs(kspace).astype(np.float64) ** 2, axis=0).ravel()
     radius = np.linalg.norm(points, axis=-1).ravel()[power > 0]
@@ -96,12 +96,12 @@ def in_cycles(
             return points / shape, shape, PER_FIELD
         shape = None
     sides = np.abs(points).reshape(-1, points.shape[-1]).max(axis=0)
-    if shape and fills(sides / shape[::-1]) and not fills(sides / shape):
+    if shape and reaches_edge(sides / shape[::-1]) and not reaches_edge(sides / shape):
         raise ValueError(
             f"the trajectory spans {'x'.join(map(str, matrix_size(points)))} pixels, which is the "
             "image's shape backwards; give its sides in the order of the trajectory's coordinates"
         )
-    found = recognise(points, shape)
+    found = recognise_unit(points, shape)
     if shape and per_field and reach >= LEAST_MATRIX / 2 and (np.abs(points) <= shape).all():
         found = PER_FIELD, np.array(shape)
     if found is None or np.abs(points / found[1]).max() > MOST_CYCLES:

@@ -12,8 +12,8 @@ import numpy as np
 
 from mfoe._util.arrays import Array, Host, like, namespace, to_host
 from mfoe._util.constants import constant
-from mfoe._util.krylov import Gradients, white_noise
-from mfoe.operators.mri.noise import Rings, Scan
+from mfoe._util.krylov import ConjugateGradients, white_noise
+from mfoe.operators.mri.noise import CoilSamples, Rings
 
 STEPS = 12  # of conjugate gradients, in one fit
 # On simulated heads, whitening by the truth gains 2 to 6 dB. One round leaves 0.7 to 2.5 of that,
@@ -25,7 +25,7 @@ LEAST_CONDITION = 1.5
 MOST_FADING = 2.5
 
 
-class Coiled(Protocol):
+class CoilOperator(Protocol):
     """What is used of an `Encoding`."""
 
     measurement_shape: tuple[int, ...]
@@ -35,7 +35,7 @@ class Coiled(Protocol):
     def _mixed(self, matrix: Host) -> Self: ...
 
 
-def whitening(op: Coiled, scan: Scan, gain: float) -> Host | None:
+def whitening(op: CoilOperator, scan: CoilSamples, gain: float) -> Host | None:
     """Return the matrix that whitens the coils' noise; None if it is white, or hidden by signal.
 
     `gain` is the size of the coil maps, which keeps the numbers within single precision.
@@ -87,7 +87,7 @@ def whitener(covariance: Host) -> Host:
     return _power(covariance / _modes(covariance)[0].mean(), -0.5)
 
 
-def _unexplained(op: Coiled, pair: Array, fitted: Array) -> Array:
+def _unexplained(op: CoilOperator, pair: Array, fitted: Array) -> Array:
     """Return both residuals halfway, and then both at the end. The two take the same steps."""
     xp, shape = namespace(pair), pair.shape
     fitted = xp.reshape(fitted, op.measurement_shape[1:])
@@ -97,7 +97,7 @@ def _unexplained(op: Coiled, pair: Array, fitted: Array) -> Array:
         return op.adjoint(op.forward(x) * fitted)
 
     normal = op._normal_of(fitted) if hasattr(op, "_normal_of") else by_samples
-    state = Gradients.at_zero(op.adjoint(data))
+    state = ConjugateGradients.at_zero(op.adjoint(data))
     for _ in range(2):
         for _ in range(STEPS // 2):
             state = state.stepped(normal)

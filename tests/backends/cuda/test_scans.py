@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from mfoe import ct, mri
-from mfoe.ct.corrections import Corrections
+from mfoe.ct.corrections import ScanCorrections
 from mfoe.ct.gaps import Views
 from mfoe.estimate.inconsistency import inconsistency
 from mfoe.operators import MRI, ConeBeam, FanBeam, ParallelBeam, column_mask
@@ -69,7 +69,7 @@ def test_cts_calibrations_stay_on_the_device(cp, rng):
     expected = ct.line_integrals(counts, flats, flat_positions=[0, 0, 72, 72], return_noise=True)
     np.testing.assert_allclose([y.get(), noise.get()], expected, atol=1e-5)
     assert ct.find_axis(y, cp.asarray(ANGLES)) == pytest.approx(31.5, abs=0.1)
-    all_three = Corrections(0.02, 0.1, rng.normal(size=len(y)))
+    all_three = ScanCorrections(0.02, 0.1, rng.normal(size=len(y)))
     assert_agrees(cp, lambda y: all_three.applied(Views.of(y), 31.5).y, y.get(), tolerance=1e-5)
 
 
