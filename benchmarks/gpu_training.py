@@ -67,6 +67,7 @@ def trainer_of(name: str, data: Path, device: str) -> Outer:
     recipe, start = Recipe.load(name), RECIPES[name][0]
     images = images_of(data, recipe.channels, recipe.ndim)
     if recipe.guide != "none":
+        assert start is not None
         return GuideTrainer(mfoe.Weights.load(start), recipe, images, device)
     if recipe.estimator_width or recipe.starter_widths:
         network = EstimatorTrainer if recipe.estimator_width else StarterTrainer

@@ -82,7 +82,6 @@ class Recipe:
     guide: str = "none"
     guide_widths: tuple[int, ...] = (48, 64, 80, 64)
     guide_from: str = ""
-    pilot_from: str = ""
     reuse: int = 8
     # The noise estimator, which is likewise trained in place of all else
     estimator_width: int = 0
@@ -90,6 +89,7 @@ class Recipe:
     # And so is the starter
     starter_widths: tuple[int, ...] = ()
     estimator_from: str = ""
+    pilot_from: str = ""  # for a guide
 
     def __post_init__(self) -> None:
         for field in fields(self):
