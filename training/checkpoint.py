@@ -1,5 +1,6 @@
 """The state of a run on disk: tensors and plain data, written whole or not at all."""
 
+import io
 import math
 import pickle
 from pathlib import Path
@@ -8,6 +9,7 @@ from typing import Any
 import torch
 
 from mfoe._util.atomic import atomic_path
+from mfoe.model.weights import Weights, read
 
 FORMAT_VERSION = 4  # 1 had no guide, 2 no noise estimator, and 3 no best score. All still open.
 
@@ -43,3 +45,15 @@ def load(path: Path) -> dict[str, Any]:
             -math.inf if narrower else max(row["validation_psnr"] for row in state["log"])
         )
     return dict(state)
+
+
+def weights_as_tensor(weights: Weights) -> torch.Tensor:
+    """Return the bytes of their file, which is how a trainer's state holds its start."""
+    file = io.BytesIO()
+    weights._write(file)
+    return torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8)
+
+
+def start_of(state: dict[str, Any]) -> Weights:
+    """Return the weights that the run with this trainer's `state` started from."""
+    return read(io.BytesIO(state["start"].numpy().tobytes()))

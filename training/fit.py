@@ -14,11 +14,14 @@ import torch
 from torch import distributed
 
 import mfoe
+from mfoe.estimate.weights import weights_for
 from training import checkpoint
 from training.estimator.trainer import EstimatorTrainer
 from training.examples import read_folder
-from training.guide.trainer import GuideTrainer, start_of
+from training.guide.trainer import GuideTrainer
 from training.implicit import ImplicitDenoiser
+from training.noisy import scans
+from training.noisy import trainer as noisy
 from training.outer import Outer
 from training.recipe import Recipe, preset_names
 from training.run import Run, checkpoint_path
@@ -27,17 +30,27 @@ from training.trainer import Trainer
 from training.validation import IMAGES
 
 MOST_WORKERS = 12
+NOISY_PRESETS = {"images": "noisy", "mri": "noisy-scans", "ct": "noisy-scans"}
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="python -m training.fit",
-        description="Train mfoe's regularizer to denoise a folder of clean images. Beside OUT, "
-        "which holds the best weights so far, it keeps a log (.log.csv) and a checkpoint.",
+        description="Train mfoe's regularizer on a folder of clean images, or with --noisy, on "
+        "noisy ones alone. Beside OUT, which holds the best weights so far, it keeps a log "
+        "(.log.csv) and a checkpoint.",
     )
     add = parser.add_argument
-    add("--data", type=Path, nargs="+", required=True, metavar="FOLDER", help="clean images")
+    add("--data", type=Path, nargs="+", required=True, metavar="FOLDER", help="what to learn from")
     add("--out", type=Path, required=True, help="the .npz file to write")
+    add(
+        "--noisy",
+        nargs="?",
+        const="images",
+        choices=NOISY_PRESETS,
+        help="fine-tune the default weights with no clean data: on noisy images, or on "
+        "undersampled k-space or sinograms",
+    )
     add(
         "--validation", type=Path, metavar="FOLDER", help="default: a few images held out of --data"
     )
@@ -94,23 +107,54 @@ def _prepare(options: argparse.Namespace) -> Run:
     if workers < 0:
         raise ValueError(f"--workers is {workers}; give a number of processes, or 0 for none")
     saved, changes = None, dict(map(_setting, options.set))
+    changes |= {"noisy": options.noisy} if options.noisy else {}
     if options.resume:
         saved = checkpoint.load(checkpoint_path(out))
         origin = dict(saved["settings"])
         recipe = Recipe.from_settings(origin.pop("recipe"))
         _check_unchanged(recipe, changes)
-        start = None if recipe.guide == "none" else start_of(saved["trainer"])
+        start = None if recipe.guide == "none" else checkpoint.start_of(saved["trainer"])
     else:
         if not options.force and (out.exists() or checkpoint_path(out).exists()):
             raise FileExistsError(f"{out} or its checkpoint exists; pass --resume or --force")
         start = mfoe.Weights.load(options.init) if options.init else None
         guided = start and start.guide and start.guide.task(True, 2)
         preset = "default" if start is None else "guide-finetune" if guided else "finetune"
-        recipe = Recipe.load(options.recipe or preset, **changes)
+        recipe = Recipe.load(options.recipe or NOISY_PRESETS.get(options.noisy, preset), **changes)
         folders = ", ".join(folder.resolve().name for folder in options.data)
         origin = {"data": folders, "version": mfoe.__version__}
-        origin["start"] = "scratch" if start is None else dict(start.training)
+        unnamed = "the default weights" if recipe.noisy else "scratch"
+        origin["start"] = unnamed if start is None else dict(start.training)
 
+    on_data = _on_noisy_data if recipe.noisy else _on_clean_data
+    trainer, validation = on_data(options, start, recipe)
+    trainer.workers = workers
+    if distributed.is_initialized() and distributed.get_world_size() > recipe.batch:
+        raise ValueError(f"a batch of {recipe.batch} is too few for the processes; raise batch")
+    leader = not distributed.is_initialized() or distributed.get_rank() == 0
+    run = Run(trainer, validation, out, origin, options.every, leader)
+    if saved:
+        trainer.restore(saved["trainer"])
+        run.log, run.best = saved["log"], saved["best"]
+    return run
+
+
+def _on_noisy_data(
+    options: argparse.Namespace, start: mfoe.Weights | None, recipe: Recipe
+) -> tuple[Outer, Sequence[Any]]:
+    """Return the trainer, and what it validates on."""
+    if options.validation:
+        raise ValueError("--noisy holds out a part of --data itself; leave out --validation")
+    device = _device(options.device)
+    if recipe.noisy == "images":
+        return noisy.prepare(options.data, start, recipe, device)
+    return scans.prepare(recipe.noisy, options.data, weights_for(start, 1), recipe, device)
+
+
+def _on_clean_data(
+    options: argparse.Namespace, start: mfoe.Weights | None, recipe: Recipe
+) -> tuple[Outer, Sequence[Any]]:
+    """Return the trainer, and the images that it validates on."""
     recipe, make_trainer = _trainer(start, recipe)
     images = [
         image
@@ -125,16 +169,7 @@ def _prepare(options: argparse.Namespace) -> Run:
         # Below ten images none can be spared, and the score only shows progress.
         held = min(len(images) // 10, IMAGES)
         validation, images = images[:held] or images, images[held:]
-    trainer = make_trainer(images, _device(options.device))
-    trainer.workers = workers
-    if distributed.is_initialized() and distributed.get_world_size() > recipe.batch:
-        raise ValueError(f"a batch of {recipe.batch} is too few for the processes; raise batch")
-    leader = not distributed.is_initialized() or distributed.get_rank() == 0
-    run = Run(trainer, validation, out, origin, options.every, leader)
-    if saved:
-        trainer.restore(saved["trainer"])
-        run.log, run.best = saved["log"], saved["best"]
-    return run
+    return make_trainer(images, _device(options.device)), validation
 
 
 def _trainer(start: mfoe.Weights | None, recipe: Recipe) -> tuple[Recipe, Callable[..., Outer]]:

@@ -16,6 +16,7 @@ _CHOICES = {
     "normalization": ("mean", "peak"),
     "noise_model": ("polynomial", "network"),
     "noise": ("white", "camera", "any"),
+    "noisy": ("", "images", "mri", "ct"),
     "loss": ("l2", "l1"),
     "solver": tuple(SOLVERS),
     "backward": ("cg", "broyden"),
@@ -90,6 +91,7 @@ class Recipe:
     starter_widths: tuple[int, ...] = ()
     estimator_from: str = ""
     pilot_from: str = ""  # for a guide
+    noisy: str = ""  # the kind of data, if none is clean
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -108,6 +110,11 @@ class Recipe:
             raise ValueError("guide = 'volume' and ndim = 3 go together; set both or neither")
         if self.noise == "any" and self.guide == "none" and not self.starter_widths:
             raise ValueError("noise = 'any' is for a guide or a starter; leave out noise")
+        if self.noisy and self.guide != ("denoising" if self.noisy == "images" else "inverse"):
+            raise ValueError(
+                "--noisy takes a recipe that is based on 'noisy', or for scans on 'noisy-scans'; "
+                "leave out --recipe and guide"
+            )
         if self.pilot_from and (self.guide == "none" or self.noise != "any"):
             raise ValueError("pilot_from is for a guide with noise = 'any'; leave out pilot_from")
         if self.estimator_width and (

@@ -75,6 +75,11 @@ def burst_problem(frames: Host, zoom: int = 1) -> tuple[Host, Operator | None]:
     return y, VStack(shifts if zoom == 1 else [Downsample(zoom, shape) @ one for one in shifts])
 
 
+def offset_between(first: Host, other: Host) -> Host:
+    """Return how many rows and columns the scene has moved from one noisy frame to another."""
+    return _offset(_smoothed(first), _smoothed(other))
+
+
 def _blank(frames: Host, spikes: Host) -> Host:
     """Mark the frames that have far less structure than the best, and none of theirs."""
     shares = np.array([_structure(defects.patched(frame, spikes)) for frame in frames])

@@ -35,6 +35,15 @@ class Convolutions(nn.Module):
             name: t.detach().cpu().numpy().astype(np.float16) for name, t in self.layers.items()
         }
 
+    def take_over(self, network: guide.Network) -> None:
+        """Copy those layers of `network` that have the same shapes. Those it lacks start at 0."""
+        for name, tensor in self.layers.items():
+            layer = name.removesuffix("_bias")
+            if layer not in network:
+                tensor.data.zero_()
+            elif network[layer].shape == self.layers[layer].shape:
+                tensor.data.copy_(torch.tensor(network[name]))
+
     def through(self, x: Tensor, *names: str, onto: Tensor | None = None) -> Tensor:
         """Serve as `guide.Layers`."""
         for name in names:
@@ -56,15 +65,6 @@ class Network(Convolutions):
         groups, members, channels = weights.filters.shape[:3]
         super().__init__(guide.layer_shapes(task, groups, members, channels, widths), seed)
         self.weights, self.task = weights, task
-
-    def take_over(self, network: guide.Network) -> None:
-        """Copy those layers of `network` that have the same shapes. Those it lacks start at 0."""
-        for name, tensor in self.layers.items():
-            layer = name.removesuffix("_bias")
-            if layer not in network:
-                tensor.data.zero_()
-            elif network[layer].shape == self.layers[layer].shape:
-                tensor.data.copy_(torch.tensor(network[name]))
 
     def forward(self, pilot: Array, data_gradient: Array, sigma: Host) -> list[Tensor]:
         """Return the fields of each family of planes, for the core's images or volumes."""

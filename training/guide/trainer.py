@@ -1,6 +1,5 @@
 """One step of the guide's training, and the state that a checkpoint holds."""
 
-import io
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -12,17 +11,16 @@ from torch import Tensor, nn
 
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
-from mfoe.backends.dlpack import adopt, on_device_of
 from mfoe.estimate.schedule import plan_job
 from mfoe.model.guide import IMAGE_TASKS, TASKS, Guide, widths_of
 from mfoe.model.starter import FILES, Starter
-from mfoe.model.weights import Weights, read
+from mfoe.model.weights import Weights
 from mfoe.solvers import passes
-from training.bridge import from_core, to_core
+from training.checkpoint import weights_as_tensor
+from training.guide.backward import backpropagate
 from training.guide.examples import Example, Pool, Posed
 from training.guide.network import Network
 from training.guide.pilots import PILOT_ITERATIONS, Pilots
-from training.guide.second_pass import SecondPass
 from training.outer import Outer, process_share
 from training.recipe import Recipe
 from training.simulation.problems import blind_denoising, inverse_problem
@@ -87,18 +85,10 @@ class GuideTrainer(Outer):
                 return rms / torch.tensor(0.115 * np.sqrt(batch.sigma)).to(rms)
             return 2 * (rms / 0.04).sqrt()
 
-        with on_device_of(clean):
-            core = Example._make([*(adopt(t)[0] for t in tensors), *batch[6:]])
-            fields = self.networks[task](core.pilot, core.data_gradient, batch.sigma)
-            second = SecondPass(self.start, core, [adopt(f.detach())[0] for f in fields], denoising)
-            x = from_core(second.solve(round(effort * recipe.max_iter)), clean.shape)
-            loss = (losses(x.requires_grad_()) - losses(pilot)).sum()
-            upstream = to_core(torch.autograd.grad(loss, x)[0])
-            steps = round(effort * recipe.backward_steps)
-            derivatives = second.derivatives(to_core(x), upstream, steps, recipe.damping)
-        pairs = zip(derivatives, fields, strict=True)
-        torch.autograd.backward(fields, [from_core(found, f.shape) for found, f in pairs])
-        return loss.detach()
+        sent, before = Example._make([*tensors, *batch[6:]]), losses(pilot)
+        return backpropagate(
+            self.networks[task], sent, lambda x: (losses(x) - before).sum(), recipe, effort
+        )
 
     def export(self, training: Mapping[str, Any] | None = None) -> Weights:
         networks = {task: network.export() for task, network in self.networks.items()}
@@ -128,13 +118,7 @@ class GuideTrainer(Outer):
         return float(np.mean(scores))
 
     def state(self) -> dict[str, Any]:
-        """This holds the weights that the run started from, as the bytes of their file."""
-        file = io.BytesIO()
-        self.start._write(file)
-        return {
-            **super().state(),
-            "start": torch.frombuffer(bytearray(file.getvalue()), dtype=torch.uint8),
-        }
+        return {**super().state(), "start": weights_as_tensor(self.start)}
 
     def _network(self, task: str, recipe: Recipe) -> Network:
         """Start from the weights' own network, or else from the nearest that has been trained."""
@@ -171,8 +155,3 @@ def _own_pilot(weights: Weights, recipe: Recipe) -> Mapping[str, Host] | None:
             f"{weights.channels}; train the pilot with as many"
         )
     return {name: values.astype(np.float16) for name, values in layers.items()}
-
-
-def start_of(state: Mapping[str, Any]) -> Weights:
-    """Return the weights that the run with this `state` started from."""
-    return read(io.BytesIO(state["start"].numpy().tobytes()))

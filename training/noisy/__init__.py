@@ -1,0 +1,1 @@
+"""Fine-tuning on noisy data alone: ``python -m training.fit --noisy``."""

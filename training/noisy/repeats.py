@@ -1,0 +1,98 @@
+"""Finds other shots of a frame's scene, as in a burst or a film, whatever their order or names."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft, ndimage
+
+from mfoe._util.arrays import Host
+from mfoe.tasks.bursts import offset_between
+from training.noisy.noise import Noise
+
+MOST = 3  # shots for each frame. Their mean has a third of the noise.
+THUMBNAIL, LEAST_CORRELATION = 16, 0.8  # its side, and how alike two must be to be compared
+# Two shots are compared between these widths of a Gaussian, where their noise is about as large as
+# a denoiser's error. From 1 to 3, one retina in OCT passed for another.
+SCALES, WINDOW = (2, 16), 12  # and the power of their difference is averaged over this width
+STILL = 2.5  # that power over the noise's, below which nothing has moved
+# The correlation of two shots' finest detail, beyond which they share their noise, as copies do.
+# Independent shots of fluorescence have up to 0.07.
+SHARED_NOISE = 0.2
+
+
+def candidates(images: Sequence[Host], chosen: Sequence[int]) -> list[list[int]]:
+    """Return, for each of the `chosen` images, the others that look most like it."""
+    thumbnails = np.array([_thumbnail(image) for image in images])
+    found = []
+    for number in chosen:
+        likeness = thumbnails @ thumbnails[number]
+        alike = np.argsort(-likeness, kind="stable")[: (likeness > LEAST_CORRELATION).sum()]
+        others = (int(n) for n in alike if n != number and images[n].shape == images[number].shape)
+        found.append([n for n, _ in zip(others, range(MOST), strict=False)])
+    return found
+
+
+def combined(
+    y: Host, x: Host, noise: Noise, shots: Sequence[Host], rng: np.random.Generator
+) -> tuple[Host, Host]:
+    """Return the mean of the `shots` that repeat the scene of `y`, and marks of where there is one.
+
+    `x` is y denoised. NaN is unmeasured.
+    """
+    total, count = np.zeros_like(y), np.zeros(y.shape[1:], np.float32)
+    if not shots:
+        return total, count > 0
+    variance = _smoothed((noise.deviations(x) ** 2).mean(axis=0), WINDOW)
+    expected = 2 * variance * np.mean(_local_power(noise.draw(x, rng)) / variance)
+    structure = _local_power(x)
+    for shot in shots:
+        moved, inside = _registered(y, np.where(np.isnan(shot), x, shot), np.isnan(shot).any(0))
+        still = inside & (_local_power(moved - y) < STILL * expected)
+        # Any two scenes agree where both are blank.
+        same = structure[still].sum() > structure.sum() / 2
+        if same and _correlation(*(np.diff(np.diff(a), axis=1) for a in (y, moved))) < SHARED_NOISE:
+            total, count = total + still * moved, count + still
+    return total / count.clip(1), count > 0
+
+
+def _thumbnail(image: Host) -> Host:
+    small = np.nan_to_num(image, nan=np.nanmean(image)).mean(axis=0, dtype=float)
+    for axis, side in enumerate(small.shape):
+        edges = np.linspace(0, side, THUMBNAIL + 1).astype(int)
+        small = np.add.reduceat(small, edges[:-1], axis) / np.expand_dims(np.diff(edges), 1 - axis)
+    small -= small.mean()
+    return np.asarray(small.ravel() / (np.linalg.norm(small) or 1))
+
+
+def _registered(y: Host, shot: Host, missing: Host) -> tuple[Host, Host]:
+    """Return the shot at y's place and brightness, and marks of where it was measured."""
+    offset = offset_between(y.mean(axis=0), shot.mean(axis=0))
+    # By its spectrum, as interpolation would blur it. The mirror keeps the edges from ringing.
+    margin, (height, width) = WINDOW + int(np.abs(offset).max()), shot.shape[1:]
+    margins = [(margin, fft.next_fast_len(n + 2 * margin) - n - margin) for n in (height, width)]
+    spectrum = fft.fft2(np.pad(shot.astype(np.float32), [(0, 0), *margins], "reflect"))
+    moved = fft.ifft2(ndimage.fourier_shift(spectrum, (0, *-offset))).real
+    moved = moved[:, margin : margin + height, margin : margin + width]
+    inside = ndimage.shift(~missing, np.rint(-offset), order=0)
+    a, b = (_smoothed(u, WINDOW / 3)[:, inside] for u in (y, moved))
+    (mean, scale), (own_mean, own_scale) = ((u.mean(axis=1), u.std(axis=1)) for u in (a, b))
+    gain = (scale / np.maximum(own_scale, 1e-12))[:, None, None]
+    return gain * (moved - own_mean[:, None, None]) + mean[:, None, None], inside
+
+
+def _local_power(image: Host) -> Host:
+    fine, coarse = (_smoothed(image, width) for width in SCALES)
+    return _smoothed(((fine - coarse) ** 2).mean(axis=0), WINDOW)
+
+
+def _smoothed(image: Host, width: float) -> Host:
+    """Apply a Gaussian by the cosine transform, whose cost does not grow with the width."""
+    down, across = (
+        np.exp(-((np.pi * width * np.arange(n) / n) ** 2) / 2) for n in image.shape[-2:]
+    )
+    spectrum = fft.dctn(image, axes=(-2, -1)) * np.outer(down, across).astype(np.float32)
+    return np.asarray(fft.idctn(spectrum, axes=(-2, -1)))
+
+
+def _correlation(a: Host, b: Host) -> float:
+    return float(np.vdot(a, b) / (np.linalg.norm(a) * np.linalg.norm(b) or 1))
