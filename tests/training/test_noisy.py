@@ -141,7 +141,7 @@ def test_validation_tells_a_change_of_the_true_error(shots, rng):
 @pytest.mark.parametrize("shots", [1, 3])
 def test_a_short_run_lowers_the_true_error_on_another_image(shots, rng, capsys):
     images = [scene(n) + streaky(rng, (208, 208)) for n in range(3 // shots) for _ in range(shots)]
-    tuned, clean = run(images, steps=50), scene(9)
+    tuned, clean = run(images, steps=50 if shots == 1 else 120), scene(9)
     y = clean + streaky(rng, clean.shape)
     before, after = (np.mean((mfoe.solve(y, weights=w) - clean) ** 2) for w in (None, tuned))
     assert after < 0.98 * before

@@ -46,7 +46,8 @@ def combined(
     expected = 2 * variance * np.mean(_local_power(noise.draw(x, rng)) / variance)
     structure = _local_power(x)
     for shot in shots:
-        moved, inside = _registered(y, np.where(np.isnan(shot), x, shot), np.isnan(shot).any(0))
+        missing = np.isnan(shot)
+        moved, inside = _registered(y, np.where(missing, x, shot), missing.max(axis=0))
         still = inside & (_local_power(moved - y) < STILL * expected)
         # Any two scenes agree where both are blank.
         same = structure[still].sum() > structure.sum() / 2
@@ -56,7 +57,7 @@ def combined(
 
 
 def _thumbnail(image: Host) -> Host:
-    small = np.nan_to_num(image, nan=np.nanmean(image)).mean(axis=0, dtype=float)
+    small = np.nan_to_num(image, nan=float(np.nanmean(image))).mean(axis=0, dtype=float)
     for axis, side in enumerate(small.shape):
         edges = np.linspace(0, side, THUMBNAIL + 1).astype(int)
         small = np.add.reduceat(small, edges[:-1], axis) / np.expand_dims(np.diff(edges), 1 - axis)
