@@ -39,7 +39,68 @@ _MAY_BE_ZERO = {
 
 @dataclass(frozen=True)
 class Recipe:
-    """The model and how to train it. ``docs/training.md`` explains each setting."""
+    """The model and how to train it.
+
+    Parameters
+    ----------
+    potential : str
+        ``"linf"``, ``"l2"``, ``"wcrr"`` or ``"wcrr-free"``.
+    groups, members : int
+        The paper's K and d.
+    channels, ndim : int
+        1 or 3, and 2 or 3. Cubes are cut from stacks, and single images are filmed in motion.
+    factor_sizes, factor_widths : tuple of int
+        The convolutions that compose the filters, and the channels between them.
+    orbits : tuple of int
+        Ties runs of 1, 2, 4 or 8 groups under turns and flips. With an entry for each group of the
+        starting weights, the start is their mean over those symmetries.
+    window : float
+        The width in pixels of a Gaussian on the initial factors, or 0.
+    normalization : str
+        Divides the filters by the ``"mean"`` or the ``"peak"`` of their spectrum.
+    noise_model : str
+        mu over sigma, as the exponential of a ``"polynomial"``, or the paper's ``"network"``.
+    initial_lam, final_lam : float
+        Lambda rises from one to the other over four fifths of the run, and the iterations with its
+        root. With a `final_lam` of 0 it is learned. Then raise `max_iter` until the solves
+        converge, as a truncated solve drives lambda up. Starting weights keep their own.
+    batch, patch : int
+        Examples a step, and their side. A multiple of 22 fills the CPU kernel's tiles.
+    max_sigma : float
+        Noise levels are spread evenly up to this.
+    noise : str
+        ``"white"``, ``"camera"``, or for a guide or a starter, ``"any"``.
+    loss : str
+        The ``"l2"`` or ``"l1"`` norm of each patch's error, over the root of sigma.
+    blurred, blurred_weight : int, float
+        How many further patches a step deblurs, and the weight of their mean error.
+    solver, tol, max_iter : str, float, int
+        The forward pass.
+    backward, backward_steps, damping : str, int, float
+        The backward pass, by ``"cg"`` or ``"broyden"``, and what is added to its Hessian.
+    steps, seed : int
+        The seed decides the initial parameters and every batch.
+    optimizer, schedule : str
+        ``"soap"`` or ``"adam"``. The rates fall to zero (``"linear"``), or in ``"steps"``.
+    filter_rate, noise_rate, rate, weight_decay : float
+        The learning rates of the filters, of mu and of the rest. The decay keeps the steps large.
+    guide : str
+        Trains the guide for ``"denoising"``, ``"inverse"``, ``"both"`` or ``"volume"`` in place of
+        the filters. A network that has not been trained starts as a copy of one that has.
+    guide_widths, starter_widths : tuple of int
+        A new network's planes at 2, 4 and 8 pixels, and in its last layer. Giving the second
+        trains a starter in place of all else.
+    guide_from, pilot_from, estimator_from : str
+        Files: guided weights whose layers start a new guide; the pilot network that the guide is
+        to read and to hold; a noise estimator to go on from.
+    reuse : int
+        How often each example of a guide or of the estimator is used, on average.
+    estimator_width, solved_shots : int
+        A width above 0 trains the noise estimator in place of all else. Its last layer is fitted
+        to so many solved shots.
+    noisy : str
+        ``"images"``, ``"mri"`` or ``"ct"``, as ``--noisy`` sets it.
+    """
 
     # The model
     potential: str = "linf"
