@@ -1,7 +1,6 @@
-"""The problems that are timed on a GPU, and counted without one. They need no data folder."""
+"""The problems that are timed on a CPU and on a GPU. They need no data folder."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,24 +8,9 @@ import skimage.data
 from scipy import ndimage, signal
 
 from benchmarks.common import add_noise
-from benchmarks.inverse.cases import _ring_of_coils
+from benchmarks.inverse.cases import Case, _ring_of_coils
 from mfoe import operators
 from mfoe._util.arrays import Host
-
-
-@dataclass(frozen=True)
-class Case:
-    """A scene, its measurements, and what a solve is given."""
-
-    x: Host
-    y: Host
-    op: Any = None
-    options: dict[str, Any] = field(default_factory=dict)
-
-    def score(self, found: Host) -> float:
-        """Return the PSNR of a result."""
-        found = np.abs(found) if np.iscomplexobj(found) else found
-        return float(-10 * np.log10(np.mean((found - self.x) ** 2, dtype=float)))
 
 
 def camera(side: int) -> Host:

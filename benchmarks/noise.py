@@ -1,6 +1,6 @@
-"""The diagnosis of the noise: what it costs, and whether it does harm. See also `real`."""
+"""Simulated noise of each kind, with no parameter given, and the harm that a denoising can do."""
 
-import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from statistics import fmean
@@ -8,90 +8,76 @@ from typing import Any
 
 import numpy as np
 import skimage.data
+from numpy.random import Generator
 from scipy import ndimage
 
 import mfoe
-from benchmarks import settings
-from benchmarks.common import add_noise, clocked, parser, psnr, read_images, run_parts
+from benchmarks.common import add_noise, parser, psnr, read_images, run_parts
+from benchmarks.rivals import best_ffdnet
+from benchmarks.settings import middle
 from mfoe._util.arrays import Host
-from mfoe.noise.models import White
-from mfoe.operators import Blur
+
+SIDE, EVERY = 192, 12  # the middles of every twelfth image of BSD68
 
 
-def means(rows: list[dict[str, float]]) -> dict[str, float]:
-    """Return the number of rows, and the mean of each column."""
-    return {"images": len(rows)} | {key: fmean(row[key] for row in rows) for key in rows[0]}
+def correlated(x: Host, rng: Generator) -> Host:
+    """Noise that neighbours share, through a Gaussian of one pixel."""
+    grain = ndimage.gaussian_filter(rng.normal(size=x.shape), 1)
+    return x + 0.06 * grain / grain.std()
 
 
-def white(data: Path) -> dict[str, Any]:
-    """BSD68: what is diagnosed in all, and in every eighth the gain over `noise="white"`."""
-    images, rows = read_images(data / "natural/bsd68"), {}
-    for level in 15, 25, 50:
-        noisy = [add_noise(x, level / 255, seed) for seed, x in enumerate(images)]
-        others = sum(not isinstance(mfoe.estimate_noise(y).model, White) for y in noisy)
-        gains = [
-            psnr(mfoe.solve(y), x) - psnr(mfoe.solve(y, noise="white"), x)
-            for x, y in zip(images[::8], noisy[::8], strict=True)
-        ]
-        rows[f"at {level}"] = {"not white": others, "gain": fmean(gains), "worst": min(gains)}
-    return rows
+def hot_pixels(x: Host, rng: Generator) -> Host:
+    """White noise, and one pixel in 200 at twice the range."""
+    return np.where(rng.random(x.shape) < 0.005, 2, rng.normal(x, 0.04))
+
+
+KINDS: dict[str, Callable[[Host, Generator], Host]] = {
+    "white": lambda x, rng: rng.normal(x, 0.1),
+    "photons": lambda x, rng: rng.poisson(30 * x) / 30,
+    "speckle": lambda x, rng: x * rng.gamma(8, 1 / 8, x.shape),
+    "correlated": correlated,
+    "varying": lambda x, rng: rng.normal(x, np.linspace(0.03, 0.15, x.shape[1])),
+    "hot pixels": hot_pixels,
+}
+
+
+def kinds(data: Path) -> dict[str, Any]:
+    """The mean scores under each kind of noise. FFDNet is tuned on the truth."""
+    images = [middle(x, SIDE) for x in read_images(data / "natural/bsd68")[::EVERY]]
+
+    def scores(kind: str, seed: int) -> dict[str, float]:
+        y = KINDS[kind](images[seed], np.random.default_rng(seed)).astype(np.float32)
+        score = partial(psnr, reference=images[seed])
+        return {
+            "input": score(y),
+            "FFDNet": best_ffdnet(data, y, score),
+            "white": score(mfoe.solve(y, noise="white")),
+            "mfoe": score(mfoe.solve(y)),
+        }
+
+    table = {kind: [scores(kind, seed) for seed in range(len(images))] for kind in KINDS}
+    return {
+        kind: {key: fmean(row[key] for row in rows) for key in rows[0]}
+        for kind, rows in table.items()
+    }
 
 
 def harm(data: Path) -> dict[str, Any]:
-    """The gain over the input, on textures and on the middle 32x32 of each BSD68 image."""
+    """The gains over the input under faint noise: on textures, and on small crops of BSD68."""
 
-    def gain(x: Host, noise: float, seed: int) -> float:
-        y = add_noise(x, noise, seed)
+    def gain(x: Host, seed: int = 0) -> float:
+        y = add_noise(x, 0.02, seed)
         return psnr(mfoe.solve(y), x) - psnr(y, x)
 
-    rows: dict[str, Any] = {
-        name: gain(getattr(skimage.data, name)() / np.float32(255), 0.02, 0)
-        for name in ("grass", "gravel", "brick")
+    textures = skimage.data.grass(), skimage.data.gravel(), skimage.data.brick()
+    crops = [middle(x, 32) for x in read_images(data / "natural/bsd68")]
+    return {
+        "textures": [gain(x / np.float32(255)) for x in textures],
+        "crops": [gain(x, seed) for seed, x in enumerate(crops)],
     }
-    crops = [settings.middle(x, 32) for x in read_images(data / "natural/bsd68")]
-    for noise in 0.02, 0.1:
-        gains = [gain(x, noise, seed) for seed, x in enumerate(crops)]
-        worse = sum(one < 0 for one in gains)
-        rows[f"crops at {noise}"] = {"gain": fmean(gains), "worst": min(gains), "worse": worse}
-    return rows
 
 
-def cost(data: Path) -> dict[str, Any]:
-    """The CPU time of the estimate, over that of a default denoising."""
-
-    def share(x: Host, **options: Any) -> float:
-        y = add_noise(x, 25 / 255, 0)
-        estimate = clocked(partial(mfoe.estimate_noise, y, **options), 3)[0]
-        return estimate / clocked(partial(mfoe.solve, y, **options), 2)[0]
-
-    images = read_images(data / "natural/bsd68")
-    rows = {"481x321": share(images[0])}
-    rows["in colour"] = share(read_images(data / "natural/cbsd68", "RGB", 1)[0], channel_axis=-1)
-    for side in 32, 64:
-        rows[f"68 of {side}x{side}"] = share(np.stack([settings.middle(x, side) for x in images]))
-    return rows
-
-
-def photons(data: Path) -> dict[str, Any]:
-    """Counts under a Gaussian blur of 1.6 pixels, on the middles of four BSD68 images."""
-    psf = ndimage.gaussian_filter(np.pad([[1.0]], 7), 1.6)
-
-    def row(x: Host, peak: float) -> dict[str, float]:
-        op, x = Blur(psf, x.shape, "mirror"), x / x.max()
-        y = np.asarray(np.random.default_rng(0).poisson(op.forward(peak * x).clip(0)), np.float32)
-        iterate, best = np.full_like(y, y.mean()), -math.inf
-        for _ in range(100):
-            iterate = iterate * op.adjoint(y / op.forward(iterate).clip(1e-6))
-            best = max(best, psnr(iterate / peak, x))
-        choices = {"default": None, "white": "white", "white at the mean variance": y.mean() ** 0.5}
-        scores = {name: psnr(mfoe.solve(y, op, noise=n) / peak, x) for name, n in choices.items()}
-        return scores | {"Richardson-Lucy's best iterate": best}
-
-    images = [settings.middle(x, 154) for x in read_images(data / "natural/bsd68")[::17]]
-    return {f"peak {peak}": means([row(x, peak) for x in images]) for peak in (30, 300)}
-
-
-PARTS = {part.__name__: part for part in (white, harm, cost, photons)}
+PARTS = {part.__name__: part for part in (kinds, harm)}
 
 
 def main() -> None:

@@ -3,7 +3,6 @@
 Choose on the `val` half, and report the `test` half.
 """
 
-import json
 import math
 import time
 import warnings
@@ -18,9 +17,7 @@ import numpy as np
 from scipy import ndimage
 
 import mfoe
-from benchmarks import measured
 from benchmarks.common import (
-    RESULTS,
     given_weights,
     parser,
     psnr,
@@ -28,6 +25,7 @@ from benchmarks.common import (
     saved_results,
     write_results,
 )
+from benchmarks.scans import CACHE, CASES, Cache, tune
 from mfoe import files
 from mfoe._util.arrays import Host
 from mfoe.operators import Blur, FanBeam
@@ -142,8 +140,8 @@ def scans(data: Path, half: str) -> Iterator[Case]:
     if half == "val":
         yield laboratory_slice(data)
         return
-    for name, read in measured.CASES.items():
-        case = read(data, measured.Cache(measured.CACHE / name))
+    for name, read in CASES.items():
+        case = read(data, Cache(CACHE / name))
         yield Case(name, case.y, case.psnr, case.op)
 
 
@@ -181,15 +179,18 @@ def direct(case: Case, data: Path) -> float:
 
 
 def rival(case: Case, data: Path) -> float:
-    """FFDNet, Richardson-Lucy, or the best of those that `benchmarks.measured` has tuned."""
+    """FFDNet, Richardson-Lucy, or the best of a scan's baselines."""
     from benchmarks import rivals  # which needs torch
 
     if case.op is None:
         return rivals.best_ffdnet(data, case.y, case.score)
     if isinstance(case.op, Blur):
         return rivals.best_richardson_lucy(case.y, case.op, case.score)
-    tuned = json.loads((RESULTS / "measured.json").read_text()).get(case.name, {})
-    return max((row["psnr"] for row in tuned.values() if "weight" in row), default=math.nan)
+    if case.name not in CASES:
+        return math.nan
+    cache = Cache(CACHE / case.name)
+    scan = CASES[case.name](data, cache)
+    return max(tune(scan, name, cache) for name in scan.rivals)
 
 
 def unguided(case: Case, data: Path) -> float:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mfoe._util.arrays import Host
-from mfoe.operators import MRI, Blur, Mask, Operator, ParallelBeam, column_mask
+from mfoe.operators import MRI, Blur, Operator, ParallelBeam, column_mask
 
 Shape = Any  # (height, width)
 Build = Callable[[Shape], Operator]
@@ -30,11 +30,6 @@ def ct(views: int) -> Build:
     return lambda shape: ParallelBeam(
         shape, angles, detectors=math.ceil(math.hypot(*shape) / 2), spacing=1, pixel_size=0.5
     )
-
-
-def random_mask(share: float) -> Build:
-    """A share of the pixels, drawn at random."""
-    return lambda shape: Mask(np.random.default_rng(0).random(shape) < share)
 
 
 def middle(image: Host, side: int) -> Host:

@@ -1,10 +1,8 @@
-"""The paper's model and Algorithm 1 in plain PyTorch, as a yardstick for speed.
+"""The paper's model in plain PyTorch, as a yardstick for speed.
 
 It follows the paper's text, with projections by sorting. It runs the composed filters, which take
 fewer multiplications than the paper's three convolutions, and mirrors the image as mfoe does.
 """
-
-from collections.abc import Iterator
 
 import torch
 from torch import Tensor
@@ -49,24 +47,3 @@ class TorchRegularizer:
         gradient = functional.conv_transpose2d(phi, self.filters)[0, 0]
         gradient = fold(fold(gradient, 0, margin, margin), 1, margin, margin)
         return self.lam * float(value), self.lam * gradient
-
-
-def denoise(regularizer: TorchRegularizer, y: Tensor, lipschitz: float) -> Iterator[Tensor]:
-    """Yield the iterates of Algorithm 1, from y."""
-
-    def energy(x: Tensor) -> tuple[float, Tensor]:
-        value, gradient = regularizer.value_and_grad(x)
-        return value + float((x - y).square().sum(dtype=torch.float64)) / 2, gradient + x - y
-
-    alpha, beta = 1.99 / lipschitz, 0.5
-    x = previous = y
-    value, gradient = energy(x)
-    while True:
-        trial = x - alpha * gradient + beta * (x - previous)
-        beta = (beta + 1) / 2
-        evaluated = energy(trial)
-        if evaluated[0] > value - alpha * (1 - lipschitz * alpha / 2) * gradient.square().sum():
-            trial, beta = x - alpha * gradient, 0.5
-            evaluated = energy(trial)
-        previous, x, (value, gradient) = x, trial, evaluated
-        yield x

@@ -12,14 +12,7 @@ from scipy import ndimage
 
 import mfoe
 from benchmarks import real
-from benchmarks.common import (
-    add_noise,
-    clocked,
-    parser,
-    read_images,
-    saved_results,
-    write_results,
-)
+from benchmarks.common import add_noise, parser, read_images, saved_results, write_results
 from benchmarks.inverse import cases
 from benchmarks.settings import middle
 from mfoe import files
@@ -46,9 +39,7 @@ def problems(data: Path) -> Iterator[Problem]:
         scan = name in (cases.ONE_COIL, cases.CT_60)
         for seed, image in enumerate(cases.images(data, name, count)):
             case = cases.measure(data, name, image if scan else middle(image, SIDE), seed)
-            assert case.operator is not None
-            op = getattr(mfoe.operators, case.operator[0])(**case.operator[1])
-            yield name, case.clean, case.y, {"op": op}
+            yield name, case.x, case.y, {"op": case.op}
     for seed, image in enumerate(read_images(data / "natural/mcmaster", "RGB")[::5]):
         clean = middle(np.moveaxis(image, -1, 0), 128)
         yield "colour denoising", clean, add_noise(clean, NOISE, seed), {"channel_axis": 0}
@@ -69,9 +60,9 @@ def problems(data: Path) -> Iterator[Problem]:
 
 
 def scores(kind: str, clean: Host, y: Host, options: dict[str, Any]) -> dict[str, float]:
-    """Return the coverage, the widths over those of two rivals that cover as much, and the cost."""
-    once, result = clocked(lambda: mfoe.minimize(y, **options))
-    seconds, deviation = clocked(lambda: mfoe.uncertainty(result))
+    """Return the coverage, and the width over those of two rivals that cover as much."""
+    result = mfoe.minimize(y, **options)
+    deviation = mfoe.uncertainty(result)
     x = result.x
     if kind == "Levin":
         shift = real.best_shift(x, clean)
@@ -88,23 +79,8 @@ def scores(kind: str, clean: Host, y: Host, options: dict[str, Any]) -> dict[str
     size = np.sqrt(sum(np.gradient(x, axis=axis) ** 2 for axis in axes))
     sizes = [ndimage.gaussian_filter(size, reach, axes=axes) for reach in (0, 1, 2, 4)]
     tuned = min(width(s + share * s.mean()) for s in sizes for share in (0.03, 0.3, 1, 3, 10))
-    gain = clean.mean() / x.mean()  # a real reference may be brighter or dimmer than the shot
     own = QUANTILE * float(deviation.mean())
-    found = {}
-    if kind == "fmd48":  # its reference is the mean of 50 shots, rounded to 8 bits
-        variance = ndimage.gaussian_filter((y - x) ** 2, 4) / 50 + 1 / (12 * 255**2)
-        both = np.sqrt(deviation**2 + variance)
-        found["with the reference noise"] = float(np.mean(error <= QUANTILE * both))
-    return found | {
-        "coverage": covered,
-        "at equal brightness": float(np.mean(abs(gain * x - clean) <= QUANTILE * gain * deviation)),
-        "within 1": float(np.mean(error <= deviation)),
-        "within 3": float(np.mean(error <= 3 * deviation)),
-        "over even": own / width(1.0),
-        "over gradient": own / width(sizes[1] + 0.03 * sizes[1].mean()),
-        "over tuned gradient": own / tuned,
-        "solves": 1 + seconds / once,
-    }
+    return {"coverage": covered, "over even": own / width(1.0), "over tuned gradient": own / tuned}
 
 
 def main() -> None:
@@ -122,7 +98,7 @@ def main() -> None:
     for kind, each in rows.items():
         results[kind] = {key: fmean(row[key] for row in each) for key in each[0]}
         covered = [row["coverage"] for row in each]
-        results[kind] |= {"images": len(each), "least": min(covered), "most": max(covered)}
+        results[kind] |= {"images": len(each), "least": min(covered)}
     write_results("uncertainty", results, options)
 
 

@@ -1,1 +1,1 @@
-"""Whole solves against the clock: beside the first release, and beside other libraries."""
+"""Inverse problems with no parameter given, beside other libraries."""

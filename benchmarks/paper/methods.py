@@ -8,7 +8,6 @@ from typing import Any
 
 import mfoe
 from benchmarks.common import choose_parameters, psnr
-from benchmarks.douglas_rachford import Denoiser, douglas_rachford
 from benchmarks.paper.tables import Example
 from benchmarks.tv import solve_tv
 from mfoe._util.arrays import Host
@@ -77,7 +76,7 @@ class Automatic(Method):
     weights: mfoe.Weights
 
     def solve(self, example: Example, parameters: Parameters) -> Host:
-        given: dict[str, Any] = {"channel_axis": example.channel_axis, **parameters}
+        given = dict(parameters)
         if example.op is None and self.weights.guide is None:
             # The default stop keeps some of the starter's guess, which would flatter a regularizer.
             given["tol"] = PRECONDITIONED_TOL * example.noise
@@ -104,34 +103,6 @@ class Tuned(Automatic):
         start = choose_parameters(examples[0].y, examples[0].op, self.weights, **known)
         lam, sigma = search(score, start["lam"], start["sigma"])
         return {**known, "lam": lam, "sigma": sigma}
-
-
-@dataclass(frozen=True)
-class PlugAndPlay(Method):
-    """Douglas-Rachford splitting with a proximal denoiser, as the paper runs Prox-DRUNet."""
-
-    denoiser: Denoiser
-
-    def searches(self, denoising: bool) -> bool:
-        return not denoising
-
-    def tune(self, examples: Sequence[Example], max_iter: int) -> Parameters:
-        if examples[0].op is None:
-            return {"sigma": examples[0].noise}
-
-        def solve(e: Example, lam: float, sigma: float, **start: Any) -> Host:
-            assert e.op is not None
-            return douglas_rachford(e.y, e.op, self.denoiser, lam, sigma, **start)
-
-        start = choose_parameters(examples[0].y, examples[0].op, noise=examples[0].noise)
-        lam, sigma = search(_trials(examples, solve, max_iter), start["lam"], start["sigma"])
-        return {"lam": lam, "sigma": sigma}
-
-    def solve(self, example: Example, parameters: Parameters) -> Host:
-        if example.op is None:
-            return self.denoiser(example.y, parameters["sigma"])
-        lam, sigma = parameters["lam"], parameters["sigma"]
-        return douglas_rachford(example.y, example.op, self.denoiser, lam, sigma)
 
 
 def _trials(examples: Sequence[Example], solve: Callable[..., Host], max_iter: int) -> Trials:

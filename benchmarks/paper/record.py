@@ -8,7 +8,7 @@ from typing import Any
 from mfoe._util.atomic import atomic_path
 
 #: One method in one setting: "source" says what made it, "parameters" what a search found, "search"
-#: how, and "psnr" and "ssim" hold a number for each of the first so many test images.
+#: how, and "psnr" holds a number for each of the first so many test images.
 Cell = dict[str, Any]
 
 
@@ -31,7 +31,7 @@ class Record:
         """Return the cell to add to. One from another `source`, such as other weights, restarts."""
         column = self.cells.setdefault(setting, {})
         if column.get(method, {}).get("source") != source:
-            column[method] = {"source": source, "psnr": [], "ssim": []}
+            column[method] = {"source": source, "psnr": []}
         return column[method]
 
     def save(self) -> None:

@@ -14,23 +14,18 @@ from benchmarks.paper import datasets
 from mfoe._util.arrays import Host
 from mfoe.operators import Operator
 
-TABLES = "denoising", "color", "deblurring", "mri", "ct"
+TABLES = "denoising", "deblurring", "mri", "ct"
 SETS = {"BSD68": "bsd68", "McMaster": "mcmaster", "Set14": "set14"}
-COUNTS = {("BSD68", 15): 12, ("BSD68", 25): 68, ("BSD68", 50): 12}
 
 
 @dataclass(frozen=True)
 class Example:
-    """An image and its measurements. Colour channels come first."""
+    """An image and its measurements."""
 
     clean: Host
     y: Host
     op: Operator | None
     noise: float
-
-    @property
-    def channel_axis(self) -> int | None:
-        return 0 if self.clean.ndim == 3 else None
 
 
 @dataclass(frozen=True)
@@ -41,7 +36,7 @@ class Setting:
     read: Callable[[str], list[Host]]
     build: settings.Build | None
     noise: float
-    count: int  #: of the test images that are scored by default
+    count: int | None = None  #: of the test images that are scored by default; None is all
 
     def examples(self, split: str, side: int | None) -> Iterator[Example]:
         """Yield a split in a fixed, shuffled order, so that any first few are a fair subset."""
@@ -64,29 +59,15 @@ def columns(
         return read_images(data / "natural" / (test if split == "test" else "set12"))
 
     @cache
-    def colour(split: str) -> list[Host]:
-        folder = data / "natural" / ("cbsd68" if split == "test" else "cbsd400")
-        return [np.moveaxis(image, -1, 0) for image in read_images(folder, "RGB", 68)]
-
-    @cache
     def stand_in(split: str) -> list[Host]:
         return read_images(data / table / split)
 
     if table == "denoising":
         return [
-            Setting(
-                f"{name} {level}",
-                partial(photos, folder),
-                None,
-                level / 255,
-                COUNTS.get((name, level), 0),
-            )
+            Setting(f"{name} {level}", partial(photos, folder), None, level / 255)
             for name, folder in SETS.items()
             for level in (15, 25, 50)
         ]
-    if table == "color":
-        counts = {15: 0, 25: 68, 50: 0}
-        return [Setting(f"CBSD68 {n}", colour, None, n / 255, counts[n]) for n in counts]
     if table == "deblurring":
         return [
             Setting(

@@ -7,12 +7,9 @@ import skimage.data
 from PIL import Image
 
 import mfoe
-from benchmarks.douglas_rachford import douglas_rachford, mfoe_denoiser
 from benchmarks.paper import datasets, methods
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.report import markdown
 from benchmarks.paper.tables import TABLES, columns
-from mfoe.operators import Blur
 
 
 @pytest.fixture
@@ -20,7 +17,7 @@ def folder(tmp_path, monkeypatch):
     """A tiny data folder, laid out like the real one."""
     monkeypatch.chdir(tmp_path)
     pieces = [skimage.data.astronaut()[60 + 20 * i :: 2, 170::2][:24, :24] for i in range(3)]
-    for name in "set12", "bsd68", "mcmaster", "set14", "cbsd400", "cbsd68":
+    for name in "set12", "bsd68", "mcmaster", "set14":
         (tmp_path / "natural" / name).mkdir(parents=True)
         for i, piece in enumerate(pieces):
             Image.fromarray(piece).save(f"natural/{name}/{i}.png")
@@ -42,26 +39,14 @@ def run(table, only, *more):
 
 @pytest.mark.parametrize(
     ("table", "only"),
-    list(zip(TABLES, ["BSD68 25", "CBSD68 25", "kernel 2, 0.03", "4x", "20"], strict=True)),
+    list(zip(TABLES, ["BSD68 25", "kernel 2, 0.03", "4x", "20"], strict=True)),
 )
 def test_in_every_table_each_method_beats_the_direct_image(folder, table, only):
-    rows = "--rows", "direct", "tv", "automatic", "wcrr" if "BSD" in only else "tuned"
+    rows = "--rows", "direct", "tv", "automatic", "tuned"
     cells = run(table, only, "--images", "1", *rows, "--search-iterations", "20")
     direct = cells.pop("direct")["psnr"][0]
     assert len(cells) == 3
     assert all(cell["psnr"][0] > direct for cell in cells.values())
-    text = (folder / f"out/paper-{table}.md").read_text()
-    assert f"| direct | {direct:.2f} / " in text
-    assert "quoted" not in text  # those figures are for whole sets
-
-
-def test_a_limit_on_iterations_is_obeyed_and_recorded(folder):
-    full, cut = (
-        run("mri", "4x", "--images", "1", "--rows", "tuned", *limit)["MFoE, tuned"]
-        for limit in ([], ["--iterations", "1"])
-    )
-    assert cut["source"] == {**full["source"], "max_iter": 1}
-    assert cut["psnr"][0] < full["psnr"][0] - 0.1
 
 
 def test_a_run_goes_on_from_the_last_and_starts_anew_for_other_weights(
@@ -86,37 +71,8 @@ def test_a_run_goes_on_from_the_last_and_starts_anew_for_other_weights(
 def test_quick_saves_nothing(folder, monkeypatch, capsys):
     monkeypatch.setattr("benchmarks.paper.__main__.RESULTS", folder / "results")
     main(["--data", ".", "--quick", "--table", "denoising", "--only", "Set14 15"])
-    assert "| MFoE, tuned |" in capsys.readouterr().out
+    assert "Set14 15: MFoE, tuned: " in capsys.readouterr().out
     assert not (folder / "results").exists()
-
-
-def test_a_named_denoiser_gets_a_row(folder):
-    denoiser = "--denoiser", "scipy.ndimage:gaussian_filter"
-    cells = run("deblurring", "kernel 1, 0.03", "--rows", "direct", "--images", "1", *denoiser)
-    assert set(cells["Douglas-Rachford, gaussian_filter"]["parameters"]) == {"lam", "sigma"}
-
-
-def test_douglas_rachford_with_our_denoiser_solves_our_problem(photo, rng, psnr):
-    clean = photo[:22, 20:42]
-    op = Blur(np.ones((3, 3)) / 9, clean.shape, "periodic")
-    y = op.forward(clean) + 0.03 * rng.standard_normal(clean.shape, np.float32)
-    expected = mfoe.solve(y, op, "bsd.npz", noise=0.03, lam=0.3, sigma=0.05, data_range=1)
-    x = douglas_rachford(y, op, mfoe_denoiser, lam=0.3, sigma=0.05, max_iter=60)
-    assert psnr(x, expected) > psnr(expected, clean) + 12
-
-
-def test_a_column_shows_the_images_that_all_rows_share_and_no_cell_is_empty():
-    def cell(*scores):
-        return {"psnr": scores, "ssim": scores}
-
-    cells = {
-        "a": {"TV": cell(1, 3, 50), "WCRR": cell(2, 4), "direct": cell(9)},
-        "b": {"TV": cell(5), "WCRR": cell(6, 70)},
-    }
-    assert markdown(cells, "ab").splitlines()[::2] == [
-        "| PSNR / SSIM | a (2 images) | b (1 images) |",
-        "| TV | 2.00 / 2.000 | 5.00 / 5.000 |",
-    ]
 
 
 def test_fastmri_volumes_are_split_by_contrast_and_give_their_middle_slice(tmp_path, rng):

@@ -4,35 +4,20 @@ import pytest
 
 import mfoe
 from benchmarks.common import RESULTS, digest
-from benchmarks.paper import report
-from benchmarks.paper.tables import TABLES, columns
-from mfoe.model.weights import shipped_names
 
-SHIPPED = {name: digest(mfoe.Weights.load(name)) for name in shipped_names()}
-# These score models trained for the purpose, the projector alone, and files.
-WITHOUT_SHIPPED_WEIGHTS = {"ablations", "projector", "files"}
-FILES = [p for p in sorted(RESULTS.glob("*.json")) if p.stem not in WITHOUT_SHIPPED_WEIGHTS]
+FILES = {path.stem: json.loads(path.read_text()) for path in sorted(RESULTS.glob("*.json"))}
+UNGUIDED, GUIDED = (digest(mfoe.Weights.load(name)) for name in ("bsd.npz", "general.npz"))
 
 
-@pytest.mark.parametrize("path", FILES, ids=lambda path: path.stem)
-def test_committed_results_are_those_of_the_shipped_weights(path):
-    results = json.loads(path.read_text())
-    if not path.stem.startswith("paper-"):
-        others = {"automatic": "bsd.npz", "speed": "bsd.npz", "raw": "bsd-color.npz"}
-        assert results["weights"] == SHIPPED[others.get(path.stem, "general.npz")]
-        return
-    suffix = "-color.npz" if path.stem == "paper-color" else ".npz"
-    expected = {**SHIPPED, "WCRR": SHIPPED["wcrr.npz"]}
-    expected |= dict.fromkeys(report.FIRST[3:5], SHIPPED[f"bsd{suffix}"])
-    expected |= dict.fromkeys(report.FIRST[5:], SHIPPED[f"general{suffix}"])
-    for cells in results.values():
-        assert cells.keys() & expected.keys()
-        for name in cells.keys() & expected.keys():
-            assert cells[name]["source"]["weights"] == expected[name], name
+@pytest.mark.parametrize("name", [name for name in FILES if "weights" in FILES[name]])
+def test_committed_results_are_those_of_the_shipped_weights(name):
+    assert FILES[name]["weights"] == (UNGUIDED if name == "speed" else GUIDED)
 
 
-@pytest.mark.parametrize("table", TABLES)
-def test_the_manual_s_tables_follow_from_the_scores(table, tmp_path):
-    cells = json.loads((RESULTS / f"paper-{table}.json").read_text())
-    order = [setting.name for setting in columns(table, tmp_path)]
-    assert (RESULTS / f"paper-{table}.md").read_text() == report.markdown(cells, order)
+@pytest.mark.parametrize("name", [name for name in FILES if name.startswith("paper-")])
+def test_so_are_the_rows_of_the_paper_s_tables(name):
+    for cells in FILES[name].values():
+        for prefix, expected in ("MFoE", UNGUIDED), ("guided", GUIDED):
+            found = {cells[row]["source"]["weights"] for row in cells if row.startswith(prefix)}
+            assert found <= {expected}
+        assert any(row.startswith("MFoE") for row in cells)

@@ -1,9 +1,5 @@
-"""Reconstruct measured MRI and CT data with no parameter given, against tuned baselines.
+"""Measured MRI and CT scans for `benchmarks.real`, and the baselines that are tuned on them."""
 
-Each baseline's weight is tuned on the very reference that it is scored against.
-"""
-
-import json
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,14 +9,12 @@ from typing import Any
 
 import numpy as np
 
-import mfoe
-from benchmarks.common import RESULTS, parser, write_results
 from benchmarks.tv import solve_tv
 from mfoe._util import metrics
 from mfoe._util.arrays import Host
 from mfoe.operators import MRI, FanBeam, Operator, ParallelBeam, column_mask
 
-CACHE = Path(tempfile.gettempdir()) / "mfoe-measured"
+CACHE = Path(tempfile.gettempdir()) / "mfoe-scans"
 
 #: Takes a weight and an image to start from, or None.
 Method = Callable[[float, Host | None], Host]
@@ -34,7 +28,6 @@ class Case:
     op: Operator
     reference: Host
     region: Host  #: the pixels that are scored
-    direct: str  #: the name of `op.start`
     rivals: dict[str, tuple[Method, float]]  #: each with the weight that its search starts from
 
     def psnr(self, x: Host) -> float:
@@ -78,7 +71,7 @@ def brain(data: Path, cache: Cache) -> Case:
         "SigPy TV": (partial(sigpy, app.TotalVariationRecon, 600), 0.25),
     }
     # Where no coil sees, anyone can set the result to zero.
-    return Case(y, op, reference, np.abs(maps).sum(axis=0) > 0, "zero-filled", rivals)
+    return Case(y, op, reference, np.abs(maps).sum(axis=0) > 0, rivals)
 
 
 def tooth(data: Path, cache: Cache) -> Case:
@@ -131,11 +124,11 @@ def _sparse_views(
         "TV": (partial(tv, False), weight),
         "TV, non-negative": (partial(tv, True), weight),
     }
-    return Case(y, op, reference, region, "FBP (Hann)", rivals)
+    return Case(y, op, reference, region, rivals)
 
 
-def tune(case: Case, name: str, cache: Cache) -> tuple[float, Host]:
-    """Return a rival's best weight, to a factor of the root of 2, and its image."""
+def tune(case: Case, name: str, cache: Cache) -> float:
+    """Return a rival's score at its best weight, to a factor of the root of 2."""
     method, first = case.rivals[name]
     images: dict[int, Host] = {}
 
@@ -150,77 +143,7 @@ def tune(case: Case, name: str, cache: Cache) -> tuple[float, Host]:
         for step in stride, -stride:
             while score(best) < score(best + step):
                 best += step
-    return first * 2 ** (best / 2), images[best]
-
-
-def draw(case: Case, images: dict[str, Host], path: Path) -> None:
-    """Save each image above its error, which is magnified 5 times."""
-    from matplotlib.figure import Figure
-
-    images = {"all the data": case.reference, **images}
-    figure = Figure(figsize=(4 * len(images), 9), layout="constrained")
-    low, high = np.quantile(case.reference, [0.001, 0.999])
-    for (name, x), (top, bottom) in zip(
-        images.items(), figure.subplots(2, len(images)).T, strict=True
-    ):
-        x = np.abs(x) if np.iscomplexobj(x) else x
-        top.imshow(x, cmap="gray", vmin=low, vmax=high)
-        bottom.imshow(np.abs(x - case.reference), cmap="gray", vmin=0, vmax=(high - low) / 5)
-        top.set_title(name)
-        top.set_axis_off()
-        bottom.set_axis_off()
-    figure.savefig(path)
+    return score(best)
 
 
 CASES = {"espirit_full": brain, "tooth": tooth, "htc2022_ta": disc}
-
-
-def reconstruct(
-    case: Case, weights: str, cache: Cache, saved: dict[str, Any]
-) -> dict[str, dict[str, Any]]:
-    """Score each method and draw its image, but for the rivals that have a `saved` score."""
-    images = {case.direct: case.op.start(case.y)}
-    rows: dict[str, dict[str, Any]] = {case.direct: {}}
-    for name in case.rivals:
-        if name in saved:
-            rows[name] = saved[name]
-        else:
-            weight, images[name] = tune(case, name, cache)
-            rows[name] = {"weight": weight}
-    variants = {"mfoe": None, "mfoe, non-negative": (0, None)}
-    for name, bounds in list(variants.items())[: 1 + ("TV, non-negative" in rows)]:
-        result = mfoe.minimize(case.y, case.op, weights, bounds=bounds)
-        images[name] = result.x
-        reported = (
-            "noise",
-            "lam",
-            "sigma",
-            "data_range",
-            "evaluations",
-            "converged",
-            "fits",
-            "outliers",
-        )
-        rows[name] = {key: getattr(result, key) for key in reported}
-    draw(case, images, cache.folder / "picture.png")
-    return rows | {name: {"psnr": case.psnr(x), **rows[name]} for name, x in images.items()}
-
-
-def main() -> None:
-    """Run the benchmark."""
-    arguments = parser(__doc__)
-    arguments.add_argument("--cache", type=Path, default=CACHE, help="for baselines and pictures")
-    arguments.add_argument("--keep-baselines", action="store_true", help="take their saved scores")
-    options = arguments.parse_args()
-    saved = json.loads((RESULTS / "measured.json").read_text()) if options.keep_baselines else {}
-    results = {}
-    for title, read in CASES.items():
-        cache = Cache(options.cache / title)
-        case = read(options.data, cache)
-        results[title] = reconstruct(case, options.weights, cache, saved.get(title, {}))
-        print(title, results[title], flush=True)
-    write_results("measured", results, options)
-
-
-if __name__ == "__main__":
-    main()
