@@ -1,5 +1,6 @@
 """Fine-tunes the pilot network and the guide for denoising together, on noisy images."""
 
+import copy
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -24,6 +25,9 @@ from training.outer import Outer, process_share
 from training.recipe import Recipe
 
 GUIDED = 1 / 3  # the share of a batch that the guide learns from. It takes half of a step's time.
+# The weights are a running mean over this share of the steps so far. Those of single steps
+# score 0.2 dB up and down in validation, which would then pick a lucky one.
+AVERAGED = 0.15
 
 
 def prepare(
@@ -61,6 +65,8 @@ class NoisyTrainer(Outer):
         # SOAP gains as much as Adam here, in half as much time again.
         groups = [{"params": network.parameters()} for network in module.values()]
         optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        self.means = [copy.deepcopy(one, {id(start): start}) for one in (self.pilot, self.guide)]
+        module["means"] = nn.ModuleList(self.means).requires_grad_(False)
         super().__init__(recipe, module, optimizer, (recipe.rate, recipe.rate / 2))
 
     def accumulate_gradient(self) -> float:
@@ -84,10 +90,18 @@ class NoisyTrainer(Outer):
         backpropagate(self.guide, guided, loss_of, self.recipe)
         return self._gathered(loss.detach())
 
+    def step(self) -> float:
+        loss, share = super().step(), 1 / max(AVERAGED * self.steps, 1)
+        for mean, network in zip(self.means, (self.pilot, self.guide), strict=True):
+            for old, new in zip(mean.parameters(), network.parameters(), strict=True):
+                old.lerp_(new.detach(), share)
+        return loss
+
     def export(self, training: Mapping[str, Any] | None = None) -> Weights:
         assert self.start.guide is not None
-        networks = {**self.start.guide.networks, "denoising": self.guide.export()}
-        guide = replace(self.start.guide, networks=networks, pilot=self.pilot.export())
+        pilot, denoising = (mean.export() for mean in self.means)
+        networks = {**self.start.guide.networks, "denoising": denoising}
+        guide = replace(self.start.guide, networks=networks, pilot=pilot)
         return replace(self.start, guide=guide, training=training or {})
 
     def validate(self, images: Sequence[Any]) -> float:

@@ -16,6 +16,7 @@ from training.noisy.frames import Frame
 from training.noisy.noise import response
 
 MOST_PIXELS, MARGIN = 600_000, 16  # that are scored, and that are solved beside a band
+MOST_DRAWS = 4
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Band:
     """The held-out columns of a frame."""
 
     frame: Frame
+    draws: int  #: of noise, by which Stein's estimate differentiates the denoiser
     offset: float = 0.0  #: what turns the `risk` into an error: mostly the noise's variance
 
     def risk(self, weights: Weights) -> float:
@@ -37,9 +39,9 @@ class Band:
         y, denoise = frame.y[..., seen], partial(_solve, weights, frame.sigma)
         x, repeated = denoise(y), frame.repeated[:, seen]
         errors = (x - np.where(repeated, frame.target[..., seen], y)) ** 2
-        if not repeated.all():
-            drawn = frame.noise.draw(frame.denoised[..., seen], np.random.default_rng(0))
-            errors += 2 * ~repeated * drawn * response(denoise, y, x, drawn)
+        for seed in range(0 if repeated.all() else self.draws):
+            drawn = frame.noise.draw(frame.denoised[..., seen], np.random.default_rng(seed))
+            errors += 2 / self.draws * ~repeated * drawn * response(denoise, y, x, drawn)
         total = (errors * scored[:, seen]).mean(axis=0).sum(dtype=float)
         return float(total / max(scored.sum(), 1) / frame.error + self.offset)
 
@@ -49,7 +51,8 @@ def bands_of(frames: Sequence[Frame], start: Weights) -> list[Band]:
     pixels = sum(frame.measured[:, frame.band].size for frame in frames)
     count = min(max(len(frames) * MOST_PIXELS // pixels, 1), len(frames))
     chosen = [frames[n * len(frames) // count] for n in range(count)]
-    return [Band(frame, 1 - Band(frame).risk(start)) for frame in chosen]
+    draws = min(max(MOST_PIXELS // pixels, 1), MOST_DRAWS)
+    return [Band(frame, draws, 1 - Band(frame, draws).risk(start)) for frame in chosen]
 
 
 def psnr(weights: Weights, bands: Sequence[Band]) -> float:
