@@ -21,7 +21,7 @@ from mfoe._util.arrays import Host
 from mfoe.operators import ParallelBeam
 from training import fit
 
-SIDE, VIEWS, CT_NOISE, CT_SLICES = 120, 20, 0.1, 8  # of the small CT case
+SIDE, VIEWS, CT_NOISE, CT_SLICES = 90, 16, 0.1, 8  # of the small CT case
 Solve = Callable[[Example, Path | None], Host]
 
 
@@ -32,11 +32,11 @@ def heads(data: Path, split: str) -> list[Example]:
 
 
 def chests(data: Path, split: str) -> list[Example]:
-    """Return slices that are binned by three, seen from few views that span their diagonal."""
-    op = ParallelBeam((SIDE, SIDE), np.arange(VIEWS) * np.pi / VIEWS, 170)
+    """Return slices that are binned by four, seen from few views that span their diagonal."""
+    op = ParallelBeam((SIDE, SIDE), np.arange(VIEWS) * np.pi / VIEWS, 128)
     images, examples = read_images(data / "ct" / split), []
     for index, image in enumerate(images[:: max(len(images) // CT_SLICES, 1)]):
-        clean = image[1:-1, 1:-1].reshape(SIDE, 3, SIDE, 3).mean(axis=(1, 3))
+        clean = image[1:-1, 1:-1].reshape(SIDE, 4, SIDE, 4).mean(axis=(1, 3))
         y = add_noise(op.forward(clean), CT_NOISE, [index, split == "val"])
         examples.append(Example(clean, y, op, CT_NOISE))
     return examples
@@ -85,7 +85,7 @@ def train(kind: str, options: argparse.Namespace) -> dict[str, Any]:
 
 def score(kind: str, solve: Solve, options: argparse.Namespace) -> dict[str, Any]:
     """Compare the two weights on the test slices, and draw the first few."""
-    examples = SCANS[kind](options.data, "test")
+    examples = SCANS[kind](options.data, "test")[: options.slices]
     pairs = [[solve(one, w) for w in (None, options.work / f"{kind}.npz")] for one in examples]
     scores = np.array(
         [[psnr(x, one.clean) for x in pair] for one, pair in zip(examples, pairs, strict=True)]
@@ -115,6 +115,7 @@ def main() -> None:
     arguments = parser(__doc__)
     arguments.add_argument("--work", type=Path, required=True, help="gets scans and weights")
     arguments.add_argument("--only", nargs="+", choices=PARTS)
+    arguments.add_argument("--slices", type=int, help="score only so many (default: all)")
     options = arguments.parse_args()
     run_parts("noisy_scans", PARTS, options, options)
 

@@ -20,7 +20,7 @@ from mfoe.solvers.problem import Parameters, Problem
 from training.loader import Examples
 from training.recipe import Recipe
 
-# On validation heads at 8 times, this and any angle gain 0.32 dB where a transpose gains 0.19.
+# On validation heads at 8 times, 0.9 to 1.25 does about as well, and 1.4 to 2.3 gains half as much.
 MOST_SHRINKING = 1.6
 GROUP = 8  # examples that take turns, until each has been used `reuse` times
 
@@ -45,11 +45,15 @@ class Rescans(Examples):
         image, problem, parameters = self.scenes[key % len(self.scenes)]
         op = problem.op
         assert op is not None
+        if isinstance(op, MRI):  # the guide reads one real plane at a time, and two cost double
+            image, op = np.abs(image), replace(op, real=True)
         clean = warped(image * visible(op), op, rng) * visible(op)
         if has_bands(op):
             clean, op = band(clean, op, self.recipe.patch, rng)
-            problem = replace(problem, op=op, whole=op, trust=None)
-        exact = replace(problem, y=op.forward(clean), deviations=None, sides=None, likelihood=None)
+            problem = replace(problem, trust=None)
+        exact = Problem(
+            op.forward(clean), op, problem.weights, crop=problem.crop, trust=problem.trust
+        )
         y = exact.y + parameters.noise * _noise(exact, rng)
         return Scene(clean, replace(exact, y=y.astype(exact.y.dtype)), parameters)
 
@@ -89,7 +93,7 @@ def has_bands(op: Operator | None) -> bool:
 def band(image: Host, op: Operator, width: int, rng: Generator) -> tuple[Host, MRI]:
     """Return a few places along the readout, likelier ones with contrast, and their operator.
 
-    At an equal cost, steps on bands gain 0.32 dB on validation heads, and on whole slices 0.22.
+    At an equal cost, whole slices gain a third less on validation heads.
     """
     assert isinstance(op, MRI)
     (across,), sets = op._across(), image.reshape(-1, *op._grid)
