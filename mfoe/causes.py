@@ -14,6 +14,9 @@ from mfoe.operators.inputs import host_copy
 
 FEW, MOST = 0.1, 0.6  # the misfit is in a few lines if this share of them holds this share of it
 SHIFT = 0.7  # detectors, by which the views' centres of mass may miss
+ALIKE = 0.25  # of the spread of the rows' sums, that of the columns' in a transposed sinogram
+NARROW_ARC = 20  # the condition of fitting a point's path, over about 90 degrees
+TRANSPOSED = "each column has much the same sum, as a view does; give a row for each view"
 
 
 def likely_cause(op: Operator, y: Host, residual: Host, noise: float, overshoots: bool) -> str:
@@ -23,6 +26,13 @@ def likely_cause(op: Operator, y: Host, residual: Host, noise: float, overshoots
     """
     found = next(_evidence(op, y, residual, noise, overshoots), None)
     return found or f"The data point to no one cause; the usual ones are that {op.likely_faults()}"
+
+
+def looks_transposed(sinogram: Host) -> bool:
+    """Each view holds the whole object, so views have like sums, and detectors do not."""
+    sums = (sinogram.mean(axis=axis, dtype=float) for axis in (0, 1))
+    of_columns, of_rows = (np.ptp(np.quantile(each, [0.1, 0.9])) for each in sums)
+    return bool(of_columns < ALIKE * of_rows)
 
 
 def _evidence(op: Operator, y: Host, residual: Host, noise: float, rings: bool) -> Iterator[str]:
@@ -71,6 +81,8 @@ def _geometry(op: Operator, y: Host) -> Iterator[str]:
 
     if op._slices() or len(y) < 8:
         return
+    if y.ndim == 2 and looks_transposed(y):
+        yield f"In y, {TRANSPOSED}"
     if np.abs(y[..., [0, -1]]).mean() > 0.2 * np.abs(y).mean():
         yield "The views do not end at zero, so the object is wider than the detector"
     middle = of_point(0, 0)
@@ -79,5 +91,8 @@ def _geometry(op: Operator, y: Host) -> Iterator[str]:
     fit = np.linalg.lstsq(basis, moves)[0]
     if np.std(moves - basis @ fit) > max(0.4 * np.std(moves), SHIFT / 2):
         yield "The object does not turn as the angles say; check their order and their unit"
+    # Over a narrow arc, a wrong step passes for a shift.
+    if np.linalg.cond(basis / np.linalg.norm(basis, axis=0)) > NARROW_ARC:
+        yield "The angles span far less than half a turn; check their step and their unit"
     if abs(fit[0]) > SHIFT:
-        yield f"The rotation axis seems to lie {fit[0]:+.1f} detectors from where it is stated"
+        yield f"The rotation axis seems to lie {fit[0]:+.1f} detectors from the one that is used"

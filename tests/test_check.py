@@ -32,6 +32,7 @@ CASES = {
     "wide PSF": (lambda: gaussian(1.2), lambda: gaussian(2.4), "PSF is too wide"),
     "boundary": (lambda: gaussian(2, "mirror"), lambda: gaussian(2, "periodic"), "boundary"),
     "shuffled angles": (beam, lambda: beam(np.random.default_rng(0).permutation(ANGLES)), "angles"),
+    "narrow arc": (beam, lambda: beam(ANGLES / 3), "angles"),
     "axis": (beam, lambda: beam(offset=5), r"axis seems to lie -[45]\.\d"),
     "coil maps": (lambda: coils(0), lambda: coils(1), "coil maps"),
 }
@@ -50,6 +51,13 @@ def test_a_wrong_operator_is_named_and_the_right_one_is_not(name, rng):
         assert mfoe.minimize(y, wrong()).fits is False
     assert warned[0].filename == __file__
     assert sum(word in str(warned[0].message) for word in WORDS) == 1
+
+
+def test_a_transposed_sinogram_is_named(rng):
+    op = ParallelBeam(SHAPE, np.arange(64) * np.pi / 64, detectors=64, pixel_size=0.05)
+    y = op.forward(resize(skimage.data.shepp_logan_phantom(), SHAPE).astype("f4"))
+    with pytest.warns(mfoe.FitWarning, match="a row for each view"):
+        mfoe.solve(rng.normal(y.T, 0.01).astype("f4"), op, "bsd.npz", outliers=False)
 
 
 def test_noise_that_is_set_too_low_and_bad_views_are_named(rng):

@@ -101,9 +101,9 @@ def _for_numpy(forced: str) -> Backend:
         raise ValueError(f"MFOE_BACKEND is '{forced}'; unset it, or use one of {', '.join(names)}")
     if names == ["portable"]:
         warnings.warn(
-            "mfoe's compiled kernel is missing, so it runs the slow portable path. Install mfoe "
-            "again with GCC or Clang at hand (on Windows, Visual Studio's 'C++ Clang tools'), and "
-            "start Python outside mfoe's source folder.",
+            "mfoe's compiled kernel is missing, so it runs the slow portable path. If Python "
+            "was started in mfoe's source folder, start it elsewhere. Otherwise install mfoe again "
+            "with GCC or Clang at hand (on Windows, Visual Studio's 'C++ Clang tools').",
             RuntimeWarning,
             stacklevel=2,
         )

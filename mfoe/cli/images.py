@@ -13,6 +13,7 @@ from mfoe._util.arrays import Array, Host
 from mfoe.cli import blind, cameras, console, masks, psfs
 from mfoe.cli.options import own_device
 from mfoe.cli.parameters import few_digits
+from mfoe.cli.volumes import check_order
 from mfoe.estimate import gamma
 from mfoe.estimate.psf_error import window
 from mfoe.files import formats, gaps
@@ -281,6 +282,7 @@ def plain_task(source: str, volume: bool, args: Namespace) -> Task:
 def _plain(image: files.Image, source: str, volume: bool, args: Namespace) -> Task:
     """Return the task of denoising an image, whose own gaps are to stay gaps."""
     task = _with_nan_gaps(image, source, volume)
+    check_order(args.spacing, task.spacing, source)
     y = (
         task.y
         if args.mask is None

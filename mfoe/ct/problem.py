@@ -9,6 +9,7 @@ from array_api_compat import is_dask_array
 
 from mfoe._util.arrays import Array, Host
 from mfoe.backends.placement import CPU, Device
+from mfoe.causes import TRANSPOSED, looks_transposed
 from mfoe.ct import surround
 from mfoe.ct.angles import radians
 from mfoe.ct.axis import find_axis, turns_backwards
@@ -51,6 +52,8 @@ def task(source: Source | Named, setup: Setup, device: Device = CPU) -> Task:
         raise ValueError(
             f"{option('rows')} is for rows from 0 of a stack, and the input has {height}"
         )
+    if height == 1 and looks_transposed(to_numpy(scan.frames(rows)[0])[:, 0]):
+        notes.warn(f"the sinogram looks transposed, for {TRANSPOSED}")
     middle_row = (height - 1) / 2 if setup.center_row is None else setup.center_row
     scanner = Scanner(height, detectors, pitch or 1.0, distances, middle_row)
     cone = not setup.fans and scanner.is_cone(rows)

@@ -59,6 +59,14 @@ def test_nxtomo_with_flats_before_and_after_matches_its_phantom(run, rng):
     assert error(0.5 * image.pixels, np.stack([TRUTH] * 2)) < 0.05
 
 
+@pytest.mark.parametrize("y", [CLEAN, 1000 * np.exp(-CLEAN)], ids=["line integrals", "counts"])
+def test_a_sinogram_with_a_column_for_each_view_is_named(run, rng, y):
+    np.save("a.npy", y := y + rng.normal(0, 0.003 * y.max(), y.shape))
+    np.save("b.npy", y.T)
+    assert "transposed" not in run("ct a.npy c.npy --angle-step 3 --max-iter 1")
+    assert "transposed" in run("ct b.npy d.npy --angle-step 3 --max-iter 1")
+
+
 def test_nxtomo_is_read_through_links_by_entry_and_by_row(run, rng):
     with h5py.File("raw.h5", "w") as raw, h5py.File("scan.nxs", "w") as file:
         nxtomo(rng, raw.create_group("a"), "rad")

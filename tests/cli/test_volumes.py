@@ -41,6 +41,24 @@ def test_a_hyperstack_s_channels_are_volumes_with_the_file_s_spacing(run, rng):
     np.testing.assert_allclose(found.pixels[:, 1], expected, atol=1e-3)
 
 
+@pytest.mark.parametrize(
+    "command", ["denoise --volume", "deblur --na 1 --index 1.3 --wavelength 500"]
+)
+def test_a_spacing_in_the_order_x_y_z_does_not_pass_in_silence(command, run, rng, capsys):
+    y = rng.normal(TRUTH, 0.05)
+    save("in.tif", y, 0.3, 0.1)
+    np.save("in.npy", y)
+    assert "reverses the 300 x 100 x 100" in run(f"{command} in.tif a.tif --spacing 100,100,300", 1)
+    for given, said in (
+        ("in.npy a.npy --spacing 100,100,300", "3 times as wide"),
+        ("in.tif a.tif --spacing 200,100,100", "replaces the 300 x 100 x 100"),
+    ):
+        task_of(f"{command} {given}")
+        assert said in capsys.readouterr().err
+    task_of(f"{command} in.tif a.tif --spacing 600,200,200")
+    assert "--spacing" not in capsys.readouterr().err
+
+
 def test_the_printed_spacing_repeats_the_run_and_the_plot_has_three_cuts(run, rng):
     np.save("in.npy", rng.normal(TRUTH[::2], 0.05))
     printed = run(f"denoise in.npy a.npy --volume --plot cuts.png {QUICK}")
