@@ -1,3 +1,4 @@
+import sys
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,7 +9,8 @@ import torch
 
 import mfoe
 from mfoe.operators import MRI, NonCartesianMRI, ParallelBeam, column_mask
-from training import Recipe
+from training import Recipe, checkpoint
+from training.fit import main
 from training.noisy.scans import ScanTrainer, prepare
 from training.noisy.scans_examples import band
 from training.noisy.scans_passes import View
@@ -126,17 +128,26 @@ def test_band_is_measured_as_the_whole_is(turned, sets, rng):
     np.testing.assert_allclose(cut.adjoint(cut.forward(part)).ravel(), whole[inside], atol=1e-5)
 
 
-def test_training_resumes_exactly_and_changes_only_the_inverse_guide(tmp_path, weights):
-    scans(tmp_path, "lines")
-    first, second = (prepare("mri", [tmp_path], weights, recipe(), "cpu")[0] for _ in range(2))
-    start = first.export().guide.entries()
-    first.step()
-    torch.save(first.state(), tmp_path / "state.pt")
-    second.restore(torch.load(tmp_path / "state.pt"))
-    assert [first.step() for _ in range(3)] == [second.step() for _ in range(3)]
-    end = second.export().guide.entries()
-    changed = {key.split(".")[1] for key in start if not np.array_equal(start[key], end[key])}
-    assert changed == {"inverse"}
+def test_command_resumes_exactly_and_changes_only_the_inverse_guide(tmp_path, weights, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    scans(Path("scans"), "lines")
+    weights.save("start.npz")
+    settings = "steps=4", "patch=12", "max_iter=4", "batch=1"
+    changes = [part for setting in settings for part in ("--set", setting)]
+    anew = "--noisy", "mri", "--data", "scans", "--init", "start.npz", "--every", "2", *changes
+    main([*anew, "--out", "whole.npz"])
+    step = ScanTrainer.step
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(
+            ScanTrainer, "step", lambda self: step(self) if self.steps < 3 else sys.exit()
+        )
+        main([*anew, "--out", "cut.npz"])
+    main(["--data", "scans", "--out", "cut.npz", "--resume"])
+    whole, cut = (checkpoint.load(Path(f"{name}.checkpoint.pt")) for name in ("whole", "cut"))
+    torch.testing.assert_close(cut["trainer"]["model"], whole["trainer"]["model"], rtol=0, atol=0)
+    start, end = weights.guide.entries(), mfoe.Weights.load("cut.npz").guide.entries()
+    changed = {key for key in start if not np.array_equal(np.float16(start[key]), end[key])}
+    assert {key.split(".")[1] for key in changed} == {"inverse"}
 
 
 def test_training_gains_on_the_truth_that_it_never_saw(tmp_path, weights):
