@@ -275,6 +275,7 @@ def uncertainty(
     ----------
     y : Result or array
         What `minimize` returned, with no other argument. Or the measurements, to be solved first.
+        A Result that was copied or unpickled has lost its measurements, and is refused.
     op, weights, **options
         As for `solve`.
 

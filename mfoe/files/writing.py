@@ -55,7 +55,8 @@ def write(
     dtype : dtype, optional
         The type to store, by default that of the pixels. Values are rounded and clipped to it.
         DICOM keeps its source's type and scaling. So does a scaled NIfTI volume, unless this is
-        another type than it was read as.
+        another type than it was read as. Integers hold NaN as the file's no-data value, or else
+        as an end of their range.
     force : bool
         Replace an existing file.
 

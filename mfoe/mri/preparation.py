@@ -34,7 +34,8 @@ def estimate_maps(
     points, shape : optional
         The trajectory and the image's shape, as `mfoe.operators.NonCartesianMRI` takes them.
     sets : int
-        2 for a Cartesian scan of an object that is wider than the field of view.
+        2 for a Cartesian scan of an object that is wider than the field of view. A solve then
+        gives an image for each set, and their root sum of squares is the magnitude.
 
     Returns
     -------
