@@ -24,11 +24,16 @@ def read_folder(folder: Path, channels: int, smallest: int, ndim: int = 2) -> li
 
     With an `ndim` of 3, a stack stays whole, as (channels, slices, height, width).
     """
-    paths = files.list_images(folder)
-    images = [image for path in paths for image in _read(path, channels, smallest, ndim)]
-    if not images:
+    return [
+        image for path in image_files(folder) for image in _read(path, channels, smallest, ndim)
+    ]
+
+
+def image_files(folder: Path) -> list[Path]:
+    """Return those of a folder, without its subfolders, or the file that is named instead."""
+    if not (paths := [folder] if folder.is_file() else files.list_images(folder)):
         raise ValueError(f"{folder} holds no images; name the folder that has the files themselves")
-    return images
+    return paths
 
 
 def _read(path: Path, channels: int, smallest: int, ndim: int) -> list[Host]:

@@ -112,6 +112,21 @@ def test_what_is_no_independent_shot_of_the_scene_is_no_target(other, rng):
     assert not any(frame.repeated.any() for frame in prepared(clean + noise, second))
 
 
+@pytest.mark.parametrize("value", [0, 255, np.nan])
+def test_a_mask_that_all_frames_share_neither_makes_them_one_scene_nor_hides_one(value, rng):
+    y = np.array([scene(n) for n in (0, 1, 0)]) + 12 * rng.standard_normal((3, 208, 208))
+    y[:, :, :70] = value
+    found = prepared(*y)
+    assert [frame.repeated.mean() > 0.5 for frame in found] == [True, False, True]
+    assert not found[1].repeated.any()
+    assert not found[1].measured[:, :70].any()
+
+
+def test_one_stack_serves_in_place_of_a_folder(rng):
+    np.save("film.npy", scene(0, 128) + streaky(rng, (5, 128, 128)))
+    assert len(frames.read_images([Path("film.npy")])) == 5
+
+
 @pytest.mark.parametrize("shots", [1, 2])
 def test_training_sees_nothing_of_the_held_out_band_or_of_gaps(shots, rng):
     y = scene(5) + 12 * rng.standard_normal((shots, 208, 208))
@@ -147,6 +162,7 @@ def test_a_short_run_lowers_the_true_error_on_another_image(shots, rng, capsys):
     assert after < 0.98 * before
     said = capsys.readouterr().out
     assert f"3 images, {3 * (shots > 1)} of them with repeated shots" in said
+    assert "can be off" in said
     assert "step 0: validation" in said
     assert "gained" in said
     np.testing.assert_equal(tuned.guide.networks["inverse"], GENERAL.guide.networks["inverse"])

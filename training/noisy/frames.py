@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from scipy import ndimage
 from tqdm import tqdm
 
 from mfoe import backends, files
@@ -19,12 +20,14 @@ from mfoe.estimate.weights import weights_for
 from mfoe.model.guide import MULTIPLE, SIGMAS
 from mfoe.model.weights import Weights
 from mfoe.stacks.axes import Stack
+from training.examples import image_files
 from training.noisy import repeats
 from training.noisy.noise import SIDE, Noise, response
 
 # With fewer pixels, the fifth that is held out cannot tell a gain from a loss. With more, a run
 # would not see each once.
 LEAST_PIXELS, MOST_PIXELS = 200**2, 2**24
+CONSTANT = 11  # pixels a side. Counts of 0.05 photons leave one such square in 400 empty.
 LARGEST = 1024  # the side of the pieces that a larger image is cut into
 LEAST_ERROR = 0.01  # of the noise's variance, or a blank frame would outweigh all others
 HELD_OUT, WIDEST_BAND = 0.2, 48  # of a frame's columns, and their most
@@ -57,9 +60,7 @@ def read_images(folders: Sequence[Path]) -> list[Host]:
     """Return each image of each file in its own units, as (channels, height, width)."""
     images = []
     for folder in folders:
-        if not (paths := files.list_images(folder)):
-            raise ValueError(f"{folder} holds no images; name the folder that has the files")
-        for path in paths:
+        for path in image_files(folder):
             planes = np.asarray((image := files.read(path)).planes)
             if np.iscomplexobj(planes):
                 raise ValueError(f"{path} is complex; for k-space, pass --noisy mri")
@@ -91,13 +92,14 @@ def frames_of(images: Sequence[Host], weights: Weights, seed: int) -> list[Frame
         y = np.array(varied[number], np.float32)
         problem = Stack.check(y, None, weights, Options(), None, 0).problem()
         settings = estimate(problem, Options())
-        if settings.problem.op is None and settings.parameters.sigma > SIGMAS[0] / 2:
+        noisy = settings.parameters.sigma > SIGMAS[0] / 2 and _constant_areas(y).mean() < 0.9
+        if noisy and settings.problem.op is None:
             rng = np.random.default_rng([seed, number])
             frames.append(_frame(settings, [varied[n] for n in others], weights, rng))
     counts = len(pieces) - len(large), len(large) - len(varied), len(chosen) - len(frames)
     reasons = f"under {SIDE} pixels a side", "constant", "free of noise"
     unused = ", ".join(f"{n} {why}" for n, why in zip(counts, reasons, strict=True) if n)
-    unused = unused and f" (left out of {len(pieces)} images: {unused})"
+    unused = unused and f" (left out: {unused})"
     if (pixels := sum(int(frame.measured.sum()) for frame in frames)) < LEAST_PIXELS:
         remedy = "for clean images, leave out --noisy" if counts[2] else "add more noisy images"
         raise ValueError(
@@ -118,6 +120,13 @@ def guess(weights: Weights, sigma: float, y: Host) -> Host:
 def _span(image: Host) -> float:
     values = image[np.isfinite(image)]
     return float(values.max()) - float(values.min())
+
+
+def _constant_areas(image: Host) -> Host:
+    """Mark what has no noise at all, as a mask of zeros and a saturated area have not."""
+    size = 1, CONSTANT, CONSTANT
+    flat = ndimage.maximum_filter(image, size) == ndimage.minimum_filter(image, size)
+    return np.asarray(ndimage.maximum_filter(flat, size))
 
 
 def _pieces(image: Host) -> list[Host]:
@@ -141,13 +150,18 @@ def _frame(
 
     y, denoise = ((problem.y - offset) / unit).astype(np.float32), partial(guess, weights, sigma)
     found = settings.measurements
-    gaps = [np.zeros_like(y, bool), problem.missing, found.holes, found.kept and found.kept[0]]
+    gaps = [
+        _constant_areas(found.problem.y),
+        problem.missing,
+        found.holes,
+        found.kept and found.kept[0],
+    ]
     measured = ~np.any([marks for marks in gaps if marks is not None], axis=(0, 1))
     noise = Noise.measure(y, x := denoise(y), denoise, measured, rng)
     drawn = noise.draw(x, rng)
     # Stein's identity: the best denoiser's error is the covariance of the noise with what it keeps.
     error = float(np.mean((drawn * response(denoise, y, x, drawn))[:, measured]))
-    others, repeated = repeats.combined(y, x, noise, list(map(stabilised, shots)), rng)
+    others, repeated = repeats.combined(y, x, measured, noise, list(map(stabilised, shots)), rng)
     views = 1 if repeated.mean() > 0.9 else 8  # there the other shots are the target
     denoised = sum((_from_view(weights, sigma, y, n) for n in range(1, views)), x) / views
     target = np.where(repeated, others, denoised).astype(np.float32)

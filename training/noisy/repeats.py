@@ -33,24 +33,24 @@ def candidates(images: Sequence[Host], chosen: Sequence[int]) -> list[list[int]]
 
 
 def combined(
-    y: Host, x: Host, noise: Noise, shots: Sequence[Host], rng: np.random.Generator
+    y: Host, x: Host, measured: Host, noise: Noise, shots: Sequence[Host], rng: np.random.Generator
 ) -> tuple[Host, Host]:
     """Return the mean of the `shots` that repeat the scene of `y`, and marks of where there is one.
 
-    `x` is y denoised. NaN is unmeasured.
+    `x` is y denoised. In a shot, NaN is unmeasured.
     """
     total, count = np.zeros_like(y), np.zeros(y.shape[1:], np.float32)
     if not shots:
         return total, count > 0
     variance = _smoothed((noise.deviations(x) ** 2).mean(axis=0), WINDOW)
     expected = 2 * variance * np.mean(_local_power(noise.draw(x, rng)) / variance)
-    structure = _local_power(x)
+    structure = _structure(x, measured)
     for shot in shots:
         missing = np.isnan(shot)
         moved, inside = _registered(y, np.where(missing, x, shot), missing.max(axis=0))
-        still = inside & (_local_power(moved - y) < STILL * expected)
-        # Any two scenes agree where both are blank.
-        same = structure[still].sum() > structure.sum() / 2
+        still = measured & inside & (_local_power(moved - y) < STILL * expected)
+        # Any two scenes are still where both are blank, so most of the structure must recur.
+        same = np.vdot(still * structure, _structure(moved, measured)) > np.sum(structure**2) / 2
         if same and _correlation(*(np.diff(np.diff(a), axis=1) for a in (y, moved))) < SHARED_NOISE:
             total, count = total + still * moved, count + still
     return total / count.clip(1), count > 0
@@ -81,9 +81,18 @@ def _registered(y: Host, shot: Host, missing: Host) -> tuple[Host, Host]:
     return gain * (moved - own_mean[:, None, None]) + mean[:, None, None], inside
 
 
+def _structure(image: Host, measured: Host) -> Host:
+    """Return the detail without the edges of a mask, which other scenes have too."""
+    around = _smoothed(image * measured, WINDOW) / _smoothed(1.0 * measured, WINDOW).clip(1e-3)
+    return np.asarray(measured * _band_passed(np.where(measured, image, around)))
+
+
 def _local_power(image: Host) -> Host:
-    fine, coarse = (_smoothed(image, width) for width in SCALES)
-    return _smoothed(((fine - coarse) ** 2).mean(axis=0), WINDOW)
+    return _smoothed((_band_passed(image) ** 2).mean(axis=0), WINDOW)
+
+
+def _band_passed(image: Host) -> Host:
+    return np.asarray(_smoothed(image, SCALES[0]) - _smoothed(image, SCALES[1]))
 
 
 def _smoothed(image: Host, width: float) -> Host:

@@ -55,6 +55,8 @@ def read_slices(kind: str, folders: Sequence[Path], weights: Weights, most: int)
 
 def _scans(kind: str, folder: Path) -> Iterator[tuple[Path, dict[str, Any]]]:
     """Yield each file and each folder within, but for those that the keywords name."""
+    if folder.is_file():
+        raise ValueError(f"{folder} is a file; name the folder that holds the scans")
     found = files.list_images(folder)
     found += (path for path in folder.iterdir() if path.is_dir() and path.name[0] != ".")
     keywords, beside = _keywords(kind, folder / SETUP_FILE), set()

@@ -17,6 +17,7 @@ from training.noisy.noise import response
 
 MOST_PIXELS, MARGIN = 600_000, 16  # that are scored, and that are solved beside a band
 MOST_DRAWS = 4
+FEW_PIXELS = 100_000  # from 20,000, a gain was 0.7 dB too high; from 600,000, 0.03
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ def bands_of(frames: Sequence[Frame], start: Weights) -> list[Band]:
     pixels = sum(frame.measured[:, frame.band].size for frame in frames)
     count = min(max(len(frames) * MOST_PIXELS // pixels, 1), len(frames))
     chosen = [frames[n * len(frames) // count] for n in range(count)]
+    if pixels < FEW_PIXELS:
+        print(f"only {pixels:,} pixels are held out, so the scores can be off by half a dB")
     draws = min(max(MOST_PIXELS // pixels, 1), MOST_DRAWS)
     return [Band(frame, draws, 1 - Band(frame, draws).risk(start)) for frame in chosen]
 

@@ -25,8 +25,8 @@ def _parser() -> argparse.ArgumentParser:
         "OUT/NAME.npz, and keeps its log in OUT/stages/NAME. The same command again resumes.",
     )
     add = parser.add_argument
-    add("--data", type=Path, required=True, metavar="FOLDER", help="holds the recipe's folders")
-    add("--out", type=Path, required=True, metavar="FOLDER", help="for the networks")
+    add("--data", type=Path, default=Path(), metavar="FOLDER", help="holds the recipe's folders")
+    add("--out", type=Path, default=Path("rebuilt"), metavar="FOLDER", help="default: %(default)s")
     add("--only", nargs="+", metavar="NAME", help="make these, and the stages that they need")
     add("--scale", type=float, default=1, help="multiplies the steps of every stage")
     add("--jobs", type=int, default=1, metavar="N", help="train up to N stages side by side")
