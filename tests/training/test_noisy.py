@@ -19,10 +19,12 @@ GENERAL = mfoe.Weights.load("general.npz")
 TINY = "patch=32", "batch=3", "max_iter=4", "backward_steps=2"
 
 
-def scene(seed, side=208):
+def scene(seed, side=208, fibres=None):
     """Return cells of a kind: smooth blobs with fibres on them."""
     rng = np.random.default_rng(seed)
     coarse, fine = (ndimage.gaussian_filter(rng.standard_normal((side, side)), s) for s in (9, 1.8))
+    if fibres is not None:  # as in another slice of them
+        fine = ndimage.gaussian_filter(np.random.default_rng(fibres).normal(size=fine.shape), 1.8)
     return 60 + 25 * (coarse / coarse.std()).clip(0) * (2 + 0.6 * fine / fine.std())
 
 
@@ -106,7 +108,7 @@ def test_what_is_no_independent_shot_of_the_scene_is_no_target(other, rng):
     second = {
         "a copy": clean + noise,
         "a steady pattern": clean + 0.5 * noise + 0.87 * new,
-        "a like scene": clean + 0.25 * scene(4, 160) + new,
+        "a like scene": scene(3, 160, fibres=4) + new,
         "a sparse scene": clean.T + new,
     }[other]
     assert not any(frame.repeated.any() for frame in prepared(clean + noise, second))
@@ -120,6 +122,12 @@ def test_a_mask_that_all_frames_share_neither_makes_them_one_scene_nor_hides_one
     assert [frame.repeated.mean() > 0.5 for frame in found] == [True, False, True]
     assert not found[1].repeated.any()
     assert not found[1].measured[:, :70].any()
+
+
+def test_shots_are_repeats_under_blotches_that_a_denoiser_keeps(rng):
+    white, blotches = rng.standard_normal((2, 2, 208, 208))
+    y = scene(6) + 15 * white + 20 * ndimage.gaussian_filter(blotches, (0, 2, 5))
+    assert all(frame.repeated.mean() > 0.9 for frame in prepared(*y))
 
 
 def test_one_stack_serves_in_place_of_a_folder(rng):

@@ -15,6 +15,9 @@ THUMBNAIL, LEAST_CORRELATION = 16, 0.8  # its side, and how alike two must be to
 # a denoiser's error. From 1 to 3, one retina in OCT passed for another.
 SCALES, WINDOW = (2, 16), 12  # and the power of their difference is averaged over this width
 STILL = 2.5  # that power over the noise's, below which nothing has moved
+# Two electron micrographs with line noise had 2.3 times that power all over, and half of their
+# denoised structure recurred.
+MOST_OVERLOOKED, LEAST_RECURRING = 3, 0.3
 # The correlation of two shots' finest detail, beyond which they share their noise, as copies do.
 # Independent shots of fluorescence have up to 0.07.
 SHARED_NOISE = 0.2
@@ -48,9 +51,17 @@ def combined(
     for shot in shots:
         missing = np.isnan(shot)
         moved, inside = _registered(y, np.where(missing, x, shot), missing.max(axis=0))
-        still = measured & inside & (_local_power(moved - y) < STILL * expected)
-        # Any two scenes are still where both are blank, so most of the structure must recur.
-        same = np.vdot(still * structure, _structure(moved, measured)) > np.sum(structure**2) / 2
+        if not (both := measured & inside).any():
+            continue
+        # What differs where the scene is blankest is noise, though a denoiser may have kept it.
+        excess, busy = _local_power(moved - y) / expected, _local_power((x + moved) / 2)
+        blank = both & (busy <= np.quantile(busy[both], 0.25))
+        still = both & (excess < STILL * np.clip(np.median(excess[blank]), 1, MOST_OVERLOOKED))
+        # Any two scenes are still where both are blank, so what recurs must be still too.
+        recurring = (structure * _structure(moved, measured)).sum(axis=0)
+        same = recurring[still].sum() > max(
+            recurring[both].sum() / 2, LEAST_RECURRING * np.sum(structure**2)
+        )
         if same and _correlation(*(np.diff(np.diff(a), axis=1) for a in (y, moved))) < SHARED_NOISE:
             total, count = total + still * moved, count + still
     return total / count.clip(1), count > 0
