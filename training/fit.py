@@ -71,7 +71,8 @@ def _parser() -> argparse.ArgumentParser:
     return parser
 
 
-def _setting(text: str) -> tuple[str, Any]:
+def parse_setting(text: str) -> tuple[str, Any]:
+    """Split the KEY=VALUE of ``--set``."""
     name, _, value = text.partition("=")
     try:
         return name.strip(), tomllib.loads(f"value = {value}")["value"]
@@ -106,7 +107,7 @@ def _prepare(options: argparse.Namespace) -> Run:
     workers = _default_workers(options.device) if options.workers is None else options.workers
     if workers < 0:
         raise ValueError(f"--workers is {workers}; give a number of processes, or 0 for none")
-    saved, changes = None, dict(map(_setting, options.set))
+    saved, changes = None, dict(map(parse_setting, options.set))
     changes |= {"noisy": options.noisy} if options.noisy else {}
     if options.resume:
         saved = checkpoint.load(checkpoint_path(out))

@@ -12,7 +12,7 @@ from pathlib import Path
 import filelock
 
 from mfoe._util.atomic import atomic_path
-from training.fit import _setting
+from training.fit import parse_setting
 from training.rebuild import progress, stages, worker
 from training.rebuild.progress import Progress
 from training.rebuild.stages import Stage, weights_of
@@ -41,7 +41,7 @@ def _rebuild(options: argparse.Namespace) -> None:
     if options.jobs < 1:
         raise ValueError(f"--jobs is {options.jobs}; give a positive number")
     out = options.out
-    known = stages.read(options.recipe, options.scale, dict(map(_setting, options.set)))
+    known = stages.read(options.recipe, options.scale, dict(map(parse_setting, options.set)))
     chosen = stages.needed(known, options.only or list(known))
     progress.check(chosen, known.values(), out)
     if options.list:
