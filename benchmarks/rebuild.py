@@ -27,7 +27,7 @@ def main() -> None:
         stages[path.parent.name] = {"steps": steps, "cpu_seconds": seconds}
     images, scores = read_images(options.data / "natural/set12"), {}
     for level in 15, 25, 50:
-        noisy = [add_noise(x, level / 255, seed) for seed, x in enumerate(images)]
+        noisy = [add_noise(x, level / 255, [level, n]) for n, x in enumerate(images)]
         shipped, rebuilt = (
             np.array([psnr(mfoe.solve(y, None, w), x) for y, x in zip(noisy, images, strict=True)])
             for w in (options.weights, options.work / "general.npz")
