@@ -114,7 +114,10 @@ def _put_back(finds: ResidualStructure, patches: bool, *given: Array) -> Array:
     (_, x, noise, _, _, bounds), signal = given, finds.rows + finds.columns
     if patches:
         residual, guide = _in_deviations(*given)
-        signal = signal + fit_patches(finds.patches, residual - signal, guide)
+        residual -= signal
+        for c in range(signal.shape[0]):  # a fit takes nine times its input's memory
+            one = slice(c, c + 1), ...
+            signal[one] += fit_patches(finds.patches[one], residual[one], guide[one])
     if is_complex(x):
         parts = namespace(x).astype(signal, x.dtype)
         signal = parts[: x.shape[0], ...] + 1j * parts[x.shape[0] :, ...]
