@@ -140,7 +140,7 @@ class ScanPass(SecondPass):
         self.batch, self.xp, self.view, self.own = batch, namespace(fields), view, example.energy
         shape = tuple(batch.pilot.shape[1:])
         self.prior = replace(self.own.prior, shape=shape, fields=(fields,))
-        trust = self.own.misfit and self.own.misfit.trust
+        trust = None if self.own.misfit is None else self.own.misfit.trust
         self.roots: Array = 1 if trust is None else trust**0.5
         self.energy = Energy(self.roots * batch.y, self.prior, self._forward, self._adjoint)
         data = Curvature.of(batch.gains**2, batch.mask / self.xp.mean(batch.mask))
