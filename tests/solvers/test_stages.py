@@ -160,7 +160,7 @@ def test_a_volume_gains_a_head_start_on_the_coarse_grid(op, rng, monkeypatch):
     y = op.forward(x)
     noise = 0.03 * float(y.max())
     y = (y + rng.normal(0, noise, y.shape)).astype(np.float32)
-    for fine in "CONE", "AFTER_HAZE", "SMOOTHER":
+    for fine in "CONE_STAGES", "STAGES_AFTER_HAZE", "DEFAULT_STAGES":
         monkeypatch.setattr(schedule, fine, (schedule.Stage(1, 1, 1),))  # too short to be run
 
     def energies():

@@ -130,6 +130,17 @@ def test_shots_are_repeats_under_blotches_that_a_denoiser_keeps(rng):
     assert all(frame.repeated.mean() > 0.9 for frame in prepared(*y))
 
 
+def test_a_camera_s_processed_noise_is_learned_from_repeated_shots_only(rng):
+    clean, colour = np.moveaxis(data.astronaut()[:208, 150:358], -1, 0), "general-color.npz"
+    clean = ndimage.gaussian_filter(1.0 * clean, (0, 1, 1))  # it smooths the scene too
+    shots = clean + ndimage.gaussian_filter(
+        rng.normal(0, 25, (2, *clean.shape)), (0, 0.7, 0.9, 0.9)
+    )
+    with pytest.raises(ValueError, match=r"1 processed by a camera.*two or more shots"):
+        frames.frames_of(shots[:1], mfoe.Weights.load(colour), 0)
+    assert len(frames.frames_of(shots, mfoe.Weights.load(colour), 0)) == 2
+
+
 def test_one_stack_serves_in_place_of_a_folder(rng):
     np.save("film.npy", scene(0, 128) + streaky(rng, (5, 128, 128)))
     assert len(frames.read_images([Path("film.npy")])) == 5

@@ -87,7 +87,7 @@ def frames_of(images: Sequence[Host], weights: Weights, seed: int) -> list[Frame
     varied = [piece for piece in large if np.isfinite(piece).any() and _span(piece) > 0]
     share = min(MOST_PIXELS / max(sum(piece[0].size for piece in varied), 1), 1)
     chosen = np.linspace(0, len(varied), int(share * len(varied)), endpoint=False).astype(int)
-    frames, alike = [], repeats.candidates(varied, chosen.tolist())
+    frames, cameras, alike = [], 0, repeats.candidates(varied, chosen.tolist())
     for number, others in zip(tqdm(chosen, unit="image", disable=None), alike, strict=True):
         y = np.array(varied[number], np.float32)
         problem = Stack.check(y, None, weights, Options(), None, 0).problem()
@@ -96,12 +96,18 @@ def frames_of(images: Sequence[Host], weights: Weights, seed: int) -> list[Frame
         if noisy and settings.problem.op is None:
             rng = np.random.default_rng([seed, number])
             frames.append(_frame(settings, [varied[n] for n in others], weights, rng))
-    counts = len(pieces) - len(large), len(large) - len(varied), len(chosen) - len(frames)
-    reasons = f"under {SIDE} pixels a side", "constant", "free of noise"
+            # A camera has smoothed its noise until one shot cannot tell it from the scene. Such
+            # shots validated 0.6 dB better, and were 0.4 worse than by the weights for cameras.
+            if settings.treatment.weights is not None and not frames[-1].repeated.any():
+                frames, cameras = frames[:-1], cameras + 1
+    clean = len(chosen) - len(frames) - cameras
+    counts = len(pieces) - len(large), len(large) - len(varied), clean, cameras
+    reasons = f"under {SIDE} pixels a side", "constant", "free of noise", "processed by a camera"
     unused = ", ".join(f"{n} {why}" for n, why in zip(counts, reasons, strict=True) if n)
     unused = unused and f" (left out: {unused})"
     if (pixels := sum(int(frame.measured.sum()) for frame in frames)) < LEAST_PIXELS:
-        remedy = "for clean images, leave out --noisy" if counts[2] else "add more noisy images"
+        remedy = "for clean images, leave out --noisy" if clean else "add more noisy images"
+        remedy = "from a camera, give two or more shots of each scene" if cameras else remedy
         raise ValueError(
             f"there are {pixels:,} noisy pixels{unused}, and learning takes at least "
             f"{LEAST_PIXELS:,}; {remedy}"

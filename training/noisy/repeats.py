@@ -18,8 +18,8 @@ STILL = 2.5  # that power over the noise's, below which nothing has moved
 # Two electron micrographs with line noise had 2.3 times that power all over, and half of their
 # denoised structure recurred.
 MOST_OVERLOOKED, LEAST_RECURRING = 3, 0.3
-# The correlation of two shots' finest detail, beyond which they share their noise, as copies do.
-# Independent shots of fluorescence have up to 0.07.
+# A good denoiser's residual is unrelated to its error. So two shots whose differences from it have
+# this correlation share their noise, as copies do.
 SHARED_NOISE = 0.2
 
 
@@ -62,7 +62,7 @@ def combined(
         same = recurring[still].sum() > max(
             recurring[both].sum() / 2, LEAST_RECURRING * np.sum(structure**2)
         )
-        if same and _correlation(*(np.diff(np.diff(a), axis=1) for a in (y, moved))) < SHARED_NOISE:
+        if same and _correlation(still * (y - x), still * (moved - x)) < SHARED_NOISE:
             total, count = total + still * moved, count + still
     return total / count.clip(1), count > 0
 

@@ -54,6 +54,8 @@ def bands_of(frames: Sequence[Frame], start: Weights) -> list[Band]:
     chosen = [frames[n * len(frames) // count] for n in range(count)]
     if pixels < FEW_PIXELS:
         print(f"only {pixels:,} pixels are held out, so the scores can be off by half a dB")
+    if not all(frame.repeated.any() for frame in chosen):
+        print("single shots cannot show noise that passes for the scene, so look at the results")
     draws = min(max(MOST_PIXELS // pixels, 1), MOST_DRAWS)
     return [Band(frame, draws, 1 - Band(frame, draws).risk(start)) for frame in chosen]
 
