@@ -2,8 +2,8 @@
 
 Where a scene was shot again, the other shots are the target (Noise2Noise: Lehtinen et al. 2018).
 Otherwise the denoised frame stands for a clean one, and gets new noise like its own (iterative data
-refinement: Zhang et al. 2022). Predicting held-out pixels, or Stein's estimate of the risk, are too
-noisy to train on: on validation images they lost 0.6 dB and more.
+refinement: Zhang et al. 2022). On validation images, predicting held-out pixels gained as much in
+OCT but lost 0.6 dB in widefield, and training on Stein's estimate of the risk lost 1 dB and more.
 """
 
 from collections.abc import Sequence
